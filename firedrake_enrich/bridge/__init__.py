@@ -1,0 +1,1 @@
+"""Priors inside UFL: the external operator, `expand`, and UFL as expression graphs."""

@@ -1,0 +1,118 @@
+"""Replaces the prior operators in forms by Functions that one network call per set of points refills.
+
+Left to itself, Firedrake calls the network once for every operator in every assembly.
+"""
+
+from collections.abc import Sequence
+
+import firedrake as fd
+import numpy as np
+import ufl
+from finat.ufl import FiniteElement
+from firedrake.functionspaceimpl import WithGeometry
+from ufl.algorithms import expand_derivatives
+
+from ..prior.autograd import Request
+from ..prior.calculus import LAPLACIAN, collapse_laplacians
+from ..prior.graph import Axes, Node, leaf, symbols
+from .operator import PriorOperator, at_nodes, expand, operators
+from .sampling import Sampler, scalar_element
+from .translation import Index, Untranslatable, translate
+
+
+def _needed(group: list[PriorOperator], integrands: list[ufl.core.expr.Expr], dimension: int) -> list[Request]:
+    """Find the derivatives that the integrands really use."""
+    others: dict[tuple, int] = {}
+
+    def terminals(terminal: ufl.core.expr.Expr, component: Index, axes: Axes) -> Node:
+        if isinstance(terminal, PriorOperator) and terminal in group:
+            return leaf("u", *terminal.operator_data.request(component))
+        return leaf("other", others.setdefault((terminal, component, axes), len(others)))
+
+    try:
+        roots = [node for integrand in integrands for node in translate(integrand, terminals).flat]
+    except Untranslatable:
+        return sorted({op.operator_data.request(index) for op in group for index in np.ndindex(*op.ufl_shape)})
+    used = symbols(collapse_laplacians(roots, "u", dimension), "u")
+    return [(symbol.entry, symbol.axes) for symbol in used] or [(0, ())]
+
+
+class PriorField:
+    """A Function whose components are the derivatives that a group of operators needs. Collective."""
+
+    def __init__(self, operator: PriorOperator, element: FiniteElement, requests: list[Request], boundary: bool) -> None:
+        mesh = operator.function_space().mesh()
+        space = fd.VectorFunctionSpace(mesh, element, dim=len(requests))
+        self.function = fd.Function(space)
+        nodes = None
+        if boundary:
+            nodes = space.boundary_nodes("on_boundary")
+            nodes = nodes[nodes < space.node_set.size]
+        self.sampler = Sampler(operator.operator_data.prior, operator.ufl_operands[1:], mesh, element, requests, nodes)
+
+    def refresh(self) -> None:
+        """Evaluate the prior at the present parameter values. Collective."""
+        data = self.function.dat.data_wo.reshape(-1, len(self.sampler.requests))
+        if self.sampler.nodes is None:
+            self.sampler(data)
+        else:
+            data[self.sampler.nodes] = self.sampler()
+
+    def values(self) -> np.ndarray:
+        """Return the prior's own values at this rank's points, if they are among the components."""
+        requests = self.sampler.requests
+        data = self.function.dat.data_ro.reshape(-1, len(requests))
+        return data[:, requests.index((0, ()))] if (0, ()) in requests and self.sampler.nodes is None else np.empty(0)
+
+    def stand_in(self, operator: PriorOperator) -> ufl.core.expr.Expr:
+        """Return the operator's tensor, with zeros for what no integrand uses."""
+        position = {request: i for i, request in enumerate(self.sampler.requests)}
+        entries = np.empty(operator.ufl_shape, dtype=object)
+        for index in np.ndindex(*operator.ufl_shape):
+            component, axes = request = operator.operator_data.request(index)
+            if axes == (0, 0) and (component, LAPLACIAN) in position:
+                request = component, LAPLACIAN  # only the trace matters, so one entry may carry all of it
+            entries[index] = self.function[position[request]] if request in position else ufl.zero()
+        return ufl.as_tensor(entries.tolist()) if operator.ufl_shape else entries.item()
+
+
+def _fields_for(
+    integrands: list[ufl.core.expr.Expr], lagrange: FiniteElement | None = None
+) -> tuple[dict[PriorOperator, ufl.core.expr.Expr], list[PriorField]]:
+    groups: dict[tuple, list[PriorOperator]] = {}
+    for operator in dict.fromkeys(op for integrand in integrands for op in operators(integrand)):
+        element = lagrange or scalar_element(operator.function_space())
+        groups.setdefault((operator.operator_data.prior, operator.ufl_operands, element), []).append(operator)
+    mapping, fields = {}, []
+    for (_, (x, *_), element), group in groups.items():
+        users = [integrand for integrand in integrands if set(group) & set(operators(integrand))]
+        field = PriorField(group[0], element, _needed(group, users, len(x)), element.family() == "Boundary Quadrature")
+        mapping |= {operator: field.stand_in(operator) for operator in group}
+        fields.append(field)
+    return mapping, fields
+
+
+def bind(forms: Sequence[ufl.Form], lagrange: FiniteElement | None = None) -> tuple[list[ufl.Form], list[PriorField]]:
+    """Bind forms of dx and ds integrals. Collective.
+
+    The derivatives are exact at the quadrature points, or at the nodes of `lagrange` and interpolated between them.
+    """
+    forms = [expand(form) for form in forms]
+    # Integrals over one region are summed first, since derivatives may combine across them.
+    regions: dict[tuple, ufl.core.expr.Expr] = {}
+    for number, form in enumerate(forms):
+        for i in form.integrals():
+            if operators(i.integrand()):
+                key = number, i.integral_type(), i.subdomain_id(), id(i.subdomain_data()), str(i.metadata())
+                regions[key] = regions.get(key, 0) + i.integrand()
+    mapping, fields = _fields_for(list(regions.values()), lagrange)
+    return [expand_derivatives(ufl.replace(form, mapping)) if mapping else form for form in forms], fields
+
+
+def interpolate(expression: ufl.core.expr.Expr, space: WithGeometry) -> fd.Function:
+    """Interpolate an expression that may contain priors, on its own mesh. Collective."""
+    expression = at_nodes(expression, scalar_element(space))
+    mapping, fields = _fields_for([expression])
+    for field in fields:
+        field.refresh()
+    return fd.Function(space).interpolate(ufl.replace(expression, mapping))

@@ -1,0 +1,166 @@
+"""The Firedrake external operator for a prior, and `expand`."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from finat.ufl import FiniteElement, TensorElement
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.apply_derivatives import GradRuleset
+
+from ..prior.autograd import Request
+from ..problem.watch import subexpressions
+from .sampling import Sampler, scalar_element
+
+if TYPE_CHECKING:
+    from .prior import Prior
+
+_QUADRATURE_FAMILIES = ("Quadrature", "Boundary Quadrature")
+
+
+@dataclass(frozen=True)
+class Derivative:
+    """The gradient of a prior with values of the given shape, taken `order` times."""
+
+    prior: Prior
+    shape: tuple[int, ...]
+    order: int
+
+    def request(self, index: tuple[int, ...]) -> Request:
+        """Say what the entry at `index` of this tensor is."""
+        return index[0] if self.shape else 0, tuple(sorted(index[len(self.shape) :]))
+
+
+# Firedrake hashes operator data by identity, so equal data have to be one object.
+_DERIVATIVES: weakref.WeakValueDictionary[tuple, Derivative] = weakref.WeakValueDictionary()
+
+
+class PriorOperator(fd.AbstractExternalOperator):
+    """A `Derivative` at the nodes of its function space. The operands are the coordinates, then the parameters."""
+
+    @fd.assemble_method(0, (0,))
+    def _evaluate(self, *args: Any, **kwargs: Any) -> fd.Function:
+        space, derivative = self.function_space(), self.operator_data
+        entries = [derivative.request(index) for index in np.ndindex(*self.ufl_shape)]
+        requests = sorted(set(entries))
+        values = Sampler(derivative.prior, self.ufl_operands[1:], space.mesh(), scalar_element(space), requests)()
+        result = fd.Function(space)
+        result.dat.data_wo.reshape(-1, len(entries))[:] = values[:, [requests.index(entry) for entry in entries]]
+        return result
+
+    def restated(
+        self, element: FiniteElement | None = None, extra_order: int = 0, mesh: fd.MeshGeometry | None = None
+    ) -> PriorOperator:
+        """Return this operator at the nodes of another element, differentiated further, or on another mesh."""
+        space = self.function_space()
+        derivative = replace(self.operator_data, order=self.operator_data.order + extra_order)
+        if mesh is not None:
+            return default_operator(derivative, mesh, self.ufl_operands[1:])
+        return _operator(derivative, space.mesh(), self.ufl_operands[1:], element or scalar_element(space))
+
+
+def _operator(
+    derivative: Derivative, mesh: fd.MeshGeometry, constants: Sequence[fd.Constant], element: FiniteElement
+) -> PriorOperator:
+    derivative = _DERIVATIVES.setdefault((id(derivative.prior), derivative.shape, derivative.order), derivative)
+    shape = derivative.shape + (mesh.geometric_dimension,) * derivative.order
+    space = fd.FunctionSpace(mesh, TensorElement(element, shape=shape) if shape else element)
+    # Without the coordinates among the operands, UFL would fold the gradient to zero.
+    return PriorOperator(fd.SpatialCoordinate(mesh), *constants, function_space=space, operator_data=derivative)
+
+
+def default_operator(derivative: Derivative, mesh: fd.MeshGeometry, constants: Sequence[fd.Constant]) -> PriorOperator:
+    """Return the operator that stands in forms until `expand` knows their quadrature."""
+    return _operator(derivative, mesh, constants, quadrature_element(mesh, 8))
+
+
+@GradRuleset.process.register(PriorOperator)
+def _gradient(ruleset: GradRuleset, operator: PriorOperator) -> PriorOperator:
+    return operator.restated(extra_order=1)
+
+
+def quadrature_element(mesh: fd.MeshGeometry, degree: int, facets: bool = False, scheme: Any = None) -> FiniteElement:
+    """Return the element whose nodes are the quadrature points of cells, or of facets."""
+    scheme = "default" if scheme in (None, "auto") else scheme
+    return FiniteElement(_QUADRATURE_FAMILIES[facets], mesh.ufl_cell(), degree, quad_scheme=scheme)
+
+
+def operators(item: ufl.Form | ufl.core.expr.Expr) -> list[PriorOperator]:
+    """List the prior operators in a form or an expression."""
+    return list(dict.fromkeys(e for e in subexpressions(item) if isinstance(e, PriorOperator)))
+
+
+def at_nodes(expression: ufl.core.expr.Expr, element: FiniteElement) -> ufl.core.expr.Expr:
+    """Make the priors in an expression, and their derivatives, exact at the nodes of `element`."""
+    expression = expand_derivatives(expression)
+    return ufl.replace(expression, {operator: operator.restated(element) for operator in operators(expression)})
+
+
+def fixed_degree(integral: ufl.Integral) -> int | None:
+    """Return the quadrature degree that a coefficient in a quadrature space forces on an integral, if any."""
+    elements = [e.ufl_element() for e in subexpressions(integral.integrand()) if isinstance(e, fd.Function)]
+    return next((element.degree() for element in elements if element.family() in _QUADRATURE_FAMILIES), None)
+
+
+def stated_degree(integral: ufl.Integral) -> int | None:
+    """Return the quadrature degree that the user gave an integral, if any."""
+    degree = integral.metadata().get("quadrature_degree")
+    return fixed_degree(integral) if degree in (None, "auto", "default") else degree
+
+
+def with_degree(integral: ufl.Integral, degree: int) -> ufl.Integral:
+    """Set an integral's quadrature degree."""
+    return integral.reconstruct(metadata=integral.metadata() | {"quadrature_degree": degree})
+
+
+def _expand_integral(integral: ufl.Integral, default_degree: int) -> ufl.Integral:
+    if not operators(integral.integrand()):
+        return integral
+    kind, degree = integral.integral_type(), stated_degree(integral)
+    if kind not in ("cell", "exterior_facet", "interior_facet"):
+        raise ValueError(f"Unsupported integral type '{kind}' for a prior. Use dx, ds or dS.")
+    degree = default_degree if degree is None else degree
+    element = quadrature_element(integral.ufl_domain(), degree, kind != "cell", integral.metadata().get("quadrature_rule"))
+    return with_degree(integral.reconstruct(at_nodes(integral.integrand(), element)), degree)
+
+
+def expand(form: Any) -> Any:
+    """Prepare UFL that contains a prior for Firedrake's ``assemble`` and ``solve``. Collective.
+
+    ``grad`` and ``div`` of a prior become operators that give its exact derivatives at each integral's
+    quadrature points. Set the degree on the measure, as in ``dx(degree=8)``. It is otherwise 2k + 6, where k is
+    the highest degree of the form's functions.
+
+    Parameters
+    ----------
+    form
+        A form, an equation, or ``interpolate(expression, V)`` for a Lagrange space ``V``.
+
+    Returns
+    -------
+    object
+        The same kind of object.
+    """
+    if isinstance(form, ufl.equation.Equation):
+        sides = (expand(side) if isinstance(side, ufl.Form) else side for side in (form.lhs, form.rhs))
+        return ufl.equation.Equation(*sides)
+    if isinstance(form, fd.Interpolate):
+        space = form.function_space()
+        return fd.interpolate(at_nodes(form.ufl_operands[0], scalar_element(space)), space)
+    if not isinstance(form, ufl.Form):
+        raise TypeError(f"expand needs a form or an equation, not a {type(form).__name__}. Multiply it by dx or ds.")
+    if not operators(form):
+        return form
+    degree = max((f.ufl_element().embedded_superdegree or 1 for f in _finite_element_functions(form)), default=1)
+    return ufl.Form([_expand_integral(integral, 2 * degree + 6) for integral in expand_derivatives(form).integrals()])
+
+
+def _finite_element_functions(form: ufl.Form) -> list[fd.Function | fd.Argument]:
+    functions = (e for e in subexpressions(form) if isinstance(e, ufl.classes.FormArgument))
+    return [f for f in functions if f.ufl_element().family() not in _QUADRATURE_FAMILIES]

@@ -1,0 +1,216 @@
+"""The user's handle on a prior."""
+
+from __future__ import annotations
+
+import copy
+import itertools
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import torch
+from mpi4py import MPI
+from ufl.core.expr import Expr
+
+from ..prior import container, storage
+from ..prior.autograd import Request
+from ..prior.evaluator import Evaluator, TorchFunction, call_checked
+from ..prior.model import Model
+from ..prior.smoothness import is_smooth
+from ..problem.internals import is_periodic
+from ..problem.parallel import agreed
+from ..problem.parameters import Parameters, current
+from .devices import choose_device
+from .operator import Derivative, default_operator
+
+
+def _ready_module(module: torch.nn.Module, device: torch.device) -> torch.nn.Module:
+    """Return the module, or a copy if it has to change: the user's own is left as it is."""
+    tensors = itertools.chain(module.parameters(), module.buffers())
+    misplaced = any(t.device != device or (t.is_floating_point() and t.dtype != torch.float64) for t in tensors)
+    random = any(m.training and any(s in type(m).__name__ for s in ("Dropout", "BatchNorm")) for m in module.modules())
+    return copy.deepcopy(module).to(device, torch.float64).eval() if misplaced or random else module
+
+
+class Prior:
+    """A prediction of the solution, for any point and any parameter values.
+
+    Parameters
+    ----------
+    model
+        A torch callable ``model(x[n, d], mu[n, p])`` in float64, with ``mu`` in the declared order. It returns the
+        shape ``[n]``, or ``[n, components]`` for a vector. Row i may depend on row i of the inputs alone.
+    device
+        Where to evaluate. None takes one GPU per local rank if there is CUDA, and otherwise the CPU.
+
+    Attributes
+    ----------
+    model
+        The callable, on `device`.
+    device : torch.device
+        Where it is evaluated.
+    box : dict or None
+        The range of each parameter in training, if `train` made the prior.
+    history : dict of numpy.ndarray
+        ``"iteration"``, ``"seconds"``, ``"loss"`` and ``"held_out"`` (that loss on other points) during training.
+    settings : dict
+        The settings that training was given or chose.
+    """
+
+    def __init__(self, model: TorchFunction, device: str | torch.device | None = None) -> None:
+        if not callable(model):
+            raise TypeError(f"A prior needs a callable model(x, mu), not {model!r}. For a file, use Prior.load.")
+        self.device = choose_device(device)
+        self.box: dict[str, tuple[float, float]] | None = None
+        self.history: dict[str, np.ndarray] = {}
+        self.settings: dict[str, Any] = {}
+        if isinstance(model, Prior):
+            self.box, self.history, self.settings, model = model.box, model.history, model.settings, model.model
+        if isinstance(model, Model):
+            model = model.to(self.device)
+        elif isinstance(model, torch.nn.Module):
+            model = _ready_module(model, self.device)
+        self.model: TorchFunction = model
+        self._evaluators: dict[tuple, Evaluator] = {}
+
+    def __call__(self, x: torch.Tensor, mu: torch.Tensor) -> torch.Tensor:
+        """Evaluate the prior, so that autograd can follow.
+
+        Parameters
+        ----------
+        x
+            Points, ``[n, d]``.
+        mu
+            Parameter values, ``[n, p]``, or ``[p]`` for all points.
+
+        Returns
+        -------
+        torch.Tensor
+            ``[n]`` or ``[n, components]``, on the prior's device.
+        """
+        x, mu = (torch.as_tensor(given, dtype=torch.float64, device=self.device) for given in (x, mu))
+        if x.ndim != 2 or mu.ndim not in (1, 2):
+            raise ValueError(f"x needs the shape [n, d] and mu [n, p], not {list(x.shape)} and {list(mu.shape)}.")
+        self._check_dimension(x.shape[1])
+        if self.box is not None and mu.shape[-1] != len(self.box):
+            raise ValueError(f"The prior has the parameters {list(self.box)}, but mu has {mu.shape[-1]} column(s).")
+        return call_checked(self.model, x, mu.expand(len(x), -1))
+
+    def ufl(self, mesh: fd.MeshGeometry, mu: Parameters | None = None) -> Expr:
+        """Return the prior as a UFL expression. Pass forms that contain it through `expand`. Collective.
+
+        Parameters
+        ----------
+        mesh
+            The mesh of the forms.
+        mu
+            The parameters. Their values are read whenever a form is assembled.
+
+        Returns
+        -------
+        ufl.core.expr.Expr
+            A Firedrake external operator.
+        """
+        mu = Parameters() if mu is None else mu
+        if not isinstance(mu, Parameters):
+            raise TypeError(f"mu must be the problem's Parameters, not a {type(mu).__name__}.")
+        if is_periodic(mesh):
+            raise ValueError("A periodic mesh is unsupported, since the prior would jump across its seam.")
+        self._check_dimension(mesh.geometric_dimension)
+        names = self._order(mu)
+        if isinstance(self.model, Model):
+            shape = (len(self.model.outputs),) if len(self.model.outputs) > 1 else ()
+        else:
+            shape = self._probe_shape(mesh, [current(mu)[name] for name in names])
+        return default_operator(Derivative(self, shape, 0), mesh, [mu[name] for name in names])
+
+    def _check_dimension(self, dimension: int) -> None:
+        if isinstance(self.model, Model) and self.model.dimension != dimension:
+            raise ValueError(
+                f"The prior was made for space dimension {self.model.dimension}, not dimension {dimension}. "
+                "Train one for this problem."
+            )
+
+    def _order(self, mu: Parameters) -> list[str]:
+        """Return the names of `mu` in the order that the model takes them."""
+        if self.box is not None and set(self.box) != set(mu):
+            raise ValueError(
+                f"The prior was trained for the parameters {list(self.box)}, but the problem has {list(mu)}. "
+                "Use the same names, or train a prior for this problem."
+            )
+        return list(mu if self.box is None else self.box)
+
+    def _probe_shape(self, mesh: fd.MeshGeometry, values: list[float]) -> tuple[int, ...]:
+        vertices = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+        point = next(first for first in mesh.comm.allgather(vertices[:1]) if len(first))
+        with agreed(mesh.comm):
+            # Five rows, so that the number of points cannot be mistaken for a dimension.
+            x = torch.tensor(point.repeat(5, axis=0), device=self.device, requires_grad=True)
+            shape = tuple(self(x, x.new_tensor(values)).shape[1:])
+        return shape
+
+    def _evaluator(self, dimension: int, requests: Sequence[Request]) -> Evaluator:
+        key = dimension, tuple(requests)
+        if key not in self._evaluators:
+            self._evaluators[key] = Evaluator(self.model, dimension, requests)
+        return self._evaluators[key]
+
+    def _is_smooth(self) -> bool:
+        return isinstance(self.model, Model) and is_smooth(self.model, [low for low, _ in (self.box or {}).values()])
+
+    def _contents(self) -> tuple[dict[str, Any], container.Tensors]:
+        model, tensors = storage.describe(self.model)
+        box = None if self.box is None else [[name, *pair] for name, pair in self.box.items()]
+        tensors |= {f"history.{name}": torch.from_numpy(column) for name, column in self.history.items()}
+        return {"model": model, "parameters": box, "settings": self.settings}, tensors
+
+    def save(self, path: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
+        """Write the prior to a safetensors file, atomically. Collective.
+
+        Parameters
+        ----------
+        path
+            The file.
+        comm
+            The ranks that make this call. The first one writes.
+        """
+        with agreed(comm):
+            if comm.rank == 0:
+                container.write(path, *self._contents())
+
+    @classmethod
+    def load(
+        cls, path: str | os.PathLike, device: str | torch.device | None = None, module: torch.nn.Module | None = None
+    ) -> Prior:
+        """Read a prior, or the best prior in a training checkpoint. Nothing in the file is run as code.
+
+        Parameters
+        ----------
+        path
+            The file. Each rank reads it for itself.
+        device
+            As for `Prior`.
+        module
+            For a prior made from your own ``torch.nn.Module``: an instance of it. A copy gets the stored weights.
+
+        Returns
+        -------
+        Prior
+        """
+        device = choose_device(device)
+        with container.reading(path) as (header, tensors):
+            return cls._from_contents(header, tensors, device, module)
+
+    @classmethod
+    def _from_contents(
+        cls, header: dict[str, Any], tensors: container.Tensors, device: torch.device, module: torch.nn.Module | None
+    ) -> Prior:
+        box = None
+        if header["parameters"] is not None or "inputs" in header["model"]:
+            box = {str(name): (float(low), float(high)) for name, low, high in header["parameters"]}
+        prior = cls(storage.restore(header["model"], tensors, len(box or ()), module), device)
+        prior.box, prior.settings = box, dict(header["settings"])
+        prior.history = {k.removeprefix("history."): t.numpy() for k, t in tensors.items() if k.startswith("history.")}
+        return prior

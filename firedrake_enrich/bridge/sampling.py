@@ -1,0 +1,89 @@
+"""Evaluates a prior at the nodes of a function space."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import firedrake as fd
+import numpy as np
+import torch
+from finat.ufl import FiniteElement
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.petsc import PETSc
+
+from ..prior.autograd import Request
+from ..problem.parallel import agreed, anywhere
+
+if TYPE_CHECKING:
+    from .prior import Prior
+
+_POINTS: weakref.WeakKeyDictionary[fd.MeshGeometry, dict] = weakref.WeakKeyDictionary()
+_POINT_SETS_PER_MESH = 8
+
+
+def scalar_element(space: WithGeometry) -> FiniteElement:
+    """Return the element of one component of a space."""
+    element = space.ufl_element()
+    return element.sub_elements[0] if element.sub_elements else element
+
+
+def node_points(mesh: fd.MeshGeometry, element: FiniteElement, device: torch.device) -> torch.Tensor:
+    """Return this rank's nodes of `element` as ``[node, axis]`` on `device`, sent there only once. Collective."""
+    known, key = _POINTS.setdefault(mesh, {}), (element, device)
+    coordinates = mesh.coordinates.dat.data_ro.tobytes()
+    if anywhere(mesh.comm, key not in known or known[key][0] != coordinates):
+        x = fd.Function(fd.VectorFunctionSpace(mesh, element)).interpolate(fd.SpatialCoordinate(mesh))
+        known[key] = coordinates, torch.tensor(x.dat.data_ro.reshape(-1, mesh.geometric_dimension), device=device)
+        if len(known) > _POINT_SETS_PER_MESH:
+            del known[next(iter(known))]
+    return known[key][1]
+
+
+class Sampler:
+    """Chosen derivatives of a prior at the nodes of an element. Construction is collective.
+
+    `constants` hold the parameters, in the prior's order. `nodes` picks some of this rank's nodes.
+    """
+
+    def __init__(
+        self,
+        prior: Prior,
+        constants: Sequence[fd.Constant],
+        mesh: fd.MeshGeometry,
+        element: FiniteElement,
+        requests: Sequence[Request],
+        nodes: np.ndarray | None = None,
+    ) -> None:
+        self.constants, self.requests, self.nodes = list(constants), list(requests), nodes
+        self._comm = mesh.comm
+        self._points = node_points(mesh, element, prior.device)
+        if nodes is not None:
+            self._points = self._points[torch.tensor(nodes, dtype=torch.long, device=prior.device)]
+        with agreed(self._comm):
+            self._evaluate = prior._evaluator(mesh.geometric_dimension, requests)
+        self._ahead: dict[tuple[float, ...], np.ndarray] = {}
+        self.size = len(self._points) * len(requests)
+
+    def look_ahead(self, instances: Sequence[dict[fd.Constant, float]]) -> None:
+        """Evaluate coming instances in one call, and forget earlier ones. Collective."""
+        self._ahead = {}
+        if instances:
+            rows = [tuple(instance.get(c, c.dat.data_ro.item()) for c in self.constants) for instance in instances]
+            self._ahead = dict(zip(rows, self._compute(rows, None)))
+
+    @PETSc.Log.EventDecorator("EnrichPrior")
+    def _compute(self, rows: list[tuple[float, ...]], result: np.ndarray | None) -> np.ndarray:
+        with agreed(self._comm):
+            values = self._evaluate(self._points, np.array(rows), result)
+        return values
+
+    def __call__(self, result: np.ndarray | None = None) -> np.ndarray:
+        """Return ``[node, request]`` values at the present parameter values, in `result` if given. Collective."""
+        row = tuple(constant.dat.data_ro.item() for constant in self.constants)
+        if row not in self._ahead:
+            return self._compute([row], None if result is None else result[None])[0]
+        if result is not None:
+            result[:] = self._ahead[row]
+        return self._ahead[row]

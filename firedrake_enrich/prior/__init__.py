@@ -1,0 +1,1 @@
+"""Networks, their derivatives and their file format. Knows torch, and nothing of Firedrake."""

@@ -1,0 +1,96 @@
+"""Symbolic derivatives of expression graphs."""
+
+import math
+from collections.abc import Callable, Sequence
+
+from .graph import ONE, ZERO, Axes, Node, Symbol, apply, leaf, ordered, substitute, symbols, total
+
+LAPLACIAN: Axes = (-1, -1)
+"""Stands where axes are expected, for the sum of the pure second derivatives."""
+
+_SPATIAL_KINDS = ("w", "u", "field")
+
+# The derivative of y = op(a), given a and y.
+_SLOPES: dict[str, Callable[[Node, Node], Node]] = {
+    "sin": lambda a, y: apply("cos", a),
+    "cos": lambda a, y: -apply("sin", a),
+    "tan": lambda a, y: 1 + y * y,
+    "asin": lambda a, y: 1 / apply("sqrt", 1 - a * a),
+    "acos": lambda a, y: -1 / apply("sqrt", 1 - a * a),
+    "atan": lambda a, y: 1 / (1 + a * a),
+    "sinh": lambda a, y: apply("cosh", a),
+    "cosh": lambda a, y: apply("sinh", a),
+    "tanh": lambda a, y: 1 - y * y,
+    "exp": lambda a, y: y,
+    "log": lambda a, y: 1 / a,
+    "sqrt": lambda a, y: 0.5 / y,
+    "erf": lambda a, y: 2 / math.sqrt(math.pi) * apply("exp", -a * a),
+    "abs": lambda a, y: apply("sign", a),
+}
+
+
+def _chain_rule(node: Node, slopes: list[Node]) -> Node:
+    a, b, da, db = node.args[0], node.args[-1], slopes[0], slopes[-1]
+    match node.op:
+        case "add":
+            return da + db
+        case "mul":
+            return da * b + a * db
+        case "div":
+            return (da - node * db) / b
+        case "pow":
+            return b * a ** (b - 1) * da + node * apply("log", a) * db
+        case "atan2":
+            return (b * da - a * db) / (a * a + b * b)
+        case "where":
+            return apply("where", a, slopes[1], db)
+        case "sign" | "lt" | "le" | "eq":
+            return ZERO
+    return _SLOPES[node.op](a, node) * da
+
+
+def _differentiate(root: Node, rule: Callable[[Symbol], Node]) -> Node:
+    slope: dict[Node, Node] = {}
+    for node in ordered([root]):
+        slopes = [slope[arg] for arg in node.args]
+        if node.op == "leaf":
+            slope[node] = rule(node.value)
+        else:
+            slope[node] = _chain_rule(node, slopes) if any(s is not ZERO for s in slopes) else ZERO
+    return slope[root]
+
+
+def partial(root: Node, symbol: Symbol) -> Node:
+    """Differentiate with respect to one input, holding the others."""
+    return _differentiate(root, lambda other: ONE if other == symbol else ZERO)
+
+
+def _along(root: Node, axis: int) -> Node:
+    def rule(symbol: Symbol) -> Node:
+        if symbol.kind in _SPATIAL_KINDS:
+            return leaf(symbol.kind, symbol.entry, (*symbol.axes, axis))
+        return ONE if symbol == Symbol("x", axis) else ZERO
+
+    return _differentiate(root, rule)
+
+
+def spatial(root: Node, axes: Axes, dimension: int = 0) -> Node:
+    """Differentiate in space along `axes`. Only `LAPLACIAN` needs the dimension."""
+    if axes == LAPLACIAN:
+        return total(spatial(root, (i, i)) for i in range(dimension))
+    for axis in axes:
+        root = _along(root, axis)
+    return root
+
+
+def collapse_laplacians(roots: Sequence[Node], kind: str, dimension: int) -> list[Node]:
+    """Where second derivatives of an input enter only through their trace, ask for that one number instead."""
+    used = [symbol for symbol in symbols(roots, kind) if len(symbol.axes) > 1]
+    diagonal = [(i, i) for i in range(dimension)]
+    if dimension == 1 or any(symbol.axes not in diagonal for symbol in used):
+        return list(roots)
+    for entry in {symbol.entry for symbol in used}:
+        if any(len({partial(root, Symbol(kind, entry, axes)) for axes in diagonal}) > 1 for root in roots):
+            return list(roots)
+    trace = {symbol: leaf(kind, symbol.entry, LAPLACIAN) if symbol.axes == (0, 0) else ZERO for symbol in used}
+    return substitute(roots, trace.get)

@@ -1,0 +1,103 @@
+"""The safetensors container of priors and checkpoints: atomic writing and guarded reading."""
+
+import contextlib
+import hashlib
+import json
+import os
+import re
+import uuid
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.torch
+import torch
+
+FORMAT_VERSION = 1
+MAX_HEADER_BYTES = 8 * 2**20
+MAX_NESTING = 16
+_KEY = "firedrake_enrich"
+
+Tensors = dict[str, torch.Tensor]
+
+
+@contextlib.contextmanager
+def atomic_path(path: str | os.PathLike) -> Iterator[Path]:
+    """Give a scratch path that takes the place of `path` only once it is written whole."""
+    target = Path(path).resolve()
+    target.parent.mkdir(parents=True, exist_ok=True)
+    scratch = target.with_name(f".{uuid.uuid4().hex[:12]}-{target.name}")
+    try:
+        yield scratch
+        with open(scratch, "rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(target)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def _checksum(text: str, tensors: Mapping[str, torch.Tensor]) -> str:
+    digest = hashlib.sha256(text.encode())
+    for name, tensor in sorted(tensors.items()):
+        digest.update(f"{name}{tensor.dtype}{list(tensor.shape)}".encode())
+        digest.update(tensor.reshape(-1).view(torch.uint8).numpy().tobytes() if tensor.numel() else b"")
+    return digest.hexdigest()
+
+
+def _nesting(text: str) -> int:
+    # Measured before parsing, since the JSON parser recurses.
+    outside_strings = "".join(re.sub(r"\\.", "", text).split('"')[::2])
+    codes = np.frombuffer(outside_strings.encode(), dtype=np.uint8)
+    steps = np.isin(codes, list(b"[{")).astype(np.int32) - np.isin(codes, list(b"]}"))
+    return int(steps.cumsum().max(initial=0))
+
+
+def write(path: str | os.PathLike, header: Mapping[str, Any], tensors: Mapping[str, torch.Tensor]) -> None:
+    """Write a header and tensors, so that `path` is never left half written."""
+    text = json.dumps({"version": FORMAT_VERSION, **header}, separators=(",", ":"), allow_nan=False)
+    stored = {name: t.detach().cpu().clone(memory_format=torch.contiguous_format) for name, t in tensors.items()}
+    content = safetensors.torch.save(stored, {_KEY: text, "sha256": _checksum(text, stored)})
+    if int.from_bytes(content[:8], "little") > MAX_HEADER_BYTES or _nesting(text) > MAX_NESTING:
+        raise ValueError(f"The description of this prior is beyond the format's limits, so {path} was not written.")
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(content)
+
+
+def _read(path: str | os.PathLike) -> tuple[dict[str, Any], Tensors]:
+    with open(path, "rb") as file:
+        start = file.read(9)
+    if start[8:] != b"{":
+        raise ValueError("it is not a safetensors file")
+    if int.from_bytes(start[:8], "little") > MAX_HEADER_BYTES:
+        raise ValueError(f"its header is over the size limit of {MAX_HEADER_BYTES} bytes")
+    with safetensors.safe_open(os.fspath(path), "pt") as content:
+        metadata = content.metadata() or {}
+        if _KEY not in metadata:
+            raise ValueError("firedrake_enrich did not write it. Wrap other networks with Prior(model)")
+        if _nesting(metadata[_KEY]) > MAX_NESTING:
+            raise ValueError(f"its header is over the nesting limit of {MAX_NESTING}")
+        header = json.loads(metadata[_KEY])
+        if type(header["version"]) is not int or header["version"] < 1:
+            raise ValueError("it has no valid format version")
+        if header["version"] > FORMAT_VERSION:
+            raise ValueError(f"it has the newer format version {header['version']}. Upgrade firedrake_enrich")
+        # Copied, since the tensors would otherwise map a file that may change.
+        tensors = {name: content.get_tensor(name).clone() for name in content.keys()}
+    if metadata.get("sha256") != _checksum(metadata[_KEY], tensors):
+        raise ValueError("it is damaged: its checksum does not match. Restore it from a copy")
+    return header, tensors
+
+
+@contextlib.contextmanager
+def reading(path: str | os.PathLike) -> Iterator[tuple[dict[str, Any], Tensors]]:
+    """Give a file's header and tensors. A fault in them, also one found in the block, raises with the file's name."""
+    try:
+        yield _read(path)
+    except safetensors.SafetensorError as error:
+        raise ValueError(f"Cannot load {path}: it is truncated or damaged ({error}).") from error
+    except (KeyError, IndexError, TypeError, AttributeError, OverflowError) as error:
+        raise ValueError(f"Cannot load {path}: its header is malformed ({error!r}).") from error
+    except (ValueError, RuntimeError) as error:
+        raise ValueError(f"Cannot load {path}: {str(error).rstrip('.')}.") from error

@@ -1,0 +1,81 @@
+"""Evaluates chosen derivatives of any prior, in chunks, by the fastest route that it allows."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+
+from .autograd import Request, nested_autograd
+from .calculus import spatial
+from .kernel import Kernel
+from .model import Model, Plan
+from .networks import Perceptron
+
+TorchFunction = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
+
+
+def call_checked(model: TorchFunction, x: torch.Tensor, mu: torch.Tensor) -> torch.Tensor:
+    """Call a user's model, and explain what is wrong with it or with its result."""
+    try:
+        values = model(x, mu)
+    except (RuntimeError, IndexError, ValueError) as error:
+        raise ValueError(
+            f"The prior failed on float64 points of dimension {x.shape[1]} with {mu.shape[1]} parameter(s): {error}\n"
+            "Check that it was made for this mesh's dimension and this problem's parameters."
+        ) from error
+    if not isinstance(values, torch.Tensor):
+        raise TypeError(f"The prior must return a torch tensor, not {type(values).__name__}.")
+    if values.ndim not in (1, 2) or len(values) != len(x) or values.shape[1:] == (1,):
+        raise ValueError(
+            f"The prior returned the shape {list(values.shape)} for {len(x)} points. Return the shape [n] for a "
+            "scalar solution, with squeeze(-1) if need be, or [n, components] for a vector."
+        )
+    if values.dtype != torch.float64:
+        raise TypeError(f"The prior returned {values.dtype}, which would limit the accuracy. Compute it in float64.")
+    return values
+
+
+class Evaluator:
+    """Computes the `requests` for a model on points of the given dimension."""
+
+    def __init__(self, model: TorchFunction, dimension: int, requests: Sequence[Request]) -> None:
+        self._model, self._requests = model, requests
+        self._kernel = None
+        if isinstance(model, Model):
+            self._plan = plan = Plan(model, [spatial(model.outputs[k], axes, dimension) for k, axes in requests])
+            if isinstance(model.network, Perceptron) and model.weights.is_cpu:
+                kernel = Kernel(model.network, plan.channels, dimension, plan.input_jets, plan.roots)
+                self._kernel = kernel if kernel.available else None
+
+    def on_device(self, x: torch.Tensor, mu: torch.Tensor) -> torch.Tensor:
+        """Return ``[instance * point, request]`` values with torch, never leaving the device of `x`."""
+        chunk = 2048 if x.is_cpu else 65536  # the CPU's cache against the GPU's launch cost
+        result = x.new_empty(len(mu) * len(x), len(self._requests))
+        for start in range(0, len(result), chunk):
+            rows = torch.arange(start, min(start + chunk, len(result)), device=x.device)
+            result[start : start + chunk] = self._chunk(x[rows % len(x)], mu[rows // len(x)])
+        return result
+
+    def _chunk(self, x: torch.Tensor, mu: torch.Tensor) -> torch.Tensor:
+        if isinstance(self._model, Model):
+            return self._plan.evaluate(self._model, x, mu).detach()
+        return nested_autograd(lambda x: call_checked(self._model, x, mu), x, self._requests)
+
+    def __call__(self, x: torch.Tensor, mu: np.ndarray, result: np.ndarray | None = None) -> np.ndarray:
+        """Return ``[instance, point, request]`` values for the rows of `mu`, in `result` if it is given."""
+        if result is None:
+            result = np.empty((len(mu), x.shape[0], len(self._requests)))
+        if self._kernel is not None and isinstance(self._model, Model):
+            failures = self._kernel(self._model.weights, x, np.ascontiguousarray(mu, dtype=float), result)
+        else:
+            values = self.on_device(x, torch.tensor(mu, dtype=torch.float64, device=x.device))
+            result[...] = values.cpu().numpy().reshape(result.shape)
+            failures = not np.isfinite(result).all()
+        if failures:
+            instance, point, request = np.argwhere(~np.isfinite(result.reshape(len(mu), len(x), -1)))[0]
+            what = "A derivative of the prior" if self._requests[request][1] else "The prior"
+            raise ValueError(
+                f"{what} is not finite at x = {x[point].tolist()} for the parameter values {mu[instance].tolist()}. "
+                "Use a prior that is finite on the whole mesh, or other parameter values."
+            )
+        return result

@@ -1,0 +1,113 @@
+"""Generates C for the forward derivative pass of a perceptron. `Plan.evaluate` is its reference."""
+
+import ctypes
+import functools
+import math
+import string
+from collections.abc import Callable, Sequence
+from importlib import resources
+
+import numpy as np
+import torch
+
+from .compiler import load_library
+from .graph import Node, Symbol, leaf, ordered
+from .jets import Channels, chain_rule, tanh_derivative
+from .networks import Perceptron
+from .operations import OPERATIONS
+
+_MOST_STACK_DOUBLES = 4096  # per lane: wider jets would overflow a thread's stack
+
+
+def _activation_code(activation: str, channels: Channels) -> str:
+    orders = range(len(channels[-1]) + 1)
+    if activation == "sin":
+        lines = ["vec s, c; sine_cosine(z[0], &s, &c);"]
+        slopes = [("s", "c", "-s", "-c")[order % 4] for order in orders]
+    else:
+        lines = ["vec t = hyperbolic_tangent(z[0]);"]
+        slopes = [functools.reduce("({} * t + {})".format, map(repr, tanh_derivative(order))) for order in orders]
+    lines += [f"vec d{order} = {slope};" for order, slope in enumerate(slopes)]
+    for channel, by_order in enumerate(chain_rule(channels)):
+        terms = [
+            f"d{order} * ({' + '.join('*'.join([f'{n}.0', *(f'z[{i}]' for i in factors)]) for n, factors in products)})"
+            for order, products in by_order.items()
+        ]
+        lines.append(f"out[{channel}] = {' + '.join(terms)};")
+    return "\n".join(lines)
+
+
+def _graph_code(roots: Sequence[Node], targets: list[str], read: Callable[[Symbol], str], numbers: list[float]) -> str:
+    """Constants go into `numbers`, not the text, so that priors of one shape share a compiled kernel."""
+    name: dict[Node, str] = {}
+    lines = []
+    for node in ordered(roots):
+        if node.op == "const":
+            code = f"k[{len(numbers)}]"
+            numbers.append(node.value)
+        else:
+            code = OPERATIONS[node.op].c.format(*map(name.get, node.args)) if node.args else read(node.value)
+        name[node] = f"t{len(name)}"
+        lines.append(f"double {name[node]} = {code};")
+    return "\n".join(lines + [f"{target}[l] = {name[root]};" for target, root in zip(targets, roots)])
+
+
+class Kernel:
+    """Compiled evaluation of `roots` from ``"x"``, ``"mu"`` and ``"theta"``, through a perceptron.
+
+    Check `available` first: there may be no compiler.
+    """
+
+    def __init__(
+        self, network: Perceptron, channels: Channels, columns: int, input_jets: Sequence[Node], roots: Sequence[Node]
+    ) -> None:
+        def read(symbol: Symbol) -> str:
+            if symbol.kind == "w":
+                return f"w[{symbol.entry:d}][{channels.index(symbol.axes)}][l]"
+            if symbol.kind == "theta":
+                return f"theta[{symbol.entry:d}]"
+            return f"column[{symbol.entry + columns * (symbol.kind == 'mu'):d}][l]"
+
+        numbers: list[float] = []
+        inputs = [f"in[{j}][{c}]" for c in range(len(channels)) for j in range(network.sizes[0])]
+        source = string.Template((resources.files(__package__) / "kernel.c").read_text()).substitute(
+            channels=len(channels),
+            columns=columns,
+            roots=len(roots),
+            tile={1: 8, 2: 4, 3: 4, 4: 3, 5: 2, 6: 2}.get(len(channels), 1),
+            inverse_factorials=", ".join(repr(1 / math.factorial(i)) for i in range(22)),
+            activation=_activation_code(network.activation, channels),
+            inputs=_graph_code(input_jets, inputs, read, numbers),
+            outputs=_graph_code(roots, [f"root[{i}]" for i in range(len(roots))], read, numbers),
+        )
+        library = load_library(source) if max(network.sizes) * len(channels) <= _MOST_STACK_DOUBLES else None
+        self.available = library is not None
+        if library is not None:
+            self._function = library.evaluate
+            self._function.argtypes = [ctypes.c_void_p if kind == "p" else ctypes.c_long for kind in "lplllplpplppl"]
+            self._function.restype = ctypes.c_long
+        self._numbers = (ctypes.c_double * len(numbers))(*numbers)
+        self._sizes = (ctypes.c_long * len(network.sizes))(*network.sizes)
+
+    def __call__(self, weights: torch.Tensor, x: torch.Tensor, mu: np.ndarray, result: np.ndarray) -> int:
+        """Fill the contiguous ``result[instance, point, root]``, and count the entries that are not finite."""
+        return self._function(
+            x.shape[0], x.data_ptr(), *x.stride(), len(mu), mu.ctypes.data, mu.shape[1], weights.data_ptr(),
+            self._sizes, len(self._sizes) - 1, self._numbers, result.ctypes.data, torch.get_num_threads(),
+        )  # fmt: skip
+
+
+@functools.lru_cache(maxsize=32)
+def _network_kernel(network: Perceptron, channels: Channels) -> Kernel:
+    columns = [leaf("x", i) for i in range(len(channels) * network.sizes[0])]
+    roots = [leaf("w", k, axes) for axes in channels for k in range(network.sizes[-1])]
+    return Kernel(network, channels, len(columns), columns, roots)
+
+
+def fast_forward(network: Perceptron, weights: torch.Tensor, jet: torch.Tensor, channels: Channels) -> torch.Tensor:
+    """Compute `Perceptron.forward` without autograd, compiled where that is possible."""
+    if not jet.is_cpu or not (kernel := _network_kernel(network, channels)).available:
+        return network.forward(weights, jet, channels)
+    result = np.empty((jet.shape[1], len(channels), network.sizes[-1]))
+    kernel(weights.contiguous(), jet.transpose(0, 1).flatten(1), np.empty((1, 0)), result)
+    return torch.from_numpy(result).transpose(0, 1)

@@ -1,0 +1,144 @@
+"""Networks as functions of one flat weight vector, mapping input jets to output jets.
+
+Jets have the shape ``[channel, point, neuron]``.
+"""
+
+from __future__ import annotations
+
+import copy
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+
+from .autograd import nested_autograd
+from .calculus import LAPLACIAN
+from .graph import Axes
+from .jets import ACTIVATIONS, Channels, activate
+
+
+@dataclass(frozen=True)
+class Perceptron:
+    """A multilayer perceptron whose last layer is linear. Each neuron stores its weights, then its bias."""
+
+    sizes: tuple[int, ...]
+    activation: str = "sin"
+
+    def __post_init__(self) -> None:
+        if self.activation not in ACTIVATIONS:
+            raise ValueError(f"activation must be one of {ACTIVATIONS}, not {self.activation!r}.")
+        if len(self.sizes) < 2 or any(type(size) is not int or size < 1 for size in self.sizes):
+            raise ValueError(f"Layer sizes must be positive integers, not {self.sizes[1:-1]}.")
+
+    @property
+    def weight_count(self) -> int:
+        return sum((before + 1) * after for before, after in itertools.pairwise(self.sizes))
+
+    def layers(self, weights: torch.Tensor) -> list[torch.Tensor]:
+        """View the last axis of `weights` as one ``[neuron, input + 1]`` matrix per layer."""
+        views, start = [], 0
+        for before, after in itertools.pairwise(self.sizes):
+            stop = start + (before + 1) * after
+            views.append(weights[..., start:stop].unflatten(-1, (after, before + 1)))
+            start = stop
+        return views
+
+    def forward(
+        self, weights: torch.Tensor, jet: torch.Tensor, channels: Channels, tape: list | None = None
+    ) -> torch.Tensor:
+        """Carry a jet through the layers. `tape` collects each layer's input and output."""
+        for depth, layer in enumerate(self.layers(weights)):
+            before = activate(self.activation, jet, channels) if depth else jet
+            jet = before @ layer[:, :-1].T
+            jet[0] += layer[:, -1]
+            if tape is not None:
+                tape.append((before.detach(), jet))
+        return jet
+
+    def linearise(
+        self, weights: torch.Tensor, jet: torch.Tensor, channels: Channels
+    ) -> tuple[torch.Tensor, Callable[[torch.Tensor, torch.Tensor], torch.Tensor]]:
+        """Return the output jet, and ``pull_back(seed, rows)``.
+
+        That writes into ``rows[i]`` the weight gradient of ``(seed * output)[:, i].sum()``, and returns the gradient
+        for the input jet. Points are independent, so one backward pass serves them all.
+        """
+        tape: list[tuple[torch.Tensor, torch.Tensor]] = []
+        with torch.enable_grad():
+            jet = jet.detach().requires_grad_()
+            output = self.forward(weights, jet, channels, tape)
+
+        def pull_back(seed: torch.Tensor, rows: torch.Tensor) -> torch.Tensor:
+            *adjoints, to_input = torch.autograd.grad(output, [*(z for _, z in tape), jet], seed, retain_graph=True)
+            for block, (before, _), adjoint in zip(self.layers(rows), tape, adjoints):
+                block[..., :-1] = torch.bmm(adjoint.permute(1, 2, 0).contiguous(), before.transpose(0, 1))
+                block[..., -1] = adjoint[0]
+            return to_input
+
+        return output.detach(), pull_back
+
+
+class ModuleNetwork:
+    """A float64 copy of a user's ``module(x, mu)``. Its input jet is that of ``(x, mu)`` itself."""
+
+    def __init__(self, module: torch.nn.Module, dimension: int) -> None:
+        self.module = copy.deepcopy(module).to(torch.float64).eval()
+        self.dimension = dimension
+        self._shapes = {name: p.shape for name, p in self.module.named_parameters() if p.requires_grad}
+        self.weight_count = sum(shape.numel() for shape in self._shapes.values())
+
+    def own_weights(self) -> torch.Tensor:
+        """Return the module's trainable weights as one vector."""
+        pieces = [self.module.get_parameter(name).detach().cpu().flatten() for name in self._shapes]
+        return torch.cat([torch.zeros(0, dtype=torch.float64, device="cpu"), *pieces])
+
+    def named(self, weights: torch.Tensor) -> dict[str, torch.Tensor]:
+        """Split a weight vector into the module's parameters."""
+        pieces = weights[: self.weight_count].split([shape.numel() for shape in self._shapes.values()])
+        return {name: piece.view(shape) for (name, shape), piece in zip(self._shapes.items(), pieces)}
+
+    def call(self, weights: torch.Tensor, x: torch.Tensor, mu: torch.Tensor) -> torch.Tensor:
+        """Return the module's output as ``[point, output]``."""
+        return torch.func.functional_call(self.module, self.named(weights), (x, mu)).reshape(len(x), -1)
+
+    def forward(self, weights: torch.Tensor, jet: torch.Tensor, channels: Channels) -> torch.Tensor:
+        """Differentiate the module with autograd."""
+        self.module.to(weights.device)
+        x, mu = jet[0, :, : self.dimension], jet[0, :, self.dimension :]
+        if len(channels) == 1:
+            return self.call(weights, x, mu)[None]
+        with torch.no_grad():
+            outputs = self.call(weights, x[:1], mu[:1]).shape[1]
+        requests = [(k, axes) for axes in channels for k in range(outputs)]
+        keep_graph = weights.requires_grad or x.requires_grad
+        columns = nested_autograd(lambda x: self.call(weights, x, mu), x, requests, keep_graph)
+        return columns.unflatten(1, (len(channels), outputs)).transpose(0, 1)
+
+    def linearise(
+        self, weights: torch.Tensor, jet: torch.Tensor, channels: Channels
+    ) -> tuple[torch.Tensor, Callable[[torch.Tensor, torch.Tensor], torch.Tensor]]:
+        """As `Perceptron.linearise`, by mapping autograd over the points."""
+
+        def paired(weights: torch.Tensor, point: torch.Tensor, seed: torch.Tensor) -> torch.Tensor:
+            x, mu = point[: self.dimension], point[self.dimension :]
+            function = lambda x: self.call(weights, x[None], mu[None])[0]  # noqa: E731
+            return (torch.stack(_derivatives_at(function, x, channels)) * seed).sum()
+
+        def pull_back(seed: torch.Tensor, rows: torch.Tensor) -> torch.Tensor:
+            gradients = torch.func.vmap(torch.func.grad(paired), in_dims=(None, 0, 1), chunk_size=1024)
+            rows[:] = gradients(weights, jet[0], seed)
+            return torch.zeros_like(jet)
+
+        return self.forward(weights, jet, channels), pull_back
+
+
+def _derivatives_at(function: Callable, x: torch.Tensor, channels: Sequence[Axes]) -> list[torch.Tensor]:
+    tensors = [function(x)]
+    for _ in channels[-1]:
+        function = torch.func.jacrev(function)
+        tensors.append(function(x))
+    return [
+        tensors[2].diagonal(dim1=1, dim2=2).sum(1) if axes == LAPLACIAN else tensors[len(axes)][(slice(None), *axes)]
+        for axes in channels
+    ]

@@ -1,0 +1,73 @@
+"""Models to and from a header and tensors, in format version 1."""
+
+import copy
+from typing import Any
+
+import torch
+
+from .container import Tensors
+from .evaluator import TorchFunction
+from .graph import from_json, symbols, to_json
+from .model import Model
+from .networks import ModuleNetwork, Perceptron
+
+
+def _state_of(module: torch.nn.Module) -> Tensors:
+    return {f"module.{name}": tensor for name, tensor in module.state_dict().items()}
+
+
+def _filled(module: torch.nn.Module | None, name: str, tensors: Tensors) -> torch.nn.Module:
+    if module is None:
+        raise ValueError(f"it holds the weights of your own class {name}, but no code. Pass module={name}(...)")
+    module = copy.deepcopy(module).to(torch.float64).eval()
+    module.load_state_dict({key[len("module.") :]: t for key, t in tensors.items() if key.startswith("module.")})
+    return module
+
+
+def describe(model: TorchFunction) -> tuple[dict[str, Any], Tensors]:
+    """Return the header entry and the tensors that store a model."""
+    if isinstance(model, torch.nn.Module):
+        return {"module": type(model).__name__}, _state_of(model)
+    if not isinstance(model, Model):
+        raise TypeError(
+            "This prior wraps a plain function, and files hold no code. "
+            "Only a prior made by train, or one that wraps a torch.nn.Module, can be saved."
+        )
+    header = {"dimension": model.dimension, "inputs": to_json(model.inputs), "outputs": to_json(model.outputs)}
+    network = model.network
+    if isinstance(network, Perceptron):
+        return header | {"sizes": network.sizes, "activation": network.activation}, {"weights": model.weights}
+    trained = {f"module.{name}": tensor for name, tensor in network.named(model.weights).items()}
+    # Tied weights appear in the state under several names.
+    first_name = {id(p): f"module.{name}" for name, p in network.module.named_parameters()}
+    for name, parameter in network.module.named_parameters(remove_duplicate=False):
+        if first_name[id(parameter)] in trained:
+            trained[f"module.{name}"] = trained[first_name[id(parameter)]]
+    return header | {"module": type(network.module).__name__}, _state_of(network.module) | trained
+
+
+def restore(header: dict[str, Any], tensors: Tensors, parameters: int, module: torch.nn.Module | None) -> TorchFunction:
+    """Rebuild what `describe` stored, checking every size that compiled code will rely on."""
+    if "inputs" not in header:
+        return _filled(module, header["module"], tensors)
+    dimension = header["dimension"]
+    if type(dimension) is not int or dimension not in (1, 2, 3):
+        raise ValueError(f"its dimension {dimension!r} is invalid")
+    inputs, outputs = tuple(from_json(header["inputs"])), tuple(from_json(header["outputs"]))
+    network: Perceptron | ModuleNetwork
+    if "module" in header:
+        network = ModuleNetwork(_filled(module, header["module"], tensors), dimension)
+        weights, widths = network.own_weights(), (dimension + parameters, 2**16)
+    else:
+        network = Perceptron(tuple(header["sizes"]), header["activation"])
+        weights, widths = tensors["weights"], (network.sizes[0], network.sizes[-1])
+    spare = weights.numel() - network.weight_count
+    if weights.dtype != torch.float64 or weights.ndim != 1 or spare < 0 or len(inputs) != widths[0] or not outputs:
+        raise ValueError("its weights do not fit its network")
+    for roots, extra in ((inputs, {"theta": spare}), (outputs, {"w": widths[1]})):
+        counts = {"x": dimension, "mu": parameters, **extra}
+        for symbol in symbols(roots):
+            valid_axes = len(symbol.axes) <= (symbol.kind == "w") and all(i < dimension for i in symbol.axes)
+            if symbol.entry >= counts.get(symbol.kind, 0) or not valid_axes:
+                raise ValueError(f"its graph has an invalid input {tuple(symbol)}")
+    return Model(dimension, inputs, network, outputs, weights)

@@ -1,0 +1,47 @@
+"""Every use of a private or undocumented name of Firedrake. tests/test_internals.py fails when one moves."""
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.assemble import get_assembler
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.petsc import DEFAULT_AMG_PC, DEFAULT_DIRECT_SOLVER
+
+__all__ = ["DEFAULT_AMG_PC", "DEFAULT_DIRECT_SOLVER", "get_assembler"]
+
+
+def boundary_datum(bc: fd.DirichletBC) -> ufl.core.expr.Expr:
+    """Return the UFL that a condition prescribes now, rather than its interpolant."""
+    datum = bc._original_arg if hasattr(bc, "_function_arg_update") else bc._function_arg
+    return ufl.as_tensor(datum) if isinstance(datum, list | tuple | np.ndarray) else ufl.as_ufl(datum)
+
+
+def reference_nodes(space: WithGeometry) -> np.ndarray:
+    """Return the nodes of a Lagrange space in the reference cell, in the order of its cell-node map."""
+    element = getattr(space.finat_element, "base_element", space.finat_element).fiat_equivalent
+    return np.array([next(iter(node.get_point_dict())) for node in element.dual_basis()])
+
+
+def exterior_facets(mesh: fd.MeshGeometry, marker: int | None = None) -> np.ndarray:
+    """Return ``(cell, facet of that cell)`` for the boundary facets of owned cells. Collective."""
+    facets = mesh.exterior_facets
+    pairs = np.column_stack([facets.facet_cell.ravel(), facets.local_facet_dat.data_ro_with_halos.ravel()]).astype(int)
+    if marker is not None:
+        pairs = pairs[facets.subset(int(marker)).indices]
+    return pairs[(pairs[:, 0] >= 0) & (pairs[:, 0] < mesh.cell_set.size)]
+
+
+def original_vertices(mesh: fd.MeshGeometry) -> fd.Function:
+    """Return the vertices that PETSc refines, which ignore any later move or curving of the mesh. Collective."""
+    vertices = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1))
+    plex, ours = mesh.topology_dm, vertices.function_space().dm.getLocalSection()
+    theirs, values = plex.getCoordinateSection(), plex.getCoordinatesLocal().array_r
+    data = vertices.dat.data_wo_with_halos.reshape(-1, mesh.geometric_dimension)
+    for vertex in range(*plex.getDepthStratum(0)):
+        data[ours.getOffset(vertex)] = values[theirs.getOffset(vertex) :][: data.shape[1]]
+    return vertices
+
+
+def is_periodic(mesh: fd.MeshGeometry) -> bool:
+    """Say whether opposite sides of a mesh are identified."""
+    return mesh.coordinates.ufl_element() not in ufl.H1 and bool(mesh.topology_dm.getCoordinatesLocalized())

@@ -1,0 +1,36 @@
+"""Keeps the ranks of a communicator in step when one of them fails."""
+
+import contextlib
+import pickle
+from collections.abc import Iterator
+
+from mpi4py import MPI
+
+
+def _portable(error: Exception) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+@contextlib.contextmanager
+def agreed(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank if the block raises on any. Collective; the block must not communicate over `comm`."""
+    if comm.size == 1:
+        yield
+        return
+    try:
+        yield
+    except Exception as error:
+        comm.allgather(_portable(error))
+        raise
+    for rank, other in enumerate(comm.allgather(None)):
+        if other is not None:
+            other.add_note(f"Raised on rank {rank}.")
+            raise other
+
+
+def anywhere(comm: MPI.Comm, condition: object) -> bool:
+    """Say whether `condition` holds on any rank. Collective."""
+    return bool(condition) if comm.size == 1 else comm.allreduce(bool(condition), MPI.LOR)

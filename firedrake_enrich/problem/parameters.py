@@ -1,0 +1,157 @@
+"""Named parameters and their ranges."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from firedrake import Constant
+
+
+def _finite_number(name: str, value: object) -> float:
+    try:
+        if isinstance(value, str | bytes | complex):
+            raise TypeError
+        number = float(value)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        raise TypeError(f"Parameter '{name}' needs a real number, not {value!r}.") from None
+    if not math.isfinite(number):
+        raise ValueError(f"Parameter '{name}' needs a finite number, not {number}.")
+    return number
+
+
+class Parameters:
+    """An ordered box of named parameters.
+
+    ``mu.name`` and ``mu["name"]`` give a Firedrake ``Constant`` that starts in the middle of its range.
+    Iterating gives the names.
+
+    Parameters
+    ----------
+    **ranges
+        ``name=(low, high)`` for each parameter.
+
+    Examples
+    --------
+    >>> mu = Parameters(k=(1, 3))
+    >>> float(mu.k)
+    2.0
+    """
+
+    _bounds: dict[str, tuple[float, float]]
+    _constants: dict[str, Constant]
+
+    def __init__(self, /, **ranges: tuple[float, float]) -> None:
+        vars(self).update(_bounds={}, _constants={})
+        for name, pair in ranges.items():
+            if not name.isidentifier():
+                raise ValueError(f"The parameter name {name!r} is not an identifier. Choose another.")
+            if name in dir(self):
+                raise ValueError(f"The name '{name}' is taken by an attribute of Parameters. Choose another.")
+            try:
+                low, high = pair
+            except (TypeError, ValueError):
+                raise TypeError(f"Parameter '{name}' needs a range (low, high), not {pair!r}.") from None
+            low, high = _finite_number(name, low), _finite_number(name, high)
+            if low >= high:
+                raise ValueError(f"Parameter '{name}' needs low < high, not {pair}. Use a Constant for a fixed value.")
+            self._bounds[name] = low, high
+            self._constants[name] = Constant((low + high) / 2)
+
+    def __getattr__(self, name: str) -> Constant:
+        constants = vars(self).get("_constants", {})
+        if name not in constants:
+            raise AttributeError(f"There is no parameter '{name}'. The parameters are {list(constants)}.")
+        return constants[name]
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"Forms would not see a new object for '{name}'. Call assign({name}=...) instead.")
+
+    def __getitem__(self, name: str) -> Constant:
+        return self._constants[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._bounds)
+
+    def __len__(self) -> int:
+        return len(self._bounds)
+
+    def __repr__(self) -> str:
+        return f"Parameters({', '.join(f'{name}={pair}' for name, pair in self._bounds.items())})"
+
+    def assign(self, /, **values: float) -> None:
+        """Set parameters by name. If any name or value is bad, none is set.
+
+        Parameters
+        ----------
+        **values
+            New values, the same on every rank. They may lie outside the box.
+        """
+        for name, value in checked(self, values).items():
+            self._constants[name].dat.data[0] = value
+
+    def sample(self, n: int, seed: int = 0) -> list[dict[str, float]]:
+        """Draw values uniformly from the box.
+
+        Parameters
+        ----------
+        n
+            How many instances.
+        seed
+            Seed of a private generator. Seed 0 gives the instances of Barucq et al.
+
+        Returns
+        -------
+        list of dict
+            One ``{name: value}`` per instance, the same on every rank.
+        """
+        if n < 0 or int(n) != n:
+            raise ValueError(f"n must be a whole number of samples, not {n!r}.")
+        generator = np.random.RandomState(seed)
+        columns = {name: generator.uniform(low, high, int(n)) for name, (low, high) in self._bounds.items()}
+        return [{name: float(column[i]) for name, column in columns.items()} for i in range(int(n))]
+
+
+# These are functions, not methods, so that they take no name away from users' parameters.
+
+
+def bounds(parameters: Parameters) -> dict[str, tuple[float, float]]:
+    """Return each parameter's range."""
+    return dict(parameters._bounds)
+
+
+def current(parameters: Parameters) -> dict[str, float]:
+    """Return each parameter's present value."""
+    return {name: constant.dat.data_ro.item() for name, constant in parameters._constants.items()}
+
+
+def checked(parameters: Parameters, values: Mapping[str, object]) -> dict[str, float]:
+    """Return `values` as finite floats, or raise with the name at fault."""
+    for name in values:
+        if name not in parameters._bounds:
+            raise ValueError(f"Unknown parameter '{name}'. The parameters are {list(parameters)}.")
+    return {name: _finite_number(name, value) for name, value in values.items()}
+
+
+def corners(parameters: Parameters, most: int) -> list[dict[str, float]]:
+    """Return up to `most` corners of the box, in opposite pairs."""
+    count = len(parameters)
+    generator = np.random.default_rng(0)
+    picks: dict[tuple[int, ...], None] = {}
+    pick = np.zeros(count, dtype=int)
+    while count and len(picks) < min(most, 2**count):
+        picks |= {tuple(pick): None, tuple(1 - pick): None}
+        pick = generator.integers(2, size=count)
+    return [{name: pair[side] for (name, pair), side in zip(bounds(parameters).items(), p)} for p in picks][:most]
+
+
+@contextlib.contextmanager
+def assigned(parameters: Parameters, values: Mapping[str, float]) -> Iterator[None]:
+    """Give the parameters other values for the length of a block."""
+    before = current(parameters)
+    parameters.assign(**values)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            parameters[name].assign(value)
