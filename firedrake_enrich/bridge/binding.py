@@ -77,8 +77,9 @@ class PriorField:
 
 
 def _fields_for(
-    integrands: list[ufl.core.expr.Expr], lagrange: FiniteElement | None = None
+    in_cells: list[ufl.core.expr.Expr], on_boundary: list[ufl.core.expr.Expr], lagrange: FiniteElement | None = None
 ) -> tuple[dict[PriorOperator, ufl.core.expr.Expr], list[PriorField]]:
+    integrands = in_cells + on_boundary
     groups: dict[tuple, list[PriorOperator]] = {}
     for operator in dict.fromkeys(op for integrand in integrands for op in operators(integrand)):
         element = lagrange or scalar_element(operator.function_space())
@@ -86,7 +87,7 @@ def _fields_for(
     mapping, fields = {}, []
     for (_, (x, *_), element), group in groups.items():
         users = [integrand for integrand in integrands if set(group) & set(operators(integrand))]
-        field = PriorField(group[0], element, _needed(group, users, len(x)), element.family() == "Boundary Quadrature")
+        field = PriorField(group[0], element, _needed(group, users, len(x)), not set(users) & set(in_cells))
         mapping |= {operator: field.stand_in(operator) for operator in group}
         fields.append(field)
     return mapping, fields
@@ -105,14 +106,15 @@ def bind(forms: Sequence[ufl.Form], lagrange: FiniteElement | None = None) -> tu
             if operators(i.integrand()):
                 key = number, i.integral_type(), i.subdomain_id(), id(i.subdomain_data()), str(i.metadata())
                 regions[key] = regions.get(key, 0) + i.integrand()
-    mapping, fields = _fields_for(list(regions.values()), lagrange)
+    in_cells, on_boundary = ([e for key, e in regions.items() if (key[1] == "cell") == cell] for cell in (True, False))
+    mapping, fields = _fields_for(in_cells, on_boundary, lagrange)
     return [expand_derivatives(ufl.replace(form, mapping)) if mapping else form for form in forms], fields
 
 
 def interpolate(expression: ufl.core.expr.Expr, space: WithGeometry) -> fd.Function:
     """Interpolate an expression that may contain priors, on its own mesh. Collective."""
     expression = at_nodes(expression, scalar_element(space))
-    mapping, fields = _fields_for([expression])
+    mapping, fields = _fields_for([expression], [])
     for field in fields:
         field.refresh()
     return fd.Function(space).interpolate(ufl.replace(expression, mapping))

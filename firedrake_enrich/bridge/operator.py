@@ -16,12 +16,12 @@ from ufl.algorithms.apply_derivatives import GradRuleset
 
 from ..prior.autograd import Request
 from ..problem.watch import subexpressions
+from .quadrature import QUADRATURE_FAMILIES, quadrature_element, stated_degree, with_nodal_rule
 from .sampling import Sampler, scalar_element
 
 if TYPE_CHECKING:
     from .prior import Prior
 
-_QUADRATURE_FAMILIES = ("Quadrature", "Boundary Quadrature")
 
 
 @dataclass(frozen=True)
@@ -85,12 +85,6 @@ def _gradient(ruleset: GradRuleset, operator: PriorOperator) -> PriorOperator:
     return operator.restated(extra_order=1)
 
 
-def quadrature_element(mesh: fd.MeshGeometry, degree: int, facets: bool = False, scheme: Any = None) -> FiniteElement:
-    """Return the element whose nodes are the quadrature points of cells, or of facets."""
-    scheme = "default" if scheme in (None, "auto") else scheme
-    return FiniteElement(_QUADRATURE_FAMILIES[facets], mesh.ufl_cell(), degree, quad_scheme=scheme)
-
-
 def operators(item: ufl.Form | ufl.core.expr.Expr) -> list[PriorOperator]:
     """List the prior operators in a form or an expression."""
     return list(dict.fromkeys(e for e in subexpressions(item) if isinstance(e, PriorOperator)))
@@ -102,32 +96,17 @@ def at_nodes(expression: ufl.core.expr.Expr, element: FiniteElement) -> ufl.core
     return ufl.replace(expression, {operator: operator.restated(element) for operator in operators(expression)})
 
 
-def fixed_degree(integral: ufl.Integral) -> int | None:
-    """Return the quadrature degree that a coefficient in a quadrature space forces on an integral, if any."""
-    elements = [e.ufl_element() for e in subexpressions(integral.integrand()) if isinstance(e, fd.Function)]
-    return next((element.degree() for element in elements if element.family() in _QUADRATURE_FAMILIES), None)
-
-
-def stated_degree(integral: ufl.Integral) -> int | None:
-    """Return the quadrature degree that the user gave an integral, if any."""
-    degree = integral.metadata().get("quadrature_degree")
-    return fixed_degree(integral) if degree in (None, "auto", "default") else degree
-
-
-def with_degree(integral: ufl.Integral, degree: int) -> ufl.Integral:
-    """Set an integral's quadrature degree."""
-    return integral.reconstruct(metadata=integral.metadata() | {"quadrature_degree": degree})
-
-
 def _expand_integral(integral: ufl.Integral, default_degree: int) -> ufl.Integral:
-    if not operators(integral.integrand()):
-        return integral
     kind, degree = integral.integral_type(), stated_degree(integral)
+    if not operators(integral.integrand()):
+        # Terms of one degree share their rule, so that their quadrature errors still cancel.
+        return integral if degree is None else with_nodal_rule(integral, degree)
     if kind not in ("cell", "exterior_facet", "interior_facet"):
         raise ValueError(f"Unsupported integral type '{kind}' for a prior. Use dx, ds or dS.")
-    degree = default_degree if degree is None else degree
-    element = quadrature_element(integral.ufl_domain(), degree, kind != "cell", integral.metadata().get("quadrature_rule"))
-    return with_degree(integral.reconstruct(at_nodes(integral.integrand(), element)), degree)
+    integral = with_nodal_rule(integral, default_degree if degree is None else degree)
+    degree, scheme = integral.metadata()["quadrature_degree"], integral.metadata().get("quadrature_rule")
+    element = quadrature_element(integral.ufl_domain(), degree, kind != "cell", scheme)
+    return integral.reconstruct(at_nodes(integral.integrand(), element))
 
 
 def expand(form: Any) -> Any:
@@ -140,7 +119,7 @@ def expand(form: Any) -> Any:
     Parameters
     ----------
     form
-        A form, an equation, or ``interpolate(expression, V)`` for a Lagrange space ``V``.
+        A form or an equation.
 
     Returns
     -------
@@ -150,9 +129,6 @@ def expand(form: Any) -> Any:
     if isinstance(form, ufl.equation.Equation):
         sides = (expand(side) if isinstance(side, ufl.Form) else side for side in (form.lhs, form.rhs))
         return ufl.equation.Equation(*sides)
-    if isinstance(form, fd.Interpolate):
-        space = form.function_space()
-        return fd.interpolate(at_nodes(form.ufl_operands[0], scalar_element(space)), space)
     if not isinstance(form, ufl.Form):
         raise TypeError(f"expand needs a form or an equation, not a {type(form).__name__}. Multiply it by dx or ds.")
     if not operators(form):
@@ -163,4 +139,4 @@ def expand(form: Any) -> Any:
 
 def _finite_element_functions(form: ufl.Form) -> list[fd.Function | fd.Argument]:
     functions = (e for e in subexpressions(form) if isinstance(e, ufl.classes.FormArgument))
-    return [f for f in functions if f.ufl_element().family() not in _QUADRATURE_FAMILIES]
+    return [f for f in functions if f.ufl_element().family() not in QUADRATURE_FAMILIES]

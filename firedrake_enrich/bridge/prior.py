@@ -11,6 +11,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import torch
+from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
@@ -24,6 +25,7 @@ from ..problem.parallel import agreed
 from ..problem.parameters import Parameters, current
 from .devices import choose_device
 from .operator import Derivative, default_operator
+from .sampling import Sampler, check_nodal, scalar_element
 
 
 def _ready_module(module: torch.nn.Module, device: torch.device) -> torch.nn.Module:
@@ -125,6 +127,27 @@ class Prior:
         else:
             shape = self._probe_shape(mesh, [current(mu)[name] for name in names])
         return default_operator(Derivative(self, shape, 0), mesh, [mu[name] for name in names])
+
+    def interpolate(self, W: WithGeometry, mu: Parameters | None = None) -> fd.Function:
+        """Interpolate the prior at the present parameter values. Collective.
+
+        Parameters
+        ----------
+        W
+            A continuous or discontinuous Lagrange space.
+        mu
+            The parameters.
+
+        Returns
+        -------
+        firedrake.Function
+        """
+        u_theta = self.ufl(W.mesh(), mu)
+        check_nodal(W, u_theta.ufl_shape)
+        requests, result = [(k, ()) for k in range(W.value_size)], fd.Function(W, name="prior")
+        sampler = Sampler(self, u_theta.ufl_operands[1:], W.mesh(), scalar_element(W), requests)
+        sampler(result.dat.data_wo.reshape(-1, W.value_size))
+        return result
 
     def _check_dimension(self, dimension: int) -> None:
         if isinstance(self.model, Model) and self.model.dimension != dimension:

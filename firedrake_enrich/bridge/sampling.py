@@ -29,6 +29,14 @@ def scalar_element(space: WithGeometry) -> FiniteElement:
     return element.sub_elements[0] if element.sub_elements else element
 
 
+def check_nodal(space: WithGeometry, shape: tuple[int, ...]) -> None:
+    """Check that the unknowns of a space are point values of the given shape."""
+    element = space.ufl_element()
+    nodal = len(space) == 1 and element.family() in ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
+    if not nodal or "integral" in (element.variant() or "") or space.value_shape != shape:
+        raise ValueError(f"W must be a Lagrange space with values of shape {shape}, not one of {element}.")
+
+
 def node_points(mesh: fd.MeshGeometry, element: FiniteElement, device: torch.device) -> torch.Tensor:
     """Return this rank's nodes of `element` as ``[node, axis]`` on `device`, sent there only once. Collective."""
     known, key = _POINTS.setdefault(mesh, {}), (element, device)

@@ -11,7 +11,7 @@ from ufl.algorithms import expand_derivatives
 
 from .internals import boundary_datum
 from .parameters import Parameters
-from .transfer import Transfer
+from .transfer import Transfer, refine
 
 
 def _check_space(space: WithGeometry) -> None:
@@ -155,6 +155,16 @@ class Problem:
         problem = Problem(residual == 0, unknown, [transfer.condition(bc, space) for bc in self.bcs], self.parameters)
         problem._origin = self, transfer
         return problem
+
+    def refined(self) -> Problem:
+        """State the same problem on its mesh with every edge halved. A curved mesh keeps its shape. Collective.
+
+        Returns
+        -------
+        Problem
+            As for `on`.
+        """
+        return self.on(refine(self.mesh))
 
     def _follow_origin(self) -> None:
         """Take over changes to the problem that this one was derived from. Collective."""

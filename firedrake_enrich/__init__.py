@@ -1,0 +1,35 @@
+"""Finite elements enriched with neural network priors, for parametric elliptic PDEs in Firedrake."""
+
+from . import studies
+from .bridge.operator import expand
+from .bridge.prior import Prior
+from .problem.parameters import Parameters
+from .problem.problem import Problem
+from .solvers.adaptive import AdaptiveSolver, ToleranceError
+from .solvers.constants import gain_constants
+from .solvers.methods import AdditiveSolver, MultiplicativeSolver, StandardSolver
+from .solvers.solution import Solution
+from .training.data import Data
+from .training.settings import MLP, Adam
+from .training.train import train
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "MLP",
+    "Adam",
+    "AdaptiveSolver",
+    "AdditiveSolver",
+    "Data",
+    "MultiplicativeSolver",
+    "Parameters",
+    "Prior",
+    "Problem",
+    "Solution",
+    "StandardSolver",
+    "ToleranceError",
+    "expand",
+    "gain_constants",
+    "studies",
+    "train",
+]

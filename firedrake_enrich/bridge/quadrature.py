@@ -1,0 +1,74 @@
+"""Quadrature rules of integrals, and the elements whose nodes are their points."""
+
+import functools
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from finat.element_factory import as_fiat_cell
+from finat.quadrature import QuadratureRule, TensorProductQuadratureRule, make_quadrature
+from finat.ufl import FiniteElement
+
+from ..problem.watch import subexpressions
+
+QUADRATURE_FAMILIES = ("Quadrature", "Boundary Quadrature")
+
+
+class _LobattoOnFaces(TensorProductQuadratureRule):
+    """FInAT's Gauss-Lobatto rule, with the reflections that the faces of hexahedra need."""
+
+    def __init__(self, degree: int) -> None:
+        square = as_fiat_cell(ufl.quadrilateral).product
+        line, forward = make_quadrature(square.cells[0], degree, "KMV"), np.arange(degree + 1)
+        order = np.argsort(line.point_set.points[:, 0])
+        points, reflections = type(line.point_set)(line.point_set.points[order]), np.array([forward, forward[::-1]])
+        super().__init__([QuadratureRule(points, line.weights[order], line.ref_el, (reflections,))] * 2, square)
+        self.ufl_signature = f"Gauss-Lobatto {degree}"
+
+
+_lobatto_on_faces = functools.cache(_LobattoOnFaces)
+
+
+def _is_lobatto(scheme: Any) -> bool:
+    return isinstance(scheme, _LobattoOnFaces) or scheme in ("KMV", "lump")
+
+
+def quadrature_element(mesh: fd.MeshGeometry, degree: int, facets: bool = False, scheme: Any = None) -> FiniteElement:
+    """Return the element whose nodes are the quadrature points of cells, or of facets."""
+    cell, scheme = mesh.ufl_cell(), "default" if scheme in (None, "auto") else scheme
+    # Firedrake has no quadrature elements on hexahedra, nor usable ones on the facets of quadrilaterals.
+    # The nodes of spectral elements are the points of the Gauss-Lobatto and the Gauss rule.
+    if not cell.is_simplex and _is_lobatto(scheme):
+        return FiniteElement("Q", cell, degree, variant="spectral")
+    if cell.cellname == "hexahedron":
+        return FiniteElement("DQ", cell, degree // 2, variant="spectral")
+    return FiniteElement(QUADRATURE_FAMILIES[facets], cell, degree, quad_scheme=scheme)
+
+
+def fixed_degree(integral: ufl.Integral) -> int | None:
+    """Return the quadrature degree that a coefficient in a quadrature space forces on an integral, if any."""
+    elements = [e.ufl_element() for e in subexpressions(integral.integrand()) if isinstance(e, fd.Function)]
+    return next((element.degree() for element in elements if element.family() in QUADRATURE_FAMILIES), None)
+
+
+def stated_degree(integral: ufl.Integral) -> int | None:
+    """Return the quadrature degree that the user gave an integral, if any."""
+    degree = integral.metadata().get("quadrature_degree")
+    return fixed_degree(integral) if degree in (None, "auto", "default") else degree
+
+
+def with_degree(integral: ufl.Integral, degree: int) -> ufl.Integral:
+    """Set an integral's quadrature degree."""
+    return integral.reconstruct(metadata=integral.metadata() | {"quadrature_degree": degree})
+
+
+def with_nodal_rule(integral: ufl.Integral, degree: int) -> ufl.Integral:
+    """Give an integral a rule of at least this degree whose points are the nodes of some element."""
+    cell, metadata = integral.ufl_domain().ufl_cell(), integral.metadata()
+    usable = cell.is_simplex or _is_lobatto(metadata.get("quadrature_rule")) or fixed_degree(integral)
+    if usable or not integral.integral_type().endswith("facet"):
+        return with_degree(integral, degree)
+    degree = degree // 2 + 1  # a Lobatto rule is named by the element that it suits
+    rule = _lobatto_on_faces(degree) if cell.cellname == "hexahedron" else "KMV"
+    return with_degree(integral.reconstruct(metadata=metadata | {"quadrature_rule": rule}), degree)

@@ -1,0 +1,1 @@
+"""The enriched spaces, their solutions and error estimates."""

@@ -1,0 +1,84 @@
+"""The gain constants in the error bounds of Barucq et al."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import firedrake as fd
+import ufl
+
+from ..bridge.binding import interpolate
+from ..bridge.prior import Prior
+from ..problem.parameters import assigned
+from ..problem.problem import Problem
+from . import weight
+from .functionals import Integrals, accurate_degree
+from .methods import checked_prior
+
+Expression = ufl.core.expr.Expr
+
+
+class GainConstants(NamedTuple):
+    """Factors by which enrichment multiplies the error bounds of plain FEM. Smaller is better."""
+
+    additive: float
+    multiplicative_h1: float
+    multiplicative_l2: float
+
+
+def _derivatives(u: Expression, order: int, dimension: int) -> Expression:
+    """Return every distinct derivative of one order, as a vector."""
+    axes = itertools.combinations_with_replacement(range(dimension), order)
+    return ufl.as_vector([u.dx(*along) if along else u for along in axes])
+
+
+def gain_constants(
+    problem: Problem, prior: Prior, exact: Expression, lift: float | None = None, at: Mapping[str, float] | None = None
+) -> GainConstants:
+    """Compute the constants of the additive and the multiplicative error theorems. Collective.
+
+    Parameters
+    ----------
+    problem
+        A scalar problem. Its degree k selects the seminorm of order k + 1, and its mesh the sample points.
+    prior
+        The prior.
+    exact
+        The exact solution, as a UFL expression.
+    lift
+        M. The default is `MultiplicativeSolver`'s.
+    at
+        Parameter values. Those left out keep their present value.
+
+    Returns
+    -------
+    GainConstants
+    """
+    if problem.space.value_shape:
+        raise ValueError("The gain constants are defined for scalar problems alone.")
+    mesh, order = problem.mesh, problem._degree + 1
+    dimension, u_theta, M = mesh.geometric_dimension, checked_prior(prior).ufl(mesh, problem.parameters), fd.Constant(0)
+
+    def sampled(u: Expression, order: int) -> tuple[float, float]:
+        vector = _derivatives(u, order, dimension)
+        space = fd.VectorFunctionSpace(mesh, "CG", 6, dim=len(vector))
+        return weight.extremes(mesh.comm, interpolate(vector, space).dat.data_ro)
+
+    def largest(u: Expression, order: int) -> float:
+        return max(map(abs, sampled(u, order)))
+
+    with assigned(problem.parameters, at or {}):
+        low, high = sampled(u_theta, 0)
+        M.assign(weight.choose_lift(low, high) if lift is None else lift)
+        if low <= -float(M) <= high:
+            raise ValueError(f"The weight prior + lift vanishes. Raise lift above {-low:.3g}.")
+        w, dx = u_theta + M, fd.dx(mesh, degree=accurate_degree(mesh, problem._degree))
+        # (u + M) / w is 1 + (u - u_theta) / w. Dropping the 1 keeps the digits when M is large.
+        vectors = [_derivatives(u, order, dimension) for u in (exact, exact - u_theta, (exact - u_theta) / w)]
+        plain, additive, ratio = map(math.sqrt, Integrals([ufl.inner(v, v) * dx for v in vectors])())
+        if plain == 0:
+            raise ValueError("The exact solution is a polynomial that plain FEM reproduces, so there is no gain.")
+        size = largest(w, 0) + largest(w, 1)
+        inverse = largest(1 / w, 0) + 2 * largest(1 / w, 1) + largest(1 / w, 2)
+    return GainConstants(additive / plain, ratio * size / plain, inverse * ratio * size**2 / plain)

@@ -1,0 +1,110 @@
+"""One method on one space with one quadrature degree."""
+
+from dataclasses import replace
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+
+from ..bridge.sampling import Sampler, scalar_element
+from ..problem.internals import get_assembler
+from ..problem.parameters import current
+from ..problem.problem import Problem
+from . import weight
+from .dirichlet import Dirichlet
+from .forms import enriched_forms
+from .linear import LinearSystem
+from .newton import NewtonSystem
+from .options import Options
+from .trial import State, Trial
+
+
+def prior_at_nodes(trial: Trial, nodes: np.ndarray | None = None) -> Sampler | None:
+    """Return a sampler of the prior's values at nodes of the trial space, if there is a prior. Collective."""
+    if trial.prior is None or trial.method.prior is None:
+        return None
+    space = trial.space
+    requests = [(k, ()) for k in range(space.value_size)]
+    return Sampler(trial.method.prior, trial.prior.ufl_operands[1:], space.mesh(), scalar_element(space), requests, nodes)
+
+
+class Discretisation:
+    """Everything compiled and kept between solves. All methods are collective.
+
+    The matrix of `neighbour`, with its factors, is shared if it is the same one.
+    """
+
+    def __init__(
+        self, problem: Problem, trial: Trial, options: Options, degree: int, neighbour: "Discretisation | None" = None
+    ) -> None:
+        self.problem, self.trial, self.degree = problem, trial, degree
+        method, space = trial.method, problem.space
+        self._dirichlet = dirichlet = Dirichlet(problem)
+        self._fixed = dirichlet.fixed[:0] if method.free_boundary else dirichlet.fixed
+        bare = problem._is_linear and not options.need_firedrake
+        (residual, jacobian), self._fields = enriched_forms(problem, trial, degree, not dirichlet.everywhere, not bare)
+
+        nodes, self._where_fixed = None, dirichlet.fixed
+        if bare and not method.weighted:
+            nodes, position = np.unique(dirichlet.fixed // space.value_size, return_inverse=True)
+            self._where_fixed = position * space.value_size + dirichlet.fixed % space.value_size
+        self._at_nodes = prior_at_nodes(trial, nodes)
+        self.samplers = [field.sampler for field in self._fields] + ([self._at_nodes] if self._at_nodes else [])
+
+        self._pinned = method.weighted and options.nullspace is not None
+        if self._pinned:
+            if not bare:
+                raise ValueError(
+                    "MultiplicativeSolver takes nullspace= only for a linear problem with plain PETSc options. "
+                    "Use AdditiveSolver."
+                )
+            # Constants are only nearly in the weighted space, so fix one unknown in place of a null space.
+            first = space.dof_dset.layout_vec.owner_range[0] == 0 and space.node_set.size > 0
+            self._fixed, options = np.zeros(int(first), dtype=int), replace(options, nullspace=None)
+
+        self.system: LinearSystem | NewtonSystem
+        if bare:
+            self._residual = fd.Cofunction(space.dual())
+            self._assembler = None if residual.empty() else get_assembler(residual)
+            shared = neighbour and neighbour.system
+            reuse = isinstance(shared, LinearSystem) and shared.form.equals(jacobian)
+            self.system = shared if shared and reuse else LinearSystem(jacobian, self._fixed, options)
+        else:
+            bcs = () if method.free_boundary else problem.bcs
+            forms: list[ufl.Form] = [residual, jacobian]
+            self.system = NewtonSystem(forms, trial.correction, bcs, self._fixed, options, problem._is_linear)
+
+    @PETSc.Log.EventDecorator("EnrichLoad")
+    def _load(self) -> np.ndarray:
+        if self._assembler is not None:
+            self._assembler.assemble(tensor=self._residual)
+        return -self._residual.dat.data_ro.reshape(-1)
+
+    def solve(self) -> State:
+        """Solve at the present parameter values."""
+        method, comm = self.trial.method, self.problem.mesh.comm
+        for field in self._fields:
+            field.refresh()
+        boundary_values, lift, size = self._dirichlet.values(), 0.0, 0.0
+        if self._at_nodes is not None:
+            prior = self._at_nodes().reshape(-1)
+            boundary_values -= prior[self._where_fixed]
+            if method.weighted:
+                inside = np.concatenate([field.values() for field in self._fields])
+                lift = weight.choose_lift(*weight.extremes(comm, prior, inside)) if method.lift is None else method.lift
+                self.trial.lift.assign(lift)
+                boundary_values = weight.divide_by_weight(
+                    comm, boundary_values, prior + lift, inside + lift, self._dirichlet.fixed, method.free_boundary
+                )
+            if isinstance(self.system, NewtonSystem):
+                size = weight.extremes(comm, abs(prior))[1]
+                size /= weight.extremes(comm, abs(prior + lift))[1] if method.weighted else 1
+        if self._pinned or method.free_boundary:
+            boundary_values = np.zeros(len(self._fixed))
+        if isinstance(self.system, LinearSystem):
+            values, iterations = self.system.solve(self._load(), boundary_values)
+        else:
+            start = self.problem._unknown.dat.data_ro.reshape(-1) if method.prior is None else 0.0
+            values, iterations = self.system.solve(start, boundary_values, size)
+        return State(current(self.problem.parameters), values, iterations, lift)

@@ -1,0 +1,81 @@
+"""Writes solutions for ParaView and for Firedrake's CheckpointFile. All collective."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import tempfile
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import firedrake as fd
+
+from ..problem.parallel import agreed
+from ..problem.problem import lagrange_space
+from .quadrature import rms, rough_error
+
+if TYPE_CHECKING:
+    from .solution import Solution
+
+_HIGHEST_DEGREE = {1: 16, 2: 10, 3: 8}
+
+
+def resolved(solution: Solution) -> fd.Function:
+    """Interpolate with the lowest degree whose own error is small beside the solution's."""
+    space = solution.space
+    mesh, own = space.mesh(), space.ufl_element().degree()
+    if solution._trial.prior is None:
+        return solution.interpolate(space)
+    # An estimate would cost a larger solve. The correction's roughness gives the error's order of magnitude.
+    allowed = max(1e-12, 0.3 * _rough_relative_error(solution))
+    for degree in range(own + 2, max(own + 2, _HIGHEST_DEGREE[mesh.topological_dimension]) + 2, 2):
+        function = solution.interpolate(lagrange_space(mesh, degree, space.value_shape))
+        if (lost := solution.relative_error(function)) <= allowed:
+            return function
+    warnings.warn(
+        f"Even degree {degree} adds a relative error of {lost:.1e} to the export. Interpolate onto a finer mesh for more.",
+        stacklevel=4,
+    )
+    return function
+
+
+def _rough_relative_error(solution: Solution) -> float:
+    comm, values = solution.space.mesh().comm, solution.interpolate(solution.space).dat.data_ro
+    weight = 1.0 if solution.lift is None else rms(comm, values + solution.lift)
+    return weight * rough_error(solution._trial, solution._state) / (rms(comm, values) or 1.0)
+
+
+def save(solution: Solution, path: str | os.PathLike, degree: int | None) -> fd.Function:
+    """Write into a scratch folder, then move the finished files into place."""
+    path, space = Path(path), solution.space
+    mesh, comm = space.mesh(), space.mesh().comm
+    if path.suffix not in (".pvd", ".h5"):
+        raise ValueError(f"Cannot tell the format of {path}. End the name in .pvd (ParaView) or .h5 (CheckpointFile).")
+    scratch = None
+    with agreed(comm):
+        if comm.rank == 0:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            scratch = Path(tempfile.mkdtemp(prefix=".export-", dir=path.parent))
+    scratch = Path(comm.bcast(scratch))
+    try:
+        function = resolved(solution) if degree is None else solution.interpolate(lagrange_space(mesh, degree, space.value_shape))
+        if path.suffix == ".pvd":
+            fd.VTKFile(str(scratch / path.name), comm=comm).write(function)
+        else:
+            with fd.CheckpointFile(str(scratch / path.name), "w", comm=comm) as file:
+                file.save_function(function)
+                for name, value in solution.parameters.items():
+                    file.set_attr("/", f"parameter_{name}", value)
+        comm.barrier()
+        with agreed(comm):
+            # The file that names the others goes last.
+            files = [file for file in scratch.rglob("*") if file.is_file()] if comm.rank == 0 else []
+            for file in sorted(files, key=lambda file: file.suffix == path.suffix):
+                target = path.parent / file.relative_to(scratch)
+                target.parent.mkdir(exist_ok=True)
+                file.replace(target)
+    finally:
+        if comm.rank == 0:
+            shutil.rmtree(scratch, ignore_errors=True)
+    return function

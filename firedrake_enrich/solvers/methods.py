@@ -1,0 +1,157 @@
+"""The public solvers on a fixed space."""
+
+import math
+from typing import Any
+
+import firedrake as fd
+
+from ..bridge.prior import Prior
+from ..problem.problem import Problem
+from .base import Solver
+from .options import Options
+from .trial import Method
+
+
+def checked_prior(prior: Prior) -> Prior:
+    """Return `prior` if it is one."""
+    if not isinstance(prior, Prior):
+        raise TypeError(f"prior must be a Prior, not a {type(prior).__name__}. Use Prior(model) or Prior.load(path).")
+    return prior
+
+
+def _check_choice(name: str, value: object, *choices: object) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {choices}, not {value!r}.")
+
+
+class StandardSolver(Solver):
+    """Plain finite elements, for comparison. Construction is collective.
+
+    Parameters
+    ----------
+    problem
+        The problem.
+    solver_parameters
+        PETSc options, as for Firedrake's ``solve``. By default small systems are factored, and large ones get
+        algebraic multigrid with CG if they are symmetric and GMRES if not.
+    quadrature_degree
+        By default, the lowest degree that trial solves show not to limit the accuracy.
+    nullspace, near_nullspace, options_prefix
+        As for Firedrake's ``solve``. With a constant null space, a scalar solution has zero mean.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        solver_parameters: dict[str, Any] | None = None,
+        *,
+        quadrature_degree: int | None = None,
+        nullspace: fd.VectorSpaceBasis | None = None,
+        near_nullspace: fd.VectorSpaceBasis | None = None,
+        options_prefix: str | None = None,
+    ) -> None:
+        options = Options(dict(solver_parameters or {}), nullspace, near_nullspace, options_prefix)
+        super().__init__(problem, Method(quadrature_degree=quadrature_degree), options)
+
+
+class AdditiveSolver(Solver):
+    """Finds ``u = prior + p``, with ``p`` in the problem's space. Construction is collective.
+
+    Parameters
+    ----------
+    problem
+        The problem.
+    prior
+        The prior. It need not meet any boundary condition.
+    source
+        ``"weak"`` integrates the prior's gradient against the test function's. ``"strong"`` integrates the prior's
+        residual, which needs fewer points, and a prior with no kink. Terms whose flux may jump between cells stay
+        weak. The default is strong for priors from `train` that are sure to be smooth, and weak for all others.
+    evaluation
+        ``"quadrature"`` evaluates the prior at the quadrature points. ``"interpolation"`` interpolates it, or for
+        the strong source its derivatives, into a Lagrange space.
+    interpolation_degree
+        The degree of that space. The default is at least k + 3, and rises with the quadrature degree.
+    rescale
+        Find ``u = c * prior + p`` with ``c`` unknown too, so that a bad prior cannot do harm. Linear problems only.
+    solver_parameters, quadrature_degree, nullspace, near_nullspace, options_prefix
+        As for `StandardSolver`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        prior: Prior,
+        *,
+        source: str | None = None,
+        evaluation: str = "quadrature",
+        interpolation_degree: int | None = None,
+        rescale: bool = False,
+        solver_parameters: dict[str, Any] | None = None,
+        quadrature_degree: int | None = None,
+        nullspace: fd.VectorSpaceBasis | None = None,
+        near_nullspace: fd.VectorSpaceBasis | None = None,
+        options_prefix: str | None = None,
+    ) -> None:
+        _check_choice("source", source, "weak", "strong", None)
+        _check_choice("evaluation", evaluation, "quadrature", "interpolation")
+        if interpolation_degree is not None and evaluation != "interpolation":
+            raise ValueError('interpolation_degree has no effect without evaluation="interpolation". Pass both.')
+        smooth = checked_prior(prior)._is_smooth()
+        if "interface" in prior.settings:
+            source = "weak"  # the flux of a prior with a kink jumps in every term
+        method = Method(
+            prior,
+            strong=source == "strong" if source else smooth and evaluation == "quadrature",
+            interpolated=evaluation == "interpolation",
+            interpolation_degree=interpolation_degree,
+            rescale=rescale,
+            quadrature_degree=quadrature_degree,
+        )
+        options = Options(dict(solver_parameters or {}), nullspace, near_nullspace, options_prefix)
+        super().__init__(problem, method, options)
+
+
+class MultiplicativeSolver(Solver):
+    """Finds ``u = (prior + M) p - M``, with test functions weighted alike. Construction is collective.
+
+    Parameters
+    ----------
+    problem
+        A scalar problem.
+    prior
+        The prior. It need not meet any boundary condition.
+    lift
+        M. The weight ``prior + M`` must keep one sign, and may vanish only on the Dirichlet boundary. By default M
+        is chosen at each solve, to keep the weight within 10% of a constant.
+    boundary
+        ``"strong"`` imposes the Dirichlet data on ``p``, with ``p = 1`` where the weight vanishes. ``"free"`` leaves
+        ``p`` free; the weight must then vanish on the whole Dirichlet boundary, and `lift` defaults to 0.
+    solver_parameters, quadrature_degree, nullspace, options_prefix
+        As for `StandardSolver`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        prior: Prior,
+        lift: float | None = None,
+        boundary: str = "strong",
+        *,
+        solver_parameters: dict[str, Any] | None = None,
+        quadrature_degree: int | None = None,
+        nullspace: fd.VectorSpaceBasis | None = None,
+        options_prefix: str | None = None,
+    ) -> None:
+        _check_choice("boundary", boundary, "strong", "free")
+        if lift is not None and not math.isfinite(lift := float(lift)):
+            raise ValueError(f"lift must be finite, not {lift}.")
+        method = Method(
+            checked_prior(prior),
+            strong=prior._is_smooth(),
+            weighted=True,
+            lift=0.0 if lift is None and boundary == "free" else lift,
+            free_boundary=boundary == "free",
+            quadrature_degree=quadrature_degree,
+        )
+        super().__init__(problem, method, Options(dict(solver_parameters or {}), nullspace, None, options_prefix))

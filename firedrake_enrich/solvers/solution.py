@@ -1,0 +1,256 @@
+"""The result of a solve."""
+
+from __future__ import annotations
+
+import functools
+import os
+from typing import TYPE_CHECKING, Any, cast
+
+import firedrake as fd
+import numpy as np
+import torch
+from firedrake.functionspaceimpl import WithGeometry
+from numpy.typing import ArrayLike
+from ufl import as_ufl
+from ufl.core.expr import Expr
+
+from ..bridge.prior import Prior
+from ..bridge.sampling import check_nodal
+from ..prior.autograd import Request
+from ..problem.parallel import agreed, anywhere
+from ..problem.parameters import Parameters, assigned, bounds
+from . import export
+from .functionals import Distance
+from .trial import State, Trial
+
+if TYPE_CHECKING:
+    from .base import Solver
+
+
+class Solution:
+    """A snapshot of one solve, which later solves never change. Solvers create it; all methods are collective."""
+
+    def __init__(self, solver: Solver, state: State) -> None:
+        self._solver, self._state, self._trial = solver, state, solver._trial
+        self._tokens = solver._data_token(), solver._geometry.seen
+        self._finer_solution: Solution | None = None
+
+    def __repr__(self) -> str:
+        return f"<Solution at {self.parameters}, {self.space.dim()} unknowns>"
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The parameter values of this solution."""
+        return dict(self._state.parameters)
+
+    @property
+    def space(self) -> WithGeometry:
+        """The space of the correction."""
+        return self._trial.space
+
+    @property
+    def iterations(self) -> int:
+        """The Newton iterations of a nonlinear solve, or the Krylov iterations of a linear one."""
+        return self._state.iterations
+
+    @property
+    def coefficient(self) -> float:
+        """The prior's coefficient: 1, unless the solver has ``rescale=True``."""
+        return self._state.coefficient
+
+    @property
+    def lift(self) -> float | None:
+        """M, for the multiplicative method."""
+        return self._state.lift if self._trial.method.weighted else None
+
+    @functools.cached_property
+    def correction(self) -> fd.Function:
+        """The finite element part ``p``: the summand, the factor or, for plain FEM, the whole solution."""
+        correction = fd.Function(self.space, name="correction")
+        correction.dat.data_wo.reshape(-1)[:] = self._state.values + self._trial.method.weighted
+        return correction
+
+    @functools.cached_property
+    def ufl(self) -> Expr:
+        """The solution as a UFL expression for your own forms, which then go through `expand`."""
+        frozen = Parameters(**bounds(self._trial.parameters))
+        frozen.assign(**self.parameters)
+        trial = Trial(self.space, frozen, self._trial.method)
+        trial.load(self._state)
+        return trial.expression
+
+    def _check_mesh(self) -> None:
+        if anywhere(self.space.mesh().comm, [self.space.mesh().coordinates.dat.data_ro.tobytes()] != self._tokens[1]):
+            raise ValueError("The mesh has moved since this solution was computed. Solve again.")
+
+    def _distance(self, exact: Any, norm: str, degree: int | None = None) -> Distance:
+        """Return the compiled distance to `exact`, whose holders are loaded if it is a solution too."""
+        self._check_mesh()
+        solver, key = self._solver, exact
+        if isinstance(exact, Solution):
+            if exact.parameters != self.parameters:
+                raise ValueError(f"The solutions are for different parameters: {exact.parameters}, {self.parameters}.")
+            if exact._trial is self._trial or exact._trial.parameters is not self._trial.parameters:
+                key = exact = exact.ufl
+            else:
+                exact._trial.load(exact._state)
+                key, exact = exact._trial, exact._trial.expression
+        at_least = solver.quadrature_degree + 2
+        # The entry holds the key, so that its id stays unique.
+        return solver._cached(
+            (id(key), norm, degree), lambda: (Distance(self._trial, as_ufl(exact), norm, degree, at_least), key)
+        )[0]
+
+    def relative_error(self, exact: Any, norm: str = "L2", *, quadrature_degree: int | None = None) -> float:
+        """Measure the error against a known solution.
+
+        Parameters
+        ----------
+        exact
+            A UFL expression, read at this solution's parameter values; a ``Function``, on this mesh or on a finer
+            one; or a more accurate `Solution`.
+        norm
+            ``"L2"``, ``"H10"`` (the gradient alone) or ``"H1"``.
+        quadrature_degree
+            Overrides the generous default.
+
+        Returns
+        -------
+        float
+            The norm of the difference, over the norm of `exact`.
+        """
+        with self._trial.holding(self._state):
+            return self._distance(exact, norm, quadrature_degree)()
+
+    def _finer(self) -> Solution:
+        if self._finer_solution is None:
+            self._check_mesh()
+            solver, problem = self._solver, self._solver.problem
+            problem._follow_origin()
+            if anywhere(problem.mesh.comm, solver._data_token() != self._tokens[0]):
+                raise ValueError(
+                    "A coefficient or boundary value has changed since this solution was computed. "
+                    "Estimate the error before the change, or solve again."
+                )
+            with assigned(problem.parameters, self.parameters):
+                finer = solver._cached("finer", lambda: solver._on(problem.on(degree=problem._degree + 2)))
+                self._finer_solution = finer._solve()
+        return self._finer_solution
+
+    def estimate(self, norm: str = "L2") -> float:
+        """Estimate the relative error with no exact solution, from one more solve of degree k + 2.
+
+        Parameters
+        ----------
+        norm
+            As for `relative_error`.
+
+        Returns
+        -------
+        float
+        """
+        return self.relative_error(self._finer(), norm)
+
+    def indicators(self, norm: str = "L2") -> fd.Function:
+        """Show where the estimated error is.
+
+        Parameters
+        ----------
+        norm
+            As for `relative_error`.
+
+        Returns
+        -------
+        firedrake.Function
+            One value per cell. Their squares add up to the square of `estimate`.
+        """
+        finer = self._finer()
+        field = fd.Function(fd.FunctionSpace(self.space.mesh(), "DG", 0), name="error_indicator")
+        with self._trial.holding(self._state):
+            field.dat.data_wo[:] = np.sqrt(abs(self._distance(finer, norm).by_cell()))
+        return field
+
+    def interpolate(self, W: WithGeometry) -> fd.Function:
+        """Interpolate the solution, with the prior exact at the nodes.
+
+        Parameters
+        ----------
+        W
+            A continuous or discontinuous Lagrange space, on this mesh or another. Its degree or its mesh has to be
+            finer than the correction's to keep the gain.
+
+        Returns
+        -------
+        firedrake.Function
+        """
+        self._check_mesh()
+        trial = self._trial
+        check_nodal(W, self.space.value_shape)
+        result = fd.Function(W, name="solution")
+        with trial.holding(self._state):
+            self._solver._cached(W, lambda: fd.get_interpolator(fd.interpolate(trial.correction, W))).assemble(result)
+            if trial.method.prior is not None:
+                prior = trial.method.prior.interpolate(W, trial.parameters).dat.data_ro
+                result.dat.data_wo[...] = self._state.combine(prior, result.dat.data_ro, trial.method.weighted)
+        return result
+
+    def _prior_at(self, x: np.ndarray, requests: list[Request]) -> np.ndarray:
+        prior = cast(Prior, self._trial.method.prior)
+        mu = np.array([[self._state.parameters[name] for name in prior._order(self._trial.parameters)]])
+        with agreed(self.space.mesh().comm):
+            (values,) = prior._evaluator(x.shape[1], requests)(torch.tensor(x, device=prior.device), mu)
+        return values
+
+    def at(self, points: ArrayLike) -> np.ndarray:
+        """Evaluate the solution at points of the mesh.
+
+        Parameters
+        ----------
+        points
+            ``[n, d]`` coordinates, or those of one point; the same on every rank. In 1D ``[n]`` will do.
+
+        Returns
+        -------
+        numpy.ndarray
+            One value or vector per point, on every rank.
+        """
+        self._check_mesh()
+        mesh, prior = self.space.mesh(), self._trial.method.prior
+        given, dimension = np.array(points, dtype=float), mesh.geometric_dimension
+        if dimension == 1 and given.shape[1:] != (1,):
+            given = given[..., None]
+        with agreed(mesh.comm):
+            if given.shape[-1:] != (dimension,) or not np.isfinite(given).all():
+                raise ValueError(f"points must be finite, with dimension {dimension}; their shape is {given.shape}.")
+        shape, x = given.shape[:-1] + self.space.value_shape, mesh.comm.bcast(given.reshape(-1, dimension))
+        if anywhere(mesh.comm, x.tobytes() != given.tobytes()):
+            raise ValueError("The ranks were given different points. Pass the same ones on each.")
+        if not len(x):
+            return np.empty(shape)
+        self._trial.load(self._state)
+        try:
+            values = self._solver._cached(x.tobytes(), lambda: fd.PointEvaluator(mesh, x)).evaluate(self._trial.correction)
+        except fd.VertexOnlyMeshMissingPointsError as error:
+            raise ValueError(f"Some points lie outside the mesh: {error}") from error
+        if prior is not None:
+            predicted = self._prior_at(x, [(k, ()) for k in range(self.space.value_size)])
+            values = self._state.combine(predicted.reshape(values.shape), values, self._trial.method.weighted)
+        return values.reshape(shape)[()]
+
+    def save(self, path: str | os.PathLike, degree: int | None = None) -> fd.Function:
+        """Export the solution, in a space fine enough to keep its accuracy.
+
+        Parameters
+        ----------
+        path
+            A ``.pvd`` file for ParaView, or a ``.h5`` file for Firedrake's ``CheckpointFile``. The function in it
+            is named ``"solution"``.
+        degree
+            The Lagrange degree to export. By default it is raised until interpolation adds no error that matters.
+
+        Returns
+        -------
+        firedrake.Function
+            What was written.
+        """
+        return export.save(self, path, degree)

@@ -1,0 +1,95 @@
+"""The one trial function behind all methods: ``u = coefficient * prior + weight * correction + offset``.
+
+Plain FEM has no prior, and the additive method has the weight 1. The multiplicative solution ``(prior + M) p - M`` is
+this with the weight ``prior + M`` and ``p = 1 + correction``, a form in which M cannot cancel digits.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.functionspaceimpl import WithGeometry
+
+from ..bridge.prior import Prior
+from ..problem.parameters import Parameters, assigned
+from ..problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class Method:
+    """How to enrich and discretise, apart from the space."""
+
+    prior: Prior | None = None
+    strong: bool = False
+    interpolated: bool = False
+    interpolation_degree: int | None = None
+    rescale: bool = False
+    weighted: bool = False
+    lift: float | None = None
+    free_boundary: bool = False
+    quadrature_degree: int | None = None
+
+
+@dataclass(frozen=True)
+class State:
+    """The numbers that make the trial function one solution. `values` are this rank's, flattened."""
+
+    parameters: dict[str, float]
+    values: np.ndarray
+    iterations: int
+    lift: float = 0.0
+    coefficient: float = 1.0
+    offset: float = 0.0
+
+    def combine(self, prior: Any, correction: Any, weighted: bool) -> Any:
+        """Evaluate the trial function from values of its two parts."""
+        return _combine(prior, correction, weighted, self.lift, self.coefficient, self.offset)
+
+
+def _combine(prior: Any, correction: Any, weighted: bool, lift: Any, coefficient: Any, offset: Any) -> Any:
+    if prior is None:
+        return correction
+    return prior + (prior + lift) * correction + offset if weighted else coefficient * prior + correction
+
+
+class Trial:
+    """The trial function in UFL, with holders that any `State` can be loaded into. Construction is collective."""
+
+    def __init__(self, space: WithGeometry, parameters: Parameters, method: Method) -> None:
+        self.space, self.parameters, self.method = space, parameters, method
+        self.correction = fd.Function(space)
+        self.lift, self._coefficient, self._offset = fd.Constant(0), fd.Constant(1), fd.Constant(0)
+        self.prior = None if method.prior is None else method.prior.ufl(space.mesh(), parameters)
+        if self.prior is not None and self.prior.ufl_shape != space.value_shape:
+            raise ValueError(
+                f"The prior returns the shape {['n', *self.prior.ufl_shape]}, but this problem needs the shape "
+                f"{['n', *space.value_shape]}. Use a prior with the solution's number of components."
+            )
+        self.weight = self.prior + self.lift if method.weighted else 1
+
+    @classmethod
+    def of(cls, problem: Problem, method: Method) -> "Trial":
+        """Return the trial function on a problem's space."""
+        return cls(problem.space, problem.parameters, method)
+
+    @property
+    def expression(self) -> ufl.core.expr.Expr:
+        return _combine(self.prior, self.correction, self.method.weighted, self.lift, self._coefficient, self._offset)
+
+    def load(self, state: State) -> None:
+        """Put a state's numbers, except the parameters, into the holders."""
+        self.correction.dat.data_wo.reshape(-1)[:] = state.values
+        self.lift.assign(state.lift)
+        self._coefficient.assign(state.coefficient)
+        self._offset.assign(state.offset)
+
+    @contextlib.contextmanager
+    def holding(self, state: State) -> Iterator[None]:
+        """Make `expression`, and the parameters, stand for `state` within a block."""
+        self.load(state)
+        with assigned(self.parameters, state.parameters):
+            yield

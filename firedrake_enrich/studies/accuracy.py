@@ -1,0 +1,130 @@
+"""Convergence in h, and gains over sampled parameters."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
+
+from ..problem.problem import Problem
+from .plan import PLAIN, Methods, Truth, longest_edge, progress, solver_makers, spaces
+from .report import Study, Table, plain
+
+
+def _ratio(plain_error: Any, error: Any) -> np.ndarray:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.divide(plain_error, error)
+
+
+def convergence(
+    problem: Problem,
+    methods: Methods,
+    exact: Any,
+    meshes: Sequence[fd.MeshGeometry],
+    degrees: Sequence[int] | None = None,
+    at: Mapping[str, float] | None = None,
+    norm: str = "L2",
+) -> Study:
+    """Measure each method's error on a sequence of meshes, and fit its order. Collective.
+
+    Parameters
+    ----------
+    problem
+        The problem, on any mesh.
+    methods
+        A prior, for the additive method; or a dict from labels to priors or to functions ``problem -> solver``.
+        Plain FEM is added as ``"plain"``, unless that label is given.
+    exact
+        Anything that `Solution.relative_error` takes; a solver of ``problem.on(...)`` whose solutions serve as the
+        reference; or None, to use each solution's own estimate.
+    meshes
+        Meshes of the problem's domain.
+    degrees
+        Lagrange degrees. The default is the problem's.
+    at
+        Parameter values. Those left out keep their present value.
+    norm
+        As for `Solution.relative_error`.
+
+    Returns
+    -------
+    Study
+        The columns are method, degree, h, unknowns, error, gain and the order fitted over all meshes.
+    """
+    makers, truth = solver_makers(methods), Truth(exact)
+    series: dict[tuple[int, str], list[tuple[float, int, float]]] = {}
+    with progress(problem, "Convergence", makers, meshes, degrees) as bar:
+        for level in spaces(problem, meshes, degrees):
+            h = longest_edge(level.mesh)
+            for label, make in makers.items():
+                (solution,) = make(level).solve_many([at or {}])
+                series.setdefault((level._degree, label), []).append((h, level.space.dim(), truth.error(solution, norm)))
+                bar.update()
+    rows, figure = [], Figure(figsize=(8, 4.2), layout="constrained")
+    axes = figure.subplots()
+    for (degree, label), points in series.items():
+        sizes, _, errors = np.array(points).T
+        fits = len(set(sizes)) > 1 and errors.all()
+        order = float(np.polyfit(np.log(sizes), np.log(errors), 1)[0]) if fits else float("nan")
+        ratios = _ratio([error for *_, error in series[degree, PLAIN]], errors)
+        rows += [[label, degree, *point, float(gain), order] for point, gain in zip(points, ratios)]
+        style = {"color": f"C{list(makers).index(label)}", "marker": "os^vD<>"[(degree - 1) % 7]}
+        axes.loglog(sizes, errors, label=plain(f"{label}, P{degree}: order {order:.2f}"), **style)
+    ticks = sorted({row[2] for row in rows})
+    axes.set(xlabel="h", ylabel=f"relative {norm} error", xticks=ticks, xticklabels=[f"{h:.2g}" for h in ticks])
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    figure.legend(loc="outside right upper", fontsize="small")
+    return Study(Table(["method", "degree", "h", "unknowns", "error", "gain", "order"], rows), figure)
+
+
+def gains(
+    problem: Problem,
+    methods: Methods,
+    exact: Any,
+    samples: int | Sequence[Mapping[str, float]] = 50,
+    meshes: Sequence[fd.MeshGeometry] | None = None,
+    degrees: Sequence[int] | None = None,
+    norm: str = "L2",
+) -> Study:
+    """Measure the plain error over the enriched one, on the same space, for many parameter values. Collective.
+
+    Parameters
+    ----------
+    problem, methods, exact, degrees, norm
+        As for `convergence`.
+    samples
+        Parameter values, or how many to draw with seed 0.
+    meshes
+        The default is the problem's own mesh.
+
+    Returns
+    -------
+    Study
+        The columns are method, degree, h, and the gains' min, max, mean and std.
+    """
+    makers, truth = solver_makers(methods), Truth(exact)
+    instances = problem.parameters.sample(samples) if isinstance(samples, int) else list(samples)
+    if not instances or len(makers) == 1:
+        raise ValueError("gains needs at least one sample, and one method besides plain FEM.")
+    rows, spreads = [], []
+    with progress(problem, "Gains", makers, meshes, degrees, instances) as bar:
+        for level in spaces(problem, meshes, degrees):
+            h, errors = longest_edge(level.mesh), {}
+            for label, make in makers.items():
+                errors[label] = np.empty(len(instances))
+                for i, solution in enumerate(make(level).solve_many(instances)):
+                    errors[label][i] = truth.error(solution, norm)
+                    bar.update()
+                if label != PLAIN:
+                    spreads.append(ratios := _ratio(errors[PLAIN], errors[label]))
+                    rows.append([label, level._degree, h, *(float(f(ratios)) for f in (np.min, np.max, np.mean, np.std))])
+    figure = Figure(figsize=(8, 1.2 + 0.35 * len(rows)), layout="constrained")
+    axes = figure.subplots()
+    for position, ratios in enumerate(spreads):
+        axes.semilogx(ratios, np.full(len(ratios), position), "|", color="C0", markersize=10)
+        axes.semilogx(ratios.mean(), position, "o", color="C3")
+    axes.set_yticks(range(len(rows)), [plain(f"{label}, P{degree}, h = {h:.2g}") for label, degree, h, *_ in rows])
+    axes.set(xlabel=f"gain in {norm}: each instance, and the mean", ylim=(len(rows) - 0.5, -0.5))
+    return Study(Table(["method", "degree", "h", "min", "max", "mean", "std"], rows), figure)

@@ -1,0 +1,152 @@
+"""Pictures of a solution and of a training run."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from ufl.domain import extract_domains
+
+from ..bridge.prior import Prior
+from ..problem.parameters import assigned
+from ..solvers.methods import StandardSolver
+from ..solvers.solution import Solution
+from .report import Study, Table
+
+
+def _grid(mesh: fd.MeshGeometry, axis: int, position: float | None) -> tuple[np.ndarray, list[np.ndarray], str]:
+    """Return points on a line, a plane or a slice, the ticks along their axes, and those axes' names."""
+    vertices = np.concatenate(mesh.comm.allgather(mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)))
+    low, high = vertices.min(0), vertices.max(0)
+    count = 800 if len(low) == 1 else 160
+    ticks = [a + (b - a) * (np.arange(count) + 0.5) / count for a, b in zip(low, high)]
+    if len(low) == 3:
+        if axis not in (0, 1, 2) or not (position is None or low[axis] <= position <= high[axis]):
+            raise ValueError(f"A slice needs axis 0, 1 or 2, and a position in the mesh, from {low} to {high}.")
+        # Not the middle, where a symmetric solution often vanishes.
+        ticks[axis] = np.array([0.3 * low[axis] + 0.7 * high[axis] if position is None else position])
+    points = np.stack(np.meshgrid(*ticks, indexing="ij"), -1).reshape(-1, len(low))
+    return points, [t for t in ticks if len(t) > 1], "".join(name for name, t in zip("xyz", ticks) if len(t) > 1)
+
+
+class _Canvas:
+    """Evaluates UFL at fixed points, with NaN outside the mesh. Collective."""
+
+    def __init__(self, mesh: fd.MeshGeometry, points: np.ndarray) -> None:
+        tolerance = mesh.tolerance
+        self._cloud = fd.VertexOnlyMesh(mesh, points, missing_points_behaviour="ignore", tolerance=1e-6)
+        mesh.tolerance = tolerance
+        self._comm = mesh.comm
+
+    def __call__(self, expression: ufl.core.expr.Expr) -> np.ndarray:
+        here = fd.Function(fd.FunctionSpace(self._cloud, "DG", 0)).interpolate(expression)
+        ordered = fd.Function(fd.FunctionSpace(self._cloud.input_ordering, "DG", 0)).assign(np.nan).interpolate(here)
+        return self._comm.bcast(ordered.dat.data_ro.copy())
+
+
+def _draw(axes: Axes, title: str, values: np.ndarray, ticks: list[np.ndarray], names: str) -> None:
+    axes.set(title=title, xlabel=names[0])
+    if len(ticks) == 1:
+        axes.plot(ticks[0], values, linewidth=1)
+        axes.ticklabel_format(axis="y", scilimits=(-3, 4))
+        return
+    low, high = np.nanmin(values), np.nanmax(values)
+    size = max(-low, high)
+    colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -size, "vmax": size} if min(-low, high) > 0.02 * size else {}
+    image = axes.pcolormesh(*ticks, values.reshape(len(ticks[0]), -1).T, rasterized=True, **colours)
+    axes.set(aspect="equal", ylabel=names[1])
+    axes.figure.colorbar(image, ax=axes, shrink=0.8).formatter.set_powerlimits((-2, 4))  # type: ignore[attr-defined]
+
+
+def pictures(
+    solution: Solution, exact: Any = None, component: int = 0, axis: int = 2, position: float | None = None
+) -> Study:
+    """Draw a solution, its prior and the prior's derivatives, the correction, and the errors. Collective.
+
+    Parameters
+    ----------
+    solution
+        The solution.
+    exact
+        A UFL expression, a ``Function`` or a more accurate `Solution`. With it, the errors of plain FEM, of the prior
+        and of the solution are drawn too.
+    component
+        Which component of a vector to draw.
+    axis, position
+        In 3D, the slice is normal to this axis, at this coordinate.
+
+    Returns
+    -------
+    Study
+        The table has the least and the greatest value in each picture.
+    """
+    mesh, solver = solution.space.mesh(), solution._solver
+    points, ticks, names = _grid(mesh, axis, position)
+    canvases: dict[fd.MeshGeometry, _Canvas] = {}
+
+    def sample(expression: ufl.core.expr.Expr) -> np.ndarray:
+        (domain,) = extract_domains(expression) or [mesh]
+        if domain not in canvases:
+            canvases[domain] = _Canvas(domain, points)
+        return canvases[domain](expression[component] if expression.ufl_shape else expression)
+
+    def of_solution(other: Solution) -> np.ndarray:
+        inside = ~np.isnan(sample(other.correction))
+        values = np.full(len(points), np.nan)
+        values[inside] = other.at(points[inside]).reshape(inside.sum(), -1)[:, component]
+        return values
+
+    fields, prior = {"solution": of_solution(solution)}, solution._trial.method.prior
+    inside = ~np.isnan(fields["solution"])
+    if prior is not None:
+        first = "xyz".index(names[0])
+        derivatives = {"prior": (), f"prior, d/d{names[0]}": (first,), f"prior, d²/d{names[0]}²": (first, first)}
+        columns = np.full((len(points), len(derivatives)), np.nan)
+        columns[inside] = solution._prior_at(points[inside], [(component, axes) for axes in derivatives.values()])
+        fields |= dict(zip(derivatives, columns.T)) | {"correction": sample(solution.correction)}
+    if exact is not None:
+        with assigned(solver.problem.parameters, solution.parameters):
+            truth = of_solution(exact) if isinstance(exact, Solution) else sample(ufl.as_ufl(exact))
+            if prior is not None:
+                rival = StandardSolver(solver.problem, nullspace=solver._options.nullspace).solve()
+                fields["error of plain FEM"] = of_solution(rival) - truth
+                fields["error of the prior"] = fields["prior"] - truth
+        fields["error of the solution"] = fields["solution"] - truth
+    width = min(len(fields), 4 if len(fields) > 6 else 3)
+    height = -(-len(fields) // width)
+    figure = Figure(figsize=(3.6 * width, 2.9 * height), layout="constrained")
+    for number, (title, values) in enumerate(fields.items(), start=1):
+        _draw(figure.add_subplot(height, width, number), title, values, ticks, names)
+    if mesh.geometric_dimension == 3:
+        figure.suptitle(f"{'xyz'[axis]} = {points[0, axis]:.3g}")
+    rows = [[title, float(np.nanmin(values)), float(np.nanmax(values))] for title, values in fields.items()]
+    return Study(Table(["field", "min", "max"], rows), figure)
+
+
+def history(prior: Prior) -> Study:
+    """Plot the loss during a prior's training.
+
+    Parameters
+    ----------
+    prior
+        A prior from `train`.
+
+    Returns
+    -------
+    Study
+        The table has the loss at up to 11 iterations. ``prior.history`` has them all.
+    """
+    if not prior.history:
+        raise ValueError("This prior has no history, since train did not make it.")
+    iteration, seconds, loss, held_out = (prior.history[key] for key in ("iteration", "seconds", "loss", "held_out"))
+    figure = Figure(figsize=(6, 3.6), layout="constrained")
+    axes = figure.subplots()
+    axes.semilogy(iteration, loss, label="training points")
+    axes.semilogy(iteration, held_out, label="held-out points")
+    axes.set(xlabel="iteration", ylabel="loss")
+    axes.legend()
+    shown = np.unique(np.linspace(0, len(iteration) - 1, 11).astype(int))
+    rows = [[int(iteration[i]), float(seconds[i]), float(loss[i]), float(held_out[i])] for i in shown]
+    return Study(Table(["iteration", "seconds", "loss", "held out"], rows), figure)

@@ -1,0 +1,137 @@
+"""Tables and figures that show users' labels as plain text."""
+
+import base64
+import csv
+import html
+import io
+import math
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from matplotlib.figure import Figure
+from mpi4py import MPI
+
+from ..prior.container import atomic_path
+from ..problem.parallel import agreed
+
+
+def plain(label: object) -> str:
+    """Keep matplotlib from reading a label as mathematics, or hiding it for a leading underscore."""
+    text = str(label).replace("$", r"\$")
+    return " " + text if text.startswith("_") else text
+
+
+def _text(value: Any) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "-"
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.3g}" if abs(value) >= 0.01 else f"{value:.2e}"
+    return "".join(character if character.isprintable() else " " for character in str(value))
+
+
+def _csv_cell(value: Any) -> Any:
+    # A spreadsheet would run such a label as a formula.
+    return "'" + value if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
+
+
+class Table:
+    """Rows under named columns. It prints aligned in a terminal, and as HTML in a notebook.
+
+    ``table["name"]`` gives a column, and iterating gives one dict per row.
+
+    Parameters
+    ----------
+    columns
+        The names.
+    rows
+        One value per column in each.
+    """
+
+    def __init__(self, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+        self.columns, self.rows = list(columns), [list(row) for row in rows]
+        if any(len(row) != len(self.columns) for row in self.rows):
+            raise ValueError(f"Each row needs one value for each of the columns {self.columns}.")
+
+    def __getitem__(self, column: str) -> list[Any]:
+        if column not in self.columns:
+            raise KeyError(f"There is no column {column!r}. The columns are {self.columns}.")
+        return [row[self.columns.index(column)] for row in self.rows]
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        return (dict(zip(self.columns, row)) for row in self.rows)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __repr__(self) -> str:
+        lines = [list(map(_text, row)) for row in [self.columns, *self.rows]]
+        widths = [max(map(len, column)) for column in zip(*lines)]
+        lines.insert(1, ["-" * width for width in widths])
+        pads = [str.ljust if any(isinstance(v, str) for v in self[name]) else str.rjust for name in self.columns]
+        return "\n".join("  ".join(pad(c, w) for pad, c, w in zip(pads, line, widths)).rstrip() for line in lines)
+
+    def _repr_html_(self) -> str:
+        def line(tag: str, cells: Sequence[Any]) -> str:
+            # MathJax would otherwise typeset what lies between two dollar signs.
+            texts = (html.escape(_text(cell)).replace("$", "<span>$</span>") for cell in cells)
+            return "<tr>" + "".join(f"<{tag}>{text}</{tag}>" for text in texts) + "</tr>"
+
+        body = "".join(line("td", row) for row in self.rows)
+        return f'<table class="tex2jax_ignore mathjax_ignore">{line("th", self.columns)}{body}</table>'
+
+    def save(self, path: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
+        """Write a CSV file with every digit, atomically. Collective.
+
+        Parameters
+        ----------
+        path
+            The file.
+        comm
+            The ranks that make this call. The first one writes.
+        """
+        with agreed(comm):
+            if comm.rank == 0:
+                with atomic_path(path) as scratch, open(scratch, "w", newline="", encoding="utf-8") as file:
+                    csv.writer(file).writerows(map(_csv_cell, row) for row in [self.columns, *self.rows])
+
+
+class Study(NamedTuple):
+    """The result of a study, the same on every rank.
+
+    Attributes
+    ----------
+    table : Table
+        The numbers.
+    figure : matplotlib.figure.Figure
+        The picture.
+    """
+
+    table: Table
+    figure: Figure
+
+    def __repr__(self) -> str:
+        return repr(self.table)
+
+    def _repr_html_(self) -> str:
+        picture = io.BytesIO()
+        self.figure.savefig(picture, format="png", dpi=80)
+        source = "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
+        return f'{self.table._repr_html_()}<img src="{source}" alt="The figure of this study">'
+
+    def save(self, stem: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
+        """Write ``stem.csv`` and ``stem.png``, atomically. Collective.
+
+        Parameters
+        ----------
+        stem
+            The path without an ending.
+        comm
+            The ranks that make this call. The first one writes.
+        """
+        self.table.save(f"{os.fspath(stem)}.csv", comm)
+        with agreed(comm):
+            if comm.rank == 0:
+                with atomic_path(Path(f"{os.fspath(stem)}.png")) as scratch:
+                    self.figure.savefig(scratch, dpi=110)

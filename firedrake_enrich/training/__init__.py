@@ -1,0 +1,1 @@
+"""Training a prior from the weak form: sampling, losses and optimizers."""
