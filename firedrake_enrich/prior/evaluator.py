@@ -30,9 +30,9 @@ def call_checked(model: TorchFunction, x: torch.Tensor, mu: torch.Tensor) -> tor
             f"The prior returned the shape {list(values.shape)} for {len(x)} points. Return the shape [n] for a "
             "scalar solution, with squeeze(-1) if need be, or [n, components] for a vector."
         )
-    if values.dtype != torch.float64:
+    if values.dtype != torch.float64 and (values != values[:1]).any():  # a constant loses nothing
         raise TypeError(f"The prior returned {values.dtype}, which would limit the accuracy. Compute it in float64.")
-    return values
+    return values.to(x.device, torch.float64)
 
 
 class Evaluator:

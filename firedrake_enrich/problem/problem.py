@@ -42,7 +42,9 @@ def _check_form(form: object, arguments: int, name: str) -> None:
 
 
 def _is_zero(side: object) -> bool:
-    return side.empty() if isinstance(side, ufl.Form) else bool(side == 0)
+    if isinstance(side, ufl.Form):
+        return all(isinstance(integral.integrand(), ufl.classes.Zero) for integral in side.integrals())
+    return bool(side == 0)
 
 
 class Problem:

@@ -103,9 +103,11 @@ class Solver:
         watch.changed()
         return watch.seen
 
-    def _on(self, problem: Problem) -> Solver:
-        """Return this method for the same problem in another space, with default options."""
-        method = replace(self._method, quadrature_degree=None, interpolation_degree=None)
+    def _two_degrees_higher(self) -> Solver:
+        """Return the solver that error estimates compare with. Its quadrature is finer too, and PETSc's options ours."""
+        problem = self.problem.on(degree=self.problem._degree + 2)
+        degree = max(self.quadrature_degree + 4, 2 * problem._degree + 2)
+        method = replace(self._method, quadrature_degree=degree, interpolated=False, interpolation_degree=None)
         return Solver(problem, method, replace(self._options.on(problem.space), solver_parameters={}, options_prefix=None))
 
     def _with_zero_mean(self, state: State) -> State:

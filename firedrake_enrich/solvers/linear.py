@@ -57,6 +57,7 @@ class LinearSystem:
 
     @PETSc.Log.EventDecorator("EnrichMatrix")
     def _assemble(self) -> None:
+        PETSc.garbage_cleanup(self._comm)  # in parallel, the work vectors of the last assembly wait for this
         matrix = self._assembler.assemble(tensor=self._matrix).petscmat
         size = matrix.norm(PETSc.NormType.INFINITY)
         if not np.isfinite(matrix.norm(PETSc.NormType.FROBENIUS)):  # a maximum would skip NaN

@@ -133,8 +133,7 @@ class Solution:
                     "Estimate the error before the change, or solve again."
                 )
             with assigned(problem.parameters, self.parameters):
-                finer = solver._cached("finer", lambda: solver._on(problem.on(degree=problem._degree + 2)))
-                self._finer_solution = finer._solve()
+                self._finer_solution = solver._cached("finer", solver._two_degrees_higher)._solve()
         return self._finer_solution
 
     def estimate(self, norm: str = "L2") -> float:

@@ -1,0 +1,93 @@
+"""Smooth 2D problems that are not in the paper. Each returns a problem on about 20 nodes a side, and its solution."""
+
+import numpy as np
+from firedrake import *
+from firedrake.mesh import plex_from_cell_list
+
+import firedrake_enrich as fe
+
+
+def manufactured(mesh, mu, exact, diffusion=1, wind=None, reaction=0, dirichlet="on_boundary", neumann=(), robin=None):
+    """State -div(diffusion ∇u) + wind·∇u + reaction u = f, with the data that `exact` implies."""
+    V = FunctionSpace(mesh, "CG", 1)
+    u, v = TrialFunction(V), TestFunction(V)
+
+    def lower_order(u):
+        return reaction * u + (0 if wind is None else dot(wind, grad(u)))
+
+    outflow = dot(diffusion * grad(exact), FacetNormal(mesh))
+    a = (inner(diffusion * grad(u), grad(v)) + lower_order(u) * v) * dx
+    L = (lower_order(exact) - div(diffusion * grad(exact))) * v * dx
+    for marker in neumann:
+        L += outflow * v * ds(marker)
+    for marker, film in (robin or {}).items():
+        a += film * u * v * ds(marker)
+        L += (outflow + film * exact) * v * ds(marker)
+    bcs = DirichletBC(V, exact, dirichlet) if dirichlet else None
+    return fe.Problem(a == L, bcs=bcs, parameters=mu), exact
+
+
+def mixed_conditions():
+    mesh, mu = UnitSquareMesh(19, 19), fe.Parameters(k=(1, 3), h=(0.5, 1.5))
+    x, y = SpatialCoordinate(mesh)
+    exact = sin(mu.k * x + y) * exp(mu.h * y)
+    return manufactured(mesh, mu, exact, 1 + x * y, dirichlet=(1, 3), neumann=[2], robin={4: mu.h})
+
+
+def convection_reaction():
+    mesh, mu = RectangleMesh(19, 19, 2, 1), fe.Parameters(speed=(0, 5), shift=(0, 1))
+    x, y = SpatialCoordinate(mesh)
+    exact = cos(2 * x - mu.shift) * sin(3 * y + 0.5) + 0.1 * mu.speed * x * y**2
+    return manufactured(mesh, mu, exact, wind=mu.speed * as_vector([1 - y, x / 2]), reaction=2 + x)
+
+
+def tensor_diffusion():
+    mesh, mu = UnitSquareMesh(19, 19, quadrilateral=True), fe.Parameters(skew=(-0.5, 0.5), centre=(0.3, 0.7))
+    x, y = SpatialCoordinate(mesh)
+    diffusion = as_matrix([[2 + sin(3 * y), mu.skew], [mu.skew, 1 + x**2]])
+    exact = exp(-4 * ((x - mu.centre) ** 2 + (y - 0.4) ** 2))
+    return manufactured(mesh, mu, exact, diffusion, dirichlet=(1, 2, 3), neumann=[4])
+
+
+def l_shape():
+    square = UnitSquareMesh(20, 20, comm=COMM_SELF).coordinates
+    points, cells = 2 * square.dat.data_ro - 1, square.cell_node_map().values
+    used, cells = np.unique(cells[points[cells].mean(1).min(1) < 0], return_inverse=True)
+    mesh = Mesh(plex_from_cell_list(2, cells.reshape(-1, 3), points[used], COMM_WORLD))
+    mu = fe.Parameters(a=(1, 2))
+    x, y = SpatialCoordinate(mesh)
+    return manufactured(mesh, mu, sin(mu.a * x) * cos(2 * y) + 1 / (3 + x + y), exp(x / 2))
+
+
+def si_units():
+    """A 2 mm part near 300 K."""
+    mesh, mu = RectangleMesh(19, 19, 2e-3, 1e-3), fe.Parameters(conductivity=(100, 400), film=(1e4, 5e4))
+    s, t = 1e3 * SpatialCoordinate(mesh)
+    exact = 300 + 400 / mu.conductivity * cos(1.2 * s) * cosh(t) * exp(-mu.film * s * t / 1e5)
+    return manufactured(mesh, mu, exact, mu.conductivity, dirichlet=[1], neumann=(2, 3), robin={4: mu.film})
+
+
+def decades():
+    """The conductivity, and so the solution, spans four decades. There is no Dirichlet boundary."""
+    mesh, mu = UnitSquareMesh(19, 19), fe.Parameters(k=(1e-2, 1e2))
+    x, y = SpatialCoordinate(mesh)
+    exact = (1 + sin(3 * x) * cos(2 * y + x)) / mu.k
+    return manufactured(mesh, mu, exact, mu.k * exp(2 * x), dirichlet=None, neumann=(1, 2), robin={3: mu.k, 4: mu.k})
+
+
+def disk():
+    mesh = UnitDiskMesh(3)
+    x, y = SpatialCoordinate(mesh)
+    return manufactured(mesh, fe.Parameters(), sin(4 * x * y + x) + exp(y), 2 + x, reaction=1)
+
+
+def semilinear():
+    mesh, mu = UnitSquareMesh(19, 19), fe.Parameters(strength=(0.5, 2), k=(2, 3))
+    x, y = SpatialCoordinate(mesh)
+    V = FunctionSpace(mesh, "CG", 1)
+    u, v, exact = Function(V), TestFunction(V), sin(mu.k * x) * cos(2 * y) + x * y
+    F = (inner(grad(u), grad(v)) + (mu.strength * (exp(u) - exp(exact)) + div(grad(exact))) * v) * dx
+    return fe.Problem(F == 0, u, bcs=DirichletBC(V, exact, "on_boundary"), parameters=mu), exact
+
+
+ALL = [mixed_conditions, convection_reaction, tensor_diffusion, l_shape, si_units, decades, disk, semilinear]
