@@ -35,14 +35,20 @@ class MinusLaplacian(Laplacian2DDirichletStrongForm):
 def make_trainer():
     domain = Square2D([(-math.pi / 2, math.pi / 2)] * 2, is_main_domain=True)
     samplers = [monte_carlo.DomainSampler(domain), monte_carlo_parameters.UniformParametricSampler([(-0.5, 0.5)] * 2)]
-    network = {"layer_sizes": [24] * 3, "activation_type": "sine", "post_processing": lambda w, x, _: level_set(x.x) * w}
+    network = {
+        "layer_sizes": [24] * 3,
+        "activation_type": "sine",
+        "post_processing": lambda w, x, _: level_set(x.x) * w,
+    }
     space = NNxSpace(1, 2, GenericMLP, domain, monte_carlo.TensorizedSampler(samplers), **network)
     equation = MinusLaplacian(space, f=lambda x, mu: source(x.x, mu.x).unsqueeze(1))
 
     def with_level_set(network, x, mu, theta):
         return level_set(x) * network(x, mu, theta)
 
-    return space, NaturalGradientPinnsElliptic(equation, "strong", silent=True, functional_post_processing=with_level_set)
+    return space, NaturalGradientPinnsElliptic(
+        equation, "strong", silent=True, functional_post_processing=with_level_set
+    )
 
 
 if __name__ == "__main__":

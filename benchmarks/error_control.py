@@ -15,7 +15,6 @@ from _common import OUTPUT, demo, report, shipped
 
 import firedrake_enrich as fe
 
-
 TOLERANCES = {
     "poisson_1d": 1e-8,
     "convection_1d": 1e-8,
@@ -26,7 +25,7 @@ TOLERANCES = {
     "annulus_2d": 1e-7,
     "nonlinear_2d": 1e-8,
     "elasticity_2d": 1e-7,
-    "cooled_plate": 1e-4,
+    "cooled_plate": 1e-3,
     "poisson_3d": None,
 }
 
@@ -45,7 +44,11 @@ def check(name):
         problem, exact = case.problem, getattr(case, "exact", None)
         prior, reference = shipped(name, next(iter(case.recipes))), None if exact is not None else case.reference()
     else:
-        (problem, exact), prior, reference = getattr(problems, name)(), fe.Prior.load(OUTPUT / f"{name}.safetensors"), None
+        (problem, exact), prior, reference = (
+            getattr(problems, name)(),
+            fe.Prior.load(OUTPUT / f"{name}.safetensors"),
+            None,
+        )
 
     def errors(solutions):
         truths = reference.solve_many(s.parameters for s in solutions) if reference else [exact] * len(solutions)

@@ -53,9 +53,31 @@ def measure(name, recipe, method, degree, paper, target):
     (check,) = errors(method(problem, prior, quadrature_degree=solver.quadrature_degree + extra), samples[:1])
     label = "multiplicative, free" if method is FREE else "additive"
     training = float(prior.history["seconds"][-1])
-    return [name, recipe, label, degree, paper, target, float(gains.mean()), float(gains.min()), training, float(check / enriched[0])]
+    return [
+        name,
+        recipe,
+        label,
+        degree,
+        paper,
+        target,
+        float(gains.mean()),
+        float(gains.min()),
+        training,
+        float(check / enriched[0]),
+    ]
 
 
 if __name__ == "__main__":
-    columns = ["demo", "prior", "method", "degree", "paper", "target", "mean gain", "least", "training [s]", "quadrature"]
+    columns = [
+        "demo",
+        "prior",
+        "method",
+        "degree",
+        "paper",
+        "target",
+        "mean gain",
+        "least",
+        "training [s]",
+        "quadrature",
+    ]
     report("gains", columns, [measure(*row) for row in ROWS if row[0] in (sys.argv[1:] or row[:1])])

@@ -20,7 +20,14 @@ from firedrake_enrich.studies.costs import break_even
 
 # Nodes per side, by degree.
 PLAIN = {
-    "poisson_2d": {1: (33, 129, 257), 2: (17, 65, 129), 3: (9, 33, 65), 4: (5, 9, 17, 33), 5: (4, 9, 17), 6: (3, 5, 9, 13)},
+    "poisson_2d": {
+        1: (33, 129, 257),
+        2: (17, 65, 129),
+        3: (9, 33, 65),
+        4: (5, 9, 17, 33),
+        5: (4, 9, 17),
+        6: (3, 5, 9, 13),
+    },
     "poisson_3d": {1: (17, 33), 2: (9, 17), 3: (7, 11), 4: (4, 5, 8), 5: (3, 4, 6), 6: (2, 3, 4, 5, 6)},
     "anisotropic_2d": {1: (39, 115), 2: (20, 39, 58), 3: (10, 20, 39), 4: (6, 10, 20), 5: (6, 10, 20), 6: (4, 6, 10)},
 }
@@ -53,7 +60,9 @@ def measure(case, degree, nodes, truths, samples, prior=None):
         for rule in (2 * degree - (degree > 1), 2 * degree + 2) if unknowns <= 10000 else (2 * degree - (degree > 1),):
 
             def set_up(settings={"solver_parameters": options, "quadrature_degree": rule}):  # noqa: B006
-                solver = fe.AdditiveSolver(problem, prior, **settings) if prior else fe.StandardSolver(problem, **settings)
+                solver = (
+                    fe.AdditiveSolver(problem, prior, **settings) if prior else fe.StandardSolver(problem, **settings)
+                )
                 solver.solve()
                 return solver
 
@@ -86,9 +95,14 @@ def plain_cost(points, target, dimension):
     if points[0].error <= target:
         return points[0]
     if points[-1].error > target:
-        last = min((p for p in points if p.nodes == points[-1].nodes and p.error < 1.1 * points[-1].error), key=lambda p: p.online)
+        last = min(
+            (p for p in points if p.nodes == points[-1].nodes and p.error < 1.1 * points[-1].error),
+            key=lambda p: p.online,
+        )
         growth = (points[-1].error / target) ** (dimension / (last.degree + 1))
-        return Point(last.degree, 0, last.unknowns * growth, target, last.set_up * growth, last.online * growth, "extrapolated")
+        return Point(
+            last.degree, 0, last.unknowns * growth, target, last.set_up * growth, last.online * growth, "extrapolated"
+        )
     logs = np.log([[p.error, p.unknowns, p.set_up, p.online] for p in points[::-1]]).T
     unknowns, set_up, online = (float(np.exp(np.interp(np.log(target), logs[0], column))) for column in logs[1:])
     return Point(points[0].degree, 0, unknowns, target, set_up, online)
@@ -99,7 +113,9 @@ def compare(name, axes):
     samples, training = case.mu.sample(3), float(prior.history["seconds"][-1])
     truths = [case.exact] * len(samples) if hasattr(case, "exact") else case.reference().solve_many(samples)
     plain = {k: [p for n in sizes for p in measure(case, k, n, truths, samples)] for k, sizes in PLAIN[name].items()}
-    ours = frontier(p for k, sizes in ENRICHED[name].items() for n in sizes for p in measure(case, k, n, truths, samples, prior))
+    ours = frontier(
+        p for k, sizes in ENRICHED[name].items() for n in sizes for p in measure(case, k, n, truths, samples, prior)
+    )
     for label, points in [*((f"plain P{k}", frontier(p)) for k, p in plain.items()), ("enriched", ours)]:
         style = {"color": "black", "marker": "s"} if points is ours else {"marker": "."}
         axes.loglog([1e3 * p.online for p in points], [p.error for p in points], label=label, **style)
@@ -108,12 +124,38 @@ def compare(name, axes):
     for target in TARGETS[name]:
         best = next((point for point in ours if point.error <= target), None)
         if best:
-            rows.append([name, target, f"enriched P{best.degree}", best.unknowns, training, best.set_up, 1e3 * best.online, None, None, f"error {best.error:.1e}"])
+            rows.append(
+                [
+                    name,
+                    target,
+                    f"enriched P{best.degree}",
+                    best.unknowns,
+                    training,
+                    best.set_up,
+                    1e3 * best.online,
+                    None,
+                    None,
+                    f"error {best.error:.1e}",
+                ]
+            )
         for points in plain.values():
             rival = plain_cost(points, target, case.mesh.geometric_dimension)
             ratio = best and rival.online / best.online
             pays = best and break_even(training + best.set_up, best.online, rival.set_up, rival.online)
-            rows.append([name, target, f"plain P{rival.degree}", round(rival.unknowns), 0.0, rival.set_up, 1e3 * rival.online, ratio, pays, rival.note])
+            rows.append(
+                [
+                    name,
+                    target,
+                    f"plain P{rival.degree}",
+                    round(rival.unknowns),
+                    0.0,
+                    rival.set_up,
+                    1e3 * rival.online,
+                    ratio,
+                    pays,
+                    rival.note,
+                ]
+            )
     return rows
 
 
@@ -121,7 +163,18 @@ if __name__ == "__main__":
     names = sys.argv[1:] or list(PLAIN)
     figure = Figure(figsize=(1.5 + 3.6 * len(names), 3.8), layout="constrained")
     panels = figure.subplots(1, len(names), squeeze=False)[0]
-    columns = ["case", "target", "method", "unknowns", "training [s]", "set-up [s]", "instance [ms]", "speed-up", "break-even", "note"]
+    columns = [
+        "case",
+        "target",
+        "method",
+        "unknowns",
+        "training [s]",
+        "set-up [s]",
+        "instance [ms]",
+        "speed-up",
+        "break-even",
+        "note",
+    ]
     table = report("next_instance", columns, [row for name, axes in zip(names, panels) for row in compare(name, axes)])
     panels[0].set_ylabel("relative L2 error")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right upper")

@@ -34,7 +34,10 @@ def derivative_pass(prior):
 
     ours = seconds(lambda: evaluate(x, mu))
     eager = seconds(lambda: evaluate.on_device(x, torch.from_numpy(mu)))
-    rival = min(seconds(lambda n=n: [nested_autograd(same_network, part, JET) for part in x.split(n)], 3) for n in (512, 2048, 20480))
+    rival = min(
+        seconds(lambda n=n: [nested_autograd(same_network, part, JET) for part in x.split(n)], 3)
+        for n in (512, 2048, 20480)
+    )
     square = np.random.default_rng(0).random((600, 600))
     products = 2 * len(x) * len(JET) * sum(layer[:, :-1].numel() for layer in layers)
     return [
@@ -48,11 +51,17 @@ def derivative_pass(prior):
 def solve_without_network(name, nodes, degree):
     case = demo(name)
     problem = case.problem.on(case.mesh_with(nodes), degree)
-    plain, enriched = fe.StandardSolver(problem, quadrature_degree=2 * degree + 2), fe.AdditiveSolver(problem, shipped(name), quadrature_degree=2 * degree + 2)
+    plain, enriched = (
+        fe.StandardSolver(problem, quadrature_degree=2 * degree + 2),
+        fe.AdditiveSolver(problem, shipped(name), quadrature_degree=2 * degree + 2),
+    )
     samplers = enriched._discretisation.samplers
     actions = plain.solve, enriched.solve, lambda: [sampler() for sampler in samplers]
     rival, ours, network = np.median([[seconds(action, 1) for action in actions] for _ in range(31)], axis=0)
-    return [f"enriched re-solve less the network, over plain: {name}, P{degree}, N = {nodes}", float((ours - network) / rival)]
+    return [
+        f"enriched re-solve less the network, over plain: {name}, P{degree}, N = {nodes}",
+        float((ours - network) / rival),
+    ]
 
 
 def large_solve(nodes):
@@ -60,7 +69,9 @@ def large_solve(nodes):
     case, prior = demo("poisson_3d"), shipped("poisson_3d")
 
     def solver_on(nodes):
-        return fe.AdditiveSolver(case.problem.on(case.mesh_with(nodes)), prior, solver_parameters=case.petsc, quadrature_degree=4)
+        return fe.AdditiveSolver(
+            case.problem.on(case.mesh_with(nodes)), prior, solver_parameters=case.petsc, quadrature_degree=4
+        )
 
     def peak():
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
@@ -93,7 +104,9 @@ if __name__ == "__main__" and sys.argv[1:]:
     large_solve(int(sys.argv[2])) if sys.argv[1] == "solve" else network_memory(sys.argv[2])
 elif __name__ == "__main__":
     rows = derivative_pass(shipped("poisson_3d"))
-    rows += [solve_without_network(*space) for space in (("poisson_2d", 20, 1), ("poisson_3d", 12, 1), ("poisson_3d", 5, 3))]
+    rows += [
+        solve_without_network(*space) for space in (("poisson_2d", 20, 1), ("poisson_3d", 12, 1), ("poisson_3d", 5, 3))
+    ]
     usual, large, shared = (in_own_process("solve", n, ranks=ranks) for n, ranks in (("21", 1), ("44", 1), ("44", 2)))
     rows += [["quadrature points at N = 44", large[0]], ["seconds per instance at N = 44", large[1]]]
     for name, small, big in zip(("points", "time", "memory"), usual, large):

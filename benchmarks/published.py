@@ -18,7 +18,6 @@ from safetensors.torch import load_file
 import firedrake_enrich as fe
 
 
-
 @functools.cache
 def authors_prior(folder, name):
     tensors = load_file(Path(folder, "networks", f"{name}.safetensors"))
@@ -62,7 +61,9 @@ def our_error(folder, row):
     (solution,) = solver.solve_many([values])
     if hasattr(case, "exact"):
         return solution.relative_error(case.exact)
-    return solution.relative_error(fe.StandardSolver(problem.on(degree=5), quadrature_degree=14).solve_many([values])[0])
+    return solution.relative_error(
+        fe.StandardSolver(problem.on(degree=5), quadrature_degree=14).solve_many([values])[0]
+    )
 
 
 if __name__ == "__main__":

@@ -35,7 +35,7 @@ instances = [
 ]
 
 # The offset from the source, along and across the radius, with the radial part stretched to undo the anisotropy.
-radius, source_radius = sqrt(x**2 + y**2 + 1e-5), sqrt(mu.x0**2 + mu.y0**2)
+radius, source_radius = sqrt(x**2 + y**2 + 1e-7), sqrt(mu.x0**2 + mu.y0**2)
 along, across = radius - source_radius, (y * mu.x0 - x * mu.y0) / source_radius
 round_distance2, stretched2 = width2 + distance2, width2 * (1 + 1 / e) / 2 + along**2 / e + across**2
 features = [
@@ -45,10 +45,13 @@ features = [
     across / sqrt(stretched2),
     width2 / round_distance2,
     ln(radius),
+    (y - x) / radius,
 ]
 # D vanishes at the origin, where the solution grows more slowly than x y.
 level_set = x * (1 - x) * y * (1 - y) / radius
-recipes = {"pinn": lambda: dict(level_set=level_set, features=features, network=fe.MLP([20, 20, 20]), iterations=200)}
+recipes = {
+    "pinn": lambda: dict(level_set=level_set, features=features, network=fe.MLP([20, 20, 20, 20]), iterations=600)
+}
 
 
 def reference():

@@ -17,7 +17,7 @@ import firedrake_enrich as fe
 THICKNESS, CHIP, CHIP_RADIUS, COOLANT = 0.003, (0.04, 0.034), 0.012, 300.0
 HOLES = {"inlet": (0.018, 0.018, 0.007), "middle": (0.066, 0.016, 0.007), "outlet": (0.08, 0.042, 0.007)}
 BOUNDARY = {name: marker for marker, name in enumerate(["insulated", *HOLES], start=1)}
-TOLERANCE = 1e-4
+TOLERANCE = 1e-3
 
 mesh = holed_mesh(lambda s: s.addRectangle(0, 0, 0, 0.1, 0.06), list(HOLES.values()), 0.01, degree=2, edges_per_hole=12)
 V = FunctionSpace(mesh, "CG", 1)

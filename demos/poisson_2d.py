@@ -46,5 +46,7 @@ if __name__ == "__main__":
         demo.costs({"additive": demo.additive(prior)}, nodes=(2, 4, 8, 16, 32, 64, 128, 256), errors=(1e-4, 1e-6))
         rules = {f"quadrature degree {q}": demo.additive(prior, quadrature_degree=q) for q in (1, 2, 3, 4, 6, 10)}
         for m in (2, 4, 6):
-            rules[f"interpolation degree {m}"] = demo.additive(prior, evaluation="interpolation", interpolation_degree=m)
+            rules[f"interpolation degree {m}"] = demo.additive(
+                prior, evaluation="interpolation", interpolation_degree=m
+            )
         demo.gains(rules, name="integration")

@@ -24,7 +24,9 @@ for extra in sys.argv[1:]:
     required += config["options.extras_require"][extra].split()
 
 # pip must never replace the packages that were compiled against this machine's PETSc and MPI.
-missing = [text for text in required if not (text.startswith(("firedrake", "petsc4py", "mpi4py")) or is_installed(text))]
+missing = [
+    text for text in required if not (text.startswith(("firedrake", "petsc4py", "mpi4py")) or is_installed(text))
+]
 if "pytest-mpi" in missing and is_installed("mpi-pytest"):
     sys.exit("The tests need pytest-mpi, which clashes with the installed mpi-pytest. Run: pip uninstall mpi-pytest")
 if missing:

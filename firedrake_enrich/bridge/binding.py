@@ -40,7 +40,9 @@ def _needed(group: list[PriorOperator], integrands: list[ufl.core.expr.Expr], di
 class PriorField:
     """A Function whose components are the derivatives that a group of operators needs. Collective."""
 
-    def __init__(self, operator: PriorOperator, element: FiniteElement, requests: list[Request], boundary: bool) -> None:
+    def __init__(
+        self, operator: PriorOperator, element: FiniteElement, requests: list[Request], boundary: bool
+    ) -> None:
         mesh = operator.function_space().mesh()
         space = fd.VectorFunctionSpace(mesh, element, dim=len(requests))
         self.function = fd.Function(space)

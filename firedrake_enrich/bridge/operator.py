@@ -23,7 +23,6 @@ if TYPE_CHECKING:
     from .prior import Prior
 
 
-
 @dataclass(frozen=True)
 class Derivative:
     """The gradient of a prior with values of the given shape, taken `order` times."""

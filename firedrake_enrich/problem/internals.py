@@ -6,8 +6,38 @@ import ufl
 from firedrake.assemble import get_assembler
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import DEFAULT_AMG_PC, DEFAULT_DIRECT_SOLVER
+from pyop2.global_kernel import compile_global_kernel
 
 __all__ = ["DEFAULT_AMG_PC", "DEFAULT_DIRECT_SOLVER", "get_assembler"]
+
+
+class RepeatedAssembly:
+    """Assembles one linear form again and again. Collective.
+
+    On a coarse mesh PyOP2's bookkeeping costs more than its kernels. On one rank there are no halos to exchange, so
+    the compiled kernels are called directly. They read the Functions and Constants in place.
+    """
+
+    def __init__(self, form: ufl.Form, space: WithGeometry) -> None:
+        self._result = fd.Cofunction(space.dual())
+        self._assembler = None if form.empty() else get_assembler(form)
+        self._calls: list[tuple] | None = None
+
+    def __call__(self) -> np.ndarray:
+        """Return this rank's entries, which the next call overwrites."""
+        result = self._result
+        if self._calls is not None:
+            result.dat.zero()
+            for kernel, *arguments in self._calls:
+                kernel(*arguments)
+        elif self._assembler is not None:
+            self._assembler.assemble(tensor=result)
+            if result.comm.size == 1:
+                loops = self._assembler.parloops(result)
+                self._calls = [
+                    (compile_global_kernel(p.global_kernel, p.comm), 0, p.iterset.size, *p.arglist) for p in loops
+                ]
+        return result.dat.data_ro.reshape(-1)
 
 
 def boundary_datum(bc: fd.DirichletBC) -> ufl.core.expr.Expr:

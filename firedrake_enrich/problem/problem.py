@@ -153,7 +153,9 @@ class Problem:
         space = lagrange_space(mesh, degree, self.space.value_shape)
         transfer = Transfer(self.mesh, mesh)
         unknown = transfer.copy(self._unknown, space) if not self._is_linear else fd.Function(space)
-        residual = transfer(self._residual, {self._unknown: unknown, fd.TestFunction(self.space): fd.TestFunction(space)})
+        residual = transfer(
+            self._residual, {self._unknown: unknown, fd.TestFunction(self.space): fd.TestFunction(space)}
+        )
         problem = Problem(residual == 0, unknown, [transfer.condition(bc, space) for bc in self.bcs], self.parameters)
         problem._origin = self, transfer
         return problem

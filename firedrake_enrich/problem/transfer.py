@@ -67,7 +67,9 @@ class Transfer:
             return ufl.replace(item, mapping)
         if self._source is not self._target and any(i.subdomain_data() is not None for i in item.integrals()):
             raise ValueError("An integral with subdomain_data cannot move to another mesh. Use mesh markers.")
-        return ufl.Form([i.reconstruct(ufl.replace(i.integrand(), mapping), domain=self._target) for i in item.integrals()])
+        return ufl.Form(
+            [i.reconstruct(ufl.replace(i.integrand(), mapping), domain=self._target) for i in item.integrals()]
+        )
 
     def _datum(self, datum: Expression) -> Expression:
         moved = self(datum)

@@ -108,7 +108,9 @@ class Solver:
         problem = self.problem.on(degree=self.problem._degree + 2)
         degree = max(self.quadrature_degree + 4, 2 * problem._degree + 2)
         method = replace(self._method, quadrature_degree=degree, interpolated=False, interpolation_degree=None)
-        return Solver(problem, method, replace(self._options.on(problem.space), solver_parameters={}, options_prefix=None))
+        return Solver(
+            problem, method, replace(self._options.on(problem.space), solver_parameters={}, options_prefix=None)
+        )
 
     def _with_zero_mean(self, state: State) -> State:
         mesh = self.problem.mesh

@@ -2,13 +2,12 @@
 
 from dataclasses import replace
 
-import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
 from ..bridge.sampling import Sampler, scalar_element
-from ..problem.internals import get_assembler
+from ..problem.internals import RepeatedAssembly
 from ..problem.parameters import current
 from ..problem.problem import Problem
 from . import weight
@@ -26,7 +25,9 @@ def prior_at_nodes(trial: Trial, nodes: np.ndarray | None = None) -> Sampler | N
         return None
     space = trial.space
     requests = [(k, ()) for k in range(space.value_size)]
-    return Sampler(trial.method.prior, trial.prior.ufl_operands[1:], space.mesh(), scalar_element(space), requests, nodes)
+    return Sampler(
+        trial.method.prior, trial.prior.ufl_operands[1:], space.mesh(), scalar_element(space), requests, nodes
+    )
 
 
 class Discretisation:
@@ -65,8 +66,7 @@ class Discretisation:
 
         self.system: LinearSystem | NewtonSystem
         if bare:
-            self._residual = fd.Cofunction(space.dual())
-            self._assembler = None if residual.empty() else get_assembler(residual)
+            self._residual = RepeatedAssembly(residual, space)
             shared = neighbour and neighbour.system
             reuse = isinstance(shared, LinearSystem) and shared.form.equals(jacobian)
             self.system = shared if shared and reuse else LinearSystem(jacobian, self._fixed, options)
@@ -77,9 +77,7 @@ class Discretisation:
 
     @PETSc.Log.EventDecorator("EnrichLoad")
     def _load(self) -> np.ndarray:
-        if self._assembler is not None:
-            self._assembler.assemble(tensor=self._residual)
-        return -self._residual.dat.data_ro.reshape(-1)
+        return -self._residual()
 
     def solve(self) -> State:
         """Solve at the present parameter values."""

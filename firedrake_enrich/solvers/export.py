@@ -59,7 +59,11 @@ def save(solution: Solution, path: str | os.PathLike, degree: int | None) -> fd.
             scratch = Path(tempfile.mkdtemp(prefix=".export-", dir=path.parent))
     scratch = Path(comm.bcast(scratch))
     try:
-        function = resolved(solution) if degree is None else solution.interpolate(lagrange_space(mesh, degree, space.value_shape))
+        function = (
+            resolved(solution)
+            if degree is None
+            else solution.interpolate(lagrange_space(mesh, degree, space.value_shape))
+        )
         if path.suffix == ".pvd":
             fd.VTKFile(str(scratch / path.name), comm=comm).write(function)
         else:

@@ -82,7 +82,9 @@ def discretise(problem: Problem, trial: Trial, options: Options) -> Discretisati
     if not ladder:
         return low
     most = min(8, MOST_POINTS // count_points(mesh, ladder[0]) - 1)
-    attempts = [_attempt(low, instance) for instance in [current(problem.parameters), *corners(problem.parameters, most)]]
+    attempts = [
+        _attempt(low, instance) for instance in [current(problem.parameters), *corners(problem.parameters, most)]
+    ]
     states = [state for state in attempts if state is not None]
     while states:
         high = Discretisation(problem, trial, options, ladder.pop(0), low)

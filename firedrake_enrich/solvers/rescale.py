@@ -26,7 +26,9 @@ class Rescaling:
     def __init__(self, problem: Problem, trial: Trial, options: Options, degree: int) -> None:
         mesh, method = problem.mesh, trial.method
         self._trial, self._comm = trial, mesh.comm
-        self._plain = discretise(problem, Trial.of(problem, Method(quadrature_degree=method.quadrature_degree)), options)
+        self._plain = discretise(
+            problem, Trial.of(problem, Method(quadrature_degree=method.quadrature_degree)), options
+        )
         plain = self._plain.trial.correction
         step = trial.expression - plain
         cell = fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0))
@@ -40,9 +42,14 @@ class Rescaling:
 
         forms = [by_cell(residual), by_cell(stiffness), ufl.inner(ufl.grad(step), ufl.grad(step)) * cell * fd.dx]
         forms += [ufl.inner(ufl.grad(trial.expression), ufl.grad(trial.expression)) * cell * fd.dx]
-        forms += [self._on_dirichlet(problem, step, False, cell), self._on_dirichlet(problem, trial.expression, True, cell)]
+        forms += [
+            self._on_dirichlet(problem, step, False, cell),
+            self._on_dirichlet(problem, trial.expression, True, cell),
+        ]
         degree = accurate_degree(mesh, problem._degree, max(degree, self._plain.degree) + 2)
-        self._integrals = Integrals([with_quadrature(f, degree) for f in forms] + [with_quadrature(forms[0], degree - 2)])
+        self._integrals = Integrals(
+            [with_quadrature(f, degree) for f in forms] + [with_quadrature(forms[0], degree - 2)]
+        )
 
     @staticmethod
     def _dirichlet_parts(problem: Problem) -> dict[tuple, ufl.core.expr.Expr]:

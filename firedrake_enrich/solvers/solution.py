@@ -228,7 +228,9 @@ class Solution:
             return np.empty(shape)
         self._trial.load(self._state)
         try:
-            values = self._solver._cached(x.tobytes(), lambda: fd.PointEvaluator(mesh, x)).evaluate(self._trial.correction)
+            values = self._solver._cached(x.tobytes(), lambda: fd.PointEvaluator(mesh, x)).evaluate(
+                self._trial.correction
+            )
         except fd.VertexOnlyMeshMissingPointsError as error:
             raise ValueError(f"Some points lie outside the mesh: {error}") from error
         if prior is not None:

@@ -60,7 +60,9 @@ def convergence(
             h = longest_edge(level.mesh)
             for label, make in makers.items():
                 (solution,) = make(level).solve_many([at or {}])
-                series.setdefault((level._degree, label), []).append((h, level.space.dim(), truth.error(solution, norm)))
+                series.setdefault((level._degree, label), []).append(
+                    (h, level.space.dim(), truth.error(solution, norm))
+                )
                 bar.update()
     rows, figure = [], Figure(figsize=(8, 4.2), layout="constrained")
     axes = figure.subplots()
@@ -119,7 +121,9 @@ def gains(
                     bar.update()
                 if label != PLAIN:
                     spreads.append(ratios := _ratio(errors[PLAIN], errors[label]))
-                    rows.append([label, level._degree, h, *(float(f(ratios)) for f in (np.min, np.max, np.mean, np.std))])
+                    rows.append(
+                        [label, level._degree, h, *(float(f(ratios)) for f in (np.min, np.max, np.mean, np.std))]
+                    )
     figure = Figure(figsize=(8, 1.2 + 0.35 * len(rows)), layout="constrained")
     axes = figure.subplots()
     for position, ratios in enumerate(spreads):

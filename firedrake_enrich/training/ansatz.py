@@ -43,7 +43,9 @@ class Hints:
         for k, phi in enumerate(hints.level_set):
             hints.level_set[k] = conditions.unit_level_set(equations, phi, "level_set")
             conditions.check_level_set(equations, hints.level_set[k], k)
-        hints.robin_level_set = [conditions.unit_level_set(equations, p, "robin_level_set") for p in hints.robin_level_set]
+        hints.robin_level_set = [
+            conditions.unit_level_set(equations, p, "robin_level_set") for p in hints.robin_level_set
+        ]
         if given["interface"] is None:
             hints.interface = find_interfaces(equations)
         return hints
@@ -59,7 +61,9 @@ def network_inputs(equations: Equations, features: Sequence[Node], fourier_featu
     for number, feature in enumerate(features):
         values = equations.evaluate([feature], points)
         if not np.isfinite(values).all() or np.ptp(values) == 0:
-            raise ValueError(f"features[{number}] must be finite, and not constant, over the mesh and the parameter box.")
+            raise ValueError(
+                f"features[{number}] must be finite, and not constant, over the mesh and the parameter box."
+            )
         inputs.append((feature - float(values.max() + values.min()) / 2) * float(2 / np.ptp(values)))
     waves = [(op, coordinate) for _ in range(fourier_features) for op in ("sin", "cos") for coordinate in x]
     return inputs + [apply(op, leaf("theta", k) * coordinate) for k, (op, coordinate) in enumerate(waves)]

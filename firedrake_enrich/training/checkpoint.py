@@ -47,7 +47,9 @@ def identify(
     values = [node.value for trial in range(3) for node in substitute(graphs, functools.partial(arbitrary, trial))]
     choices["numbers"] = np.nan_to_num([*values, *(domain.high - domain.low), *domain.box.ravel()]).tolist()
     choices["conditions"] = [list(map(str, bc.sub_domain)) for bc in equations.problem.bcs]
-    choices["data"] = data and hashlib.sha256(np.hstack([data.x, data.mu, data.values]).astype("f4").tobytes()).hexdigest()
+    choices["data"] = (
+        data and hashlib.sha256(np.hstack([data.x, data.mu, data.values]).astype("f4").tobytes()).hexdigest()
+    )
     if isinstance(network, MLP):
         choices |= asdict(network) | {"layers": network.layers and list(map(int, network.layers))}
     return choices | (asdict(optimizer) if isinstance(optimizer, Adam) else {"optimizer": optimizer})

@@ -61,7 +61,11 @@ class Data:
 
     def _points(self, problem: Problem) -> Points:
         """Check the data against a problem. The points' values are u, then its gradient."""
-        names, dimension, components = list(problem.parameters), problem.mesh.geometric_dimension, problem.space.value_size
+        names, dimension, components = (
+            list(problem.parameters),
+            problem.mesh.geometric_dimension,
+            problem.space.value_size,
+        )
         mu = self.mu
         if isinstance(mu, dict):
             if set(mu) != set(names):

@@ -53,7 +53,9 @@ class Domain:
         self._simplex = mesh.ufl_cell().is_simplex
         cell = as_fiat_cell(mesh.ufl_cell())
         self._corners = np.array(cell.get_vertices())
-        self._facet_corners = self._corners[np.array([v for _, v in sorted(cell.get_topology()[dimension - 1].items())])]
+        self._facet_corners = self._corners[
+            np.array([v for _, v in sorted(cell.get_topology()[dimension - 1].items())])
+        ]
         self.facets_per_cell = len(self._facet_corners)
         self._reference_normals = np.array([self._outward(corners) for corners in self._facet_corners])
 
@@ -73,7 +75,9 @@ class Domain:
 
     def _gather_facets(self, marker: int | None) -> np.ndarray:
         cells, local = exterior_facets(self.mesh, marker).T
-        return np.sort(np.concatenate(self.mesh.comm.allgather((cells + self._first_cell) * self.facets_per_cell + local)))
+        return np.sort(
+            np.concatenate(self.mesh.comm.allgather((cells + self._first_cell) * self.facets_per_cell + local))
+        )
 
     def cells_marked(self, marker: int) -> np.ndarray:
         """Return a mask of the cells with a marker. Collective."""

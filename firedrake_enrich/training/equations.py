@@ -57,7 +57,9 @@ class Equations:
             elif all(node is ZERO for node in flux.flat):
                 on_boundary = on_boundary + source
             else:
-                raise ValueError("train cannot use a ds integral with grad(v), as in Nitsche's method. Use DirichletBC.")
+                raise ValueError(
+                    "train cannot use a ds integral with grad(v), as in Nitsche's method. Use DirichletBC."
+                )
         axes = range(domain.dimension)
         self.residual = [f - total(spatial(row[i], (i,)) for i in axes) for f, row in zip(self.source, self.flux)]
         self.natural = [g + total(row[i] * leaf("n", i) for i in axes) for g, row in zip(on_boundary, self.flux)]
@@ -86,7 +88,9 @@ class Equations:
 
     def dirichlet_facets(self, component: int) -> np.ndarray:
         """Return the facets on which a component has Dirichlet data."""
-        return functools.reduce(np.union1d, (f for f, k, _ in self.conditions if k == component), np.empty(0, dtype=int))
+        return functools.reduce(
+            np.union1d, (f for f, k, _ in self.conditions if k == component), np.empty(0, dtype=int)
+        )
 
     def boundary_rows(self, dirichlet: bool = True) -> list[Node]:
         """Return each component's boundary condition. Without `dirichlet`, those rows are zero."""
@@ -157,7 +161,9 @@ class Equations:
                 return self._loaded[symbol][points.cells]
             case "on":
                 return np.isin(points.facets, self._facet_sets[symbol.entry])
-        return {"x": points.x, "mu": points.mu, "n": points.normals, "value": points.values}[symbol.kind][:, symbol.entry]
+        return {"x": points.x, "mu": points.mu, "n": points.normals, "value": points.values}[symbol.kind][
+            :, symbol.entry
+        ]
 
     def reader(self, points: Points, device: torch.device) -> Callable[[Symbol], torch.Tensor]:
         """Return the lookup of graph inputs at `points`."""

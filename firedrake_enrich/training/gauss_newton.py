@@ -48,7 +48,14 @@ def _free_bytes(device: torch.device) -> float:
 def _memory_shortfall(objective: Objective, model: Model, points: int | None) -> str | None:
     """Say why the matrices would not fit, if they would not on some rank. Collective."""
     comm, count = objective.comm, len(model.weights)
-    needed = 8 * count * ((3 + torch.get_num_threads()) * count + 1.5 * _points(objective, model, points) * objective.rows_per_point / comm.size)
+    needed = (
+        8
+        * count
+        * (
+            (3 + torch.get_num_threads()) * count
+            + 1.5 * _points(objective, model, points) * objective.rows_per_point / comm.size
+        )
+    )
     hosts = comm.allgather(os.uname().nodename)
     if anywhere(comm, needed * hosts.count(hosts[comm.rank]) > 0.7 * _free_bytes(model.weights.device)):
         return f"Levenberg-Marquardt needs {needed / 1e9:.1f} GB of memory per rank for {count} weights, which is not free."

@@ -62,7 +62,9 @@ def _deferred_interrupt() -> Iterator[threading.Event]:
 class Run:
     """One training run, from the prior `first`. All methods are collective."""
 
-    def __init__(self, first: Prior, objective: Objective, optimizer: FirstOrder | LevenbergMarquardt, identity: dict[str, Any]) -> None:
+    def __init__(
+        self, first: Prior, objective: Objective, optimizer: FirstOrder | LevenbergMarquardt, identity: dict[str, Any]
+    ) -> None:
         self._identity = identity
         self._first, self._optimizer, self._comm = first, optimizer, objective.comm
         self._held_out = objective.held_out(_HELD_OUT_POINTS)
@@ -147,5 +149,7 @@ class Run:
                     raise  # the other ranks are in the middle of an iteration
                 stopped = True
         if stopped:
-            warnings.warn(f"Training was interrupted after {self._iteration} iterations; the best prior is kept.", stacklevel=3)
+            warnings.warn(
+                f"Training was interrupted after {self._iteration} iterations; the best prior is kept.", stacklevel=3
+            )
         return self.prior()

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..prior.calculus import partial, spatial
-from ..prior.graph import ONE, ZERO, Node, Symbol, apply, leaf, substitute, symbols, total
+from ..prior.graph import ZERO, Node, Symbol, apply, leaf, substitute, symbols, total
 from .ansatz import Hints
 from .conditions import robin_facets, with_unknown
 from .domain import Points, pick
 from .equations import Equations
 from .interfaces import interface_sampler, on_side
-from .pilot import Scales, normalised_parameters
+from .pilot import Scales
 
 # A mismatch on a surface bends the solution more than its size suggests.
 _DIRICHLET_EMPHASIS, _FLUX_EMPHASIS = 4.0, 1.5
@@ -59,28 +59,13 @@ class Losses:
         norm = apply("sqrt", total(change * change for change in substitute(changes, typical)))
         return self._size * apply("where", norm, norm, 1)
 
-    def _with_floor(self, factor: Node) -> Node:
-        """Keep a coefficient that vanishes somewhere from making the residual there outweigh all others."""
-        self._equations.load([factor])
-        points = self._domain.interior(np.random.default_rng(0), 4000)
-        inputs = [ONE, *normalised_parameters(self._domain)]
-        values, design = np.hsplit(self._equations.evaluate([factor, *inputs], points), [1])
-        if not (np.isfinite(values).all() and (values > 0).all()):
-            return factor
-        fit = np.linalg.lstsq(design, np.log(values[:, 0]))[0]
-        least, low = np.quantile(np.log(values[:, 0]) - design @ fit, [0.002, 0.05])
-        if least > low - 2:
-            return factor
-        fit[0] += low
-        return factor + apply("exp", total(t * round(float(slope), 1) for t, slope in zip(inputs, fit)))
-
     def _scaled(self, rows: Sequence[Node], factors: Sequence[Node], weight: float) -> list[Node]:
         return [row * (weight**0.5 / factor) for row, factor in zip(with_unknown(rows, self._outputs), factors)]
 
     def interior(self, residual_weight: float, sobolev_weight: float) -> list[Term]:
         """Return the residual and its gradient, which share their points."""
         equations, rows = self._equations, []
-        factors = [self._with_floor(self._sensitivity(row)) for row in equations.residual]
+        factors = [self._sensitivity(row) for row in equations.residual]
         if residual_weight:
             rows += self._scaled(equations.residual, factors, residual_weight)
         for axis in range(self._domain.dimension) if sobolev_weight else ():
@@ -99,7 +84,9 @@ class Losses:
             return []
         rows = equations.boundary_rows(dirichlet=not exact_dirichlet)
         factors = [
-            apply("where", equations.on(f), self._size / _DIRICHLET_EMPHASIS, self._sensitivity(natural) / _FLUX_EMPHASIS)
+            apply(
+                "where", equations.on(f), self._size / _DIRICHLET_EMPHASIS, self._sensitivity(natural) / _FLUX_EMPHASIS
+            )
             for f, natural in zip(fixed, equations.natural)
         ]
         cumulative = domain.facet_weights(facets)

@@ -147,7 +147,9 @@ class Batch:
             for part in self.parts:
                 shape = part.term.row_count, len(part.weights)
                 span = slice(start, start := start + shape[0] * shape[1])
-                blocks = zip(matrix[span].unflatten(0, shape).split(_CHUNK, 1), residual[span].view(shape).split(_CHUNK, 1))
+                blocks = zip(
+                    matrix[span].unflatten(0, shape).split(_CHUNK, 1), residual[span].view(shape).split(_CHUNK, 1)
+                )
                 for chunk, (rows, values) in zip(part.chunks(), blocks):
                     values[:] = part.term.jacobian(chunk, model, rows)
         return residual

@@ -64,7 +64,9 @@ class Scales:
 
     def offsets(self) -> list[Node]:
         """Return each component's mean level."""
-        return [constant(fit[0]) + total(leaf("mu", j) * slope for j, slope in enumerate(fit[1:])) for fit in self.offset]
+        return [
+            constant(fit[0]) + total(leaf("mu", j) * slope for j, slope in enumerate(fit[1:])) for fit in self.offset
+        ]
 
 
 def plain_solver(problem: Problem, **options: Any) -> StandardSolver:

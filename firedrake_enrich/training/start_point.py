@@ -15,6 +15,7 @@ from ..problem.problem import Problem
 from . import conditions
 from .ansatz import Hints, network_inputs, output_count, solution_form
 from .equations import Equations
+from .holes import hole_features
 from .pilot import Scales
 from .settings import MLP
 
@@ -71,7 +72,8 @@ def new_model(
         if hints.features:
             raise ValueError("features are inputs of the library's own MLP. Compute them inside your module.")
         return _module_model(equations, network, outputs)
-    inputs = network_inputs(equations, hints.features, network.fourier_features)
+    holes = hole_features(domain)
+    inputs = network_inputs(equations, hints.features + holes, network.fourier_features)
     plain_inputs, count = domain.dimension + len(domain.box), output_count(outputs)
     layers = default_layers(plain_inputs, count, seconds) if network.layers is None else network.layers
     perceptron = Perceptron((len(inputs), *map(int, layers), count), network.activation)
@@ -80,6 +82,8 @@ def new_model(
     input_scales = np.ones(len(inputs))
     input_scales[domain.dimension : plain_inputs] = 0.6
     input_scales[: domain.dimension] = 1.3 * waves
+    first_hole = plain_inputs + len(hints.features)
+    input_scales[first_hole : first_hole + len(holes)] = 0.3
     if hints.features or network.fourier_features:
         # Those inputs bring the fine detail, so the coordinates need not.
         input_scales[: domain.dimension] = np.minimum(input_scales[: domain.dimension], 1.5)

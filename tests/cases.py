@@ -1,0 +1,94 @@
+"""Problems and priors that several test files use. Sharing them also shares their compiled kernels."""
+
+import numpy as np
+import torch
+from firedrake import *
+
+import firedrake_enrich as fe
+
+
+def box(cell, n, comm=COMM_WORLD):
+    return {
+        "interval": lambda: UnitIntervalMesh(n, comm=comm),
+        "triangle": lambda: UnitSquareMesh(n, n, comm=comm),
+        "quadrilateral": lambda: UnitSquareMesh(n, n, quadrilateral=True, comm=comm),
+        "tetrahedron": lambda: UnitCubeMesh(n, n, n, comm=comm),
+        "hexahedron": lambda: UnitCubeMesh(n, n, n, hexahedral=True, comm=comm),
+    }[cell]()
+
+
+def arguments(mesh, degree=1):
+    V = FunctionSpace(mesh, "CG", degree)
+    return V, TrialFunction(V), TestFunction(V)
+
+
+def wave(x, k):
+    return sin(k * sum(x[i] / (i + 1) for i in range(len(x))) + 0.5)
+
+
+def torch_wave(x, mu):
+    return torch.sin(mu[:, 0] * (x / torch.arange(1, x.shape[1] + 1, device=x.device)).sum(1) + 0.5)
+
+
+def crude(x, mu):
+    """The wave with a smooth error that meets no boundary condition."""
+    return torch_wave(x, mu) + 0.05 * torch.cos(2 * x + 0.3).prod(1)
+
+
+def poisson(mesh, degree=1):
+    V, u, v = arguments(mesh, degree)
+    mu = fe.Parameters(k=(2, 4))
+    exact = wave(SpatialCoordinate(mesh), mu.k)
+    equation = inner(grad(u), grad(v)) * dx == -div(grad(exact)) * v * dx
+    return fe.Problem(equation, bcs=DirichletBC(V, exact, "on_boundary"), parameters=mu), exact
+
+
+def every_term(mesh, degree=1):
+    """Tensor diffusion, convection and reaction, with Dirichlet, Robin and (beyond 1D) Neumann boundaries."""
+    V, u, v = arguments(mesh, degree)
+    x, mu, d = SpatialCoordinate(mesh), fe.Parameters(k=(2, 4)), mesh.geometric_dimension
+    exact = wave(x, mu.k)
+    diffusion, wind = (1 + x[0]) * Identity(d) + Constant(np.full((d, d), 0.2)), Constant(np.arange(1.0, d + 1))
+    outflow = dot(diffusion * grad(exact), FacetNormal(mesh))
+    f = -div(diffusion * grad(exact)) + dot(wind, grad(exact)) + mu.k * exact
+    a = (inner(diffusion * grad(u), grad(v)) + dot(wind, grad(u)) * v + mu.k * u * v) * dx + 2 * u * v * ds(2)
+    L = f * v * dx + outflow * v * ds + 2 * exact * v * ds(2)
+    return fe.Problem(a == L, bcs=[DirichletBC(V, exact, 1)], parameters=mu), exact
+
+
+def bump(mesh, degree=1):
+    """Zero Dirichlet data, and a solution that is positive inside."""
+    V, u, v = arguments(mesh, degree)
+    x, mu = SpatialCoordinate(mesh), fe.Parameters(k=(2, 4))
+    exact = np.prod([sin(pi * xi) for xi in x]) * exp(mu.k * x[0] / 4)
+    equation = inner(grad(u), grad(v)) * dx == -div(grad(exact)) * v * dx
+    return fe.Problem(equation, bcs=DirichletBC(V, 0, "on_boundary"), parameters=mu), exact
+
+
+def torch_bump(x, mu):
+    return torch.sin(pi * x).prod(1) * torch.exp(mu[:, 0] * x[:, 0] / 4)
+
+
+def two_materials(n, degree=1):
+    """The conductivity jumps from k to 1 across x = 1/2, between the cell markers 1 and 2."""
+    square = UnitSquareMesh(n, n)
+    left = conditional(SpatialCoordinate(square)[0] < 0.5, 1, 0)
+    markers = [Function(FunctionSpace(square, "DG", 0)).interpolate(side) for side in (left, 1 - left)]
+    mesh = RelabeledMesh(square, markers, [1, 2])
+    V, u, v = arguments(mesh, degree)
+    (x, y), mu = SpatialCoordinate(mesh), fe.Parameters(k=(2, 4))
+    shape = sin(2 * x - 1) * cos(y)
+    exact = shape / conditional(x < 0.5, mu.k, 1)
+    a = mu.k * inner(grad(u), grad(v)) * dx(1) + inner(grad(u), grad(v)) * dx(2)
+    return fe.Problem(a == 5 * shape * v * dx, bcs=DirichletBC(V, exact, "on_boundary"), parameters=mu), exact
+
+
+def order(errors):
+    """Return the order of convergence between the last two of some halved meshes."""
+    return np.log2(errors[-2] / errors[-1])
+
+
+def error_at_points(prior, exact, dimension, low=2, high=4):
+    rng = np.random.default_rng(1)
+    x, mu = torch.tensor(rng.random((500, dimension))), torch.tensor(rng.uniform(low, high, (500, 1)))
+    return float((prior(x, mu).detach().cpu() - exact(x, mu)).norm() / exact(x, mu).norm())

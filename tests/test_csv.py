@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+from cases import box, poisson
+from hypothesis import given
+from hypothesis import strategies as st
+
+import firedrake_enrich as fe
+from firedrake_enrich.training.table import read_columns
+
+# Not st.floats, which fails once one of Firedrake's kernels has switched subnormal numbers off.
+numbers = st.builds(
+    lambda digits, power: float(f"{digits}e{power}"), st.integers(-(10**17), 10**17), st.integers(-40, 20)
+)
+
+
+@given(
+    st.lists(st.tuples(numbers, numbers), max_size=5),
+    st.sampled_from([(",", "."), (";", ","), (";", "."), ("\t", ","), ("  ", "."), ("|", "."), (", ", ".")]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"]),
+    st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
+    st.sampled_from(["", "Mesures à 20 °C, x en m", "sep=;"]),
+    st.sampled_from([str, str.upper, '"{}"'.format]),
+)
+def test_any_ordinary_spelling_gives_the_same_numbers(tmp_path_factory, rows, marks, encoding, newline, title, style):
+    (separator, decimal), rows = marks, [(0.5, -1.25), *rows]
+    cells = [
+        ("u", "note", "x"),
+        *((repr(u).replace(".", decimal), "é", repr(x).replace(".", decimal)) for x, u in rows),
+    ]
+    path = tmp_path_factory.getbasetemp() / "data.csv"
+    path.write_bytes(newline.join([title, *(separator.join(map(style, row)) for row in cells), ""]).encode(encoding))
+    columns = read_columns(path, ["x", "u"])
+    assert list(zip(columns["x"], columns["u"])) == rows
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        ("title\nx,v\n1,2", r"line 2 lacks.*'u'"),
+        ("x,u\n1,2\n0,5,3", "line 3 has 3 field"),
+        ("x,u\n1,2\n\n3,n/a", "line 4: 'n/a' in column 'u'"),
+        ("x,u\n1,", "line 2: '' in column 'u'"),
+        ("x;u\n1;1,234", "line 2.*decimals or thousands"),
+        ("x;u\n0,5;0,25\n0,1;1.234", "line 3.*decimal mark"),
+        ("x,u,u\n1,2,3", "line 1.*ambiguous"),
+        ("x,u\n", "no data"),
+    ],
+)
+def test_an_ambiguous_file_names_the_line_and_the_cause(text, message, tmp_path):
+    (tmp_path / "data.csv").write_text(text)
+    with pytest.raises(ValueError, match=f"data.csv.*{message}"):
+        read_columns(tmp_path / "data.csv", ["x", "u"])
+
+
+def test_columns_become_data(tmp_path):
+    problem, _ = poisson(box("triangle", 2))
+    (tmp_path / "data.csv").write_text("K;T [K];y;x;du_dy;du_dx\n3;300,500;2;1;7;6\n")
+    data = fe.Data.from_csv(tmp_path / "data.csv", problem, columns={"u": "T [K]"}, decimal=",")
+    points = data._points(problem)
+    assert np.hstack([points.x, points.mu, points.values]).tolist() == [[1, 2, 3, 300.5, 6, 7]]
+    (tmp_path / "data.csv").write_text("k,u,y,x,du_dx\n3,1,2,1,7\n")
+    with pytest.raises(ValueError, match="du_dy"):
+        fe.Data.from_csv(tmp_path / "data.csv", problem)

@@ -1,0 +1,44 @@
+"""Every demo runs from its shipped prior, on the first of its parameter samples."""
+
+import csv
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+DEMOS = Path(__file__).resolve().parents[1] / "demos"
+
+LEAST_GAIN = {
+    "poisson_1d": 14_000,
+    "convection_1d": 335,
+    "transmission_1d": 1_000,
+    "poisson_2d": 27_000,
+    "high_frequency_2d": 3_500,
+    "anisotropic_2d": 357,
+    "annulus_2d": 5_500,
+    "poisson_3d": 5_000,
+    "nonlinear_2d": 10_000,
+    "elasticity_2d": 1_000,
+}
+
+
+def run(name, folder, monkeypatch, table, *options):
+    monkeypatch.setattr(sys, "argv", [name, "--small", "--output", str(folder), *options])
+    runpy.run_path(str(DEMOS / f"{name}.py"), run_name="__main__")
+    with open(folder / f"{table}.csv", newline="") as file:
+        return next(csv.DictReader(file))
+
+
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.mpi] * (n == "annulus_2d")) for n in LEAST_GAIN])
+def test_gain(name, folder, monkeypatch):
+    assert float(run(name, folder, monkeypatch, "gains")["mean"]) > LEAST_GAIN[name]
+
+
+def test_cooled_plate(folder, monkeypatch):
+    # Plain P5 on the refined mesh gives this peak.
+    assert float(run("cooled_plate", folder, monkeypatch, "peaks")["peak"]) == pytest.approx(0, abs=0.005)
+
+
+def test_no_demo_is_left_out():
+    assert {path.stem for path in DEMOS.glob("[a-z]*.py")} == {*LEAST_GAIN, "cooled_plate"}

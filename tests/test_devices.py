@@ -1,0 +1,56 @@
+import pytest
+import torch
+from cases import *
+from test_networks import REQUESTS, model_and_formula
+
+import firedrake_enrich as fe
+from firedrake_enrich.bridge.devices import choose_device
+from firedrake_enrich.bridge.sampling import node_points
+from firedrake_enrich.prior.evaluator import Evaluator
+
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+
+
+@pytest.mark.parametrize("model", [torch_wave, model_and_formula("tanh")[0]], ids=["autograd", "forward"])
+def test_evaluation_stays_on_the_priors_device(model):
+    prior = fe.Prior(model, device="meta")
+    x, mu = (torch.zeros(shape, dtype=torch.float64, device="meta") for shape in ((9, 2), (2, 1)))
+    values = Evaluator(prior.model, 2, REQUESTS["laplacian"]).on_device(x, mu)
+    assert values.is_meta and values.shape == (18, 4) and values.dtype == torch.float64
+
+
+@pytest.mark.parametrize("optimizer", ["levenberg-marquardt", "adam"])
+def test_no_tensor_is_made_on_the_default_device(optimizer):
+    problem, exact = poisson(box("interval", 8))
+    with torch.device("meta"):  # a stray tensor would have no values
+        prior = fe.train(
+            problem, iterations=3, network=fe.MLP([6], fourier_features=1), optimizer=optimizer, device="cpu"
+        )
+        assert fe.AdditiveSolver(problem, prior).solve().relative_error(exact) < 0.1
+
+
+def test_points_go_to_the_device_once_per_mesh():
+    mesh, element, device = box("interval", 4), FiniteElement("CG", "interval", 2), torch.device("meta")
+    first = node_points(mesh, element, device)
+    assert first.is_meta and node_points(mesh, element, device) is first
+    mesh.coordinates.dat.data[:] += 1
+    assert node_points(mesh, element, device) is not first
+
+
+def test_each_local_rank_takes_its_own_gpu(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setenv("OMPI_COMM_WORLD_LOCAL_RANK", "3")
+    assert [str(choose_device(given)) for given in (None, "cuda:0", "cpu")] == ["cuda:1", "cuda:0", "cpu"]
+
+
+@needs_cuda
+@pytest.mark.mpi
+def test_training_and_solving_on_cuda():
+    problem, exact = poisson(box("triangle", 4))
+    prior = fe.train(problem, iterations=20)
+    assert prior.model.weights.is_cuda
+    on_gpu, on_cpu = (
+        fe.AdditiveSolver(problem, p).solve().relative_error(exact) for p in (prior, fe.Prior(prior, "cpu"))
+    )
+    assert on_gpu == pytest.approx(on_cpu, rel=1e-5) and on_gpu < 1e-3

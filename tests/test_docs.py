@@ -1,0 +1,31 @@
+import json
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+
+# What each notebook's text claims, in terms of its own variables.
+CLAIMS = {
+    "first_solve": "solution.relative_error(exact) < plain.relative_error(exact) / 300",
+    "additive_or_multiplicative": "methods['M = 0, p free'](problem).solve().relative_error(exact) < 1e-3",
+    "training_a_prior": "sorted(priors, key=lambda name: -priors[name].settings['held_out_loss']) == list(priors)",
+    "your_own_problem": "abs(heat_out / heat_in - 1) < 1e-4",
+    "forms_by_hand": "float(error(w * p - M)) < 4e-4",
+}
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "docs").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebook(path):
+    variables = {}
+    for cell in json.loads(path.read_text())["cells"]:
+        if cell["cell_type"] == "code":
+            exec(compile("".join(cell["source"]), f"{path.name}, {cell['id']}", "exec"), variables)
+    assert eval(CLAIMS[path.stem], variables)
+
+
+def test_readme_example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1], variables := {})
+    assert variables["solution"].relative_error(variables["exact"]) < 2e-5

@@ -1,0 +1,92 @@
+"""Error estimates, the adaptive solver, and the guard against bad priors."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+from cases import *
+from firedrake import *
+
+import firedrake_enrich as fe
+
+pytestmark = pytest.mark.mpi
+PRIOR = fe.Prior(crude)
+
+
+@pytest.mark.parametrize(
+    "make, cell, degree",
+    [
+        (fe.StandardSolver, "interval", 2),
+        (partial(fe.MultiplicativeSolver, prior=PRIOR), "interval", 3),
+        (partial(fe.AdditiveSolver, prior=PRIOR), "triangle", 1),
+    ],
+)
+def test_estimates_match_the_error(make, cell, degree):
+    problem, exact = poisson(box(cell, 4), degree)
+    solver = make(problem)
+    solution = solver.solve(k=3.6)
+    solver.solve(k=2)
+    for norm in ("L2", "H1"):
+        assert solution.estimate(norm) == pytest.approx(solution.relative_error(exact, norm), rel=0.05)
+    squares = COMM_WORLD.allreduce(np.square(solution.indicators().dat.data_ro).sum())
+    assert np.sqrt(squares) == pytest.approx(solution.estimate())
+
+
+def test_no_estimate_after_the_data_have_changed():
+    V, u, v = arguments(box("interval", 4))
+    source = Constant(1)
+    solution = fe.StandardSolver(fe.Problem(u * v * dx == source * v * dx)).solve()
+    source.assign(2)
+    with pytest.raises(ValueError, match="has changed"):
+        solution.estimate()
+
+
+def test_the_adaptive_solver_meets_its_tolerance_and_reuses_its_spaces():
+    problem, exact = poisson(box("interval", 4))
+    solver = fe.AdaptiveSolver(problem, PRIOR, tolerance=1e-9)
+    solutions = solver.solve_many(problem.parameters.sample(4))
+    assert all(1e-12 < solution.relative_error(exact) < 1e-9 for solution in solutions)
+    assert solutions[0].space.mesh() is not problem.mesh and solutions[0].space is solutions[-1].space
+
+
+def test_at_the_cap_the_error_carries_the_best_solution():
+    problem, exact = poisson(box("interval", 4))
+    with pytest.raises(fe.ToleranceError, match="max_unknowns") as caught:
+        fe.AdaptiveSolver(problem, PRIOR, tolerance=1e-9, max_unknowns=10).solve()
+    assert caught.value.solution.space.dim() == 9
+    assert caught.value.estimate == pytest.approx(caught.value.solution.relative_error(exact), rel=0.05)
+
+
+BAD_PRIORS = {
+    "zero": lambda x, mu: 0 * x[:, 0],
+    "constant": lambda x, mu: 7 + 0 * x[:, 0],
+    "junk": lambda x, mu: 1e3 * torch.sin(9 * x[:, 0] * x[:, 1] + 5 * x[:, 1]),
+    "unresolved junk": lambda x, mu: torch.sin(801 * x + 1).prod(1) * (x * (1 - x)).prod(1),
+    "junk that meets the conditions": lambda x, mu: torch.sin(3 * pi * x).prod(1) * x[:, 0],
+    "far extrapolation": lambda x, mu: torch_bump(x, 8 * mu),
+}
+
+
+@pytest.mark.filterwarnings("ignore:Quadrature")
+@pytest.mark.parametrize("name", BAD_PRIORS)
+@pytest.mark.parametrize("case", [bump, poisson])
+def test_with_rescaling_no_prior_does_harm(case, name):
+    problem, exact = case(box("triangle", 4))
+    plain = fe.StandardSolver(problem, quadrature_degree=8).solve().relative_error(exact, "H10")
+    solver = fe.AdditiveSolver(problem, fe.Prior(BAD_PRIORS[name]), rescale=True, quadrature_degree=8)
+    assert solver.solve().relative_error(exact, "H10") <= plain * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("case, model", [(bump, torch_bump), (poisson, torch_wave)])
+def test_rescaling_finds_the_coefficient_and_keeps_the_gain(case, model):
+    problem, exact = case(box("triangle", 4))
+
+    def good(x, mu):
+        return model(x, mu) + 1e-4 * torch.sin(3 * x).prod(1)
+
+    additive = fe.AdditiveSolver(problem, fe.Prior(good), quadrature_degree=8).solve()
+    quarter = fe.Prior(lambda x, mu: good(x, mu) / 4)
+    rescaled = fe.AdditiveSolver(problem, quarter, rescale=True, quadrature_degree=8).solve()
+    assert rescaled.coefficient == pytest.approx(4, rel=1e-3) and additive.coefficient == 1
+    assert rescaled.relative_error(exact, "H10") < 1.05 * additive.relative_error(exact, "H10")

@@ -1,0 +1,87 @@
+"""Nonlinear and vector problems, and curved boundaries."""
+
+import pytest
+import torch
+from _geometry import holed_mesh
+from cases import *
+from firedrake import *
+
+import firedrake_enrich as fe
+
+pytestmark = pytest.mark.mpi
+
+
+def quasilinear(n):
+    V, _, v = arguments(box("interval", n))
+    u, mu = Function(V), fe.Parameters(k=(2, 4))
+    exact = wave(SpatialCoordinate(V.mesh()), mu.k)
+    flux = (1 + exact**2) * exact.dx(0)
+    F = ((1 + u**2) * u.dx(0) * v.dx(0) + (u**3 - exact**3 + flux.dx(0)) * v) * dx + (u**3 - exact**3 - flux) * v * ds(
+        2
+    )
+    return fe.Problem(F == 0, u, bcs=DirichletBC(V, exact, 1), parameters=mu), exact
+
+
+@pytest.mark.parametrize("solver_class", [fe.AdditiveSolver, fe.MultiplicativeSolver])
+def test_nonlinear_convergence(solver_class):
+    cases = map(quasilinear, (16, 32))
+    errors = [solver_class(p, fe.Prior(crude), quadrature_degree=8).solve().relative_error(exact) for p, exact in cases]
+    assert order(errors) == pytest.approx(2, abs=0.1) and errors[-1] < 1e-4
+
+
+def test_a_trained_prior_saves_newton_iterations():
+    problem, exact = quasilinear(16)
+    prior = fe.train(problem, iterations=25, network=fe.MLP([10, 10]))
+    plain, enriched = fe.StandardSolver(problem).solve(), fe.AdditiveSolver(problem, prior).solve()
+    assert enriched.iterations <= 2 < 4 <= plain.iterations and not problem._unknown.dat.data_ro.any()
+    assert enriched.relative_error(exact) < plain.relative_error(exact) / 300
+
+
+def elasticity(n):
+    """Clamped on the left, sliding on the base, and loaded elsewhere."""
+    V, mu = VectorFunctionSpace(box("triangle", n), "CG", 1), fe.Parameters(k=(2, 4))
+    u, v, (x, y) = TrialFunction(V), TestFunction(V), SpatialCoordinate(V.mesh())
+    exact = as_vector([sin(x) * cos(y), x * sin(y)])
+
+    def stress(u):
+        return 2 * sym(grad(u)) + mu.k * div(u) * Identity(2)
+
+    L = -dot(div(stress(exact)), v) * dx + dot(stress(exact) * FacetNormal(V.mesh()), v) * ds((2, 4))
+    bcs = [DirichletBC(V, 0, 1), DirichletBC(V.sub(1), 0, 3)]
+    return fe.Problem(inner(stress(u), grad(v)) * dx == L, bcs=bcs, parameters=mu), exact
+
+
+def test_vector_convergence():
+    def model(points, mu):
+        x, y = points.T
+        return torch.stack([torch.sin(x) * torch.cos(y), x * torch.sin(y)], 1) + 0.02 * torch.cos(2 * points + 1)
+
+    cases = map(elasticity, (16, 32))
+    errors = [fe.AdditiveSolver(p, fe.Prior(model), quadrature_degree=6).solve().relative_error(e) for p, e in cases]
+    assert order(errors) == pytest.approx(2, abs=0.15) and errors[-1] < 1e-4
+    with pytest.raises(ValueError, match="scalar problem"):
+        fe.MultiplicativeSolver(elasticity(2)[0], fe.Prior(model))
+
+
+def test_a_vector_prior_trains():
+    problem, exact = elasticity(16)
+    prior = fe.train(problem, iterations=30, network=fe.MLP([10, 10]))
+    solution = fe.AdditiveSolver(problem, prior, quadrature_degree=6).solve()
+    assert solution.relative_error(exact) < 1e-5 and solution.at([[0.5, 0.5]]).shape == (1, 2)
+
+
+def test_curved_gmsh_meshes_keep_the_order():
+    """The data on the hole are those of the true circle, so a polygon would limit the order to 2."""
+
+    def error(size, geometry):
+        mesh = holed_mesh(lambda shapes: shapes.addRectangle(-1, -1, 0, 2, 2), [(0, 0, 0.5)], size, geometry)
+        V, u, v = arguments(mesh, 2)
+        x = SpatialCoordinate(mesh)
+        exact = ln(4 * dot(x, x))
+        problem = fe.Problem(inner(grad(u), grad(v)) * dx == -4 * v * ds(2), bcs=DirichletBC(V, exact, 1))
+        prior = fe.Prior(lambda x, mu: 0.9 * torch.log(4 * x.square().sum(1)))
+        solver = fe.AdditiveSolver(problem, prior, source="strong", quadrature_degree=6)
+        return solver.solve().relative_error(exact, quadrature_degree=8)
+
+    errors = [error(size, 2) for size in (0.2, 0.1)]
+    assert order(errors) > 2.7 and errors[-1] < error(0.1, 1) / 30

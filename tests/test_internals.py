@@ -1,0 +1,49 @@
+"""If one of these fails after an upgrade of Firedrake, mend firedrake_enrich/problem/internals.py."""
+
+import numpy as np
+from cases import arguments, box
+from firedrake import *
+
+from firedrake_enrich.problem import internals
+
+
+def test_a_condition_gives_back_its_ufl():
+    V, _, _ = arguments(box("interval", 2))
+    (x,) = SpatialCoordinate(V.mesh())
+    bc = DirichletBC(V, sin(x), 1)
+    assert internals.boundary_datum(bc) == sin(x)
+    bc.homogenize()
+    assert internals.boundary_datum(bc) == zero()
+    bc.set_value(2.0)
+    assert float(internals.boundary_datum(bc)) == 2
+
+
+def test_reference_nodes_and_facets_follow_the_cell_node_map():
+    mesh = box("triangle", 2)
+    corners = mesh.coordinates.dat.data_ro[mesh.coordinates.cell_node_map().values]
+    x = Function(VectorFunctionSpace(mesh, "CG", 3)).interpolate(SpatialCoordinate(mesh))
+    expected = corners[:, :1] + internals.reference_nodes(x.function_space()) @ (corners[:, 1:] - corners[:, :1])
+    assert np.allclose(x.dat.data_ro[x.cell_node_map().values], expected)
+    facets = internals.exterior_facets(mesh, 2)
+    assert len(facets) == 2
+    assert all((np.delete(corners[cell], opposite, axis=0)[:, 0] == 1).all() for cell, opposite in facets)
+
+
+def test_original_vertices_ignore_a_move():
+    mesh = box("triangle", 2)
+    before = mesh.coordinates.dat.data_ro.copy()
+    mesh.coordinates.dat.data[:] += 1
+    assert np.array_equal(internals.original_vertices(mesh).dat.data_ro, before)
+
+
+def test_repeated_assembly_follows_its_data():
+    V, _, v = arguments(box("interval", 2))
+    f, c = Function(V).assign(1), Constant(1)
+    again = internals.RepeatedAssembly(f * v * dx + c * v * ds(2), V)
+    assert again().sum() == 2
+    f.assign(2), c.assign(3)
+    assert again().sum() == again().sum() == 5
+
+
+def test_periodic_meshes_are_recognised():
+    assert internals.is_periodic(PeriodicUnitIntervalMesh(4)) and not internals.is_periodic(box("interval", 4))

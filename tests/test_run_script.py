@@ -1,0 +1,19 @@
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def test_run_uses_its_own_checkout_and_returns_the_status(tmp_path):
+    clone = tmp_path / "a clone"
+    (clone / "firedrake_enrich").mkdir(parents=True)
+    (clone / "firedrake_enrich" / "__init__.py").write_text("print('the clone')")
+    shutil.copytree(ROOT / "tools", clone / "tools")
+    for name in ("run", "setup.cfg"):
+        shutil.copy(ROOT / name, clone)
+    environment = dict(os.environ)  # not the process's own, to which MPI has added
+    command = [clone / "run", "python", "-c", "import firedrake_enrich; exit(7)"]
+    result = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert (result.returncode, result.stdout) == (7, "the clone\n")
