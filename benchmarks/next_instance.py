@@ -29,12 +29,12 @@ PLAIN = {
         6: (3, 5, 9, 13),
     },
     "poisson_3d": {1: (17, 33), 2: (9, 17), 3: (7, 11), 4: (4, 5, 8), 5: (3, 4, 6), 6: (2, 3, 4, 5, 6)},
-    "anisotropic_2d": {1: (39, 115), 2: (20, 39, 58), 3: (10, 20, 39), 4: (6, 10, 20), 5: (6, 10, 20), 6: (4, 6, 10)},
+    "anisotropic_2d": {1: (39, 115), 2: (20, 58), 3: (10, 20, 39), 4: (10, 20), 5: (6, 10, 20), 6: (6, 10)},
 }
 ENRICHED = {
-    "poisson_2d": {1: (2, 5, 9, 17, 33), 2: (5, 9, 17), 3: (5, 9)},
-    "poisson_3d": {1: (2, 3, 5), 3: (5, 7, 9), 4: (4, 5, 6, 7)},
-    "anisotropic_2d": {1: (2, 6, 10, 20, 39), 2: (10, 20, 39), 3: (10, 20)},
+    "poisson_2d": {1: (2, 5, 9, 17), 2: (5, 9)},
+    "poisson_3d": {1: (2, 3, 5), 2: (5, 7, 9), 3: (4, 5, 7)},
+    "anisotropic_2d": {1: (4, 10, 20), 2: (10, 20, 39), 3: (10, 20)},
 }
 TARGETS = {"poisson_2d": (1e-3, 1e-5, 1e-7), "poisson_3d": (1e-3, 1e-5, 1e-7), "anisotropic_2d": (1e-3, 1e-5)}
 MULTIGRID = {"ksp_type": "cg", "ksp_rtol": 1e-6, "pc_type": "hypre", "pc_hypre_boomeramg_strong_threshold": 0.5}
@@ -74,7 +74,7 @@ def measure(case, degree, nodes, truths, samples, prior=None):
             solutions = solver.solve_many(samples)
             sweep = (samples * 50)[: int(np.clip(0.1 * len(samples) / (time.perf_counter() - ready), 1, 100))]
             online = seconds(lambda solver=solver, sweep=sweep: solver.solve_many(sweep), 3) / len(sweep)
-            rule_for_errors = 14 if unknowns < 20000 or degree > 3 else 2 * degree + 2
+            rule_for_errors = 8 if not hasattr(case, "exact") else 14 if nodes < 14 or degree > 3 else 2 * degree + 2
             errors = [s.relative_error(truth, quadrature_degree=rule_for_errors) for s, truth in zip(solutions, truths)]
             points.append(Point(degree, nodes, unknowns, float(np.mean(errors)), ready - began, online))
     return points

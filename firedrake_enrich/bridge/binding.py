@@ -11,6 +11,7 @@ import ufl
 from finat.ufl import FiniteElement
 from firedrake.functionspaceimpl import WithGeometry
 from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
 
 from ..prior.autograd import Request
 from ..prior.calculus import LAPLACIAN, collapse_laplacians
@@ -20,11 +21,11 @@ from .sampling import Sampler, scalar_element
 from .translation import Index, Untranslatable, translate
 
 
-def _needed(group: list[PriorOperator], integrands: list[ufl.core.expr.Expr], dimension: int) -> list[Request]:
+def _needed(group: list[PriorOperator], integrands: list[Expr], dimension: int) -> list[Request]:
     """Find the derivatives that the integrands really use."""
     others: dict[tuple, int] = {}
 
-    def terminals(terminal: ufl.core.expr.Expr, component: Index, axes: Axes) -> Node:
+    def terminals(terminal: Expr, component: Index, axes: Axes) -> Node:
         if isinstance(terminal, PriorOperator) and terminal in group:
             return leaf("u", *terminal.operator_data.request(component))
         return leaf("other", others.setdefault((terminal, component, axes), len(others)))
@@ -66,7 +67,7 @@ class PriorField:
         data = self.function.dat.data_ro.reshape(-1, len(requests))
         return data[:, requests.index((0, ()))] if (0, ()) in requests and self.sampler.nodes is None else np.empty(0)
 
-    def stand_in(self, operator: PriorOperator) -> ufl.core.expr.Expr:
+    def stand_in(self, operator: PriorOperator) -> Expr:
         """Return the operator's tensor, with zeros for what no integrand uses."""
         position = {request: i for i, request in enumerate(self.sampler.requests)}
         entries = np.empty(operator.ufl_shape, dtype=object)
@@ -79,14 +80,15 @@ class PriorField:
 
 
 def _fields_for(
-    in_cells: list[ufl.core.expr.Expr], on_boundary: list[ufl.core.expr.Expr], lagrange: FiniteElement | None = None
-) -> tuple[dict[PriorOperator, ufl.core.expr.Expr], list[PriorField]]:
+    in_cells: list[Expr], on_boundary: list[Expr], lagrange: FiniteElement | None = None
+) -> tuple[dict[PriorOperator, Expr], list[PriorField]]:
     integrands = in_cells + on_boundary
     groups: dict[tuple, list[PriorOperator]] = {}
     for operator in dict.fromkeys(op for integrand in integrands for op in operators(integrand)):
         element = lagrange or scalar_element(operator.function_space())
         groups.setdefault((operator.operator_data.prior, operator.ufl_operands, element), []).append(operator)
-    mapping, fields = {}, []
+    mapping: dict[PriorOperator, Expr] = {}
+    fields = []
     for (_, (x, *_), element), group in groups.items():
         users = [integrand for integrand in integrands if set(group) & set(operators(integrand))]
         field = PriorField(group[0], element, _needed(group, users, len(x)), not set(users) & set(in_cells))
@@ -102,7 +104,7 @@ def bind(forms: Sequence[ufl.Form], lagrange: FiniteElement | None = None) -> tu
     """
     forms = [expand(form) for form in forms]
     # Integrals over one region are summed first, since derivatives may combine across them.
-    regions: dict[tuple, ufl.core.expr.Expr] = {}
+    regions: dict[tuple, Expr] = {}
     for number, form in enumerate(forms):
         for i in form.integrals():
             if operators(i.integrand()):
@@ -113,7 +115,7 @@ def bind(forms: Sequence[ufl.Form], lagrange: FiniteElement | None = None) -> tu
     return [expand_derivatives(ufl.replace(form, mapping)) if mapping else form for form in forms], fields
 
 
-def interpolate(expression: ufl.core.expr.Expr, space: WithGeometry) -> fd.Function:
+def interpolate(expression: Expr, space: WithGeometry) -> fd.Function:
     """Interpolate an expression that may contain priors, on its own mesh. Collective."""
     expression = at_nodes(expression, scalar_element(space))
     mapping, fields = _fields_for([expression], [])

@@ -13,6 +13,7 @@ import ufl
 from finat.ufl import FiniteElement, TensorElement
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.apply_derivatives import GradRuleset
+from ufl.core.expr import Expr
 
 from ..prior.autograd import Request
 from ..problem.watch import subexpressions
@@ -84,12 +85,12 @@ def _gradient(ruleset: GradRuleset, operator: PriorOperator) -> PriorOperator:
     return operator.restated(extra_order=1)
 
 
-def operators(item: ufl.Form | ufl.core.expr.Expr) -> list[PriorOperator]:
+def operators(item: ufl.Form | Expr) -> list[PriorOperator]:
     """List the prior operators in a form or an expression."""
     return list(dict.fromkeys(e for e in subexpressions(item) if isinstance(e, PriorOperator)))
 
 
-def at_nodes(expression: ufl.core.expr.Expr, element: FiniteElement) -> ufl.core.expr.Expr:
+def at_nodes(expression: Expr, element: FiniteElement) -> Expr:
     """Make the priors in an expression, and their derivatives, exact at the nodes of `element`."""
     expression = expand_derivatives(expression)
     return ufl.replace(expression, {operator: operator.restated(element) for operator in operators(expression)})

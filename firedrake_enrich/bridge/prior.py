@@ -112,7 +112,7 @@ class Prior:
 
         Returns
         -------
-        ufl.core.expr.Expr
+        Expr
             A Firedrake external operator.
         """
         mu = Parameters() if mu is None else mu
@@ -123,7 +123,7 @@ class Prior:
         self._check_dimension(mesh.geometric_dimension)
         names = self._order(mu)
         if isinstance(self.model, Model):
-            shape = (len(self.model.outputs),) if len(self.model.outputs) > 1 else ()
+            shape: tuple[int, ...] = (len(self.model.outputs),) if len(self.model.outputs) > 1 else ()
         else:
             shape = self._probe_shape(mesh, [current(mu)[name] for name in names])
         return default_operator(Derivative(self, shape, 0), mesh, [mu[name] for name in names])

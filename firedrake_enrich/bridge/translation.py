@@ -6,11 +6,12 @@ import numpy as np
 import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
 
 from ..prior.graph import ONE, ZERO, Axes, Node, apply, constant, total
 
 Index = tuple[int, ...]
-Terminals = Callable[[ufl.core.expr.Expr, Index, Axes], Node]
+Terminals = Callable[[Expr, Index, Axes], Node]
 """Gives the node for a component of a terminal, differentiated along some axes."""
 
 
@@ -49,7 +50,7 @@ _COMPONENTWISE_RULES: dict[type, Callable[..., Node]] = {
 class Untranslatable(ValueError):
     """Raised for UFL that has no counterpart in a graph."""
 
-    def __init__(self, expression: ufl.core.expr.Expr) -> None:
+    def __init__(self, expression: Expr) -> None:
         name = type(expression).__name__
         if isinstance(expression, classes.BesselFunction):
             name += f" (bessel_{name[-1]})"
@@ -59,19 +60,19 @@ class Untranslatable(ValueError):
         )
 
 
-def translate(expression: ufl.core.expr.Expr | float, terminals: Terminals) -> np.ndarray:
+def translate(expression: Expr | float, terminals: Terminals) -> np.ndarray:
     """Return an object array of nodes, of the expression's shape."""
     expression = expand_derivatives(ufl.as_ufl(expression))
     known: dict[tuple, Node] = {}
 
-    def node(e: ufl.core.expr.Expr, component: Index, indices: dict[int, int]) -> Node:
+    def node(e: Expr, component: Index, indices: dict[int, int]) -> Node:
         free = () if isinstance(e, classes.Condition) else e.ufl_free_indices
         key = id(e), component, tuple(indices[i] for i in free)
         if key not in known:
             known[key] = build(e, component, indices)
         return known[key]
 
-    def build(e: ufl.core.expr.Expr, component: Index, indices: dict[int, int]) -> Node:
+    def build(e: Expr, component: Index, indices: dict[int, int]) -> Node:
         operands = e.ufl_operands
         if type(e) in _SCALAR_RULES:
             return _SCALAR_RULES[type(e)](*[node(operand, (), indices) for operand in operands])

@@ -7,6 +7,7 @@ from firedrake.assemble import get_assembler
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import DEFAULT_AMG_PC, DEFAULT_DIRECT_SOLVER
 from pyop2.global_kernel import compile_global_kernel
+from ufl.core.expr import Expr
 
 __all__ = ["DEFAULT_AMG_PC", "DEFAULT_DIRECT_SOLVER", "get_assembler"]
 
@@ -40,7 +41,7 @@ class RepeatedAssembly:
         return result.dat.data_ro.reshape(-1)
 
 
-def boundary_datum(bc: fd.DirichletBC) -> ufl.core.expr.Expr:
+def boundary_datum(bc: fd.DirichletBC) -> Expr:
     """Return the UFL that a condition prescribes now, rather than its interpolant."""
     datum = bc._original_arg if hasattr(bc, "_function_arg_update") else bc._function_arg
     return ufl.as_tensor(datum) if isinstance(datum, list | tuple | np.ndarray) else ufl.as_ufl(datum)

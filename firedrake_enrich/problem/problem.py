@@ -8,6 +8,7 @@ import firedrake as fd
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
 
 from .internals import boundary_datum
 from .parameters import Parameters
@@ -176,7 +177,7 @@ class Problem:
             self._origin[0]._follow_origin()
             self._origin[1].update()
 
-    def _data(self) -> list[ufl.Form | ufl.core.expr.Expr]:
+    def _data(self) -> list[ufl.Form | Expr]:
         return [self._residual, *map(boundary_datum, self.bcs)]
 
 

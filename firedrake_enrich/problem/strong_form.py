@@ -11,21 +11,20 @@ import numpy as np
 import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
 
 from .watch import subexpressions
-
-Expression = ufl.core.expr.Expr
 
 
 class Term(NamedTuple):
     """An integral as the factors of the test function and of its gradient."""
 
     integral: ufl.Integral
-    source: Expression
-    flux: Expression
+    source: Expr
+    flux: Expr
 
 
-def _has_second_derivative(expression: Expression, of: Expression) -> bool:
+def _has_second_derivative(expression: Expr, of: Expr) -> bool:
     return ufl.grad(ufl.grad(of)) in set(subexpressions(expression))
 
 
@@ -35,8 +34,8 @@ def split(integral: ufl.Integral, test: fd.Argument) -> Term:
     if _has_second_derivative(integrand, test):
         raise ValueError("Second derivatives of the test function are unsupported. State a second-order PDE.")
 
-    def factor(of: Expression) -> Expression:
-        entries = np.empty(of.ufl_shape, dtype=object)
+    def factor(of: Expr) -> Expr:
+        entries: np.ndarray = np.empty(of.ufl_shape, dtype=object)
         for index in np.ndindex(*of.ufl_shape):
             unit = np.zeros(of.ufl_shape)
             unit[index] = 1
@@ -48,7 +47,7 @@ def split(integral: ufl.Integral, test: fd.Argument) -> Term:
     return Term(integral, factor(test), factor(gradient))
 
 
-def _is_continuous(flux: Expression, unknown: fd.Function) -> bool:
+def _is_continuous(flux: Expr, unknown: fd.Function) -> bool:
     """Say whether the flux of a smooth unknown is sure to have no jump."""
     for e in subexpressions(flux):
         if isinstance(e, classes.Conditional | classes.Abs | classes.Atan2 | classes.BaseFormOperator):
@@ -65,7 +64,7 @@ def _is_continuous(flux: Expression, unknown: fd.Function) -> bool:
     return True
 
 
-def _is_root(e: Expression) -> bool:
+def _is_root(e: Expr) -> bool:
     whole = isinstance(e, classes.Power) and isinstance(e.ufl_operands[1], classes.IntValue)
     return isinstance(e, classes.Sqrt | classes.Power) and not whole
 

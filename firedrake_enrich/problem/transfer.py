@@ -5,12 +5,11 @@ from collections.abc import Mapping
 import firedrake as fd
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
+from ufl.core.expr import Expr
 
 from .internals import boundary_datum, original_vertices
 from .parallel import anywhere
 from .watch import Watch, subexpressions
-
-Expression = ufl.core.expr.Expr
 
 
 def space_like(space: WithGeometry, mesh: fd.MeshGeometry) -> WithGeometry:
@@ -51,7 +50,7 @@ class Transfer:
         else:
             copy.zero()
 
-    def __call__(self, item: ufl.Form | Expression, also: Mapping | None = None) -> ufl.Form | Expression:
+    def __call__(self, item: ufl.Form | Expr, also: Mapping | None = None) -> ufl.Form | Expr:
         """Rewrite a form or an expression, with the replacements `also` made too. Collective."""
         mapping = dict(also or {})
         for e in subexpressions(item) if self._source is not self._target else ():
@@ -71,7 +70,7 @@ class Transfer:
             [i.reconstruct(ufl.replace(i.integrand(), mapping), domain=self._target) for i in item.integrals()]
         )
 
-    def _datum(self, datum: Expression) -> Expression:
+    def _datum(self, datum: Expr) -> Expr:
         moved = self(datum)
         # DirichletBC takes a bare Function only from its own space.
         return ufl.variable(moved) if isinstance(moved, fd.Function) else moved

@@ -104,7 +104,7 @@ class Solver:
         return watch.seen
 
     def _two_degrees_higher(self) -> Solver:
-        """Return the solver that error estimates compare with. Its quadrature is finer too, and PETSc's options ours."""
+        """Return the solver that estimates compare with. It has finer quadrature, and default PETSc options."""
         problem = self.problem.on(degree=self.problem._degree + 2)
         degree = max(self.quadrature_degree + 4, 2 * problem._degree + 2)
         method = replace(self._method, quadrature_degree=degree, interpolated=False, interpolation_degree=None)

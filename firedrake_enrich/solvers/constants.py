@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import firedrake as fd
 import ufl
+from ufl.core.expr import Expr
 
 from ..bridge.binding import interpolate
 from ..bridge.prior import Prior
@@ -15,8 +16,6 @@ from ..problem.problem import Problem
 from . import weight
 from .functionals import Integrals, accurate_degree
 from .methods import checked_prior
-
-Expression = ufl.core.expr.Expr
 
 
 class GainConstants(NamedTuple):
@@ -27,14 +26,14 @@ class GainConstants(NamedTuple):
     multiplicative_l2: float
 
 
-def _derivatives(u: Expression, order: int, dimension: int) -> Expression:
+def _derivatives(u: Expr, order: int, dimension: int) -> Expr:
     """Return every distinct derivative of one order, as a vector."""
     axes = itertools.combinations_with_replacement(range(dimension), order)
     return ufl.as_vector([u.dx(*along) if along else u for along in axes])
 
 
 def gain_constants(
-    problem: Problem, prior: Prior, exact: Expression, lift: float | None = None, at: Mapping[str, float] | None = None
+    problem: Problem, prior: Prior, exact: Expr, lift: float | None = None, at: Mapping[str, float] | None = None
 ) -> GainConstants:
     """Compute the constants of the additive and the multiplicative error theorems. Collective.
 
@@ -60,12 +59,12 @@ def gain_constants(
     mesh, order = problem.mesh, problem._degree + 1
     dimension, u_theta, M = mesh.geometric_dimension, checked_prior(prior).ufl(mesh, problem.parameters), fd.Constant(0)
 
-    def sampled(u: Expression, order: int) -> tuple[float, float]:
+    def sampled(u: Expr, order: int) -> tuple[float, float]:
         vector = _derivatives(u, order, dimension)
         space = fd.VectorFunctionSpace(mesh, "CG", 6, dim=len(vector))
         return weight.extremes(mesh.comm, interpolate(vector, space).dat.data_ro)
 
-    def largest(u: Expression, order: int) -> float:
+    def largest(u: Expr, order: int) -> float:
         return max(map(abs, sampled(u, order)))
 
     with assigned(problem.parameters, at or {}):

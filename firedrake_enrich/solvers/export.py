@@ -34,7 +34,7 @@ def resolved(solution: Solution) -> fd.Function:
         if (lost := solution.relative_error(function)) <= allowed:
             return function
     warnings.warn(
-        f"Even degree {degree} adds a relative error of {lost:.1e} to the export. Interpolate onto a finer mesh for more.",
+        f"Even degree {degree} adds a relative error of {lost:.1e} to the export. Interpolate onto a finer mesh.",
         stacklevel=4,
     )
     return function

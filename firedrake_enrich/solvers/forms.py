@@ -4,6 +4,7 @@ import firedrake as fd
 import ufl
 from finat.ufl import FiniteElement
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.core.expr import Expr
 
 from ..bridge.binding import PriorField, bind
 from ..bridge.quadrature import fixed_degree, stated_degree, with_degree
@@ -52,14 +53,14 @@ def enriched_forms(
         lagrange = FiniteElement("CG", problem.mesh.ufl_cell(), nodal_degree)
         if method.quadrature_degree is None:
             degree = max(degree, nodal_degree + problem._degree)
-        if not method.strong:
+        if not method.strong and prior is not None:
             # Differentiating the interpolant needs values alone, and allows a kink at the nodes.
             fields = [PriorField(prior, lagrange, [(k, ()) for k in range(problem.space.value_size)], False)]
             prior, lagrange = fields[0].stand_in(prior), None
     start = ufl.zero(*unknown.ufl_shape) if prior is None else prior
     state = start + trial.weight * trial.correction
 
-    def at(form: ufl.Form, u: ufl.core.expr.Expr) -> ufl.Form:
+    def at(form: ufl.Form, u: Expr) -> ufl.Form:
         slope = ufl.zero(*ufl.grad(unknown).ufl_shape) if u is start and prior is None else ufl.grad(u)
         return ufl.replace(form, {unknown: u, ufl.grad(unknown): slope, v: trial.weight * v, step: trial.weight * step})
 

@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from ..bridge.binding import bind
@@ -16,8 +17,6 @@ from ..problem.transfer import Transfer
 from ..problem.watch import subexpressions
 from .quadrature import MOST_POINTS, count_points
 from .trial import Trial
-
-Expression = ufl.core.expr.Expr
 
 
 class Integrals:
@@ -40,7 +39,7 @@ def accurate_degree(mesh: fd.MeshGeometry, element_degree: int, at_least: int = 
     return max(degree, at_least)
 
 
-def _on_mesh(expression: Expression, source: fd.MeshGeometry, target: fd.MeshGeometry, degree: int) -> tuple:
+def _on_mesh(expression: Expr, source: fd.MeshGeometry, target: fd.MeshGeometry, degree: int) -> tuple:
     """Rewrite an expression for integrals over `target`. Its Functions are evaluated at the quadrature points.
 
     Return it with the interpolations that must run before each use.
@@ -71,7 +70,7 @@ def _on_mesh(expression: Expression, source: fd.MeshGeometry, target: fd.MeshGeo
 class Distance:
     """The norm of ``exact - trial`` and of `exact`, integrated on the finer of their meshes."""
 
-    def __init__(self, trial: Trial, exact: Expression, norm: str, degree: int | None, at_least: int = 0) -> None:
+    def __init__(self, trial: Trial, exact: Expr, norm: str, degree: int | None, at_least: int = 0) -> None:
         if norm not in ("L2", "H10", "H1"):
             raise ValueError(f'norm must be "L2", "H10" (the gradient alone) or "H1", not {norm!r}.')
         ours = trial.space.mesh()
@@ -89,7 +88,7 @@ class Distance:
             degree = accurate_degree(ours, highest, at_least) if self.mesh is ours else 2 * highest + 2
         self._updates: list = []
 
-        def parts(u: Expression, source: fd.MeshGeometry) -> list[Expression]:
+        def parts(u: Expr, source: fd.MeshGeometry) -> list[Expr]:
             slope = ufl.grad(u) if extract_domains(u) else ufl.zero(*u.ufl_shape, ours.geometric_dimension)
             moved = []
             for part in {"L2": [u], "H10": [slope], "H1": [u, slope]}[norm]:

@@ -9,6 +9,7 @@ from dataclasses import replace
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 from ..problem.internals import boundary_datum
 from ..problem.problem import Problem
@@ -52,9 +53,9 @@ class Rescaling:
         )
 
     @staticmethod
-    def _dirichlet_parts(problem: Problem) -> dict[tuple, ufl.core.expr.Expr]:
+    def _dirichlet_parts(problem: Problem) -> dict[tuple, Expr]:
         """Map each (marker, component) with a Dirichlet condition to its datum."""
-        parts: dict[tuple, ufl.core.expr.Expr] = {}
+        parts: dict[tuple, Expr] = {}
         shape = problem.space.value_shape
         for bc in problem.bcs:
             component, datum = bc.function_space().component, boundary_datum(bc)
@@ -80,7 +81,7 @@ class Rescaling:
                 reactions.append((flux[index] * v[index] if index else flux * v) * fd.ds(marker, domain=problem.mesh))
         return form - sum(reactions) if reactions else form
 
-    def _on_dirichlet(self, problem: Problem, u: ufl.core.expr.Expr, less_datum: bool, cell: fd.Argument) -> ufl.Form:
+    def _on_dirichlet(self, problem: Problem, u: Expr, less_datum: bool, cell: fd.Argument) -> ufl.Form:
         size, form = fd.CellDiameter(problem.mesh), ufl.Form([])
         for (marker, index), datum in self._dirichlet_parts(problem).items():
             form += ((u[index] if index else u) - less_datum * datum) ** 2 / size * cell * fd.ds(marker)

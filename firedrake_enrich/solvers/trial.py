@@ -11,8 +11,8 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
 from firedrake.functionspaceimpl import WithGeometry
+from ufl.core.expr import Expr
 
 from ..bridge.prior import Prior
 from ..problem.parameters import Parameters, assigned
@@ -77,7 +77,7 @@ class Trial:
         return cls(problem.space, problem.parameters, method)
 
     @property
-    def expression(self) -> ufl.core.expr.Expr:
+    def expression(self) -> Expr:
         return _combine(self.prior, self.correction, self.method.weighted, self.lift, self._coefficient, self._offset)
 
     def load(self, state: State) -> None:

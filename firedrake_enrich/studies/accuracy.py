@@ -74,7 +74,7 @@ def convergence(
         rows += [[label, degree, *point, float(gain), order] for point, gain in zip(points, ratios)]
         style = {"color": f"C{list(makers).index(label)}", "marker": "os^vD<>"[(degree - 1) % 7]}
         axes.loglog(sizes, errors, label=plain(f"{label}, P{degree}: order {order:.2f}"), **style)
-    ticks = sorted({row[2] for row in rows})
+    ticks = sorted({h for points in series.values() for h, _, _ in points})
     axes.set(xlabel="h", ylabel=f"relative {norm} error", xticks=ticks, xticklabels=[f"{h:.2g}" for h in ticks])
     axes.xaxis.set_minor_formatter(NullFormatter())
     figure.legend(loc="outside right upper", fontsize="small")

@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from ..bridge.prior import Prior
@@ -40,7 +41,7 @@ class _Canvas:
         mesh.tolerance = tolerance
         self._comm = mesh.comm
 
-    def __call__(self, expression: ufl.core.expr.Expr) -> np.ndarray:
+    def __call__(self, expression: Expr) -> np.ndarray:
         here = fd.Function(fd.FunctionSpace(self._cloud, "DG", 0)).interpolate(expression)
         ordered = fd.Function(fd.FunctionSpace(self._cloud.input_ordering, "DG", 0)).assign(np.nan).interpolate(here)
         return self._comm.bcast(ordered.dat.data_ro.copy())
@@ -86,7 +87,7 @@ def pictures(
     points, ticks, names = _grid(mesh, axis, position)
     canvases: dict[fd.MeshGeometry, _Canvas] = {}
 
-    def sample(expression: ufl.core.expr.Expr) -> np.ndarray:
+    def sample(expression: Expr) -> np.ndarray:
         (domain,) = extract_domains(expression) or [mesh]
         if domain not in canvases:
             canvases[domain] = _Canvas(domain, points)

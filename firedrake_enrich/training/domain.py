@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from finat.element_factory import as_fiat_cell
-from scipy.spatial import KDTree
 
 from ..problem.cells import CellPolynomials
 from ..problem.internals import exterior_facets
@@ -157,13 +156,20 @@ class Domain:
         sizes = np.sqrt(abs(np.linalg.det(edges @ edges.transpose(0, 2, 1))))
         return np.cumsum(sizes / sizes.sum() + 1 / len(facets))
 
+    def coincident(self, x: np.ndarray) -> np.ndarray:
+        """Return ``[pair, 2]`` indices of points that are in the same place."""
+        # Not scipy's KDTree, which crashes once one of Firedrake's kernels has switched subnormal numbers off.
+        order = np.argsort((x - self.low) @ np.sqrt([2, 3, 5])[: self.dimension], kind="stable")
+        same = np.linalg.norm(np.diff(x[order], axis=0), axis=1) <= 1e-10 * self.size
+        return np.column_stack([order[:-1][same], order[1:][same]])
+
     @functools.cached_property
     def interior_facets(self) -> np.ndarray:
         """``[facet, 2]``: each interior facet as seen from its two cells."""
         facets = np.setdiff1d(np.arange(self.cell_count * self.facets_per_cell), self.boundary)
         if not len(facets):
             return np.empty((0, 2), dtype=int)
-        return facets[KDTree(self.facet_centres(facets).x).query_pairs(1e-10 * self.size, output_type="ndarray")]
+        return facets[self.coincident(self.facet_centres(facets).x)]
 
     def locate(self, x: np.ndarray, mu: np.ndarray, cells: np.ndarray) -> Points:
         """Return points with their reference coordinates in the given cells, which they are in or near."""

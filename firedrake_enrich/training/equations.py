@@ -13,6 +13,7 @@ import firedrake as fd
 import numpy as np
 import torch
 import ufl
+from ufl.core.expr import Expr
 
 from ..bridge.translation import Index, Untranslatable, translate
 from ..prior.calculus import spatial
@@ -42,7 +43,7 @@ class Equations:
     def __init__(self, problem: Problem, domain: Domain) -> None:
         self.problem, self.domain = problem, domain
         self.components = components = problem.space.value_size
-        self._fields: list[tuple[ufl.core.expr.Expr, Index]] = []
+        self._fields: list[tuple[Expr, Index]] = []
         self._loaded: dict[Symbol, Any] = {}
         self._facet_sets: list[np.ndarray] = []
         self.source, self.flux = np.full(components, ZERO), np.full((components, domain.dimension), ZERO)
@@ -99,13 +100,13 @@ class Equations:
             rows[k] = apply("where", self.on(facets), leaf("u", k) - datum if dirichlet else ZERO, rows[k])
         return rows
 
-    def translate(self, expression: ufl.core.expr.Expr | float) -> np.ndarray:
+    def translate(self, expression: Expr | float) -> np.ndarray:
         """Translate UFL on the problem's mesh into an object array of nodes."""
         return translate(expression, self._terminal)
 
     def closed_form(self, expression: Any, name: str) -> list[Node]:
         """Translate UFL that becomes part of the prior, and so may use only coordinates and parameters."""
-        if not isinstance(expression, ufl.core.expr.Expr | numbers.Real):
+        if not isinstance(expression, Expr | numbers.Real):
             raise TypeError(f"{name} must be a UFL expression or a number, not a {type(expression).__name__}.")
         nodes = list(self.translate(expression).flat)
         if not is_closed(nodes):
@@ -115,7 +116,7 @@ class Equations:
             )
         return nodes
 
-    def _terminal(self, terminal: ufl.core.expr.Expr, component: Index, axes: Axes) -> Node:
+    def _terminal(self, terminal: Expr, component: Index, axes: Axes) -> Node:
         problem = self.problem
         if terminal is problem._unknown:
             return leaf("u", component[0] if component else 0, axes)

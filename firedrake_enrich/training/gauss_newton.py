@@ -58,7 +58,7 @@ def _memory_shortfall(objective: Objective, model: Model, points: int | None) ->
     )
     hosts = comm.allgather(os.uname().nodename)
     if anywhere(comm, needed * hosts.count(hosts[comm.rank]) > 0.7 * _free_bytes(model.weights.device)):
-        return f"Levenberg-Marquardt needs {needed / 1e9:.1f} GB of memory per rank for {count} weights, which is not free."
+        return f"Levenberg-Marquardt needs {needed / 1e9:.1f} GB of memory for {count} weights: too much."
     return None
 
 

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from ..prior.graph import Node, apply, leaf
 from .domain import Domain
@@ -13,7 +12,7 @@ _MOST_HOLES = 6
 
 def _centres(domain: Domain) -> list[tuple[float, float]]:
     ends = domain.facet_vertices(domain.boundary)
-    edges = KDTree(ends.x).query_pairs(1e-10 * domain.size, output_type="ndarray") // 2
+    edges = domain.coincident(ends.x) // 2
     touching = coo_array((np.ones(len(edges)), tuple(edges.T)), shape=(len(domain.boundary),) * 2)
     count, loops = connected_components(touching, directed=False)
     centres = []

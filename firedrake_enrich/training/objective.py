@@ -193,7 +193,7 @@ class Objective:
         return Batch(parts, self.comm)
 
     def draw(self, number: int, points: int, model: Model, candidates: float = 1) -> Batch:
-        """Draw fresh points. With more `candidates` per point, keep those with large residuals more often. Collective."""
+        """Draw fresh points. Of several `candidates` each, those with large residuals are favoured. Collective."""
         rng, parts = np.random.default_rng([self._seed, self.comm.rank, 1, number]), []
         with agreed(self.comm):
             for term in self._terms:

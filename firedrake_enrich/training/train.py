@@ -124,10 +124,10 @@ def train(
 
     problem._follow_origin()
     equations = Equations(problem, Domain(problem))
-    known = data and data._points(problem)
+    known = data._points(problem) if data else None
     hints = Hints.translate(equations, **form) if start is None else start_point.inherited_hints(start, problem)
     identity = identify(equations, hints, known, network, optimizer, seed=seed, weights=weights, points=points)
-    module = network if isinstance(network, torch.nn.Module) else start and start_point.module_of(start)
+    module = network if isinstance(network, torch.nn.Module) else start_point.module_of(start) if start else None
     saved = Checkpoint.of_run(checkpoint, identity, comm, device, module)
 
     if saved:
