@@ -87,7 +87,7 @@ class Demo:
             self.show(f"convergence_{number}", f"Relative L2 errors at {at}, for N = {nodes}", study)
 
     def gains(self, methods, nodes=20, full_nodes=(20, 40), full_degrees=(1,), name="gains", samples=None):
-        nodes, degrees = (full_nodes, full_degrees) if self.full else ((nodes,), (1,))
+        nodes, degrees = (full_nodes, full_degrees) if self.full else ((11 if self.small else nodes,), (1,))
         samples = samples or self._samples
         methods = dict(list(methods.items())[: 1 if self.small else None])
         study = self._compare(studies.gains, methods, nodes, degrees=degrees, samples=samples)

@@ -39,6 +39,8 @@ def test_any_ordinary_spelling_gives_the_same_numbers(tmp_path_factory, rows, ma
         ("title\nx,v\n1,2", r"line 2 lacks.*'u'"),
         ("x,u\n1,2\n0,5,3", "line 3 has 3 field"),
         ("x,u\n1,2\n\n3,n/a", "line 4: 'n/a' in column 'u'"),
+        ("x,u\n# a comment\n#N/A,2", "line 3: '#N/A' in column 'x'"),
+        ("x,u\n#DIV/0!,2", "line 2: '#DIV/0!'"),
         ("x,u\n1,", "line 2: '' in column 'u'"),
         ("x;u\n1;1,234", "line 2.*decimals or thousands"),
         ("x;u\n0,5;0,25\n0,1;1.234", "line 3.*decimal mark"),

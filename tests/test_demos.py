@@ -1,4 +1,4 @@
-"""Every demo runs from its shipped prior, on the first of its parameter samples."""
+"""Every demo runs from its shipped prior, on a small mesh and one instance. benchmarks/gains.py has the means."""
 
 import csv
 import runpy
@@ -15,11 +15,11 @@ LEAST_GAIN = {
     "transmission_1d": 1_000,
     "poisson_2d": 27_000,
     "high_frequency_2d": 3_500,
-    "anisotropic_2d": 357,
+    "anisotropic_2d": 120,
     "annulus_2d": 5_500,
-    "poisson_3d": 5_000,
+    "poisson_3d": 13_700,
     "nonlinear_2d": 10_000,
-    "elasticity_2d": 1_000,
+    "elasticity_2d": 400,
 }
 
 

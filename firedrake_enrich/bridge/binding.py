@@ -76,7 +76,9 @@ class PriorField:
             if axes == (0, 0) and (component, LAPLACIAN) in position:
                 request = component, LAPLACIAN  # only the trace matters, so one entry may carry all of it
             entries[index] = self.function[position[request]] if request in position else ufl.zero()
-        return ufl.as_tensor(entries.tolist()) if operator.ufl_shape else entries.item()
+        tensor = ufl.as_tensor(entries.tolist()) if operator.ufl_shape else entries.item()
+        # ufl.replace leaves an external operator in place if its replacement is a symbolic zero.
+        return fd.Constant(np.zeros(tensor.ufl_shape)) if isinstance(tensor, ufl.classes.Zero) else tensor
 
 
 def _fields_for(

@@ -21,6 +21,7 @@ _MARKS = [
 ]
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_COMMENT = re.compile(r"#(?!#+$|[A-ZÀ-Ý¡¿][\w/]*[!?]$|N/?[A-Z]$)")  # but not a spreadsheet's ####, #DIV/0! or #N/A
 
 Row = tuple[int, list[str]]
 
@@ -104,7 +105,7 @@ def _columns(text: str, required: Sequence[str], optional: Sequence[str], decima
     for name, positions in found.items():
         if len(positions) > 1 or taken.count(positions[0]) > 1:
             raise ValueError(f"line {header_line}: the column '{name}' is ambiguous. Give each column its own name")
-    rows = [(line, cells) for line, cells in rows if cells != header and not cells[0].startswith("#")]
+    rows = [(line, cells) for line, cells in rows if cells != header and not _COMMENT.match(cells[0])]
     if not rows:
         raise ValueError(f"there are no data below the header on line {header_line}")
     width = max(i for i, cell in enumerate(header) if cell) + 1
