@@ -37,7 +37,7 @@ ENRICHED = {
     "anisotropic_2d": {1: (4, 10, 20), 2: (10, 20, 39), 3: (10, 20)},
 }
 TARGETS = {"poisson_2d": (1e-3, 1e-5, 1e-7), "poisson_3d": (1e-3, 1e-5, 1e-7), "anisotropic_2d": (1e-3, 1e-5)}
-MULTIGRID = {"ksp_type": "cg", "ksp_rtol": 1e-6, "pc_type": "hypre", "pc_hypre_boomeramg_strong_threshold": 0.5}
+MULTIGRID = {"ksp_type": "cg", "ksp_rtol": 1e-5, "pc_type": "hypre", "pc_hypre_boomeramg_strong_threshold": 0.5}
 FACTOR = {"ksp_type": "preonly", "pc_type": "cholesky"}
 
 

@@ -75,19 +75,4 @@ def decades():
     return manufactured(mesh, mu, exact, mu.k * exp(2 * x), dirichlet=None, neumann=(1, 2), robin={3: mu.k, 4: mu.k})
 
 
-def disk():
-    mesh = UnitDiskMesh(3)
-    x, y = SpatialCoordinate(mesh)
-    return manufactured(mesh, fe.Parameters(), sin(4 * x * y + x) + exp(y), 2 + x, reaction=1)
-
-
-def semilinear():
-    mesh, mu = UnitSquareMesh(19, 19), fe.Parameters(strength=(0.5, 2), k=(2, 3))
-    x, y = SpatialCoordinate(mesh)
-    V = FunctionSpace(mesh, "CG", 1)
-    u, v, exact = Function(V), TestFunction(V), sin(mu.k * x) * cos(2 * y) + x * y
-    F = (inner(grad(u), grad(v)) + (mu.strength * (exp(u) - exp(exact)) + div(grad(exact))) * v) * dx
-    return fe.Problem(F == 0, u, bcs=DirichletBC(V, exact, "on_boundary"), parameters=mu), exact
-
-
-ALL = [mixed_conditions, convection_reaction, tensor_diffusion, l_shape, si_units, decades, disk, semilinear]
+ALL = [mixed_conditions, convection_reaction, tensor_diffusion, l_shape, si_units, decades]

@@ -65,7 +65,7 @@ def compare_with_plain_fem(demo, prior, designs, solutions, seconds):
 
     training = float(prior.history["seconds"][-1])
     rows = [["adaptive, with estimates", solutions[-1].space.dim(), worst(solutions), training, seconds]]
-    for degree in (2, 3, 4) if demo.full else (3,):
+    for degree in (1, 2, 3, 4) if demo.full else (1, 2, 3):
         level = problem.on(degree=degree)
         while worst(fe.StandardSolver(level).solve_many(designs[: len(checked)])) > TOLERANCE:
             level = level.refined()

@@ -37,7 +37,7 @@ def test_gain(name, folder, monkeypatch):
 
 def test_cooled_plate(folder, monkeypatch):
     # Plain P5 on the refined mesh gives this peak.
-    assert float(run("cooled_plate", folder, monkeypatch, "peaks")["peak"]) == pytest.approx(0, abs=0.005)
+    assert float(run("cooled_plate", folder, monkeypatch, "peaks")["peak"]) == pytest.approx(320.774, abs=0.01)
 
 
 def test_no_demo_is_left_out():

@@ -27,7 +27,13 @@ def _text(value: Any) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
     if isinstance(value, float):
-        return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.3g}" if abs(value) >= 0.01 else f"{value:.2e}"
+        return (
+            f"{value:,.0f}"
+            if 1e3 <= abs(value) < 1e9
+            else f"{value:.3g}"
+            if not 0 < abs(value) < 0.01
+            else f"{value:.2e}"
+        )
     return "".join(character if character.isprintable() else " " for character in str(value))
 
 
