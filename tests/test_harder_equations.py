@@ -68,6 +68,7 @@ def test_a_vector_prior_trains():
     prior = fe.train(problem, iterations=30, network=fe.MLP([10, 10]))
     solution = fe.AdditiveSolver(problem, prior, quadrature_degree=6).solve()
     assert solution.relative_error(exact) < 1e-5 and solution.at([[0.5, 0.5]]).shape == (1, 2)
+    assert fe.studies.pictures(solution, component=1).table["max"][0] == pytest.approx(sin(1), abs=0.01)
 
 
 def test_curved_gmsh_meshes_keep_the_order():

@@ -5,6 +5,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.functionspaceimpl import WithGeometry
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from ufl.core.expr import Expr
@@ -42,9 +43,18 @@ class _Canvas:
         self._comm = mesh.comm
 
     def __call__(self, expression: Expr) -> np.ndarray:
-        here = fd.Function(fd.FunctionSpace(self._cloud, "DG", 0)).interpolate(expression)
-        ordered = fd.Function(fd.FunctionSpace(self._cloud.input_ordering, "DG", 0)).assign(np.nan).interpolate(here)
-        return self._comm.bcast(ordered.dat.data_ro.copy())
+        """Return ``[point, component]`` values."""
+
+        def space(cloud: fd.MeshGeometry) -> WithGeometry:
+            return (
+                fd.VectorFunctionSpace(cloud, "DG", 0, dim=len(expression))
+                if expression.ufl_shape
+                else fd.FunctionSpace(cloud, "DG", 0)
+            )
+
+        here = fd.Function(space(self._cloud)).interpolate(expression)
+        ordered = fd.Function(space(self._cloud.input_ordering)).assign(np.nan).interpolate(here)
+        return self._comm.bcast(ordered.dat.data_ro.reshape(-1, here.function_space().value_size))
 
 
 def _draw(axes: Axes, title: str, values: np.ndarray, ticks: list[np.ndarray], names: str) -> None:
@@ -91,7 +101,7 @@ def pictures(
         (domain,) = extract_domains(expression) or [mesh]
         if domain not in canvases:
             canvases[domain] = _Canvas(domain, points)
-        return canvases[domain](expression[component] if expression.ufl_shape else expression)
+        return canvases[domain](expression)[:, component]
 
     def of_solution(other: Solution) -> np.ndarray:
         inside = ~np.isnan(sample(other.correction))
