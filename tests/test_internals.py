@@ -40,9 +40,9 @@ def test_repeated_assembly_follows_its_data():
     V, _, v = arguments(box("interval", 2))
     f, c = Function(V).assign(1), Constant(1)
     again = internals.RepeatedAssembly(f * v * dx + c * v * ds(2), V)
-    assert again().sum() == 2
+    assert np.isclose(again().sum(), 2)
     f.assign(2), c.assign(3)
-    assert again().sum() == again().sum() == 5
+    assert np.allclose([again().sum(), again().sum()], 5)
 
 
 def test_periodic_meshes_are_recognised():

@@ -130,5 +130,7 @@ def gains(
         axes.semilogx(ratios, np.full(len(ratios), position), "|", color="C0", markersize=10)
         axes.semilogx(ratios.mean(), position, "o", color="C3")
     axes.set_yticks(range(len(rows)), [plain(f"{label}, P{degree}, h = {h:.2g}") for label, degree, h, *_ in rows])
+    axes.set_xlim(10 ** np.floor(np.log10(axes.get_xlim()[0])), 10 ** np.ceil(np.log10(axes.get_xlim()[1])))
+    axes.xaxis.set_minor_formatter(NullFormatter())
     axes.set(xlabel=f"gain in {norm}: each instance, and the mean", ylim=(len(rows) - 0.5, -0.5))
     return Study(Table(["method", "degree", "h", "min", "max", "mean", "std"], rows), figure)

@@ -106,11 +106,11 @@ def _next_damping(damping: float, quality: float) -> float:
 class LevenbergMarquardt:
     """Takes one iteration per `step`. All methods are collective."""
 
-    def __init__(self, objective: Objective, points: int | None, model: Model) -> None:
+    def __init__(self, objective: Objective, points: int | None, model: Model, trained: bool) -> None:
         if reason := _memory_shortfall(objective, model, points):
             raise ValueError(f'{reason} Use a smaller network, fewer points or optimizer="adam".')
         self._objective, self._points = objective, _points(objective, model, points)
-        self._damping = 0.1  # relative to the mean of the Gram matrix's diagonal
+        self._damping = 1e-7 if trained else 0.1  # relative to the mean of the Gram matrix's diagonal
         self._last_step = torch.zeros_like(model.weights)
         self._storage = model.weights.new_empty(0, len(model.weights))
 

@@ -165,7 +165,7 @@ def train(
         if isinstance(optimizer, Adam):
             run = Run(first, objective, FirstOrder(objective, optimizer, points, model), identity)
         else:
-            run = Run(first, objective, LevenbergMarquardt(objective, points, model), identity)
+            run = Run(first, objective, LevenbergMarquardt(objective, points, model, start is not None), identity)
         if saved:
             run.resume(saved)
         budget = Budget(began, _DEFAULT_SECONDS if seconds is None and iterations is None else seconds, iterations)
