@@ -1,3 +1,7 @@
+import sys
+
+del sys.argv[1:]  # or PETSc, which autodoc imports, takes Sphinx's options for its own
+
 project = "firedrake_enrich"
 author = copyright = "The firedrake_enrich developers"
 extensions = ["sphinx.ext.autodoc", "sphinx.ext.napoleon", "myst_nb"]

@@ -10,7 +10,7 @@ ROOT = Path(__file__).resolve().parents[1]
 CLAIMS = {
     "first_solve": "solution.relative_error(exact) < plain.relative_error(exact) / 300",
     "additive_or_multiplicative": "methods['M = 0, p free'](problem).solve().relative_error(exact) < 1e-3",
-    "training_a_prior": "sorted(priors, key=lambda name: -priors[name].settings['held_out_loss']) == list(priors)",
+    "training_a_prior": "(g := fe.studies.gains(problem, priors, reference, 8).table['mean'])[2] > g[1] > 3 * g[0]",
     "your_own_problem": "abs(heat_out / heat_in - 1) < 1e-4",
     "forms_by_hand": "float(error(w * p - M)) < 4e-4",
 }

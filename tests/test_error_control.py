@@ -10,7 +10,6 @@ from firedrake import *
 
 import firedrake_enrich as fe
 
-pytestmark = pytest.mark.mpi
 PRIOR = fe.Prior(crude)
 
 
@@ -22,6 +21,7 @@ PRIOR = fe.Prior(crude)
         (partial(fe.AdditiveSolver, prior=PRIOR), "triangle", 1),
     ],
 )
+@pytest.mark.mpi
 def test_estimates_match_the_error(make, cell, degree):
     problem, exact = poisson(box(cell, 4), degree)
     solver = make(problem)
@@ -33,6 +33,7 @@ def test_estimates_match_the_error(make, cell, degree):
     assert np.sqrt(squares) == pytest.approx(solution.estimate())
 
 
+@pytest.mark.mpi
 def test_no_estimate_after_the_data_have_changed():
     V, u, v = arguments(box("interval", 4))
     source = Constant(1)
@@ -42,6 +43,7 @@ def test_no_estimate_after_the_data_have_changed():
         solution.estimate()
 
 
+@pytest.mark.mpi
 def test_the_adaptive_solver_meets_its_tolerance_and_reuses_its_spaces():
     problem, exact = poisson(box("interval", 4))
     solver = fe.AdaptiveSolver(problem, PRIOR, tolerance=1e-9)
@@ -50,6 +52,7 @@ def test_the_adaptive_solver_meets_its_tolerance_and_reuses_its_spaces():
     assert solutions[0].space.mesh() is not problem.mesh and solutions[0].space is solutions[-1].space
 
 
+@pytest.mark.mpi
 def test_at_the_cap_the_error_carries_the_best_solution():
     problem, exact = poisson(box("interval", 4))
     with pytest.raises(fe.ToleranceError, match="max_unknowns") as caught:
@@ -69,7 +72,9 @@ BAD_PRIORS = {
 
 
 @pytest.mark.filterwarnings("ignore:Quadrature")
-@pytest.mark.parametrize("name", BAD_PRIORS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.mpi] * (name == "junk")) for name in BAD_PRIORS]
+)
 @pytest.mark.parametrize("case", [bump, poisson])
 def test_with_rescaling_no_prior_does_harm(case, name):
     problem, exact = case(box("triangle", 4))
@@ -79,6 +84,7 @@ def test_with_rescaling_no_prior_does_harm(case, name):
 
 
 @pytest.mark.parametrize("case, model", [(bump, torch_bump), (poisson, torch_wave)])
+@pytest.mark.mpi
 def test_rescaling_finds_the_coefficient_and_keeps_the_gain(case, model):
     problem, exact = case(box("triangle", 4))
 

@@ -48,7 +48,8 @@ def chain_rule(channels: Channels) -> list[dict[int, list[tuple[int, tuple[int, 
     table = []
     for axes in channels:
         if axes == LAPLACIAN:
-            partitions: list[list[Axes]] = [[axes], *([first, first] for first in channels if len(first) == 1)]
+            partitions: list[list[Axes]] = [[axes]]
+            partitions += [[first, first] for first in channels if len(first) == 1]
         else:
             partitions = list(_partitions(axes))
         by_order: dict[int, list[tuple[int, tuple[int, ...]]]] = {}
