@@ -79,7 +79,7 @@ def large_solve(nodes):
     solver_on(3).solve()
     before, solver = peak(), solver_on(nodes)
     solver.solve()
-    time = seconds(solver.solve, 2)
+    time = seconds(solver.solve, 1)
     points = COMM_WORLD.allreduce(len(solver._discretisation.samplers[0]._points))
     if COMM_WORLD.rank == 0:
         print(json.dumps([points, time, peak() - before]))
