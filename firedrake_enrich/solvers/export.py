@@ -82,4 +82,5 @@ def save(solution: Solution, path: str | os.PathLike, degree: int | None) -> fd.
     finally:
         if comm.rank == 0:
             shutil.rmtree(scratch, ignore_errors=True)
+    comm.barrier()
     return function
