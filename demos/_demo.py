@@ -26,6 +26,9 @@ def parse_command_line(name):
     options, rest = parser.parse_known_args()
     if mistakes := [word for word in rest if word.startswith("--")]:  # options with one dash are PETSc's
         parser.error(f"unknown option {mistakes[0]}")
+    for word in sys.argv[1:]:
+        if word.startswith("--"):
+            PETSc.Options().delValue(word)  # or PETSc reports ours as unused
     return options
 
 
