@@ -80,18 +80,18 @@ def measure(case, degree, nodes, truths, samples, prior=None):
     return points
 
 
-def frontier(points):
+def frontier(points, margin=1.0):
     """Return the points that no other beats in both error and time, fastest first."""
     kept = []
     for point in sorted(points, key=lambda point: point.online):
-        if not kept or point.error < kept[-1].error:
+        if not kept or point.error < margin * kept[-1].error:
             kept.append(point)
     return kept
 
 
 def plain_cost(points, target, dimension):
     """Return the best that one degree can do at an error."""
-    points = frontier(points)
+    points = frontier(points, 0.9)  # a costlier rule with the same error would inflate the interpolated time
     if points[0].error <= target:
         return points[0]
     if points[-1].error > target:
