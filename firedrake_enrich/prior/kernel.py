@@ -9,9 +9,10 @@ from importlib import resources
 
 import numpy as np
 import torch
+from numpy.polynomial import Chebyshev, Polynomial
 
 from .compiler import load_library
-from .graph import Node, Symbol, leaf, ordered
+from .graph import ZERO, Node, Symbol, leaf, ordered
 from .jets import Channels, chain_rule, tanh_derivative
 from .networks import Perceptron
 from .operations import OPERATIONS
@@ -19,15 +20,29 @@ from .operations import OPERATIONS
 _MOST_STACK_DOUBLES = 4096  # per lane: wider jets would overflow a thread's stack
 
 
-def _activation_code(activation: str, channels: Channels) -> str:
+def _economised(first_power: int, terms: int) -> str:
+    """Shorten the series of cos(r) or sin(r)/r, in r², to the terms that rounding leaves for |r| <= π/2."""
+    series = Polynomial([(-1) ** i / math.factorial(2 * i + first_power) for i in range(12)])
+    for degree in range(series.degree(), terms - 1, -1):
+        flattest = Chebyshev.basis(degree, [0, math.pi**2 / 4]).convert(kind=Polynomial)
+        series = (series - flattest * (series.coef[degree] / flattest.coef[degree])).cutdeg(degree - 1)
+    return ", ".join(map(repr, series.coef[::-1].tolist()))
+
+
+_POLYNOMIALS = {
+    "sine": _economised(1, 8),
+    "cosine": _economised(0, 9),
+    "exponential": ", ".join(repr(1 / math.factorial(i)) for i in range(13, -1, -1)),
+}
+
+
+def _chain_rule_code(activation: str, channels: Channels) -> str:
     orders = range(len(channels[-1]) + 1)
     if activation == "sin":
-        lines = ["vec s, c; sine_cosine(z[0], &s, &c);"]
         slopes = [("s", "c", "-s", "-c")[order % 4] for order in orders]
     else:
-        lines = ["vec t = hyperbolic_tangent(z[0]);"]
-        slopes = [functools.reduce("({} * t + {})".format, map(repr, tanh_derivative(order))) for order in orders]
-    lines += [f"vec d{order} = {slope};" for order, slope in enumerate(slopes)]
+        slopes = [functools.reduce("({} * s + {})".format, map(repr, tanh_derivative(order))) for order in orders]
+    lines = [f"vec d{order} = {slope};" for order, slope in enumerate(slopes)]
     for channel, by_order in enumerate(chain_rule(channels)):
         terms = [
             f"d{order} * ({' + '.join('*'.join([f'{n}.0', *(f'z[{i}]' for i in factors)]) for n, factors in products)})"
@@ -75,10 +90,13 @@ class Kernel:
             columns=columns,
             roots=len(roots),
             tile={1: 8, 2: 4, 3: 4, 4: 3, 5: 2, 6: 2}.get(len(channels), 1),
-            inverse_factorials=", ".join(repr(1 / math.factorial(i)) for i in range(22)),
-            activation=_activation_code(network.activation, channels),
+            input_count=network.sizes[0],
+            nonzero=", ".join(str(int(node is not ZERO)) for node in input_jets),
+            activation=network.activation,
+            chain_rule=_chain_rule_code(network.activation, channels),
             inputs=_graph_code(input_jets, inputs, read, numbers),
             outputs=_graph_code(roots, [f"root[{i}]" for i in range(len(roots))], read, numbers),
+            **_POLYNOMIALS,
         )
         library = load_library(source) if max(network.sizes) * len(channels) <= _MOST_STACK_DOUBLES else None
         self.available = library is not None
