@@ -8,6 +8,7 @@ outside the training box. Errors under 1e-12, which are rounding, are left out o
 
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
 import problems
@@ -15,58 +16,87 @@ from _common import OUTPUT, demo, report, shipped
 
 import firedrake_enrich as fe
 
+# Tighter than the error on the demo's own space, so that the solver has to adapt.
 TOLERANCES = {
-    "poisson_1d": 1e-8,
-    "convection_1d": 1e-8,
-    "transmission_1d": 1e-8,
-    "poisson_2d": 1e-7,
+    "poisson_1d": 1e-9,
+    "convection_1d": 1e-9,
+    "transmission_1d": 1e-9,
+    "poisson_2d": 1e-8,
     "high_frequency_2d": 1e-5,
-    "anisotropic_2d": 1e-4,
-    "annulus_2d": 1e-7,
-    "nonlinear_2d": 1e-8,
+    "anisotropic_2d": 1e-5,
+    "annulus_2d": 1e-8,
+    "nonlinear_2d": 1e-9,
     "elasticity_2d": 1e-7,
-    "cooled_plate": 1e-3,
-    "poisson_3d": None,
+    "cooled_plate": 1e-5,
 }
 
 
-def some_outside(mu, box):
-    samples = mu.sample(50, seed=1)
+class Case:
+    """A problem with its prior, and its exact solution or else a solver that is far more accurate."""
+
+    def __init__(self, name):
+        self.name, self._reference, self._solved = name, None, {}
+        if hasattr(problems, name):
+            self.problem, self._exact = getattr(problems, name)()
+            self.prior = fe.Prior.load(OUTPUT / f"{name}.safetensors")
+        else:
+            module = demo(name)
+            self.problem, self.prior = module.problem, shipped(name, next(iter(module.recipes)))
+            self._exact = getattr(module, "exact", None)
+            self._reference = module.reference() if self._exact is None else None
+
+    def _truth(self, parameters):
+        if self._reference is None:
+            return self._exact
+        if (key := tuple(parameters.values())) not in self._solved:
+            (self._solved[key],) = self._reference.solve_many([parameters])
+        return self._solved[key]
+
+    def errors(self, solutions):
+        return np.array([solution.relative_error(self._truth(solution.parameters)) for solution in solutions])
+
+
+def estimates(case):
+    """Yield, for each method and degree, the ratio of estimate to error that is farthest from 1."""
+    methods = {"plain": fe.StandardSolver, "additive": partial(fe.AdditiveSolver, prior=case.prior)}
+    if not case.problem.space.value_shape:
+        methods["multiplicative"] = partial(fe.MultiplicativeSolver, prior=case.prior)
+    for label, make in methods.items():
+        row = [case.name, label]
+        for degree in (1, 2, 3):
+            solutions = make(case.problem.on(degree=degree)).solve_many(case.problem.parameters.sample(3))
+            ratios = [s.estimate() / error for s, error in zip(solutions, case.errors(solutions)) if error > 1e-12]
+            row.append(max(map(float, ratios), key=lambda ratio: abs(np.log(ratio)), default=None))
+        print(*row, file=sys.stderr)
+        yield row
+
+
+def adaptive(case):
+    samples, box, tolerance = case.problem.parameters.sample(50, seed=1), case.prior.box, TOLERANCES[case.name]
     for number, sample in enumerate(samples[40:]):
         name = list(box)[number % len(box)]
         sample[name] = box[name][1] + 0.02 * (number + 1) * (box[name][1] - box[name][0])
-    return samples
-
-
-def check(name):
-    if name in TOLERANCES:
-        case = demo(name)
-        problem, exact = case.problem, getattr(case, "exact", None)
-        prior, reference = shipped(name, next(iter(case.recipes))), None if exact is not None else case.reference()
-    else:
-        (problem, exact), prior, reference = (
-            getattr(problems, name)(),
-            fe.Prior.load(OUTPUT / f"{name}.safetensors"),
-            None,
-        )
-
-    def errors(solutions):
-        truths = reference.solve_many(s.parameters for s in solutions) if reference else [exact] * len(solutions)
-        return np.array([solution.relative_error(truth) for solution, truth in zip(solutions, truths)])
-
-    row = [name]
-    for degree in (1, 2, 3):
-        solutions = fe.AdditiveSolver(problem.on(degree=degree), prior).solve_many(problem.parameters.sample(2))
-        ratios = [s.estimate() / error for s, error in zip(solutions, errors(solutions)) if error > 1e-12]
-        row.append(max(map(float, ratios), key=lambda ratio: abs(np.log(ratio)), default=None))
-    if (tolerance := TOLERANCES.get(name)) is None:
-        return [*row, None, None]
-    solutions = fe.AdaptiveSolver(problem, prior, tolerance).solve_many(some_outside(problem.parameters, prior.box))
-    return [*row, tolerance, int((errors(solutions) <= tolerance).sum())]
+    solutions = fe.AdaptiveSolver(case.problem, case.prior, tolerance).solve_many(samples)
+    errors, sizes = case.errors(solutions), [solution.space.dim() for solution in solutions]
+    row = [
+        case.name,
+        tolerance,
+        int((errors <= tolerance).sum()),
+        float(errors.max() / tolerance),
+        min(sizes),
+        max(sizes),
+    ]
+    print(*row, file=sys.stderr)
+    return row
 
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "Parameter .* is outside")
-    names = sys.argv[1:] or [*TOLERANCES, *(case.__name__ for case in problems.ALL)]
-    columns = ["problem", "worst estimate / error, P1", "P2", "P3", "tolerance", "met, of 50"]
-    report("error_control", columns, map(check, names))
+    ratios, counts = [], []
+    for case in map(Case, sys.argv[1:] or [*TOLERANCES, "poisson_3d", *(make.__name__ for make in problems.ALL)]):
+        ratios += estimates(case)
+        counts += [adaptive(case)] if case.name in TOLERANCES else []
+    report("estimates", ["problem", "method", "estimate / error, P1", "P2", "P3"], ratios)
+    report(
+        "adaptive", ["demo", "tolerance", "met, of 50", "largest error / tolerance", "least unknowns", "most"], counts
+    )

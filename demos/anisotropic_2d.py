@@ -4,6 +4,7 @@ D conducts around the origin, and ε times as well away from it. There is no exa
 against plain elements of high degree on a finer mesh.
 """
 
+import numpy as np
 from _demo import Demo
 from firedrake import *
 
@@ -35,7 +36,8 @@ instances = [
 ]
 
 # The offset from the source, along and across the radius, with the radial part stretched to undo the anisotropy.
-radius, source_radius = sqrt(x**2 + y**2 + 1e-7), sqrt(mu.x0**2 + mu.y0**2)
+# The radius is rounded off where training points get rare, or the prior could grow a spike there.
+radius, source_radius = sqrt(x**2 + y**2 + 5e-5), sqrt(mu.x0**2 + mu.y0**2)
 along, across = radius - source_radius, (y * mu.x0 - x * mu.y0) / source_radius
 round_distance2, stretched2 = width2 + distance2, width2 * (1 + 1 / e) / 2 + along**2 / e + across**2
 features = [
@@ -47,15 +49,18 @@ features = [
     ln(radius),
     (y - x) / radius,
 ]
-# D vanishes at the origin, where the solution grows more slowly than x y.
-level_set = x * (1 - x) * y * (1 - y) / radius
+# D vanishes at the origin, where the solution grows like a power of the radius from 1.24 up.
+level_set = x * (1 - x) * y * (1 - y) / radius**0.75
 recipes = {
     "pinn": lambda: dict(level_set=level_set, features=features, network=fe.MLP([20, 20, 20, 20]), iterations=600)
 }
 
 
 def reference():
-    return fe.StandardSolver(problem.on(mesh_with(39), degree=5), quadrature_degree=14)
+    lines = np.concatenate([[0, 1 / 64, 1 / 16, 1 / 4], np.arange(1, 39)]) / 38  # closer at the degenerate corner
+    graded = mesh_with(len(lines))
+    graded.coordinates.dat.data[:] = np.interp(graded.coordinates.dat.data_ro, np.linspace(0, 1, len(lines)), lines)
+    return fe.StandardSolver(problem.on(graded, degree=5), quadrature_degree=14)
 
 
 if __name__ == "__main__":
