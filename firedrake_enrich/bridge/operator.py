@@ -44,6 +44,12 @@ _DERIVATIVES: weakref.WeakValueDictionary[tuple, Derivative] = weakref.WeakValue
 class PriorOperator(fd.AbstractExternalOperator):
     """A `Derivative` at the nodes of its function space. The operands are the coordinates, then the parameters."""
 
+    def __hash__(self) -> int:
+        # UFL's algorithms ask hundreds of times, and Firedrake hashes the whole space each time.
+        if "_kept_hash" not in vars(self):
+            self._kept_hash = super().__hash__()
+        return self._kept_hash
+
     @fd.assemble_method(0, (0,))
     def _evaluate(self, *args: Any, **kwargs: Any) -> fd.Function:
         space, derivative = self.function_space(), self.operator_data
