@@ -28,7 +28,7 @@ PLAIN = {
         5: (4, 9, 17),
         6: (3, 5, 9, 13),
     },
-    "poisson_3d": {1: (17, 33), 2: (9, 17), 3: (7, 11), 4: (4, 5, 8), 5: (3, 4, 6), 6: (2, 3, 4, 5, 6)},
+    "poisson_3d": {1: (17, 33), 2: (9, 17), 3: (7, 11), 4: (4, 5, 8), 5: (3, 4, 6), 6: (2, 3, 4, 5, 6, 8)},
     "anisotropic_2d": {1: (39, 115), 2: (20, 58), 3: (10, 20, 39), 4: (10, 20), 5: (6, 10, 20), 6: (6, 10)},
 }
 ENRICHED = {
@@ -72,7 +72,8 @@ def measure(case, degree, nodes, truths, samples, prior=None):
             solver = set_up()
             ready = time.perf_counter()
             solutions = solver.solve_many(samples)
-            sweep = (samples * 50)[: int(np.clip(0.1 * len(samples) / (time.perf_counter() - ready), 1, 100))]
+            # Whole rounds, so that no instance follows itself and keeps a matrix that depends on the parameters.
+            sweep = samples * int(np.clip(0.1 / (time.perf_counter() - ready), 1, 30))
             online = seconds(lambda solver=solver, sweep=sweep: solver.solve_many(sweep), 3) / len(sweep)
             rule_for_errors = 8 if not hasattr(case, "exact") else 14 if nodes < 14 or degree > 3 else 2 * degree + 2
             errors = [s.relative_error(truth, quadrature_degree=rule_for_errors) for s, truth in zip(solutions, truths)]
@@ -109,53 +110,38 @@ def plain_cost(points, target, dimension):
 
 
 def compare(name, axes):
+    """Draw one case, and return the rows of its table."""
     case, prior = demo(name), shipped(name)
     samples, training = case.mu.sample(3), float(prior.history["seconds"][-1])
     truths = [case.exact] * len(samples) if hasattr(case, "exact") else case.reference().solve_many(samples)
     plain = {k: [p for n in sizes for p in measure(case, k, n, truths, samples)] for k, sizes in PLAIN[name].items()}
-    ours = frontier(
+    enriched = [
         p for k, sizes in ENRICHED[name].items() for n in sizes for p in measure(case, k, n, truths, samples, prior)
-    )
+    ]
+    measured = [["plain", *p[:-1]] for points in plain.values() for p in points] + [
+        ["enriched", *p[:-1]] for p in enriched
+    ]
+    fe.studies.Table(["method", *Point._fields[:-1]], measured).save(OUTPUT / f"next_instance_{name}.csv")
+
+    ours = frontier(enriched)
     for label, points in [*((f"plain P{k}", frontier(p)) for k, p in plain.items()), ("enriched", ours)]:
         style = {"color": "black", "marker": "s"} if points is ours else {"marker": "."}
         axes.loglog([1e3 * p.online for p in points], [p.error for p in points], label=label, **style)
     axes.set(title=name, xlabel="ms per instance")
+
+    def cells(method, point, training):
+        return [f"{method} P{point.degree}", round(point.unknowns), training, point.set_up, 1e3 * point.online]
+
     rows = []
     for target in TARGETS[name]:
         best = next((point for point in ours if point.error <= target), None)
         if best:
-            rows.append(
-                [
-                    name,
-                    target,
-                    f"enriched P{best.degree}",
-                    best.unknowns,
-                    training,
-                    best.set_up,
-                    1e3 * best.online,
-                    None,
-                    None,
-                    f"error {best.error:.1e}",
-                ]
-            )
+            rows.append([name, target, *cells("enriched", best, training), None, None, f"error {best.error:.1e}"])
         for points in plain.values():
             rival = plain_cost(points, target, case.mesh.geometric_dimension)
             ratio = best and rival.online / best.online
             pays = best and break_even(training + best.set_up, best.online, rival.set_up, rival.online)
-            rows.append(
-                [
-                    name,
-                    target,
-                    f"plain P{rival.degree}",
-                    round(rival.unknowns),
-                    0.0,
-                    rival.set_up,
-                    1e3 * rival.online,
-                    ratio,
-                    pays,
-                    rival.note,
-                ]
-            )
+            rows.append([name, target, *cells("plain", rival, 0.0), ratio, pays, rival.note])
     return rows
 
 
@@ -163,18 +149,8 @@ if __name__ == "__main__":
     names = sys.argv[1:] or list(PLAIN)
     figure = Figure(figsize=(1.5 + 3.6 * len(names), 3.8), layout="constrained")
     panels = figure.subplots(1, len(names), squeeze=False)[0]
-    columns = [
-        "case",
-        "target",
-        "method",
-        "unknowns",
-        "training [s]",
-        "set-up [s]",
-        "instance [ms]",
-        "speed-up",
-        "break-even",
-        "note",
-    ]
+    columns = ["case", "target", "method", "unknowns", "training [s]", "set-up [s]", "instance [ms]"]
+    columns += ["speed-up", "break-even", "note"]
     table = report("next_instance", columns, [row for name, axes in zip(names, panels) for row in compare(name, axes)])
     panels[0].set_ylabel("relative L2 error")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right upper")
