@@ -11,6 +11,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from finat.ufl import FiniteElement, TensorElement
+from firedrake.functionspaceimpl import WithGeometry
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.apply_derivatives import GradRuleset
 from ufl.core.expr import Expr
@@ -59,6 +60,12 @@ class PriorOperator(fd.AbstractExternalOperator):
         result = fd.Function(space)
         result.dat.data_wo.reshape(-1, len(entries))[:] = values[:, [requests.index(entry) for entry in entries]]
         return result
+
+    def values_at_nodes(self, space: WithGeometry, nodes: np.ndarray | None = None) -> Sampler:
+        """Return a sampler of the prior's own values at all or some of this rank's nodes of `space`. Collective."""
+        requests = [(k, ()) for k in range(space.value_size)]
+        prior, constants = self.operator_data.prior, self.ufl_operands[1:]
+        return Sampler(prior, constants, space.mesh(), scalar_element(space), requests, nodes)
 
     def restated(
         self, element: FiniteElement | None = None, extra_order: int = 0, mesh: fd.MeshGeometry | None = None

@@ -21,11 +21,11 @@ from ..prior.evaluator import Evaluator, TorchFunction, call_checked
 from ..prior.model import Model
 from ..prior.smoothness import is_smooth
 from ..problem.internals import is_periodic
-from ..problem.parallel import agreed
+from ..problem.parallel import agreed, on_first_rank
 from ..problem.parameters import Parameters, current
 from .devices import choose_device
 from .operator import Derivative, default_operator
-from .sampling import Sampler, check_nodal, scalar_element
+from .sampling import check_nodal
 
 
 def _ready_module(module: torch.nn.Module, device: torch.device) -> torch.nn.Module:
@@ -144,9 +144,8 @@ class Prior:
         """
         u_theta = self.ufl(W.mesh(), mu)
         check_nodal(W, u_theta.ufl_shape)
-        requests, result = [(k, ()) for k in range(W.value_size)], fd.Function(W, name="prior")
-        sampler = Sampler(self, u_theta.ufl_operands[1:], W.mesh(), scalar_element(W), requests)
-        sampler(result.dat.data_wo.reshape(-1, W.value_size))
+        result = fd.Function(W, name="prior")
+        u_theta.values_at_nodes(W)(result.dat.data_wo.reshape(-1, W.value_size))
         return result
 
     def _check_dimension(self, dimension: int) -> None:
@@ -199,9 +198,7 @@ class Prior:
         comm
             The ranks that make this call. The first one writes.
         """
-        with agreed(comm):
-            if comm.rank == 0:
-                container.write(path, *self._contents())
+        on_first_rank(comm, lambda: container.write(path, *self._contents()))
 
     @classmethod
     def load(

@@ -2,7 +2,7 @@
 
 import contextlib
 import pickle
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from mpi4py import MPI
 
@@ -29,6 +29,13 @@ def agreed(comm: MPI.Comm) -> Iterator[None]:
         if other is not None:
             other.add_note(f"Raised on rank {rank}.")
             raise other
+
+
+def on_first_rank(comm: MPI.Comm, action: Callable[[], object]) -> None:
+    """Run `action` on rank 0 alone. The others wait for it, and share its failure. Collective."""
+    with agreed(comm):
+        if comm.rank == 0:
+            action()
 
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:

@@ -6,7 +6,6 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
-from ..bridge.sampling import Sampler, scalar_element
 from ..problem.internals import RepeatedAssembly
 from ..problem.parameters import current
 from ..problem.problem import Problem
@@ -17,17 +16,6 @@ from .linear import LinearSystem
 from .newton import NewtonSystem
 from .options import Options
 from .trial import State, Trial
-
-
-def prior_at_nodes(trial: Trial, nodes: np.ndarray | None = None) -> Sampler | None:
-    """Return a sampler of the prior's values at nodes of the trial space, if there is a prior. Collective."""
-    if trial.prior is None or trial.method.prior is None:
-        return None
-    space = trial.space
-    requests = [(k, ()) for k in range(space.value_size)]
-    return Sampler(
-        trial.method.prior, trial.prior.ufl_operands[1:], space.mesh(), scalar_element(space), requests, nodes
-    )
 
 
 class Discretisation:
@@ -50,7 +38,7 @@ class Discretisation:
         if bare and not method.weighted:
             nodes, position = np.unique(dirichlet.fixed // space.value_size, return_inverse=True)
             self._where_fixed = position * space.value_size + dirichlet.fixed % space.value_size
-        self._at_nodes = prior_at_nodes(trial, nodes)
+        self._at_nodes = None if trial.prior is None else trial.prior.values_at_nodes(space, nodes)
         self.samplers = [field.sampler for field in self._fields] + ([self._at_nodes] if self._at_nodes else [])
 
         self._pinned = method.weighted and options.nullspace is not None

@@ -8,11 +8,12 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..bridge.quadrature import stated_degree
+from ..bridge.sampling import Sampler
 from ..problem.cells import cell_values, exponents, monomials
 from ..problem.internals import reference_nodes
 from ..problem.parameters import assigned, corners, current
 from ..problem.problem import Problem
-from .discretisation import Discretisation, prior_at_nodes
+from .discretisation import Discretisation
 from .options import Options
 from .trial import State, Trial
 
@@ -55,12 +56,12 @@ def _attempt(discretisation: Discretisation, instance: dict[str, float]) -> Stat
         return None  # the user may never ask for this instance, and gets the error then if they do
 
 
-def _rounding(trial: Trial, state: State, tolerance: float) -> float:
+def _rounding(trial: Trial, at_nodes: Sampler | None, state: State, tolerance: float) -> float:
     """Return the change in the correction that rounding and the solver's tolerance could explain."""
-    comm, sampler, size = trial.space.mesh().comm, prior_at_nodes(trial), 0.0
-    if sampler is not None:
+    comm, size = trial.space.mesh().comm, 0.0
+    if at_nodes is not None:
         with assigned(trial.parameters, state.parameters):
-            prior = sampler()
+            prior = at_nodes()
         size = rms(comm, prior) / (rms(comm, prior + state.lift) if trial.method.weighted else 1)
     return 1e-12 * size + max(1e-12, 10 * tolerance) * rms(comm, state.values)
 
@@ -86,13 +87,14 @@ def discretise(problem: Problem, trial: Trial, options: Options) -> Discretisati
         _attempt(low, instance) for instance in [current(problem.parameters), *corners(problem.parameters, most)]
     ]
     states = [state for state in attempts if state is not None]
+    at_nodes = None if trial.prior is None else trial.prior.values_at_nodes(trial.space)
     while states:
         high = Discretisation(problem, trial, options, ladder.pop(0), low)
         unsettled, worst = [], 0.0
         for state in states:
             if (better := _attempt(high, state.parameters)) is not None:
                 change = rms(mesh.comm, better.values - state.values)
-                error, noise = rough_error(trial, better), _rounding(trial, better, high.system.tolerance)
+                error, noise = rough_error(trial, better), _rounding(trial, at_nodes, better, high.system.tolerance)
                 if change > _SHARE_OF_ERROR * error + noise:
                     unsettled.append(better)
                     worst = max(worst, change / (error + noise or change))

@@ -43,14 +43,12 @@ class Rescaling:
 
         forms = [by_cell(residual), by_cell(stiffness), ufl.inner(ufl.grad(step), ufl.grad(step)) * cell * fd.dx]
         forms += [ufl.inner(ufl.grad(trial.expression), ufl.grad(trial.expression)) * cell * fd.dx]
-        forms += [
-            self._on_dirichlet(problem, step, False, cell),
-            self._on_dirichlet(problem, trial.expression, True, cell),
-        ]
+        forms += [self._on_dirichlet(problem, step, False, cell)]
         degree = accurate_degree(mesh, problem._degree, max(degree, self._plain.degree) + 2)
         self._integrals = Integrals(
             [with_quadrature(f, degree) for f in forms] + [with_quadrature(forms[0], degree - 2)]
         )
+        self._mismatch = Integrals([with_quadrature(self._on_dirichlet(problem, trial.expression, True, cell), degree)])
 
     @staticmethod
     def _dirichlet_parts(problem: Problem) -> dict[tuple, Expr]:
@@ -94,7 +92,7 @@ class Rescaling:
         self._trial.load(additive)
         cells = [result.dat.data_ro if result else np.zeros(1) for result in self._integrals()]
         sums = [values.sum() for values in cells] + [np.square(cells[0] - cells[-1]).sum()]
-        residual, stiffness, energy, whole, trace, mismatch, coarser, scatter = self._comm.allreduce(np.array(sums))
+        residual, stiffness, energy, whole, trace, coarser, scatter = self._comm.allreduce(np.array(sums))
         trusted = (
             energy > 1e-24 * whole  # else the prior adds nothing to the plain space
             and stiffness != 0
@@ -104,7 +102,7 @@ class Rescaling:
         if trusted and trace > 1e-4 * energy:
             # The prior changes boundary values between the nodes, which is safe only if it makes them right.
             self._trial.load(self._blend(plain, additive, coefficient))
-            mismatch = self._comm.allreduce(self._integrals()[5].dat.data_ro.sum())
+            mismatch = self._comm.allreduce(self._mismatch()[0].dat.data_ro.sum())
             coefficient *= mismatch <= 1e-4 * coefficient**2 * energy
         return self._blend(plain, additive, float(coefficient))
 

@@ -7,14 +7,13 @@ import io
 import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 from mpi4py import MPI
 
 from ..prior.container import atomic_path
-from ..problem.parallel import agreed
+from ..problem.parallel import on_first_rank
 
 
 def plain(label: object) -> str:
@@ -97,10 +96,11 @@ class Table:
         comm
             The ranks that make this call. The first one writes.
         """
-        with agreed(comm):
-            if comm.rank == 0:
-                with atomic_path(path) as scratch, open(scratch, "w", newline="", encoding="utf-8") as file:
-                    csv.writer(file).writerows(map(_csv_cell, row) for row in [self.columns, *self.rows])
+        on_first_rank(comm, lambda: self._write(path))
+
+    def _write(self, path: str | os.PathLike) -> None:
+        with atomic_path(path) as scratch, open(scratch, "w", newline="", encoding="utf-8") as file:
+            csv.writer(file).writerows(map(_csv_cell, row) for row in [self.columns, *self.rows])
 
 
 class Study(NamedTuple):
@@ -137,7 +137,8 @@ class Study(NamedTuple):
             The ranks that make this call. The first one writes.
         """
         self.table.save(f"{os.fspath(stem)}.csv", comm)
-        with agreed(comm):
-            if comm.rank == 0:
-                with atomic_path(Path(f"{os.fspath(stem)}.png")) as scratch:
-                    self.figure.savefig(scratch, dpi=110)
+        on_first_rank(comm, lambda: self._draw(f"{os.fspath(stem)}.png"))
+
+    def _draw(self, path: str) -> None:
+        with atomic_path(path) as scratch:
+            self.figure.savefig(scratch, dpi=110)

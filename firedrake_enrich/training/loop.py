@@ -18,7 +18,7 @@ from tqdm import tqdm
 from ..bridge.prior import Prior
 from ..prior.model import Model
 from ..prior.networks import Perceptron
-from ..problem.parallel import agreed
+from ..problem.parallel import on_first_rank
 from .checkpoint import Checkpoint
 from .first_order import FirstOrder
 from .gauss_newton import LevenbergMarquardt
@@ -102,9 +102,7 @@ class Run:
 
     def _save(self, path: str | os.PathLike) -> None:
         state = {"run": self._identity, "weights": self._model.weights, "optimizer": self._optimizer.state()}
-        with agreed(self._comm):
-            if self._comm.rank == 0:
-                Checkpoint(self.prior(), state).write(path)
+        on_first_rank(self._comm, lambda: Checkpoint(self.prior(), state).write(path))
 
     def _step(self, clock_zero: float) -> None:
         model, loss = self._optimizer.step(self._iteration, self._model)
