@@ -83,6 +83,16 @@ def test_with_rescaling_no_prior_does_harm(case, name):
     assert solver.solve().relative_error(exact, "H10") <= plain * (1 + 1e-9)
 
 
+@pytest.mark.mpi
+def test_rescaling_keeps_the_order():
+    cases = [poisson(box("triangle", n)) for n in (4, 8)]
+    prior = fe.Prior(lambda x, mu: torch_wave(x, mu) / 2 + 1e-3 * torch.sin(pi * x).prod(1))
+    errors = [
+        fe.AdditiveSolver(p, prior, rescale=True, quadrature_degree=8).solve().relative_error(e) for p, e in cases
+    ]
+    assert order(errors) == pytest.approx(2, abs=0.15) and errors[-1] < 1e-4
+
+
 @pytest.mark.parametrize("case, model", [(bump, torch_bump), (poisson, torch_wave)])
 @pytest.mark.mpi
 def test_rescaling_finds_the_coefficient_and_keeps_the_gain(case, model):

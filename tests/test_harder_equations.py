@@ -16,15 +16,23 @@ def quasilinear(n):
     u, mu = Function(V), fe.Parameters(k=(2, 4))
     exact = wave(SpatialCoordinate(V.mesh()), mu.k)
     flux = (1 + exact**2) * exact.dx(0)
-    F = ((1 + u**2) * u.dx(0) * v.dx(0) + (u**3 - exact**3 + flux.dx(0)) * v) * dx + (u**3 - exact**3 - flux) * v * ds(
-        2
-    )
+    F = ((1 + u**2) * u.dx(0) * v.dx(0) + (u**3 - exact**3 + flux.dx(0)) * v) * dx
+    F += (u**3 - exact**3 - flux) * v * ds(2)
     return fe.Problem(F == 0, u, bcs=DirichletBC(V, exact, 1), parameters=mu), exact
 
 
+def semilinear(n):
+    V, _, v = arguments(box("triangle", n))
+    u, mu = Function(V), fe.Parameters(k=(2, 4))
+    exact = wave(SpatialCoordinate(V.mesh()), mu.k)
+    F = (inner(grad(u), grad(v)) + (exp(u) - exp(exact) + div(grad(exact))) * v) * dx
+    return fe.Problem(F == 0, u, bcs=DirichletBC(V, exact, "on_boundary"), parameters=mu), exact
+
+
 @pytest.mark.parametrize("solver_class", [fe.AdditiveSolver, fe.MultiplicativeSolver])
-def test_nonlinear_convergence(solver_class):
-    cases = map(quasilinear, (16, 32))
+@pytest.mark.parametrize("case", [quasilinear, semilinear])
+def test_nonlinear_convergence(case, solver_class):
+    cases = map(case, (16, 32))
     errors = [solver_class(p, fe.Prior(crude), quadrature_degree=8).solve().relative_error(exact) for p, exact in cases]
     assert order(errors) == pytest.approx(2, abs=0.1) and errors[-1] < 1e-4
 
