@@ -55,6 +55,17 @@ class Case:
     def errors(self, solutions):
         return np.array([solution.relative_error(self._truth(solution.parameters)) for solution in solutions])
 
+    def confirmed_errors(self, solutions, tolerance):
+        """An adaptive solution can beat the reference, so large errors are measured again with a finer one."""
+        errors = self.errors(solutions)
+        if self._reference and (errors > tolerance / 2).any():
+            finer = fe.StandardSolver(
+                self._reference.problem.refined(), quadrature_degree=self._reference.quadrature_degree
+            )
+            for i in np.flatnonzero(errors > tolerance / 2):
+                errors[i] = solutions[i].relative_error(finer.solve_many([solutions[i].parameters])[0])
+        return errors
+
 
 def estimates(case):
     """Yield, for each method and degree, the ratio of estimate to error that is farthest from 1."""
@@ -77,15 +88,9 @@ def adaptive(case):
         name = list(box)[number % len(box)]
         sample[name] = box[name][1] + 0.02 * (number + 1) * (box[name][1] - box[name][0])
     solutions = fe.AdaptiveSolver(case.problem, case.prior, tolerance).solve_many(samples)
-    errors, sizes = case.errors(solutions), [solution.space.dim() for solution in solutions]
-    row = [
-        case.name,
-        tolerance,
-        int((errors <= tolerance).sum()),
-        float(errors.max() / tolerance),
-        min(sizes),
-        max(sizes),
-    ]
+    errors, sizes = case.confirmed_errors(solutions, tolerance), [solution.space.dim() for solution in solutions]
+    met, worst = int((errors <= tolerance).sum()), float(errors.max() / tolerance)
+    row = [case.name, tolerance, met, worst, min(sizes), max(sizes)]
     print(*row, file=sys.stderr)
     return row
 
