@@ -1,10 +1,16 @@
 """Problems and priors that several test files use. Sharing them also shares their compiled kernels."""
 
 import numpy as np
+import pytest
 import torch
 from firedrake import *
 
 import firedrake_enrich as fe
+
+
+def on_two_ranks_too(*values):
+    """Mark one case of a test whose other cases take the same parallel paths."""
+    return pytest.param(*values, marks=pytest.mark.mpi)
 
 
 def box(cell, n, comm=COMM_WORLD):

@@ -37,16 +37,17 @@ def test_every_cell_with_cg_and_boomeramg(cell, method):
     assert order(found) == pytest.approx(2, abs=0.2) and found[-1] < 2e-3
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize(
     "make, degree",
     [
-        (fe.AdditiveSolver, 1),
+        on_two_ranks_too(fe.AdditiveSolver, 1),
         (fe.MultiplicativeSolver, 1),
         (partial(fe.AdditiveSolver, source="strong", quadrature_degree=6), 2),
-        (partial(fe.MultiplicativeSolver, lift=2, quadrature_degree=8), 2),
+        on_two_ranks_too(partial(fe.MultiplicativeSolver, lift=2, quadrature_degree=8), 2),
         (partial(fe.AdditiveSolver, evaluation="interpolation", quadrature_degree=6), 1),
-        (partial(fe.AdditiveSolver, evaluation="interpolation", source="strong", quadrature_degree=6), 1),
+        on_two_ranks_too(
+            partial(fe.AdditiveSolver, evaluation="interpolation", source="strong", quadrature_degree=6), 1
+        ),
     ],
 )
 def test_every_term_and_condition(make, degree):

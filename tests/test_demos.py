@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from cases import on_two_ranks_too
 
 DEMOS = Path(__file__).resolve().parents[1] / "demos"
 
@@ -30,7 +31,7 @@ def run(name, folder, monkeypatch, table, *options):
         return next(csv.DictReader(file))
 
 
-@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.mpi] * (n == "annulus_2d")) for n in LEAST_GAIN])
+@pytest.mark.parametrize("name", [on_two_ranks_too(name) if name == "annulus_2d" else name for name in LEAST_GAIN])
 def test_gain(name, folder, monkeypatch):
     assert float(run(name, folder, monkeypatch, "gains")["mean"]) > LEAST_GAIN[name]
 

@@ -72,9 +72,7 @@ BAD_PRIORS = {
 
 
 @pytest.mark.filterwarnings("ignore:Quadrature")
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.mpi] * (name == "junk")) for name in BAD_PRIORS]
-)
+@pytest.mark.parametrize("name", [on_two_ranks_too(name) if name == "junk" else name for name in BAD_PRIORS])
 @pytest.mark.parametrize("case", [bump, poisson])
 def test_with_rescaling_no_prior_does_harm(case, name):
     problem, exact = case(box("triangle", 4))

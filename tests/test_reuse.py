@@ -19,8 +19,7 @@ def test_new_values_compile_and_factor_nothing(monkeypatch):
     assert solver.solve(k=2.3456).relative_error(exact) < 1e-2
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("solver_class", [fe.AdditiveSolver, fe.MultiplicativeSolver])
+@pytest.mark.parametrize("solver_class", [on_two_ranks_too(fe.AdditiveSolver), fe.MultiplicativeSolver])
 def test_no_change_is_missed(solver_class):
     mesh, mu = box("interval", 6), fe.Parameters(k=(2, 4))
     V, u, v = arguments(mesh)
