@@ -135,6 +135,13 @@ def test_quadrature_follows_a_layer_that_only_some_parameters_have():
     assert chosen == pytest.approx(high, rel=0.05) and low > 1000 * high
 
 
+def test_the_automatic_lift_does_not_inflate_the_quadrature():
+    # This prior peaks between the nodes, so each rule sees another range of values.
+    problem, _ = poisson(box("interval", 16), 3)
+    solver = fe.MultiplicativeSolver(problem, fe.Prior(crude))
+    assert solver.quadrature_degree == fe.MultiplicativeSolver(problem, fe.Prior(crude), lift=10).quadrature_degree
+
+
 def test_multiplicative_constants_tend_to_the_additive_one():
     problem, exact = poisson(box("interval", 8))
     prior, x = fe.Prior(crude), np.linspace(0, 1, 20001)

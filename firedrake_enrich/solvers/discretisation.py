@@ -67,8 +67,8 @@ class Discretisation:
     def _load(self) -> np.ndarray:
         return -self._residual()
 
-    def solve(self) -> State:
-        """Solve at the present parameter values."""
+    def solve(self, given_lift: float | None = None) -> State:
+        """Solve at the present parameter values. `given_lift` overrides the method's."""
         method, comm = self.trial.method, self.problem.mesh.comm
         for field in self._fields:
             field.refresh()
@@ -78,7 +78,8 @@ class Discretisation:
             boundary_values -= prior[self._where_fixed]
             if method.weighted:
                 inside = np.concatenate([field.values() for field in self._fields])
-                lift = weight.choose_lift(*weight.extremes(comm, prior, inside)) if method.lift is None else method.lift
+                stated = method.lift if given_lift is None else given_lift
+                lift = weight.choose_lift(*weight.extremes(comm, prior, inside)) if stated is None else stated
                 self.trial.lift.assign(lift)
                 boundary_values = weight.divide_by_weight(
                     comm, boundary_values, prior + lift, inside + lift, self._dirichlet.fixed, method.free_boundary

@@ -48,10 +48,10 @@ def rough_error(trial: Trial, state: State) -> float:
     return 0.5 * highest * (highest / spread) ** (1 / degree) if spread else 0.0
 
 
-def _attempt(discretisation: Discretisation, instance: dict[str, float]) -> State | None:
+def _attempt(discretisation: Discretisation, instance: dict[str, float], lift: float | None = None) -> State | None:
     try:
         with assigned(discretisation.problem.parameters, instance):
-            return discretisation.solve()
+            return discretisation.solve(lift)
     except (ValueError, fd.ConvergenceError):
         return None  # the user may never ask for this instance, and gets the error then if they do
 
@@ -92,7 +92,8 @@ def discretise(problem: Problem, trial: Trial, options: Options) -> Discretisati
         high = Discretisation(problem, trial, options, ladder.pop(0), low)
         unsettled, worst = [], 0.0
         for state in states:
-            if (better := _attempt(high, state.parameters)) is not None:
+            # The automatic lift depends on the points, and another lift alone would change the correction.
+            if better := _attempt(high, state.parameters, state.lift) or _attempt(high, state.parameters):
                 change = rms(mesh.comm, better.values - state.values)
                 error, noise = rough_error(trial, better), _rounding(trial, at_nodes, better, high.system.tolerance)
                 if change > _SHARE_OF_ERROR * error + noise:
