@@ -1,6 +1,8 @@
 """Error against time per instance: the additive method against plain P1 to P6.
 
-usage: python benchmarks/next_instance.py [DEMO...]
+usage: python benchmarks/next_instance.py [--train] [DEMO...]
+
+With --train the priors are made again from their seeds, so that the training times are this machine's too.
 
 Both sides run the same solver code on one core, and keep whatever matrix and factors they can. Each space is tried
 with two quadrature degrees, and with factoring or, if it is large, multigrid. Between two meshes, plain FEM is credited
@@ -109,9 +111,10 @@ def plain_cost(points, target, dimension):
     return Point(points[0].degree, 0, unknowns, target, set_up, online)
 
 
-def compare(name, axes):
+def compare(name, axes, train):
     """Draw one case, and return the rows of its table."""
-    case, prior = demo(name), shipped(name)
+    case = demo(name)
+    prior = fe.train(case.problem, seed=0, **case.recipes["pinn"]()) if train else shipped(name)
     samples, training = case.mu.sample(3), float(prior.history["seconds"][-1])
     truths = [case.exact] * len(samples) if hasattr(case, "exact") else case.reference().solve_many(samples)
     plain = {k: [p for n in sizes for p in measure(case, k, n, truths, samples)] for k, sizes in PLAIN[name].items()}
@@ -135,8 +138,13 @@ def compare(name, axes):
     rows = []
     for target in TARGETS[name]:
         best = next((point for point in ours if point.error <= target), None)
-        if best:
-            rows.append([name, target, *cells("enriched", best, training), None, None, f"error {best.error:.1e}"])
+        # With two nodes a side, every unknown is on the boundary and the answer is the prior alone.
+        corrected = next(
+            (point for point in frontier(p for p in enriched if p.nodes > 2) if point.error <= target), None
+        )
+        for point in filter(None, dict.fromkeys([best, corrected])):
+            note = f"error {point.error:.1e}" + ", the prior alone" * (point.nodes == 2)
+            rows.append([name, target, *cells("enriched", point, training), None, None, note])
         for points in plain.values():
             rival = plain_cost(points, target, case.mesh.geometric_dimension)
             ratio = best and rival.online / best.online
@@ -146,12 +154,13 @@ def compare(name, axes):
 
 
 if __name__ == "__main__":
-    names = sys.argv[1:] or list(PLAIN)
+    names, train = [word for word in sys.argv[1:] if word != "--train"] or list(PLAIN), "--train" in sys.argv
     figure = Figure(figsize=(1.5 + 3.6 * len(names), 3.8), layout="constrained")
     panels = figure.subplots(1, len(names), squeeze=False)[0]
     columns = ["case", "target", "method", "unknowns", "training [s]", "set-up [s]", "instance [ms]"]
     columns += ["speed-up", "break-even", "note"]
-    table = report("next_instance", columns, [row for name, axes in zip(names, panels) for row in compare(name, axes)])
+    rows = [row for name, axes in zip(names, panels) for row in compare(name, axes, train)]
+    table = report("next_instance", columns, rows)
     panels[0].set_ylabel("relative L2 error")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right upper")
     fe.studies.Study(table, figure).save(OUTPUT / "next_instance")
