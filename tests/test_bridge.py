@@ -21,6 +21,14 @@ def test_value_gradient_and_hessian_in_cells_and_on_facets(cell):
         assert assemble(form) < 1e-25
 
 
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
+def test_facet_rules_are_exact_for_polynomials(cell):
+    mesh = box(cell, 2)
+    u_theta, d = fe.Prior(lambda x, mu: x[:, 1:].square().prod(1)).ufl(mesh), mesh.geometric_dimension
+    form = u_theta * SpatialCoordinate(mesh)[1] * ds(2, degree=5)
+    assert assemble(fe.expand(form)) == pytest.approx(1 / 4 / 3 ** (d - 2), rel=1e-12)
+
+
 @pytest.mark.mpi
 def test_linear_and_bilinear_forms_and_interpolation():
     mesh, mu = box("triangle", 3), fe.Parameters(k=(2, 4))

@@ -37,6 +37,14 @@ def test_every_cell_with_cg_and_boomeramg(cell, method):
     assert order(found) == pytest.approx(2, abs=0.2) and found[-1] < 2e-3
 
 
+@pytest.mark.parametrize("cell", ["quadrilateral", "tetrahedron", "hexahedron"])
+def test_every_cell_with_a_trained_prior_and_no_options(cell):
+    problem, exact = poisson(box(cell, 2))
+    prior = fe.train(problem, iterations=15, network=fe.MLP([10, 10]))
+    plain, enriched = fe.StandardSolver(problem).solve(), fe.AdditiveSolver(problem, prior).solve()
+    assert enriched.relative_error(exact) < plain.relative_error(exact) / 30
+
+
 @pytest.mark.parametrize(
     "make, degree",
     [

@@ -1,6 +1,7 @@
 """If one of these fails after an upgrade of Firedrake, mend firedrake_enrich/problem/internals.py."""
 
 import numpy as np
+import pytest
 from cases import arguments, box
 from firedrake import *
 
@@ -27,6 +28,16 @@ def test_reference_nodes_and_facets_follow_the_cell_node_map():
     facets = internals.exterior_facets(mesh, 2)
     assert len(facets) == 2
     assert all((np.delete(corners[cell], opposite, axis=0)[:, 0] == 1).all() for cell, opposite in facets)
+
+
+@pytest.mark.parametrize("cell", ["quadrilateral", "hexahedron"])
+def test_reference_nodes_of_boxes(cell):
+    mesh = box(cell, 2)
+    x = Function(VectorFunctionSpace(mesh, "CG", 3)).interpolate(SpatialCoordinate(mesh))
+    corners = mesh.coordinates.dat.data_ro[mesh.coordinates.cell_node_map().values]
+    edges = corners[:, 2 ** np.arange(mesh.geometric_dimension)[::-1]] - corners[:, :1]
+    expected = corners[:, :1] + internals.reference_nodes(x.function_space()) @ edges
+    assert np.allclose(x.dat.data_ro[x.cell_node_map().values], expected)
 
 
 def test_original_vertices_ignore_a_move():

@@ -22,9 +22,11 @@ class _LobattoOnFaces(TensorProductQuadratureRule):
         square = as_fiat_cell(ufl.quadrilateral).product
         line, forward = make_quadrature(square.cells[0], degree, "KMV"), np.arange(degree + 1)
         order = np.argsort(line.point_set.points[:, 0])
-        points, reflections = type(line.point_set)(line.point_set.points[order]), np.array([forward, forward[::-1]])
-        super().__init__([QuadratureRule(points, line.weights[order], line.ref_el, (reflections,))] * 2, square)
-        self.ufl_signature = f"Gauss-Lobatto {degree}"
+        points, reflections = line.point_set.points[order], (np.array([forward, forward[::-1]]),)
+        # Each direction needs its own point set: a shared one shares its loop index, and sums the diagonal alone.
+        point_sets = (type(line.point_set)(points) for _ in range(2))
+        super().__init__([QuadratureRule(p, line.weights[order], line.ref_el, reflections) for p in point_sets], square)
+        self.ufl_signature = f"Gauss-Lobatto {degree} x {degree}"  # the key of the kernel caches
 
 
 _lobatto_on_faces = functools.cache(_LobattoOnFaces)

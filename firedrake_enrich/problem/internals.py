@@ -1,5 +1,7 @@
 """Every use of a private or undocumented name of Firedrake. tests/test_internals.py fails when one moves."""
 
+import itertools
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -49,8 +51,11 @@ def boundary_datum(bc: fd.DirichletBC) -> Expr:
 
 def reference_nodes(space: WithGeometry) -> np.ndarray:
     """Return the nodes of a Lagrange space in the reference cell, in the order of its cell-node map."""
-    element = getattr(space.finat_element, "base_element", space.finat_element).fiat_equivalent
-    return np.array([next(iter(node.get_point_dict())) for node in element.dual_basis()])
+    element = getattr(space.finat_element, "base_element", space.finat_element)
+    # Hexahedra have no FIAT element, so boxes are put together from their intervals.
+    factors = element.product.factors if hasattr(element, "product") else [element]
+    nodes = [[next(iter(node.get_point_dict())) for node in f.fiat_equivalent.dual_basis()] for f in factors]
+    return np.array([sum(parts, ()) for parts in itertools.product(*nodes)])
 
 
 def exterior_facets(mesh: fd.MeshGeometry, marker: int | None = None) -> np.ndarray:
