@@ -61,6 +61,16 @@ def test_at_the_cap_the_error_carries_the_best_solution():
     assert caught.value.estimate == pytest.approx(caught.value.solution.relative_error(exact), rel=0.05)
 
 
+def test_a_zero_solution_needs_rescaling_and_the_error_says_so():
+    V, u, v = arguments(box("interval", 4))
+    mu = fe.Parameters(k=(-1, 1))
+    problem = fe.Problem(u.dx(0) * v.dx(0) * dx == mu.k * v * dx, bcs=DirichletBC(V, 0, "on_boundary"), parameters=mu)
+    prior = fe.Prior(lambda x, mu: 1e-3 * torch.sin(pi * x[:, 0]))
+    with pytest.raises(fe.ToleranceError, match="rescale=True"):
+        fe.AdaptiveSolver(problem, prior, 1e-3, max_unknowns=5).solve(k=0)
+    assert fe.AdaptiveSolver(problem, prior, 1e-3, rescale=True).solve(k=0).at(0.4) == 0
+
+
 BAD_PRIORS = {
     "zero": lambda x, mu: 0 * x[:, 0],
     "constant": lambda x, mu: 7 + 0 * x[:, 0],
@@ -91,8 +101,30 @@ def test_rescaling_keeps_the_order():
     assert order(errors) == pytest.approx(2, abs=0.15) and errors[-1] < 1e-4
 
 
-@pytest.mark.parametrize("case, model", [(bump, torch_bump), (poisson, torch_wave)])
 @pytest.mark.mpi
+def test_rescaling_across_two_materials():
+    problem, exact = two_materials(4)
+
+    def half(x, mu):
+        return torch.sin(2 * x[:, 0] - 1) * torch.cos(x[:, 1]) / torch.where(x[:, 0] < 0.5, mu[:, 0], 1) / 2
+
+    solution = fe.AdditiveSolver(problem, fe.Prior(half), rescale=True, quadrature_degree=8).solve()
+    assert solution.coefficient == pytest.approx(2) and solution.relative_error(exact) < 1e-8
+
+
+def every_term_on_curved_cells(mesh):
+    x, y = SpatialCoordinate(mesh)
+    return every_term(Mesh(Function(VectorFunctionSpace(mesh, "CG", 2)).interpolate(as_vector([x + y**2 / 5, y]))))
+
+
+@pytest.mark.parametrize(
+    "case, model",
+    [
+        on_two_ranks_too(bump, torch_bump),
+        on_two_ranks_too(poisson, torch_wave),
+        (every_term_on_curved_cells, torch_wave),
+    ],
+)
 def test_rescaling_finds_the_coefficient_and_keeps_the_gain(case, model):
     problem, exact = case(box("triangle", 4))
 

@@ -15,6 +15,7 @@ from .solution import Solution
 
 _SAFETY = 2.5
 _HIGHEST_DEGREE = {1: 4, 2: 4, 3: 3}
+_NEAR_ZERO = " An estimate above 1 suggests a solution near zero, or a bad prior. rescale=True copes with both."
 
 
 class ToleranceError(RuntimeError):
@@ -111,7 +112,7 @@ class AdaptiveSolver:
                 raise ToleranceError(
                     f"The best estimated error, {best[1]:.2e}, does not meet the tolerance {self.tolerance:.2e} with "
                     f"its safety factor {_SAFETY}, within max_unknowns = {self.max_unknowns}. Raise max_unknowns or "
-                    "the tolerance, or use this error's .solution.",
+                    "the tolerance, or use this error's .solution." + _NEAR_ZERO * (best[1] > 1),
                     *best,
                 )
 

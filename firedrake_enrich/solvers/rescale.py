@@ -68,19 +68,31 @@ class Rescaling:
         """Make a residual valid for test functions that vanish on the Dirichlet boundary only at the nodes."""
         (v,) = form.arguments()
         normal, reactions = fd.FacetNormal(problem.mesh), []
+
+        def on(marker: int | str | tuple, index: tuple, load: Expr) -> ufl.Form:
+            return (load[index] * v[index] if index else load * v) * fd.ds(marker, domain=problem.mesh)
+
         for integral in form.integrals_by_type("cell"):
             flux, region = ufl.dot(split(integral, v).flux, normal), integral.subdomain_id()
             if region != "everywhere":
                 inside = fd.Function(fd.FunctionSpace(problem.mesh, "DG", 0))
-                for marker in np.ravel(region):
-                    inside.assign(1, subset=problem.mesh.cell_subset(int(marker)))
+                volumes = fd.assemble(fd.TestFunction(inside.function_space()) * fd.dx(region))
+                inside.dat.data_wo[:] = volumes.dat.data_ro > 0
                 flux = inside * flux
             for marker, index in self._dirichlet_parts(problem):
-                reactions.append((flux[index] * v[index] if index else flux * v) * fd.ds(marker, domain=problem.mesh))
+                reactions.append(on(marker, index, flux))
+        # A ds integral may cover Dirichlet facets too, where it has no part in the problem.
+        for integral in form.integrals_by_type("exterior_facet"):
+            source, region = split(integral, v).source, integral.subdomain_id()
+            for marker, index in self._dirichlet_parts(problem):
+                if "everywhere" in (marker, region) or marker in np.ravel(region):
+                    reactions.append(on(region if marker == "everywhere" else marker, index, source))
         return form - sum(reactions) if reactions else form
 
     def _on_dirichlet(self, problem: Problem, u: Expr, less_datum: bool, cell: fd.Argument) -> ufl.Form:
-        size, form = fd.CellDiameter(problem.mesh), ufl.Form([])
+        # CellDiameter does not exist on curved cells.
+        size = abs(fd.JacobianDeterminant(problem.mesh)) ** (1 / problem.mesh.geometric_dimension)
+        form = ufl.Form([])
         for (marker, index), datum in self._dirichlet_parts(problem).items():
             form += ((u[index] if index else u) - less_datum * datum) ** 2 / size * cell * fd.ds(marker)
         return form
