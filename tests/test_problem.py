@@ -42,6 +42,9 @@ def test_unsupported_problems_name_the_cause():
     broken = FunctionSpace(mesh, "DG", 1)
     with pytest.raises(ValueError, match="element"):
         fe.Problem(TrialFunction(broken) * TestFunction(broken) * dx == TestFunction(broken) * dx)
+    with pytest.raises(ValueError, match="extruded"):
+        _, p, q = arguments(ExtrudedMesh(box("interval", 2), 2))
+        fe.Problem(p * q * dx == q * dx)
     with pytest.raises(ValueError, match="integral.*dS"):
         fe.Problem(u * v * dx + avg(u) * avg(v) * dS == v * dx)
     with pytest.raises(ValueError, match="unknown Function"):

@@ -24,6 +24,8 @@ def _check_space(space: WithGeometry) -> None:
             'Use a scalar or vector continuous Lagrange space, such as FunctionSpace(mesh, "CG", 1).'
         )
     mesh = space.mesh()
+    if mesh.extruded:
+        raise ValueError("Unsupported mesh: it is extruded. Use triangles, quadrilaterals, tetrahedra or hexahedra.")
     if mesh.geometric_dimension != mesh.topological_dimension:
         raise ValueError("Unsupported mesh: it is a manifold, whose cells have a lower dimension than its points.")
 
