@@ -67,6 +67,11 @@ class PriorOperator(fd.AbstractExternalOperator):
         prior, constants = self.operator_data.prior, self.ufl_operands[1:]
         return Sampler(prior, constants, space.mesh(), scalar_element(space), requests, nodes)
 
+    def as_one_component(self) -> PriorOperator:
+        """Return a scalar prior as a vector of length 1, as a displacement in 1D is."""
+        derivative = replace(self.operator_data, shape=(1,))
+        return default_operator(derivative, self.function_space().mesh(), self.ufl_operands[1:])
+
     def restated(
         self, element: FiniteElement | None = None, extra_order: int = 0, mesh: fd.MeshGeometry | None = None
     ) -> PriorOperator:

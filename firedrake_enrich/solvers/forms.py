@@ -64,14 +64,16 @@ def enriched_forms(
         slope = ufl.zero(*ufl.grad(unknown).ufl_shape) if u is start and prior is None else ufl.grad(u)
         return ufl.replace(form, {unknown: u, ufl.grad(unknown): slope, v: trial.weight * v, step: trial.weight * step})
 
-    weak = problem._residual
-    residual = at(integrate_by_parts(weak, unknown, with_boundary) if method.strong else weak, start)
-    jacobian = at(problem._jacobian, state)
-    if with_correction and problem._is_linear:
-        residual += ufl.replace(expand_derivatives(jacobian), {step: trial.correction})
-    elif with_correction:
+    weak, jacobian = problem._residual, at(problem._jacobian, state)
+    if problem._is_linear:
+        residual = at(integrate_by_parts(weak, unknown, with_boundary) if method.strong else weak, start)
+        if with_correction:
+            residual += ufl.replace(expand_derivatives(jacobian), {step: trial.correction})
+    elif method.strong:
         # The difference has the size of the correction, and so has its quadrature error.
-        residual = residual + at(weak, state) - at(weak, start) if method.strong else at(weak, state)
+        residual = at(integrate_by_parts(weak, unknown, with_boundary), start) + at(weak, state) - at(weak, start)
+    else:
+        residual = at(weak, state)  # never at u = 0, where ln(u) or 1 / u would fail
     keep_stated = method.prior is None and method.quadrature_degree is None
     forms, bound = bind([with_quadrature(form, degree, keep_stated) for form in (residual, jacobian)], lagrange)
     return forms, fields + bound

@@ -107,7 +107,7 @@ class LinearSystem:
                 self.ksp.solve(self._b, self._x)
             self._check(fresh)
         except BaseException:
-            self._watch.seen = None
+            self._watch.seen = self._symmetric = None  # a new solver too: a failed factorisation breaks later ones
             raise
         values = self._x.array_r.copy()
         values[self._fixed] = boundary_values

@@ -1,5 +1,6 @@
 """Firedrake's own variational solver, for nonlinear problems and for options that need its context."""
 
+import functools
 from collections.abc import Sequence
 
 import firedrake as fd
@@ -7,6 +8,11 @@ import numpy as np
 import ufl
 
 from .options import Options
+
+_BAD_START = (
+    "Newton starts from the prior or, in plain FEM, from the values in u. "
+    "Give it a better start, and check that a solution exists at these parameter values."
+)
 
 
 class NewtonSystem:
@@ -37,13 +43,15 @@ class NewtonSystem:
             values = self._boundary if component is None else self._boundary.sub(component)
             conditions.append(fd.DirichletBC(bc.function_space(), values, bc.sub_domain))
         defaults = {"snes_type": "ksponly"} if linear else {"snes_rtol": 1e-11, "snes_linesearch_type": "bt"}
-        self._solver = fd.NonlinearVariationalSolver(
+        self._new_solver = functools.partial(
+            fd.NonlinearVariationalSolver,
             fd.NonlinearVariationalProblem(residual, self._shifted, conditions, J=jacobian),
             solver_parameters=defaults | options.for_petsc(space, symmetric=False),
             nullspace=options.nullspace,
             near_nullspace=options.near_nullspace,
             options_prefix=options.options_prefix,
         )
+        self._solver = self._new_solver()
 
     @property
     def tolerance(self) -> float:
@@ -56,7 +64,13 @@ class NewtonSystem:
         self._shift.assign(shift)
         self._shifted.dat.data_wo.reshape(-1)[:] = start + shift
         self._boundary.dat.data_wo.reshape(-1)[self._fixed] = boundary_values + shift
-        self._solver.solve()
+        try:
+            self._solver.solve()
+        except fd.ConvergenceError as error:
+            self._solver = self._new_solver()  # a failed factorisation would break every later solve
+            if not self._linear:
+                error.add_note(_BAD_START)
+            raise
         snes = self._solver.snes
         iterations = snes.getLinearSolveIterations() if self._linear else snes.getIterationNumber()
         return self._shifted.dat.data_ro.reshape(-1) - shift, iterations

@@ -188,8 +188,8 @@ class Solution:
         result = fd.Function(W, name="solution")
         with trial.holding(self._state):
             self._solver._cached(W, lambda: fd.get_interpolator(fd.interpolate(trial.correction, W))).assemble(result)
-            if trial.method.prior is not None:
-                prior = trial.method.prior.interpolate(W, trial.parameters).dat.data_ro
+            if trial.prior is not None:
+                prior = trial.prior.values_at_nodes(W)().reshape(result.dat.data_ro.shape)
                 result.dat.data_wo[...] = self._state.combine(prior, result.dat.data_ro, trial.method.weighted)
         return result
 

@@ -64,6 +64,8 @@ class Trial:
         self.correction = fd.Function(space)
         self.lift, self._coefficient, self._offset = fd.Constant(0), fd.Constant(1), fd.Constant(0)
         self.prior = None if method.prior is None else method.prior.ufl(space.mesh(), parameters)
+        if self.prior is not None and not self.prior.ufl_shape and space.value_shape == (1,):
+            self.prior = self.prior.as_one_component()
         if self.prior is not None and self.prior.ufl_shape != space.value_shape:
             raise ValueError(
                 f"The prior returns the shape {['n', *self.prior.ufl_shape]}, but this problem needs the shape "

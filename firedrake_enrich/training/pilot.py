@@ -16,6 +16,7 @@ from ..problem.parameters import assigned
 from ..problem.problem import Problem
 from ..solvers.linear import floats
 from ..solvers.methods import StandardSolver
+from ..solvers.weight import extremes
 from .domain import Domain, Points
 from .equations import Equations
 
@@ -89,6 +90,21 @@ class Snapshot:
 
 def take_snapshots(problem: Problem, domain: Domain) -> list[Snapshot]:
     """Solve at a few parameter values, skipping any at which the solve fails. Collective."""
+    snapshots = _snapshots(problem, domain)
+    if snapshots or problem._is_linear:
+        return snapshots
+    # Many equations degenerate where u or its gradient is zero, as both are in a new Function.
+    start, x = fd.Function(problem.space), fd.SpatialCoordinate(problem.mesh)
+    for bc in problem.bcs:
+        bc.apply(start)
+    level = max(extremes(problem.mesh.comm, start.dat.data_ro), key=abs) or 1.0
+    ramp = level * (1 + sum(x[i] - low for i, low in enumerate(domain.low.tolist())) / domain.size)
+    start.interpolate(fd.as_vector([ramp] * len(start)) if start.ufl_shape else ramp)
+    residual = fd.replace(problem._residual, {problem._unknown: start})
+    return _snapshots(Problem(residual == 0, start, problem.bcs, problem.parameters), domain)
+
+
+def _snapshots(problem: Problem, domain: Domain) -> list[Snapshot]:
     dimension, rng = domain.dimension, np.random.default_rng(0)
     vertices = domain.cell_count / ({1: 1, 2: 2, 3: 6}[dimension] if problem.mesh.ufl_cell().is_simplex else 1)
     degree = int(np.clip(round((_UNKNOWNS[dimension] / vertices) ** (1 / dimension)), 2, 4 if dimension == 3 else 6))
@@ -162,7 +178,7 @@ def fit_scales(snapshots: list[Snapshot], equations: Equations) -> Scales:
     if not snapshots:
         warnings.warn(
             "Plain finite elements failed on this problem, so training assumes a solution of size 1. "
-            "Check that the problem is well posed, or give scale=.",
+            "Check that it is well posed and that Newton can start from the values in u, or give scale=.",
             stacklevel=4,
         )
         return Scales([0.0], [float(np.log(lowest.min()))], [[0.0]] * components, lowest.tolist())
