@@ -97,10 +97,11 @@ def test_data_from_finite_element_solutions():
     assert error_at_points(prior, torch_wave, 1) < 1e-3
 
 
-@pytest.mark.parametrize("optimizer, bound", [(None, 0.01), (fe.Adam(0.03, lbfgs_from=10), 0.1)])
-def test_a_users_module_trains_and_is_not_changed(optimizer, bound):
+# Long enough to leave the plateau on which rounding decides the error.
+@pytest.mark.parametrize("optimizer, steps, bound", [(None, 100, 0.01), (fe.Adam(0.03, lbfgs_from=10), 60, 0.1)])
+def test_a_users_module_trains_and_is_not_changed(optimizer, steps, bound):
     module = Tiny(2)
-    prior = fe.train(poisson(box("interval", 8))[0], iterations=30, network=module, optimizer=optimizer, points=200)
+    prior = fe.train(poisson(box("interval", 8))[0], iterations=steps, network=module, optimizer=optimizer, points=200)
     assert error_at_points(prior, torch_wave, 1) < bound and torch.equal(module.first, Tiny(2).first)
 
 
