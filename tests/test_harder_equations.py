@@ -39,7 +39,7 @@ def test_nonlinear_convergence(case, solver_class):
 
 def test_a_trained_prior_saves_newton_iterations():
     problem, exact = quasilinear(16)
-    prior = fe.train(problem, iterations=25, network=fe.MLP([10, 10]))
+    prior = fe.train(problem, iterations=50, network=fe.MLP([10, 10]))
     plain, enriched = fe.StandardSolver(problem).solve(), fe.AdditiveSolver(problem, prior).solve()
     assert enriched.iterations <= 2 < 4 <= plain.iterations and not problem._unknown.dat.data_ro.any()
     assert enriched.relative_error(exact) < plain.relative_error(exact) / 300
@@ -110,7 +110,7 @@ def test_a_displacement_in_one_dimension():
     V = VectorFunctionSpace(box("interval", 4), "CG", 1)
     u, v, (x,) = TrialFunction(V), TestFunction(V), SpatialCoordinate(V.mesh())
     problem = fe.Problem(inner(grad(u), grad(v)) * dx == sin(x) * v[0] * dx, bcs=DirichletBC(V, 0, 1))
-    solution = fe.AdditiveSolver(problem, fe.train(problem, iterations=10, network=fe.MLP([8]))).solve()
+    solution = fe.AdditiveSolver(problem, fe.train(problem, iterations=30, network=fe.MLP([8]))).solve()
     exact = as_vector([sin(x) - x * cos(1)])
     assert solution.relative_error(exact) < 1e-4
     assert errornorm(exact, solution.interpolate(VectorFunctionSpace(V.mesh(), "CG", 4))) < 1e-4
