@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 from _common import OUTPUT, demo, report, seconds, shipped
+from firedrake.petsc import PETSc
 from matplotlib.figure import Figure
 
 import firedrake_enrich as fe
@@ -31,14 +32,21 @@ PLAIN = {
         6: (3, 5, 9, 13),
     },
     "poisson_3d": {1: (17, 33), 2: (9, 17), 3: (7, 11), 4: (4, 5, 8), 5: (3, 4, 6), 6: (2, 3, 4, 5, 6, 8)},
-    "anisotropic_2d": {1: (39, 115), 2: (20, 58), 3: (10, 20, 39), 4: (10, 20), 5: (6, 10, 20), 6: (6, 10)},
+    "anisotropic_2d": {
+        1: (39, 115),
+        2: (12, 20, 58),
+        3: (10, 14, 20, 39),
+        4: (5, 7, 10, 20, 30),
+        5: (4, 6, 8, 10, 14, 20),
+        6: (4, 5, 6, 10, 14),
+    },
 }
 ENRICHED = {
     "poisson_2d": {1: (2, 5, 9, 17), 2: (5, 9)},
     "poisson_3d": {1: (2, 3, 5), 2: (5, 7, 9), 3: (4, 5, 7)},
     "anisotropic_2d": {1: (4, 10, 20), 2: (10, 20, 39), 3: (10, 20)},
 }
-TARGETS = {"poisson_2d": (1e-3, 1e-5, 1e-7), "poisson_3d": (1e-3, 1e-5, 1e-7), "anisotropic_2d": (1e-3, 1e-5)}
+TARGETS = {"poisson_2d": (1e-3, 1e-5, 1e-7), "poisson_3d": (1e-3, 1e-5, 1e-7), "anisotropic_2d": (1e-3, 1e-5, 3e-6)}
 MULTIGRID = {"ksp_type": "cg", "ksp_rtol": 1e-5, "pc_type": "hypre", "pc_hypre_boomeramg_strong_threshold": 0.5}
 FACTOR = {"ksp_type": "preonly", "pc_type": "cholesky"}
 
@@ -84,7 +92,7 @@ def measure(case, degree, nodes, truths, samples, prior=None):
 
 
 def frontier(points, margin=1.0):
-    """Return the points that no other beats in both error and time, fastest first."""
+    """Return the points whose error is under `margin` times that of every faster one, fastest first."""
     kept = []
     for point in sorted(points, key=lambda point: point.online):
         if not kept or point.error < margin * kept[-1].error:
@@ -126,9 +134,9 @@ def compare(name, axes, train):
     ]
     fe.studies.Table(["method", *Point._fields[:-1]], measured).save(OUTPUT / f"next_instance_{name}.csv")
 
-    ours = frontier(enriched)
-    for label, points in [*((f"plain P{k}", frontier(p)) for k, p in plain.items()), ("enriched", ours)]:
-        style = {"color": "black", "marker": "s"} if points is ours else {"marker": "."}
+    for label, points in [*((f"plain P{k}", p) for k, p in plain.items()), ("enriched", enriched)]:
+        style = {"color": "black", "marker": "s"} if points is enriched else {"marker": "."}
+        points = frontier(points, 0.9)
         axes.loglog([1e3 * p.online for p in points], [p.error for p in points], label=label, **style)
     axes.set(title=name, xlabel="ms per instance")
 
@@ -137,7 +145,7 @@ def compare(name, axes, train):
 
     rows = []
     for target in TARGETS[name]:
-        best = next((point for point in ours if point.error <= target), None)
+        best = next((point for point in frontier(enriched) if point.error <= target), None)
         # With two nodes a side, every unknown is on the boundary and the answer is the prior alone.
         corrected = next(
             (point for point in frontier(p for p in enriched if p.nodes > 2) if point.error <= target), None
@@ -155,6 +163,7 @@ def compare(name, axes, train):
 
 if __name__ == "__main__":
     names, train = [word for word in sys.argv[1:] if word != "--train"] or list(PLAIN), "--train" in sys.argv
+    PETSc.Options().delValue("--train")  # or PETSc reports it as unused
     figure = Figure(figsize=(1.5 + 3.6 * len(names), 3.8), layout="constrained")
     panels = figure.subplots(1, len(names), squeeze=False)[0]
     columns = ["case", "target", "method", "unknowns", "training [s]", "set-up [s]", "instance [ms]"]
