@@ -28,7 +28,9 @@ def parse_command_line(name):
         parser.error(f"unknown option {mistakes[0]}")
     for word in sys.argv[1:]:
         if word.startswith("--"):
-            PETSc.Options().delValue(word)  # or PETSc reports ours as unused
+            # Or PETSc reports ours as unused. Reading a Gmsh file copies them, with one dash.
+            PETSc.Options().delValue(word)
+            PETSc.Options().delValue(word[1:])
     return options
 
 
