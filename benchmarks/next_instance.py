@@ -91,26 +91,28 @@ def measure(case, degree, nodes, truths, samples, prior=None):
     return points
 
 
-def frontier(points, margin=1.0):
-    """Return the points whose error is under `margin` times that of every faster one, fastest first."""
+def frontier(points):
+    """Return the points whose error is a tenth under that of every faster one, fastest first."""
     kept = []
     for point in sorted(points, key=lambda point: point.online):
-        if not kept or point.error < margin * kept[-1].error:
+        # A costlier rule with the same error would inflate the interpolated time.
+        if not kept or point.error < 0.9 * kept[-1].error:
             kept.append(point)
     return kept
 
 
+def fastest(points, target):
+    """Return the fastest point that meets an error, if any does."""
+    return min((point for point in points if point.error <= target), key=lambda point: point.online, default=None)
+
+
 def plain_cost(points, target, dimension):
     """Return the best that one degree can do at an error."""
-    points = frontier(points, 0.9)  # a costlier rule with the same error would inflate the interpolated time
+    points = frontier(points)
     if points[0].error <= target:
         return points[0]
-    if points[-1].error > target:
-        last = min(
-            (p for p in points if p.nodes == points[-1].nodes and p.error < 1.1 * points[-1].error),
-            key=lambda p: p.online,
-        )
-        growth = (points[-1].error / target) ** (dimension / (last.degree + 1))
+    if (last := points[-1]).error > target:
+        growth = (last.error / target) ** (dimension / (last.degree + 1))
         return Point(
             last.degree, 0, last.unknowns * growth, target, last.set_up * growth, last.online * growth, "extrapolated"
         )
@@ -136,7 +138,7 @@ def compare(name, axes, train):
 
     for label, points in [*((f"plain P{k}", p) for k, p in plain.items()), ("enriched", enriched)]:
         style = {"color": "black", "marker": "s"} if points is enriched else {"marker": "."}
-        points = frontier(points, 0.9)
+        points = frontier(points)
         axes.loglog([1e3 * p.online for p in points], [p.error for p in points], label=label, **style)
     axes.set(title=name, xlabel="ms per instance")
 
@@ -145,11 +147,9 @@ def compare(name, axes, train):
 
     rows = []
     for target in TARGETS[name]:
-        best = next((point for point in frontier(enriched) if point.error <= target), None)
+        best = fastest(enriched, target)
         # With two nodes a side, every unknown is on the boundary and the answer is the prior alone.
-        corrected = next(
-            (point for point in frontier(p for p in enriched if p.nodes > 2) if point.error <= target), None
-        )
+        corrected = fastest([point for point in enriched if point.nodes > 2], target)
         for point in filter(None, dict.fromkeys([best, corrected])):
             note = f"error {point.error:.1e}" + ", the prior alone" * (point.nodes == 2)
             rows.append([name, target, *cells("enriched", point, training), None, None, note])
