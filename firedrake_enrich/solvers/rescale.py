@@ -27,6 +27,7 @@ class Rescaling:
     def __init__(self, problem: Problem, trial: Trial, options: Options, degree: int) -> None:
         mesh, method = problem.mesh, trial.method
         self._trial, self._comm = trial, mesh.comm
+        self._dirichlet = self._dirichlet_parts(problem)
         self._plain = discretise(
             problem, Trial.of(problem, Method(quadrature_degree=method.quadrature_degree)), options
         )
@@ -79,12 +80,12 @@ class Rescaling:
                 volumes = fd.assemble(fd.TestFunction(inside.function_space()) * fd.dx(region))
                 inside.dat.data_wo[:] = volumes.dat.data_ro > 0
                 flux = inside * flux
-            for marker, index in self._dirichlet_parts(problem):
+            for marker, index in self._dirichlet:
                 reactions.append(on(marker, index, flux))
         # A ds integral may cover Dirichlet facets too, where it has no part in the problem.
         for integral in form.integrals_by_type("exterior_facet"):
             source, region = split(integral, v).source, integral.subdomain_id()
-            for marker, index in self._dirichlet_parts(problem):
+            for marker, index in self._dirichlet:
                 if "everywhere" in (marker, region) or marker in np.ravel(region):
                     reactions.append(on(region if marker == "everywhere" else marker, index, source))
         return form - sum(reactions) if reactions else form
@@ -93,7 +94,7 @@ class Rescaling:
         # CellDiameter does not exist on curved cells.
         size = abs(fd.JacobianDeterminant(problem.mesh)) ** (1 / problem.mesh.geometric_dimension)
         form = ufl.Form([])
-        for (marker, index), datum in self._dirichlet_parts(problem).items():
+        for (marker, index), datum in self._dirichlet.items():
             form += ((u[index] if index else u) - less_datum * datum) ** 2 / size * cell * fd.ds(marker)
         return form
 
