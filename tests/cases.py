@@ -98,3 +98,24 @@ def error_at_points(prior, exact, dimension, low=2, high=4):
     rng = np.random.default_rng(1)
     x, mu = torch.tensor(rng.random((500, dimension))), torch.tensor(rng.uniform(low, high, (500, 1)))
     return float((prior(x, mu).detach().cpu() - exact(x, mu)).norm() / exact(x, mu).norm())
+
+
+def stock(equation, space, bcs=(), u=None, **options):
+    """Solve with Firedrake alone. `u` is left as it was."""
+    result = Function(space) if u is None else u
+    before = result.copy(deepcopy=True)
+    solve(equation, result, bcs=bcs, **options)
+    found = result.copy(deepcopy=True)
+    result.assign(before)
+    return found
+
+
+def differ(solution, function):
+    """Return the largest difference at the nodes, over the largest value."""
+    ours, theirs = solution.interpolate(function.function_space()).dat.data_ro, function.dat.data_ro
+    gap, size = (max(function.comm.allgather(abs(a).max(initial=0))) for a in (ours - theirs, theirs))
+    return gap / size
+
+
+def briefly_trained(problem, iterations=20):
+    return fe.train(problem, iterations=iterations, network=fe.MLP([10, 10]))

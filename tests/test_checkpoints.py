@@ -8,6 +8,7 @@ from firedrake import *
 
 import firedrake_enrich as fe
 from firedrake_enrich.training import loop
+from firedrake_enrich.training.objective import Batch
 
 pytestmark = pytest.mark.mpi
 SMALL = fe.MLP([6, 6])
@@ -81,3 +82,17 @@ def test_a_loaded_prior_trains_further(problem, folder):
     assert error_at_points(start, torch_wave, 1) == before
     with pytest.raises(ValueError, match="Dirichlet data that differ"):
         fe.train(bump(problem.mesh)[0], start=start, iterations=1)
+
+
+@pytest.mark.mpi(min_size=2)
+@pytest.mark.parametrize("optimizer", [fe.Adam(), fe.Adam(lbfgs_from=1)], ids=["Adam", "L-BFGS"])
+def test_ranks_that_round_differently_stay_in_step(problem, optimizer, monkeypatch):
+    gradient = Batch.gradient
+
+    def unlike(batch, model):
+        loss, slope = gradient(batch, model)
+        return loss * (1 + 0.3 * COMM_WORLD.rank), slope * (1 - 0.3 * COMM_WORLD.rank)
+
+    monkeypatch.setattr(Batch, "gradient", unlike)
+    weights = fe.train(problem, iterations=6, network=SMALL, optimizer=optimizer, points=100).model.weights
+    assert torch.equal(*COMM_WORLD.allgather(weights))

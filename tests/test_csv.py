@@ -63,3 +63,51 @@ def test_columns_become_data(tmp_path):
     (tmp_path / "data.csv").write_text("k,u,y,x,du_dx\n3,1,2,1,7\n")
     with pytest.raises(ValueError, match="du_dy"):
         fe.Data.from_csv(tmp_path / "data.csv", problem)
+
+
+TABLE = np.array([[0.25, 1018.25], [0.5, -2.5], [0.75, 3], [1, 4]])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("header", ["x u", "x,u", "x, u", "x\tu", "the values of u along x\nx u", "x u\nm K"])
+@pytest.mark.parametrize("delimiter", [" ", "\t", ",", ", "])
+@pytest.mark.parametrize("number", ["%.18e", "%10.4f"])
+def test_tables_as_numpy_writes_them(header, delimiter, number, tmp_path):
+    np.savetxt(tmp_path / "data.txt", TABLE, number, delimiter, header=header, footer="4 rows, made by a script")
+    assert np.array_equal(list(read_columns(tmp_path / "data.txt", ["x", "u"]).values()), TABLE.T)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x;u\n[m];[°C]\n0,25;1.018,25\n0,5;-2,5\n0,75;3\n1;4",
+        'x,u\n-,1/s\n0.25,"1,018.25"\n0.5,-2.5\n0.75,3\n1,4',
+        "x;u\n0,25;1\u202f018,25\n0,5;-2,5\n0,75;3\n1;4",
+        "x\tu\n0.25\t1'018.25\n0.5\t-2.5\n0.75\t3\n1\t4",
+    ],
+)
+def test_units_and_thousands_separators(text, tmp_path):
+    (tmp_path / "data.csv").write_text(text)
+    assert np.array_equal(list(read_columns(tmp_path / "data.csv", ["x", "u"]).values()), TABLE.T)
+
+
+@pytest.mark.parametrize(
+    "last", ["Total,,1022.75", ",2.5,1022.75", "Mean,0.625,255.69", ",Summe:,1022.75", "End of data"]
+)
+def test_totals_and_footers_are_left_out_with_a_warning(last, tmp_path):
+    (tmp_path / "data.csv").write_text("probe,x,u\n" + "".join(f"a,{x},{u}\n" for x, u in TABLE) + last)
+    with pytest.warns(UserWarning, match="line 6.*left out"):
+        assert np.array_equal(list(read_columns(tmp_path / "data.csv", ["x", "u"]).values()), TABLE.T)
+
+
+@pytest.mark.mpi
+def test_data_outside_the_mesh():
+    problem, x = poisson(box("interval", 8))[0], np.linspace(0, 1, 9)
+    with pytest.raises(ValueError, match="8 of the 9 data points lie outside the mesh.*units"):
+        fe.train(problem, iterations=0, data=fe.Data(1000 * x, x, {"k": 3}))
+    with pytest.warns(UserWarning, match="next to the origin"):
+        fe.train(problem, iterations=0, data=fe.Data(x / 1000, x, {"k": 3}))
+    with pytest.warns(UserWarning, match="row 9, and are left out"):
+        strayed = fe.train(problem, iterations=2, data=fe.Data([*x, 4.5], [*x, 100], {"k": 3}))
+    assert strayed.model.weights.equal(fe.train(problem, iterations=2, data=fe.Data(x, x, {"k": 3})).model.weights)

@@ -1,9 +1,15 @@
+from types import SimpleNamespace
+
+import numpy as np
 import pytest
 import torch
 from cases import *
+from mpi4py import MPI
+from remote_device import DEVICE, RemoteDevice
 from test_networks import REQUESTS, model_and_formula
 
 import firedrake_enrich as fe
+from firedrake_enrich.bridge import devices
 from firedrake_enrich.bridge.devices import choose_device
 from firedrake_enrich.bridge.sampling import node_points
 from firedrake_enrich.prior.evaluator import Evaluator
@@ -54,3 +60,40 @@ def test_training_and_solving_on_cuda():
         fe.AdditiveSolver(problem, p).solve().relative_error(exact) for p in (prior, fe.Prior(prior, "cpu"))
     )
     assert on_gpu == pytest.approx(on_cpu, rel=1e-5) and on_gpu < 1e-3
+
+
+def test_the_stand_in_device_fails_on_a_mix():
+    with RemoteDevice():
+        remote = torch.ones(2, device=DEVICE) * torch.tensor(2.0)
+        with pytest.raises(RuntimeError, match="mixes"):
+            remote + torch.ones(2)
+        with pytest.raises(TypeError, match="cpu"):
+            remote.numpy()
+        assert remote.device == DEVICE and (remote.cpu() + torch.ones(2)).numpy().tolist() == [3, 3]
+
+
+@pytest.mark.parametrize("optimizer", [on_two_ranks_too(None), on_two_ranks_too(fe.Adam(lbfgs_from=2))])
+def test_no_step_mixes_devices(optimizer, folder):
+    problem, exact = poisson(box("interval", 8))
+    settings = {"network": fe.MLP([6], fourier_features=1), "optimizer": optimizer, "points": 100}
+    settings["data"] = fe.Data([0.5], [np.sin(2)], {"k": 3})
+    with RemoteDevice():
+        for iterations in (3, 4):
+            prior = fe.train(problem, iterations=iterations, checkpoint=folder / "run", device=DEVICE, **settings)
+        assert prior.model.weights.device == DEVICE
+        solution = fe.AdditiveSolver(problem, fe.Prior.load(folder / "run", DEVICE)).solve()
+        found = [solution.relative_error(exact), solution.estimate(), solution.at(0.3)]
+    solution = fe.AdditiveSolver(problem, fe.Prior.load(folder / "run", "cpu")).solve()
+    assert found == pytest.approx([solution.relative_error(exact), solution.estimate(), solution.at(0.3)], rel=1e-6)
+
+
+def test_members_on_other_nodes_take_no_cores_and_other_gpus_no_memory(monkeypatch):
+    monkeypatch.delenv("FIREDRAKE_ENRICH_THREADS")
+    alone, gpu = devices._share_of_cores(MPI.COMM_SELF), torch.device("cuda", 0)
+    job = SimpleNamespace(COMM_WORLD=SimpleNamespace(size=64), Get_processor_name=MPI.Get_processor_name)
+    monkeypatch.setattr(devices, "MPI", job)
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (8e9, 8e9))
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    for on_this_node, cores, memory in [(1, alone, 8e9), (4, max(alone // 4, 1), 8e9), (8, max(alone // 8, 1), 4e9)]:
+        monkeypatch.setenv("OMPI_COMM_WORLD_LOCAL_SIZE", str(on_this_node))
+        assert (devices._share_of_cores(MPI.COMM_SELF), devices.share_of_memory(MPI.COMM_SELF, gpu)) == (cores, memory)

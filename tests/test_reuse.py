@@ -2,6 +2,7 @@
 
 import pyop2.compilation
 import pytest
+import torch
 import tsfc.driver
 from cases import *
 from firedrake import *
@@ -99,3 +100,76 @@ def test_options_that_need_firedrakes_context():
     )
     direct, other = (solver.solve().relative_error(exact) for solver in solvers)
     assert other == pytest.approx(direct, rel=1e-7)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("change", [lambda bc, g: setattr(bc, "function_arg", g), DirichletBC.set_value])
+def test_a_new_datum_reaches_rescaling_and_estimates(change):
+    V, u, v = arguments(box("triangle", 4))
+    x, y = SpatialCoordinate(V.mesh())
+    bc, prior = DirichletBC(V, 2 * x * y**0, "on_boundary"), fe.Prior(lambda x, mu: x[:, 0].exp() * x[:, 1].sin())
+    solver = fe.AdditiveSolver(
+        fe.Problem(inner(grad(u), grad(v)) * dx == 0, bcs=bc), prior, rescale=True, quadrature_degree=8
+    )
+    solver.solve().estimate()
+    before = solver.solve()
+    change(bc, 3 * exp(x) * sin(y))
+    with pytest.raises(ValueError, match="has changed"):
+        before.estimate()
+    after = solver.solve()
+    assert after.coefficient == pytest.approx(3) and after.estimate() < 1e-8
+    change(bc, Constant(5))
+    assert solver.solve().at([0.5, 0.5]) == pytest.approx(5)
+
+
+@pytest.mark.mpi
+def test_another_mesh_that_moves():
+    V, u, v = arguments(box("interval", 8))
+    (x,) = SpatialCoordinate(V.mesh())
+    problem = fe.Problem(u * v * dx == Function(V).interpolate(x) * v * dx)
+    solution, W = fe.StandardSolver(problem).solve(), FunctionSpace(IntervalMesh(2, 0.25), "CG", 1)
+    elsewhere, refined = fe.StandardSolver(problem.on(W.mesh())), fe.StandardSolver(problem.refined())
+    for shift in (0, 0.5):
+        W.mesh().coordinates.dat.data[:] += shift
+        assert assemble(solution.interpolate(W) * dx) == pytest.approx((shift + 0.125) / 4)
+        assert elsewhere.solve().at(shift + 0.1) == pytest.approx(shift + 0.1)
+    V.mesh().coordinates.dat.data[:] *= 2
+    assert refined.solve().at(1.5) == pytest.approx(0.75)
+
+
+@pytest.mark.mpi(min_size=2)
+def test_a_mesh_that_moves_on_one_rank_alone():
+    problem, exact = poisson(box("interval", 4))
+    solver, x = fe.AdaptiveSolver(problem, fe.Prior(crude), 1e-9), problem.mesh.coordinates.dat
+    solver.solve()
+    x.data[x.data_ro > 0.99] = 1.1
+    assert solver.solve().relative_error(exact) < 1e-9
+
+
+@pytest.mark.mpi(min_size=2)
+def test_a_problem_on_one_ranks_own_mesh():
+    V, u, v = arguments(box("interval", 8))
+    source = Function(V).interpolate(max_value(SpatialCoordinate(V.mesh())[0] - 0.75, 0))  # zero on one rank
+    solver = fe.StandardSolver(fe.Problem(u * v * dx == source * v * dx).on(box("interval", 8, COMM_SELF)))
+    for _ in range(1 + COMM_WORLD.rank):
+        assert solver.solve().at(1.0) == pytest.approx(0.25)
+    source.assign(2 * source)
+    assert solver.solve().at(1.0) == pytest.approx(0.5)
+
+
+@pytest.mark.mpi(min_size=2)
+def test_an_ensemble_shares_out_an_adaptive_sweep_and_its_errors():
+    ensemble = Ensemble(COMM_WORLD, 1)
+    problem, exact = poisson(box("interval", 4, ensemble.comm))
+    prior, samples = fe.Prior(lambda x, mu: torch.sin(2 * x[:, 0] + 0.5)), [{"k": 2}, {"k": 4}, {"k": 2}]
+    solver = fe.AdaptiveSolver(problem, prior, 1e-8)
+    solutions = solver.solve_many(samples, ensemble=ensemble)
+    assert (
+        all(s.relative_error(exact) < 1e-8 for s in solutions) and solutions[0].space.dim() < solutions[1].space.dim()
+    )
+    with pytest.raises(fe.ToleranceError) as caught:
+        fe.AdaptiveSolver(problem, prior, 1e-8, max_unknowns=9).solve_many(samples, ensemble)
+    assert caught.value.solution.parameters == {"k": 4}
+    for each in (solver, fe.StandardSolver(problem)):
+        with pytest.raises(ValueError, match="finite"):
+            each.solve_many([{"k": float("nan") if COMM_WORLD.rank else 3}], ensemble)

@@ -17,3 +17,9 @@ def test_run_uses_its_own_checkout_and_returns_the_status(tmp_path):
     command = [clone / "run", "python", "-c", "import firedrake_enrich; exit(7)"]
     result = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert (result.returncode, result.stdout) == (7, "the clone\n")
+
+
+def test_the_build_uses_every_core():
+    environment = dict(os.environ, OMP_NUM_THREADS="1", OMP_THREAD_LIMIT="1")
+    result = subprocess.run([ROOT / "tools" / "build-firedrake", "--cores"], env=environment, capture_output=True)
+    assert int(result.stdout) == len(os.sched_getaffinity(0))

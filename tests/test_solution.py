@@ -1,7 +1,11 @@
+from xml.etree import ElementTree
+
 import numpy as np
 import pytest
 from cases import *
 from firedrake import *
+from firedrake.pyplot import tripcolor
+from matplotlib.figure import Figure
 
 import firedrake_enrich as fe
 
@@ -65,3 +69,40 @@ def test_exports_keep_the_accuracy(solved, folder):
     written = solution.save(folder / "u.pvd")
     assert written.ufl_element().degree() == loaded.ufl_element().degree() > 2
     assert (folder / "u.pvd").exists() and list(folder.rglob("*.vtu")) and not list(folder.glob(".export*"))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_what_people_do_after_a_solve(solved):
+    solution, _, error = solved
+    W = FunctionSpace(solution.space.mesh(), "CG", 5)
+    exact = wave(SpatialCoordinate(W.mesh()), Constant(2.2))
+    assert errornorm(exact, solution.ufl) / norm(exact) == pytest.approx(error, rel=1e-3)
+    assert assemble(solution.ufl * ds) == pytest.approx(assemble(fe.expand(solution.ufl * ds)), rel=1e-10)
+    for slope in (Function(W).interpolate(solution.ufl.dx(0)), project(solution.ufl.dx(0), W)):
+        assert errornorm(exact.dx(0), slope) < 2e-4
+    with pytest.raises(AttributeError, match="Write solution.ufl"):
+        errornorm(exact, solution)
+    if COMM_WORLD.size == 1:
+        picture = tripcolor(solution.ufl, axes=Figure().subplots())
+        assert picture.get_array().max() == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("name", ["u", "heat & mass <1>", "température"])
+def test_vtk_reads_the_right_values_in_one_dimension(name, folder):
+    from vtkmodules import vtkCommonCore, vtkCommonDataModel, vtkIOXML
+
+    problem, _ = poisson(box("interval", 3))
+    fe.AdditiveSolver(problem, fe.Prior(good)).solve(k=3).save(folder / f"{name}.pvd")
+    piece = folder / ElementTree.parse(folder / f"{name}.pvd").find(".//DataSet").get("file")
+    reader = vtkIOXML.vtkXMLGenericDataObjectReader()
+    reader.SetFileName(str(piece))
+    reader.Update()
+    grid, x = reader.GetOutput(), [0.0] * 3
+    assert grid.GetNumberOfCells() == 3
+    for number in range(3):
+        grid.GetCell(number, cell := vtkCommonDataModel.vtkGenericCell())
+        weights = [0.0] * cell.GetNumberOfPoints()
+        cell.EvaluateLocation(vtkCommonCore.reference(0), [0.1, 0, 0], x, weights)
+        values = [grid.GetPointData().GetArray("solution").GetValue(cell.GetPointId(i)) for i in range(len(weights))]
+        assert abs(x[0] - cell.GetPoints().GetPoint(0)[0]) == pytest.approx(0.1 / 3)
+        assert np.dot(weights, values) == pytest.approx(np.sin(3 * x[0] + 0.5), abs=1e-5)

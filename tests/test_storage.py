@@ -115,3 +115,17 @@ def test_a_forged_header_is_refused_or_safe_to_evaluate(tmp_path_factory, random
         assert str(path) in str(error)
     else:
         assert len(prior(X, MU)) == len(X)
+
+
+def test_no_training_is_lost_to_its_settings(tmp_path):
+    recipe = fe.Adam(np.float32(0.01), np.float64(0.9), np.int64(2), np.int32(20))
+    network = fe.MLP(np.array([4, 4]), fourier_features=np.int64(1))
+    settings = {"network": network, "optimizer": recipe, "points": np.int64(40), "checkpoint": tmp_path / "run"}
+    for iterations in np.array([1, 2]):
+        prior = fe.train(poisson(box("interval", 8))[0], iterations=iterations, seed=np.uint8(1), **settings)
+    prior.settings["notes"] = {np.int64(1): [np.nan, np.ones(2), tmp_path]}
+    prior.save(tmp_path / "prior")
+    loaded = fe.Prior.load(tmp_path / "prior")
+    assert torch.equal(loaded(X, MU), prior(X, MU)) and loaded.settings["notes"] == {
+        "1": ["nan", [1, 1], str(tmp_path)]
+    }

@@ -6,11 +6,10 @@ from cases import arguments, box
 from firedrake import *
 
 import firedrake_enrich as fe
+from firedrake_enrich.bridge.equations import Equations
 from firedrake_enrich.prior.graph import apply, leaf
 from firedrake_enrich.problem.strong_form import integrate_by_parts
 from firedrake_enrich.training.conditions import with_unknown
-from firedrake_enrich.training.domain import Domain
-from firedrake_enrich.training.equations import Equations
 
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
@@ -21,7 +20,7 @@ def test_residual_and_boundary_rows(cell):
     k = Function(V).interpolate(1 + x * y)
     F = (k * inner(grad(u), grad(v)) + mu.c * u.dx(1) * v + u**3 * v - x * v) * dx + (2 * u - y) * v * ds(2)
     problem = fe.Problem(F == 0, u, DirichletBC(V, mu.c * y, 1), mu)
-    domain, rng = Domain(problem), np.random.default_rng(0)
+    domain, rng = problem._domain(), np.random.default_rng(0)
     equations = Equations(problem, domain)
     equations.load(equations.residual)
     trial = [leaf("x", 0) ** 2 * apply("sin", leaf("x", 1))]

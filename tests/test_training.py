@@ -9,7 +9,6 @@ from test_losses import Tiny
 
 import firedrake_enrich as fe
 from firedrake_enrich.prior.graph import constant, substitute
-from firedrake_enrich.training.domain import Domain
 from firedrake_enrich.training.holes import hole_features
 
 SMALL = fe.MLP([10, 10])
@@ -123,10 +122,10 @@ def test_a_large_network_gets_adam():
 def test_holes_become_inputs():
     mesh = holed_mesh(lambda shapes: shapes.addRectangle(-1, -1, 0, 2, 2), [(0.2, 0, 0.3)], 0.2)
     V, u, v = arguments(mesh)
-    features = hole_features(Domain(fe.Problem(u * v * dx == v * dx)))
+    features = hole_features(fe.Problem(u * v * dx == v * dx)._domain())
     values = substitute(features, lambda symbol: constant([0.7, 0][symbol.entry]))
     assert [node.value for node in values] == pytest.approx([np.log(0.25), 2, 0], abs=0.06)
-    assert not hole_features(Domain(l_shape()[0]))
+    assert not hole_features(l_shape()[0]._domain())
 
 
 def test_a_corner_singularity_still_converges():

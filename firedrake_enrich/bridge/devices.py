@@ -1,7 +1,9 @@
-"""Which device and how many cores this rank may use."""
+"""Which device and how much of its cores and memory this rank may use."""
 
 import contextlib
+import math
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,6 +12,18 @@ import torch
 from mpi4py import MPI
 
 _LOCAL_RANK_VARIABLES = ("OMPI_COMM_WORLD_LOCAL_RANK", "MPI_LOCALRANKID", "MV2_COMM_WORLD_LOCAL_RANK", "SLURM_LOCALID")
+_LOCAL_SIZE_VARIABLES = (
+    "OMPI_COMM_WORLD_LOCAL_SIZE",
+    "MPI_LOCALNRANKS",
+    "MV2_COMM_WORLD_LOCAL_SIZE",
+    "SLURM_STEP_TASKS_PER_NODE",
+)
+
+
+def _from_launcher(names: tuple[str, ...], default: int) -> int:
+    # From the launcher's variables, since asking MPI would be collective over the whole job.
+    found = (re.match(r"\d+", os.environ.get(name, "")) for name in names)
+    return next((int(match[0]) for match in found if match), default)
 
 
 def choose_device(device: str | torch.device | None) -> torch.device:
@@ -21,22 +35,54 @@ def choose_device(device: str | torch.device | None) -> torch.device:
         return chosen
     if not torch.cuda.is_available():
         raise ValueError(f"The device '{chosen}' needs CUDA, which torch cannot find. Leave device out to use the CPU.")
-    # From the launcher's variables, since asking MPI would make creating a prior collective.
-    rank = next((int(os.environ[name]) for name in _LOCAL_RANK_VARIABLES if name in os.environ), MPI.COMM_WORLD.rank)
+    rank = _from_launcher(_LOCAL_RANK_VARIABLES, MPI.COMM_WORLD.rank)
     return torch.device("cuda", rank % torch.cuda.device_count() if chosen.index is None else chosen.index)
+
+
+def _ranks_on_this_node(comm: MPI.Comm) -> int:
+    """Count the job's ranks here, those of an ensemble's other members too. Collective."""
+    ours = comm.allgather(MPI.Get_processor_name()).count(MPI.Get_processor_name())
+    if comm.size == MPI.COMM_WORLD.size:
+        return ours
+    return max(ours, _from_launcher(_LOCAL_SIZE_VARIABLES, ours * (MPI.COMM_WORLD.size // comm.size)))
+
+
+def share_of_memory(comm: MPI.Comm, device: torch.device) -> float:
+    """Return the bytes on `device` that this rank may fill. Collective."""
+    ranks, place = _ranks_on_this_node(comm), (MPI.Get_processor_name(), str(device))
+    places = comm.allgather(place)
+    if device.type == "cuda":
+        strangers = ranks - sum(host == place[0] for host, _ in places)
+        return torch.cuda.mem_get_info(device)[0] / (places.count(place) + strangers // torch.cuda.device_count())
+    free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    with contextlib.suppress(OSError, ValueError, IndexError):
+        free = 1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
+        limit, used = (int(Path("/sys/fs/cgroup", name).read_text()) for name in ("memory.max", "memory.current"))
+        free = min(free, max(limit - used, limit // 4))  # much of what is used is cache
+    return free / ranks
+
+
+def _cores_of_the_job() -> int:
+    """Return the cores of the launcher that started this rank."""
+    with contextlib.suppress(AttributeError, OSError):
+        return len(os.sched_getaffinity(os.getppid()) | os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def _share_of_cores(comm: MPI.Comm) -> int:
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
-    everyone = comm.allgather((MPI.Get_processor_name(), cores))
+    everyone, ranks = comm.allgather((MPI.Get_processor_name(), cores)), _ranks_on_this_node(comm)
     if "FIREDRAKE_ENRICH_THREADS" in os.environ:
         return max(1, int(os.environ["FIREDRAKE_ENRICH_THREADS"]))
     neighbours = sum(host == MPI.Get_processor_name() and bool(cores & theirs) for host, theirs in everyone)
+    strangers = ranks - sum(host == MPI.Get_processor_name() for host, _ in everyone)
+    if strangers:  # their cores are unknown, so take the node's ranks to be spread evenly
+        neighbours = max(neighbours, math.ceil(ranks * len(cores) / _cores_of_the_job()))
     usable = len(cores)
     with contextlib.suppress(OSError, ValueError):  # a container's quota
         quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
         usable = min(usable, quota // period)
-    return max(1, usable // (neighbours * (MPI.COMM_WORLD.size // comm.size)))
+    return max(1, usable // neighbours)
 
 
 @contextlib.contextmanager

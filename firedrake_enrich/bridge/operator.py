@@ -45,6 +45,8 @@ _DERIVATIVES: weakref.WeakValueDictionary[tuple, Derivative] = weakref.WeakValue
 class PriorOperator(fd.AbstractExternalOperator):
     """A `Derivative` at the nodes of its function space. The operands are the coordinates, then the parameters."""
 
+    is_prior = True  # so that a problem leaves it in its forms
+
     def __hash__(self) -> int:
         # UFL's algorithms ask hundreds of times, and Firedrake hashes the whole space each time.
         if "_kept_hash" not in vars(self):
@@ -108,6 +110,12 @@ def operators(item: ufl.Form | Expr) -> list[PriorOperator]:
     return list(dict.fromkeys(e for e in subexpressions(item) if isinstance(e, PriorOperator)))
 
 
+def exactly(item: Any) -> Any:
+    """Put the exact expression in place of each Function that `Solution.ufl` gave."""
+    mapping = {e: e.exact_expression for e in subexpressions(item) if hasattr(type(e), "exact_expression")}
+    return ufl.replace(item, mapping) if mapping else item
+
+
 def at_nodes(expression: Expr, element: FiniteElement) -> Expr:
     """Make the priors in an expression, and their derivatives, exact at the nodes of `element`."""
     expression = expand_derivatives(expression)
@@ -149,6 +157,7 @@ def expand(form: Any) -> Any:
         return ufl.equation.Equation(*sides)
     if not isinstance(form, ufl.Form):
         raise TypeError(f"expand needs a form or an equation, not a {type(form).__name__}. Multiply it by dx or ds.")
+    form = exactly(form)
     if not operators(form):
         return form
     degree = max((f.ufl_element().embedded_superdegree or 1 for f in _finite_element_functions(form)), default=1)

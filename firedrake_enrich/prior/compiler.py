@@ -1,5 +1,10 @@
-"""Compiles generated C into shared libraries, cached on disk."""
+"""Compiles generated C into shared libraries, cached on disk.
 
+A cached file is a library followed by its SHA-256, so damage is noticed before anything is loaded. Processes load a
+private copy: on a network file system, a mapped file that another node replaces would end them.
+"""
+
+import contextlib
 import ctypes
 import functools
 import hashlib
@@ -11,34 +16,76 @@ import tempfile
 import warnings
 from pathlib import Path
 
-_FLAGS = ["-O3", "-march=native", "-fno-math-errno", "-ffp-contract=fast", "-fPIC"]
+from .container import atomic_path
 
-
-def _compiler() -> list[str]:
-    return shlex.split(os.environ.get("CC") or "cc")
+# Fast math would fold the kernel's rounding trick away, and some compilers have it on by default.
+_FLAGS = ["-O3", "-march=native", "-fno-fast-math", "-fno-math-errno", "-ffp-contract=fast", "-fPIC"]
+_DIGEST_BYTES = 32
 
 
 @functools.cache
-def _target(*compiler: str) -> bytes:
+def _target(compiler: str) -> bytes:
     # The macros name the instruction set, so unlike machines can share one cache folder.
-    command = [*compiler, *_FLAGS, "-dM", "-E", "-x", "c", os.devnull]
-    return b"".join(sorted(subprocess.run(command, capture_output=True, check=True).stdout.splitlines()))
+    command = [*shlex.split(compiler), *_FLAGS, "-dM", "-E", "-x", "c", os.devnull]
+    macros = subprocess.run(command, capture_output=True, check=True).stdout
+    return b"".join(sorted(macros.splitlines())) + compiler.encode()
 
 
-def _build(source: str) -> Path:
-    default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "firedrake-enrich"
-    folder = Path(os.environ.get("FIREDRAKE_ENRICH_CACHE") or default) / "kernels"
-    library = folder / f"{hashlib.sha256(_target(*_compiler()) + source.encode()).hexdigest()[:32]}.so"
-    if not library.exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        # On Linux this shares torch's OpenMP runtime; elsewhere a second runtime could abort the process.
-        threads = ["-fopenmp"] if sys.platform == "linux" else []
-        with tempfile.TemporaryDirectory(dir=folder) as scratch:
-            output = Path(scratch) / library.name
-            command = [*_compiler(), *_FLAGS, *threads, "-shared", "-x", "c", "-", "-o", str(output), "-lm"]
-            subprocess.run(command, input=source.encode(), capture_output=True, check=True)
-            output.replace(library)
-    return library
+def _cache_folder() -> Path | None:
+    try:
+        given = os.environ.get("FIREDRAKE_ENRICH_CACHE")
+        root = given or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "firedrake-enrich")
+    except RuntimeError:  # this user has no home folder
+        return None
+    return Path(root, "kernels")
+
+
+def _compile(source: str, compiler: str) -> bytes:
+    # On Linux this shares torch's OpenMP runtime; elsewhere a second runtime could abort the process.
+    threads = ["-fopenmp"] if sys.platform == "linux" else []
+    with tempfile.TemporaryDirectory() as scratch:
+        output = Path(scratch, "kernel.so")
+        command = [*shlex.split(compiler), *_FLAGS, *threads, "-shared", "-x", "c", "-", "-o", str(output), "-lm"]
+        subprocess.run(command, input=source.encode(), capture_output=True, check=True)
+        return output.read_bytes()
+
+
+def _machine_code(source: str, compiler: str, folder: Path | None) -> bytes:
+    if folder is None:
+        return _compile(source, compiler)
+    path = folder / f"{hashlib.sha256(_target(compiler) + source.encode()).hexdigest()[:32]}.so"
+    with contextlib.suppress(OSError):
+        content = path.read_bytes()
+        if hashlib.sha256(code := content[:-_DIGEST_BYTES]).digest() == content[-_DIGEST_BYTES:]:
+            return code
+    code = _compile(source, compiler)
+    with contextlib.suppress(OSError), atomic_path(path) as scratch:  # a cache that cannot be written only costs time
+        scratch.write_bytes(code + hashlib.sha256(code).digest())
+    return code
+
+
+def _load_copy(code: bytes, parent: Path | None) -> ctypes.CDLL:
+    with tempfile.TemporaryDirectory(dir=parent, ignore_cleanup_errors=True) as scratch:
+        (path := Path(scratch, "kernel.so")).write_bytes(code)
+        return ctypes.CDLL(str(path))
+
+
+@functools.cache
+def _library(source: str, compiler: str, folder: Path | None) -> ctypes.CDLL:
+    code = _machine_code(source, compiler, folder)
+    try:
+        return _load_copy(code, None)
+    except OSError:  # the system's scratch folder may forbid running code
+        return _load_copy(code, folder)
+
+
+def warn_of_fallback(cause: str) -> None:
+    """Tell the user that torch evaluates the network in place of its kernel."""
+    warnings.warn(
+        f"The network's C kernel could not be built, so the slower torch code runs instead: {cause}\n"
+        "Set CC to a working compiler, or FIREDRAKE_ENRICH_COMPILE=0 to silence this.",
+        stacklevel=3,
+    )
 
 
 def load_library(source: str) -> ctypes.CDLL | None:
@@ -46,12 +93,9 @@ def load_library(source: str) -> ctypes.CDLL | None:
     if os.environ.get("FIREDRAKE_ENRICH_COMPILE") == "0":
         return None
     try:
-        return ctypes.CDLL(str(_build(source)))
+        return _library(source, os.environ.get("CC") or "cc", _cache_folder())
     except (OSError, subprocess.CalledProcessError) as error:
-        cause = (getattr(error, "stderr", None) or str(error).encode()).decode(errors="replace").strip()[-300:]
-        warnings.warn(
-            f"The network's C kernel could not be built, so the slower torch code runs instead: {cause}\n"
-            "Set CC to a working compiler, or FIREDRAKE_ENRICH_COMPILE=0 to silence this.",
-            stacklevel=2,
+        warn_of_fallback(
+            (getattr(error, "stderr", None) or str(error).encode()).decode(errors="replace").strip()[-300:]
         )
         return None

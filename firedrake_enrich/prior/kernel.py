@@ -4,6 +4,7 @@ import ctypes
 import functools
 import math
 import string
+import zlib
 from collections.abc import Callable, Sequence
 from importlib import resources
 
@@ -11,13 +12,14 @@ import numpy as np
 import torch
 from numpy.polynomial import Chebyshev, Polynomial
 
-from .compiler import load_library
-from .graph import ZERO, Node, Symbol, leaf, ordered
+from .compiler import load_library, warn_of_fallback
+from .graph import ZERO, Node, Program, Symbol, constant, leaf, ordered, symbols
 from .jets import Channels, chain_rule, tanh_derivative
 from .networks import Perceptron
 from .operations import OPERATIONS
 
 _MOST_STACK_DOUBLES = 4096  # per lane: wider jets would overflow a thread's stack
+_CHECKED: set[ctypes.CDLL] = set()
 
 
 def _economised(first_power: int, terms: int) -> str:
@@ -67,10 +69,22 @@ def _graph_code(roots: Sequence[Node], targets: list[str], read: Callable[[Symbo
     return "\n".join(lines + [f"{target}[l] = {name[root]};" for target, root in zip(targets, roots)])
 
 
+def _tame(number: float) -> float:
+    return 0.1 + 0.4 * zlib.crc32(repr(number).encode()) / 2**32
+
+
+def _tamed(roots: Sequence[Node]) -> list[Node]:
+    new: dict[Node, Node] = {}
+    for node in ordered(roots):
+        args = tuple(new[arg] for arg in node.args)
+        new[node] = constant(_tame(node.value)) if node.op == "const" else Node(node.op, args, node.value)
+    return [new[root] for root in roots]
+
+
 class Kernel:
     """Compiled evaluation of `roots` from ``"x"``, ``"mu"`` and ``"theta"``, through a perceptron.
 
-    Check `available` first: there may be no compiler.
+    Check `available` first: there may be no compiler, or one whose code gives wrong results.
     """
 
     def __init__(
@@ -104,8 +118,40 @@ class Kernel:
             self._function = library.evaluate
             self._function.argtypes = [ctypes.c_void_p if kind == "p" else ctypes.c_long for kind in "lplllplpplppl"]
             self._function.restype = ctypes.c_long
-        self._numbers = (ctypes.c_double * len(numbers))(*numbers)
         self._sizes = (ctypes.c_long * len(network.sizes))(*network.sizes)
+        if library is not None and library not in _CHECKED:
+            self._numbers = (ctypes.c_double * len(numbers))(*map(_tame, numbers))
+            self.available = self._agrees_with_torch(network, channels, columns, input_jets, roots)
+            if self.available:
+                _CHECKED.add(library)
+            else:
+                warn_of_fallback("its results differ from torch's, as they do when a compiler forces fast math.")
+        self._numbers = (ctypes.c_double * len(numbers))(*numbers)
+
+    def _agrees_with_torch(
+        self, network: Perceptron, channels: Channels, columns: int, input_jets: Sequence[Node], roots: Sequence[Node]
+    ) -> bool:
+        """Compare the two on numbers of order 1, where neither units nor cancellation can blur the answer."""
+        rng, count = np.random.default_rng(0), 1 + max((s.entry for s in symbols([*input_jets, *roots])), default=0)
+        x, mu = torch.from_numpy(rng.uniform(0.1, 0.9, (11, columns))), rng.uniform(0.1, 0.9, (1, count))
+        weights = torch.from_numpy(rng.uniform(-1, 1, network.weight_count + count))
+        for layer in network.layers(weights):
+            layer *= 2 / math.sqrt(layer.shape[1])
+        given = {"x": x.T, "mu": torch.from_numpy(mu[0]), "theta": weights[network.weight_count :]}
+
+        def read(symbol: Symbol) -> torch.Tensor:
+            if symbol.kind == "w":
+                return w[channels.index(symbol.axes), :, symbol.entry]
+            return given[symbol.kind][symbol.entry]
+
+        jet = torch.stack(Program(_tamed(input_jets))(read, x)).unflatten(0, (len(channels), -1)).transpose(1, 2)
+        jet = jet * torch.from_numpy(np.reshape([n is not ZERO for n in input_jets], (len(channels), 1, -1)))
+        w = network.forward(weights, jet, channels)
+        expected, found = torch.stack(Program(_tamed(roots))(read, x), 1).numpy(), np.empty((len(x), len(roots)))
+        self(weights, x, mu, found)
+        # A sine of a huge input has no digits to compare.
+        usable = np.isfinite(expected) & (jet.abs().amax((0, 2)) < 1e4).numpy()[:, None]
+        return bool((abs(found[usable] - expected[usable]) <= 1e-9 * abs(expected[usable]).max(initial=0)).all())
 
     def __call__(self, weights: torch.Tensor, x: torch.Tensor, mu: np.ndarray, result: np.ndarray) -> int:
         """Fill the contiguous ``result[instance, point, root]``, and count the entries that are not finite."""

@@ -31,13 +31,13 @@ def cell_values(function: fd.Function) -> np.ndarray:
 
 
 class CellPolynomials:
-    """A Lagrange function on all cells of all ranks, in rank order. Construction is collective."""
+    """A Lagrange function on the cells of all ranks in rank order, or on this rank's. Construction is collective."""
 
-    def __init__(self, function: fd.Function) -> None:
+    def __init__(self, function: fd.Function, whole: bool = True) -> None:
         space = function.function_space()
         mesh, degree = space.mesh(), space.ufl_element().degree()
         self._powers = exponents(mesh.topological_dimension, degree, mesh.ufl_cell().is_simplex)
-        values = np.concatenate(mesh.comm.allgather(cell_values(function)))
+        values = np.concatenate(mesh.comm.allgather(cell_values(function))) if whole else cell_values(function)
         self.coefficients = np.linalg.inv(monomials(reference_nodes(space), self._powers)) @ values
 
     def __call__(self, cells: np.ndarray, points: np.ndarray, axis: int | None = None) -> np.ndarray:

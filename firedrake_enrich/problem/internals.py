@@ -1,6 +1,7 @@
 """Every use of a private or undocumented name of Firedrake. tests/test_internals.py fails when one moves."""
 
 import itertools
+from collections.abc import Sequence
 
 import firedrake as fd
 import numpy as np
@@ -45,8 +46,19 @@ class RepeatedAssembly:
 
 def boundary_datum(bc: fd.DirichletBC) -> Expr:
     """Return the UFL that a condition prescribes now, rather than its interpolant."""
-    datum = bc._original_arg if hasattr(bc, "_function_arg_update") else bc._function_arg
-    return ufl.as_tensor(datum) if isinstance(datum, list | tuple | np.ndarray) else ufl.as_ufl(datum)
+    # Not _original_arg, which the public setter of function_arg leaves as it was.
+    update = getattr(bc, "_function_arg_update", None)
+    return bc._function_arg if update is None else update.func.__self__.operand
+
+
+def with_operands(e: Expr, operands: Sequence[Expr]) -> Expr:
+    """Return an expression of the same kind with other operands."""
+    return e if all(a is b for a, b in zip(e.ufl_operands, operands)) else e._ufl_expr_reconstruct_(*operands)
+
+
+def basis_functions(basis: fd.VectorSpaceBasis) -> tuple[tuple[fd.Function, ...], bool]:
+    """Return the functions of a basis, and whether it has the constant too."""
+    return basis._vecs, basis._constant
 
 
 def reference_nodes(space: WithGeometry) -> np.ndarray:

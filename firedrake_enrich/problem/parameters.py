@@ -133,6 +133,11 @@ def checked(parameters: Parameters, values: Mapping[str, object]) -> dict[str, f
     return {name: _finite_number(name, value) for name, value in values.items()}
 
 
+def in_box(parameters: Parameters, values: Mapping[str, float]) -> bool:
+    """Say whether every value is in its range."""
+    return all(low <= values[name] <= high for name, (low, high) in parameters._bounds.items())
+
+
 def corners(parameters: Parameters, most: int) -> list[dict[str, float]]:
     """Return up to `most` corners of the box, in opposite pairs."""
     count = len(parameters)

@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import firedrake as fd
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from ufl.algorithms import expand_derivatives
-from ufl.core.expr import Expr
 
+from . import mesh_terms
+from .boundary import check_subclass
+from .domain import Domain
 from .internals import boundary_datum
-from .parameters import Parameters
+from .parameters import Parameters, bounds
+from .rewriting import expanded
+from .stand_ins import StandIns, outer_operators, with_formulas
 from .transfer import Transfer, refine
+from .watch import Snapshot, Watch, subexpressions
 
 
 def _check_space(space: WithGeometry) -> None:
@@ -50,19 +57,47 @@ def _is_zero(side: object) -> bool:
     return bool(side == 0)
 
 
+def _take_apart(side: Any, sign: Any = 1) -> tuple[Any, list[tuple[Any, ufl.BaseForm]]]:
+    """Split one side of an equation into its integrals, and its assembled loads with their factors."""
+    if isinstance(side, ufl.FormSum):
+        parts = [_take_apart(part, sign * weight) for part, weight in zip(side.components(), side.weights())]
+        return sum(form for form, _ in parts), [load for _, loads in parts for load in loads]
+    if isinstance(side, ufl.ZeroBaseForm):
+        return 0, []
+    if isinstance(side, ufl.BaseForm) and not isinstance(side, ufl.Form) and len(side.arguments()) == 1:
+        return 0, [(sign, side)]
+    return sign * side if isinstance(side, ufl.Form) and sign != 1 else side, []
+
+
+def _check_operators(form: ufl.Form) -> None:
+    for operator in outer_operators(form):
+        if any(isinstance(e, ufl.Argument) for e in subexpressions(operator)):
+            raise ValueError(
+                f"{type(operator).__name__} of a trial or test function is unsupported. Write the expression itself "
+                "in the form; for reduced integration, give its measure a low degree."
+            )
+
+
+def _is_linear(residual: ufl.Form, jacobian: ufl.Form, unknown: fd.Function) -> bool:
+    # A switch has no derivative, so it does not show in the Jacobian.
+    switches = (e for e in subexpressions(residual) if isinstance(e, ufl.classes.Condition))
+    return unknown not in jacobian.coefficients() and not any(unknown in set(subexpressions(e)) for e in switches)
+
+
 class Problem:
     """A second-order PDE with parameters, stated as for Firedrake's ``solve``.
 
     Parameters
     ----------
     equation
-        ``a == L``, or ``F == 0``. Neumann and Robin conditions are ``ds`` integrals.
+        ``a == L``, or ``F == 0``. Neumann and Robin conditions are ``ds`` integrals. A ``Cofunction`` may be a load.
     u
-        The unknown ``Function`` of ``F == 0``. It is never written to. Plain Newton starts from its values.
+        The unknown ``Function`` of ``F == 0``. It is never written to. Its values are the guess that selects one
+        of several solutions.
     bcs
         A ``DirichletBC``, or a list of them.
     parameters
-        The parameters that the forms and the boundary data use.
+        The parameters that the forms and the boundary data use. A warning names any that they do not.
 
     Attributes
     ----------
@@ -90,27 +125,77 @@ class Problem:
         if not isinstance(u, fd.Function | None):
             raise TypeError(f"u must be the unknown Function, not a {type(u).__name__}. Pass conditions as bcs=.")
         self.parameters = Parameters() if parameters is None else parameters
-        self._unknown, residual = self._as_residual(equation, u)
-        self.space = self._unknown.function_space()
+        (left, loads), (right, more) = _take_apart(equation.lhs), _take_apart(equation.rhs)
+        loads += [(-weight, load) for weight, load in more]
+        unknown, given = self._as_residual(left, right, u, bool(loads))
+        self._set_up(unknown, given, loads, bcs)
+        used = set(subexpressions(given))
+        for item in [*map(boundary_datum, self.bcs), *(ufl.as_ufl(weight) for weight, _ in loads)]:
+            used.update(subexpressions(item))
+        # The parameters inside a load that is not assembled yet are hard to find.
+        if all(isinstance(load, fd.Cofunction) for _, load in loads):
+            for name in (name for name in self.parameters if self.parameters[name] not in used):
+                warnings.warn(
+                    f"The problem does not use the parameter '{name}', so changing it changes nothing. interpolate, "
+                    "project, assign, assemble and float freeze its value: write the expression itself in the form.",
+                    stacklevel=2,
+                )
+
+    def _set_up(self, unknown: fd.Function, given: ufl.Form, loads: list[tuple[Any, ufl.BaseForm]], bcs: Any) -> None:
+        self._unknown, self.space = unknown, unknown.function_space()
         self.mesh = self.space.mesh()
-        self._residual = expand_derivatives(residual)
-        self._jacobian = expand_derivatives(fd.derivative(self._residual, self._unknown))
+        self._stand_ins = stand_ins = StandIns(self.space)
+        for weight, load in loads:
+            if load.arguments()[0].function_space() != self.space:
+                raise ValueError("A Cofunction is on another space than the equation. Make it in V.dual().")
+            given += weight * stand_ins.for_load(load)
+        self._inputs = [given, *(load for _, load in loads)]
+        general = with_formulas(given, {unknown}, self.mesh)
+        for operator in outer_operators(general):
+            if unknown in set(subexpressions(operator)):
+                raise ValueError(
+                    f"The external operator {type(operator).__name__} depends on the unknown, which is unsupported. "
+                    "Write its law in UFL, or with point_expr."
+                )
+        # Three readings: as Firedrake assembles it on this space; for any space and rule; and for training, which
+        # has to see the parameters inside an interpolation.
+        self._written = stand_ins.for_operators(given, apart_from=unknown)
+        self._residual = stand_ins.for_point_values(expanded(stand_ins.for_operators(general)))
+        self._trained = self._residual
+        if (inlined := with_formulas(general, set(self._constants), self.mesh)) is not general:
+            self._trained = stand_ins.for_point_values(expanded(stand_ins.for_operators(inlined)))
+        self._written = self._residual if self._is_ordinary() else expanded(self._written)
+        self._jacobian = expand_derivatives(fd.derivative(self._residual, unknown))
         if _is_zero(self._jacobian):
             raise ValueError("The equation does not depend on the unknown u. Pass the Function that F is written in.")
-        self._is_linear = self._unknown not in self._jacobian.coefficients()
+        self._is_linear = _is_linear(self._residual, self._jacobian, unknown)
         self.bcs = tuple(bcs) if isinstance(bcs, list | tuple) else () if bcs is None else (bcs,)
         for bc in self.bcs:
             if not isinstance(bc, fd.DirichletBC):
                 raise TypeError(f"bcs must be DirichletBC objects, not {type(bc).__name__}.")
             if bc.parent_function_space != self.space:
                 raise ValueError("A DirichletBC is on another function space than the equation. Use the same one.")
+            check_subclass(bc)
         self._origin: tuple[Problem, Transfer] | None = None
+        self._geometry = Watch([self.mesh])
+        self._watched: tuple[list, Watch] | None = None
+
+    def _is_ordinary(self) -> bool:
+        at_points = any(f.ufl_element().family() == "Quadrature" for f in self._written.coefficients())
+        return not at_points and not any(True for _ in outer_operators(self._written))
+
+    @property
+    def _constants(self) -> list[fd.Constant]:
+        return [self.parameters[name] for name in self.parameters]
 
     @staticmethod
-    def _as_residual(equation: ufl.equation.Equation, u: fd.Function | None) -> tuple[fd.Function, ufl.Form]:
-        left, right = equation.lhs, equation.rhs
+    def _as_residual(left: Any, right: Any, u: fd.Function | None, loaded: bool) -> tuple[fd.Function, ufl.Form]:
+        for side in (left, right):
+            if isinstance(side, ufl.Form):
+                _check_operators(side)
         bilinear = isinstance(left, ufl.Form) and len(left.arguments()) == 2
-        _check_form(left, 2 if bilinear or (u is None and not _is_zero(right)) else 1, "The left-hand side")
+        has_source = loaded or not _is_zero(right)
+        _check_form(left, 2 if bilinear or (u is None and has_source) else 1, "The left-hand side")
         test, *trial = left.arguments()
         space = test.function_space()
         _check_space(space)
@@ -118,7 +203,7 @@ class Problem:
             raise ValueError("The unknown and the test function must be in the same function space.")
         if bilinear:
             u = fd.Function(space)
-            left = ufl.replace(expand_derivatives(left), {trial[0]: u})
+            left = ufl.replace(expanded(left), {trial[0]: u})
         elif u is None:
             raise ValueError("F == 0 needs the unknown Function too: Problem(F == 0, u, ...).")
         if _is_zero(right):
@@ -151,15 +236,39 @@ class Problem:
         degree = self._degree if degree is None else degree
         if mesh is self.mesh and degree == self._degree:
             return self
+        if self._root._stand_ins.densities:
+            warnings.warn(
+                "A Cofunction is a load on its own space alone, so the new problem has it spread over the cells of "
+                "that space. For a point load, assemble it on the new space and state the problem there.",
+                stacklevel=2,
+            )
+        return self._restated(mesh, degree)
+
+    def _restated(self, mesh: fd.MeshGeometry, degree: int, shrink: float | None = None) -> Problem:
+        """Move the problem. `shrink` asks for more accuracy: terms with a cell size get one that much smaller."""
         if mesh.geometric_dimension != self.mesh.geometric_dimension:
             raise ValueError(f"The new mesh must have the problem's dimension, {self.mesh.geometric_dimension}.")
-        space = lagrange_space(mesh, degree, self.space.value_shape)
-        transfer = Transfer(self.mesh, mesh)
+        self._follow_changes()
+        space, transfer = lagrange_space(mesh, degree, self.space.value_shape), Transfer(self.mesh, mesh)
         unknown = transfer.copy(self._unknown, space) if not self._is_linear else fd.Function(space)
-        residual = transfer(
-            self._residual, {self._unknown: unknown, fd.TestFunction(self.space): fd.TestFunction(space)}
-        )
-        problem = Problem(residual == 0, unknown, [transfer.condition(bc, space) for bc in self.bcs], self.parameters)
+        mapping = {self._unknown: unknown, fd.TestFunction(self.space): fd.TestFunction(space)}
+        stabilised = bool(mesh_terms.sizes(self._jacobian))
+        if shrink is not None and not stabilised and mesh is not self.mesh:
+            # In the load alone a cell size is part of the data, such as the width of a source.
+            cells = fd.FunctionSpace(self.mesh, "DG", 0)
+            for size in mesh_terms.sizes(self._residual):
+                if isinstance(size, ufl.classes.GeometricCellQuantity) and not size.ufl_shape:
+                    mapping[size] = transfer.copy(fd.Function(cells).interpolate(size))
+
+        def moved(form: ufl.Form) -> ufl.Form:
+            form = _for_degree(transfer(form, mapping), self._degree, degree)
+            return mesh_terms.shrunk(form, shrink) if shrink is not None and stabilised else form
+
+        problem = object.__new__(Problem)
+        problem.parameters = self.parameters
+        problem._set_up(unknown, moved(self._residual), [], [transfer.condition(bc, space) for bc in self.bcs])
+        if self._trained is not self._residual:
+            problem._trained = moved(self._trained)
         problem._origin = self, transfer
         return problem
 
@@ -173,14 +282,43 @@ class Problem:
         """
         return self.on(refine(self.mesh))
 
-    def _follow_origin(self) -> None:
-        """Take over changes to the problem that this one was derived from. Collective."""
-        if self._origin is not None:
-            self._origin[0]._follow_origin()
-            self._origin[1].update()
+    @property
+    def _root(self) -> Problem:
+        """The problem as the user wrote it."""
+        return self if self._origin is None else self._origin[0]._root
 
-    def _data(self) -> list[ufl.Form | Expr]:
-        return [self._residual, *map(boundary_datum, self.bcs)]
+    def _domain(self, whole: bool = True) -> Domain:
+        """Return the mesh and the parameter box in numpy. Collective."""
+        return Domain(self.mesh, bounds(self.parameters).values(), whole)
+
+    def _follow_changes(self) -> None:
+        """Bring all that is derived from the user's data up to date. Collective."""
+        if self._origin is not None:
+            self._origin[0]._follow_changes()
+            self._origin[1].update()
+        self._stand_ins.update()
+
+    def _snapshot(self) -> Snapshot:
+        """Record the user's data."""
+        conditions = [boundary_datum(bc) for bc in self.bcs]
+        if self._watched is None or self._watched[0] != conditions:
+            # Derived Functions are left out, since they may follow the parameters.
+            own = self._inputs if self._origin is None else []
+            self._watched = conditions, Watch([*own, *conditions], [*self._constants, *self._stand_ins.densities])
+        origin = self._origin and self._origin[0]._snapshot()
+        return Snapshot(self._geometry.values(), self._watched[0], self._watched[1].values(), origin)
+
+
+def _for_degree(form: ufl.Form, old: int, new: int) -> ufl.Form:
+    """Raise quadrature degrees that were stated for lower elements, and would make the matrix singular."""
+    integrals = []
+    for integral in form.integrals():
+        stated = integral.metadata().get("quadrature_degree")
+        tied = any(e.ufl_element().family() == "Boundary Quadrature" for e in ufl.Form([integral]).coefficients())
+        if new > old and isinstance(stated, int) and stated < 2 * new and not tied:
+            integral = integral.reconstruct(metadata={"quadrature_degree": min(2 * new, stated + 2 * (new - old))})
+        integrals.append(integral)
+    return ufl.Form(integrals)
 
 
 def lagrange_space(mesh: fd.MeshGeometry, degree: int, shape: tuple[int, ...] = ()) -> WithGeometry:

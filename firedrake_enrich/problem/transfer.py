@@ -1,15 +1,22 @@
 """Moves UFL to another mesh, and refines meshes."""
 
+import weakref
 from collections.abc import Mapping
 
 import firedrake as fd
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
+from mpi4py import MPI
 from ufl.core.expr import Expr
 
+from .boundary import NodalBC, covers_markers, moved_freedom
 from .internals import boundary_datum, original_vertices
 from .parallel import anywhere
+from .rewriting import unmixed
 from .watch import Watch, subexpressions
+
+# For each refined mesh: its parent, the parent's shape on straight cells, its own straight cells, and a watch.
+_PARENTS: weakref.WeakKeyDictionary[fd.MeshGeometry, tuple] = weakref.WeakKeyDictionary()
 
 
 def space_like(space: WithGeometry, mesh: fd.MeshGeometry) -> WithGeometry:
@@ -29,26 +36,49 @@ class Transfer:
     def __init__(self, source: fd.MeshGeometry, target: fd.MeshGeometry) -> None:
         self._source, self._target = source, target
         self._copies: dict[fd.Function, tuple[fd.Function, Watch]] = {}
+        self._writes: dict[fd.Function, list[int]] = {}
+        self._same_ranks = MPI.Comm.Compare(source.comm, target.comm) != MPI.UNEQUAL
         self._conditions: list[list] = []
 
     def copy(self, function: fd.Function, space: WithGeometry | None = None) -> fd.Function:
         """Return the copy of a Function on the target. Collective."""
         if function not in self._copies:
             space = space_like(function.function_space(), self._target) if space is None else space
-            self._copies[function] = fd.Function(space), Watch([function])
+            self._copies[function] = fd.Function(space), Watch([function, self._source, self._target])
             self._update_copy(function)
         return self._copies[function][0]
 
+    def _has_changed(self, function: fd.Function) -> bool:
+        watch = self._copies[function][1]
+        if self._same_ranks:
+            return watch.changed(self._target.comm)
+        # The target's ranks may be solving on their own, so they cannot ask the source's. All of those see a write.
+        before, self._writes[function] = self._writes.get(function), watch.writes()
+        changed, written = watch.changed(self._target.comm), before != self._writes[function]
+        if changed and not written:
+            watch.forget()
+            raise ValueError(
+                "A coefficient was changed through a kept numpy view, which a problem on another communicator "
+                "cannot follow. Use assign, or call problem.on(mesh) again."
+            )
+        return written
+
     def _update_copy(self, function: fd.Function) -> None:
-        copy, watch = self._copies[function]
-        if not anywhere(self._target.comm, watch.changed()):
+        if not self._has_changed(function):
             return
+        copy, watch = self._copies[function]
         if function.ufl_element().family() == "Real":
             copy.dat.data[:] = function.dat.data_ro
-        elif anywhere(self._target.comm, function.dat.data_ro.any()):
-            copy.interpolate(function)
+        elif anywhere(self._source.comm, function.dat.data_ro.any()):
+            try:
+                copy.interpolate(function)
+            except BaseException:
+                watch.forget()
+                self._writes.pop(function, None)
+                raise
         else:
             copy.zero()
+        self._writes[function] = watch.writes()
 
     def __call__(self, item: ufl.Form | Expr, also: Mapping | None = None) -> ufl.Form | Expr:
         """Rewrite a form or an expression, with the replacements `also` made too. Collective."""
@@ -71,19 +101,24 @@ class Transfer:
         )
 
     def _datum(self, datum: Expr) -> Expr:
-        moved = self(datum)
+        moved = self(unmixed(datum))
         # DirichletBC takes a bare Function only from its own space.
         return ufl.variable(moved) if isinstance(moved, fd.Function) else moved
 
     def condition(self, bc: fd.DirichletBC, space: WithGeometry) -> fd.DirichletBC:
         """Restate a Dirichlet condition in `space`. Collective."""
         component, datum = bc.function_space().component, boundary_datum(bc)
-        copy = fd.DirichletBC(space if component is None else space.sub(component), self._datum(datum), bc.sub_domain)
+        part = space if component is None else space.sub(component)
+        if covers_markers(bc) or (type(bc) is fd.DirichletBC and any(isinstance(m, tuple) for m in bc.sub_domain)):
+            copy = fd.DirichletBC(part, self._datum(datum), bc.sub_domain)
+        else:
+            copy = NodalBC(part, self._datum(datum), moved_freedom(bc, space))
         self._conditions.append([bc, datum, copy])
         return copy
 
     def update(self) -> None:
-        """Take over changes to the original Functions and conditions. Collective."""
+        """Take over changes to the original Functions and conditions, and to the mesh that was refined. Collective."""
+        follow_parent(self._target)
         for entry in self._conditions:
             bc, before, copy = entry
             if not (now := boundary_datum(bc)) == before:
@@ -99,4 +134,18 @@ def refine(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
     fine = fd.MeshHierarchy(straight, 1)[1]
     shape = fd.Function(space_like(mesh.coordinates.function_space(), straight))
     shape.dat.data_wo[:] = mesh.coordinates.dat.data_ro
-    return fd.Mesh(fd.Function(space_like(shape.function_space(), fine)).interpolate(shape))
+    refined = fd.Mesh(fd.Function(space_like(shape.function_space(), fine)).interpolate(shape))
+    _PARENTS[refined] = mesh, shape, fine, (watch := Watch([mesh]))
+    watch.values()
+    return refined
+
+
+def follow_parent(mesh: fd.MeshGeometry) -> None:
+    """Move a refined mesh as the mesh that it came from has moved. Collective."""
+    if mesh in _PARENTS:
+        parent, shape, straight, watch = _PARENTS[mesh]
+        follow_parent(parent)
+        if watch.changed(mesh.comm):
+            shape.dat.data_wo[:] = parent.coordinates.dat.data_ro
+            moved = fd.Function(space_like(shape.function_space(), straight)).interpolate(shape)
+            mesh.coordinates.dat.data_wo[:] = moved.dat.data_ro

@@ -1,11 +1,18 @@
-"""Notices changes to the data in forms and expressions."""
+"""Everything that a user may change between solves, and how a change is noticed.
+
+That is the values of a ``Function``, ``Cofunction`` or ``Constant``, the datum of a condition, and the coordinates of
+any mesh involved. Values are compared, not version counters, since a write through a kept numpy view moves no counter.
+"""
 
 from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import ufl
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
+
+from .parallel import anywhere
 
 
 def subexpressions(item: ufl.Form | Expr) -> Iterator[Expr]:
@@ -14,22 +21,48 @@ def subexpressions(item: ufl.Form | Expr) -> Iterator[Expr]:
         yield from unique_pre_traversal(expression)
 
 
+def _holders(item: Any) -> Iterable:
+    if isinstance(item, fd.MeshGeometry):
+        return [item.coordinates]
+    if isinstance(item, ufl.Form | Expr):
+        return (e for e in subexpressions(item) if isinstance(e, fd.Function | fd.Constant))
+    return item.coefficients()
+
+
 class Watch:
-    """Compares the values of every ``Function`` and ``Constant`` in `items` with those seen last.
+    """Compares the values in forms, expressions, cofunctions and meshes with those seen last."""
 
-    Values are compared, not version counters, since a write through a kept numpy view moves no counter.
-    """
-
-    def __init__(self, items: Iterable[ufl.Form | Expr], ignore: Iterable[object] = ()) -> None:
+    def __init__(self, items: Iterable[Any], ignore: Iterable[object] = ()) -> None:
         skipped = set(map(id, ignore))
-        found = {id(e): e for item in items for e in subexpressions(item) if isinstance(e, fd.Function | fd.Constant)}
-        self._dats = [holder.dat for key, holder in found.items() if key not in skipped]
-        self.seen: list[bytes] | None = None
+        found = {id(holder): holder for item in items for holder in _holders(item) if id(holder) not in skipped}
+        self._dats = [dat for holder in found.values() for dat in holder.dat]
+        self._seen: list[bytes] | None = None
 
-    def changed(self) -> bool:
-        """Say whether this rank's values differ from the last call's. The first call says yes."""
+    def values(self) -> list[bytes]:
+        """Return this rank's values, as the same object for as long as they stay the same."""
         now = [dat.data_ro.tobytes() for dat in self._dats]
-        if now == self.seen:
-            return False
-        self.seen = now
-        return True
+        if now != self._seen:
+            self._seen = now
+        return self._seen
+
+    def writes(self) -> list[int]:
+        """Return how often Firedrake has written to each holder."""
+        return [dat.dat_version for dat in self._dats]
+
+    def changed(self, comm: Any) -> bool:
+        """Say whether values differ from the last call's on any rank. The first call says yes. Collective."""
+        before = self._seen
+        return anywhere(comm, self.values() is not before)
+
+    def forget(self) -> None:
+        """Make the next call report a change, so that work that failed is tried again."""
+        self._seen = None
+
+
+class Snapshot(NamedTuple):
+    """What a problem's solution depends on, besides its parameters, as this rank sees it. Compare with ``==``."""
+
+    geometry: list[bytes]
+    conditions: list[Expr]
+    values: list[bytes]
+    origin: "Snapshot | None"

@@ -1,20 +1,25 @@
 """Solving to a requested tolerance."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import firedrake as fd
 
 from ..bridge.prior import Prior
+from ..problem.parallel import agreed
 from ..problem.parameters import assigned
 from ..problem.problem import Problem
 from ..problem.transfer import refine
-from .base import Solver, check_values
+from .base import Solver
+from .estimate import SHRINK
 from .methods import AdditiveSolver
 from .solution import Solution
+from .sweeps import check_same, check_samples, check_values, shared_out
 
 _SAFETY = 2.5
 _HIGHEST_DEGREE = {1: 4, 2: 4, 3: 3}
+_LEAST_SHRINK = 1e-7  # smaller cells would make a penalty cost digits
 _NEAR_ZERO = " An estimate above 1 suggests a solution near zero, or a bad prior. rescale=True copes with both."
 
 
@@ -72,7 +77,6 @@ class AdaptiveSolver:
         self.problem, self.tolerance, self.max_unknowns = problem, tolerance, max_unknowns
         self._prior = prior
         self._levels: list[Solver] = [AdditiveSolver(problem, prior, solver_parameters=solver_parameters, **options)]
-        self._geometry = self._levels[0]._geometry.seen
         self._start = 0
 
     def _grow(self) -> bool:
@@ -86,35 +90,57 @@ class AdaptiveSolver:
             return False
         else:
             mesh = refine(mesh)
-        problem = self.problem.on(mesh, degree)
+        problem = self.problem._restated(mesh, degree, max(SHRINK ** len(self._levels), _LEAST_SHRINK))
         if problem.space.dim() > self.max_unknowns:
             return False
-        self._levels.append(Solver(problem, first._method, first._options.on(problem.space)))
+        self._levels.append(Solver(problem, first._method, first._options))
         return True
 
-    def _solve(self) -> Solution:
-        first = self._levels[0]
-        first._follow_mesh()
-        if first._geometry.seen is not self._geometry:
-            self._levels, self._geometry, self._start = [first], first._geometry.seen, 0
-        level, best = self._start, None
-        while True:
+    def _search(self) -> tuple[int, Solution, float]:
+        """Return the first level that meets the tolerance, or else the best, with its solution and estimate."""
+        level, best, comm = self._start, None, self.problem.mesh.comm
+        while level < len(self._levels) or self._grow():
             solution = self._levels[level]._solve()
-            estimate = solution.estimate()
+            _, estimate = solution._squared_errors("L2")
+            estimate = comm.bcast(estimate)
             if _SAFETY * estimate <= self.tolerance:
                 # Start lower next time if this was easy, so that one hard instance does not slow a whole sweep.
                 self._start = max(0, level - (30 * _SAFETY * estimate <= self.tolerance))
-                return solution
-            if best is None or estimate < best[1]:
-                best = solution, estimate
+                return level, solution, estimate
+            if best is None or estimate < best[2]:
+                best = level, solution, estimate
             level += 1
-            if level == len(self._levels) and not self._grow():
-                raise ToleranceError(
-                    f"The best estimated error, {best[1]:.2e}, does not meet the tolerance {self.tolerance:.2e} with "
-                    f"its safety factor {_SAFETY}, within max_unknowns = {self.max_unknowns}. Raise max_unknowns or "
-                    "the tolerance, or use this error's .solution." + _NEAR_ZERO * (best[1] > 1),
-                    *best,
-                )
+        assert best is not None
+        return best
+
+    def _accepted(self, solution: Solution, estimate: float, cause: str, data_limit: tuple[float, str]) -> Solution:
+        if data_limit[0] > self.tolerance / _SAFETY:
+            warnings.warn(f"The tolerance holds only for the data as given. {data_limit[1]}", stacklevel=3)
+        if _SAFETY * estimate <= self.tolerance:
+            return solution
+        near_zero = estimate > 1 and self.problem._is_linear
+        raise ToleranceError(
+            f"The best estimated error, {estimate:.2e}, does not meet the tolerance {self.tolerance:.2e} with "
+            f"its safety factor {_SAFETY}, within max_unknowns = {self.max_unknowns}. Raise max_unknowns or "
+            f"the tolerance, or use this error's .solution.{_NEAR_ZERO * near_zero} {cause}".strip(),
+            solution,
+            estimate,
+        )
+
+    def _solve(self) -> Solution:
+        _, solution, estimate = self._search()
+        return self._accepted(solution, estimate, solution._hidden_cause("L2", estimate), solution._data_limit)
+
+    def _solve_share(self, instances: list[dict[str, float]]) -> list[tuple]:
+        """Return what another member needs to rebuild each result."""
+        results = []
+        for instance in instances:
+            with assigned(self.problem.parameters, instance):
+                level, solution, estimate = self._search()
+            results.append(
+                (level, solution._state, estimate, solution._hidden_cause("L2", estimate), solution._data_limit)
+            )
+        return results
 
     def solve(self, /, **values: float) -> Solution:
         """Solve for one set of parameter values.
@@ -137,20 +163,33 @@ class AdaptiveSolver:
         self.problem.parameters.assign(**check_values(self.problem, self._prior, values))
         return self._solve()
 
-    def solve_many(self, samples: Iterable[Mapping[str, float]]) -> list[Solution]:
-        """Solve a sweep.
+    def solve_many(self, samples: Iterable[Mapping[str, float]], ensemble: fd.Ensemble | None = None) -> list[Solution]:
+        """Solve a sweep. Collective, also over `ensemble`.
 
         Parameters
         ----------
         samples
             One ``{name: value}`` per instance. The parameters are left as they were.
+        ensemble
+            Spreads the instances over its members. Each must have built the same problem on ``ensemble.comm``.
 
         Returns
         -------
         list of Solution
+            One per sample, in order, on every member.
         """
-        solutions = []
-        for instance in [check_values(self.problem, self._prior, sample) for sample in samples]:
-            with assigned(self.problem.parameters, instance):
-                solutions.append(self._solve())
-        return solutions
+        instances, solutions = check_samples(self.problem, self._prior, samples, ensemble), []
+        if ensemble is None:
+            for instance in instances:
+                with assigned(self.problem.parameters, instance):
+                    solutions.append(self._solve())
+            return solutions
+        results = shared_out(ensemble, instances, self._solve_share)
+        for level in sorted({level for level, *_ in results}):
+            with agreed(ensemble.global_comm):
+                while len(self._levels) <= level:
+                    if not self._grow():
+                        raise ValueError("Each member needs the same max_unknowns.")
+                self._levels[level]._follow_changes()
+            check_same(ensemble, self._levels[level].problem)
+        return [self._accepted(Solution(self._levels[level], state), *verdict) for level, state, *verdict in results]

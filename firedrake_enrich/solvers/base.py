@@ -8,41 +8,31 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 import firedrake as fd
+import numpy as np
 from firedrake.petsc import PETSc
 
-from ..bridge.prior import Prior
-from ..problem.parallel import agreed, anywhere
-from ..problem.parameters import assigned, checked, current
+from ..problem.internals import basis_functions
+from ..problem.parallel import anywhere
+from ..problem.parameters import assigned, current, in_box
 from ..problem.problem import Problem
-from ..problem.watch import Watch
+from ..problem.watch import Snapshot, Watch
+from .checks import SINGULAR
+from .estimate import SharedErrors, reference_setting
 from .functionals import Integrals, accurate_degree
-from .linear import SINGULAR, floats
+from .layers import Layers
+from .linear import floats
+from .nullspace import rows_of
 from .options import Options
 from .quadrature import discretise
 from .rescale import Rescaling
 from .solution import Solution
+from .sweeps import check_samples, check_values, shared_out
 from .trial import Method, State, Trial
 
 T = TypeVar("T")
 _MOST_CACHED = 12
 _VALUES_PER_BATCH = 2**21
-
-
-def check_values(problem: Problem, prior: Prior | None, values: Mapping[str, Any]) -> dict[str, float]:
-    """Return a value for every parameter, the same on all ranks. Warn if the prior extrapolates. Collective."""
-    comm = problem.mesh.comm
-    with agreed(comm):
-        complete = checked(problem.parameters, current(problem.parameters) | dict(values))
-    if comm.size > 1 and any(other != complete for other in comm.allgather(complete)):
-        raise ValueError("The ranks were given different parameter values. Seed their samples alike.")
-    for name, (low, high) in (prior and prior.box or {}).items():
-        if not low <= complete[name] <= high:
-            warnings.warn(
-                f"Parameter '{name}' is outside the range [{low:g}, {high:g}] that the prior was trained on. "
-                "The solution is valid, but the gain may be small.",
-                stacklevel=3,
-            )
-    return complete
+_UNBALANCED = 1e-4
 
 
 class Solver:
@@ -61,77 +51,119 @@ class Solver:
             raise ValueError("rescale=True needs a linear problem. Leave it out for a nonlinear one.")
         if options.nullspace is None and floats(problem):
             raise ValueError(SINGULAR)
-        self.problem, self._method, self._options = problem, method, options
+        self.problem, self._method, self._options = problem, method, options.on(problem.space)
         self._trial = Trial.of(problem, method)
-        self._geometry = Watch([problem.mesh.coordinates])
-        self._data: tuple[list, Watch] = [], Watch([])
-        self._cache: dict[Any, Any] = {}
-        problem._follow_origin()
-        self._follow_mesh()
+        self._layers = Layers(problem) if method.strong else None
+        self._seen: Snapshot | None = None
+        self._cache: dict[Any, tuple[Any, Watch]] = {}
+        self._follow_changes()
 
     @property
     def quadrature_degree(self) -> int:
         """The quadrature degree in use."""
         return self._discretisation.degree
 
-    def _follow_mesh(self) -> None:
-        problem = self.problem
-        if not anywhere(problem.mesh.comm, self._geometry.changed()):
-            return
-        seen, self._geometry.seen = self._geometry.seen, None  # so that a failed set-up is tried again
-        self._cache.clear()
-        self._discretisation = discretise(problem, self._trial, self._options)
-        self._rescaling = None
-        if self._method.rescale:
+    def _follow_changes(self) -> None:
+        """Make again whatever a change of the user's has outdated."""
+        problem, comm, before = self.problem, self.problem.mesh.comm, self._seen
+        problem._follow_changes()
+        now = problem._snapshot()
+        changed = anywhere(comm, now != before)
+        moved = changed and anywhere(comm, before is None or now.geometry != before.geometry)
+        self._seen = None  # so that a failed set-up is tried again
+        if self._falls_back_to_weak(changed) or moved:
+            self._cache.clear()
+            self._discretisation = discretise(problem, self._trial, self._options)
+        if (
+            self._method.rescale
+            and changed
+            and (moved or anywhere(comm, before and now.conditions != before.conditions))
+        ):
             self._rescaling = Rescaling(problem, self._trial, self._options, self.quadrature_degree)
-        self._geometry.seen = seen
+        self._seen = now
 
-    def _cached(self, key: Any, make: Callable[[], T]) -> T:
-        """Keep compiled things that this solver's solutions share, dropping the least recently used."""
-        self._cache[key] = self._cache.pop(key) if key in self._cache else make()
+    def _falls_back_to_weak(self, changed: bool) -> bool:
+        """Give the strong source up for good, if it would lose a layer of the present data."""
+        mu, layers = self.problem.parameters, self._layers
+        if layers is None or not layers.possible or (not changed and in_box(mu, current(mu))):
+            return False
+        if not layers.found(in_box=changed):
+            return False
+        self._layers = None
+        if self._method.source_stated:
+            warnings.warn(
+                'source="strong" may lose a layer: a coefficient of the flux is steep or singular. Leave source out.',
+                stacklevel=5,
+            )
+            return False
+        self._trial.method = self._method = replace(self._method, strong=False)
+        return True
+
+    def _cached(self, key: Any, make: Callable[[], T], meshes: Iterable[fd.MeshGeometry] = ()) -> T:
+        """Keep compiled things that solutions share until one of `meshes` moves, dropping the least recently used."""
+        entry = self._cache.pop(key, None)
+        if entry is None or entry[1].changed(self.problem.mesh.comm):
+            entry = make(), Watch(mesh for mesh in meshes if mesh is not self.problem.mesh)
+            entry[1].values()
+        self._cache[key] = entry
         if len(self._cache) > _MOST_CACHED:
             del self._cache[next(iter(self._cache))]
-        return self._cache[key]
+        return entry[0]
 
-    def _data_token(self) -> object:
-        """Return an object that stays the same until anything but the parameters changes on this rank."""
-        items, watch = self._data
-        now = self.problem._data()
-        if len(now) != len(items) or not all(a is b or a == b for a, b in zip(now[1:], items[1:])):
-            parameters = self.problem.parameters
-            self._data = now, (watch := Watch(now, ignore=[parameters[name] for name in parameters]))
-        watch.changed()
-        return watch.seen
+    def _reference(self) -> Solver:
+        """Return the solver that estimates compare with. It has default PETSc options."""
 
-    def _two_degrees_higher(self) -> Solver:
-        """Return the solver that estimates compare with. It has finer quadrature, and default PETSc options."""
-        problem = self.problem.on(degree=self.problem._degree + 2)
-        degree = max(self.quadrature_degree + 4, 2 * problem._degree + 2)
-        method = replace(self._method, quadrature_degree=degree, interpolated=False, interpolation_degree=None)
-        return Solver(
-            problem, method, replace(self._options.on(problem.space), solver_parameters={}, options_prefix=None)
+        def make() -> Solver:
+            options = replace(self._options, solver_parameters={}, options_prefix=None)
+            return Solver(*reference_setting(self.problem, self._method, self.quadrature_degree), options)
+
+        return self._cached("reference", make)
+
+    def _shared_errors(self, snapshot: Snapshot) -> SharedErrors:
+        """Return the errors that the reference would share, for the present data."""
+
+        def make() -> SharedErrors:
+            return SharedErrors(self.problem, self._method, self._reference().quadrature_degree, snapshot)
+
+        if anywhere(self.problem.mesh.comm, self._cached("shared", make).snapshot != snapshot):
+            del self._cache["shared"]
+        return self._cached("shared", make)
+
+    def _orthogonal_to_null_space(self, state: State) -> State:
+        """Pick the same one of the solutions, whatever the space and the prior."""
+        mesh, basis, v = self.problem.mesh, self._options.nullspace, fd.TestFunction(self.problem.space)
+        dx, rows = (
+            fd.dx(mesh, degree=accurate_degree(mesh, self.problem._degree, self.quadrature_degree)),
+            rows_of(basis),
         )
 
-    def _with_zero_mean(self, state: State) -> State:
-        mesh = self.problem.mesh
-        dx = fd.dx(mesh, degree=accurate_degree(mesh, self.problem._degree, self.quadrature_degree))
-        integrals = self._cached("mean", lambda: Integrals([self._trial.expression * dx, 1 * dx]))
+        def products(integrals: Integrals) -> np.ndarray:
+            return mesh.comm.allreduce(np.array([rows @ moments.dat.data_ro.reshape(-1) for moments in integrals()]))
+
+        gram = self._cached(
+            "gram", lambda: products(Integrals([fd.inner(n, v) * dx for n in basis_functions(basis)[0]]))
+        )
         self._trial.load(state)
-        total, volume = integrals()
+        (along,) = products(self._cached("moments", lambda: Integrals([fd.inner(self._trial.expression, v) * dx])))
+        part = np.linalg.solve(gram, along) @ rows
         if self._method.weighted:
-            return replace(state, offset=-total / volume)
-        return replace(state, values=state.values - total / volume)
+            return replace(state, offset=-mesh.comm.allreduce(part.sum()) / self.problem.space.dim())
+        return replace(state, values=state.values - part)
 
     @PETSc.Log.EventDecorator("EnrichSolve")
     def _solve(self) -> Solution:
-        self.problem._follow_origin()
-        self._follow_mesh()
+        self._follow_changes()
         state = self._discretisation.solve()
-        if self._rescaling is not None:
+        if self._method.rescale:
             state = self._rescaling(state)
-        nullspace = self._options.nullspace
-        if nullspace is not None and nullspace.nullspace().hasConstant() and not self.problem.space.value_shape:
-            state = self._with_zero_mean(state)
+        if self._options.nullspace is not None:
+            if (share := self._discretisation.imbalance()) > _UNBALANCED:
+                warnings.warn(
+                    f"The sources do not balance: a share of {share:.0e} has nowhere to go, so no solution exists. "
+                    "It was spread over the nodes and taken away. Correct the sources, or add a boundary condition.",
+                    stacklevel=4,
+                )
+            state = self._orthogonal_to_null_space(state)
         return Solution(self, state)
 
     def solve(self, /, **values: float) -> Solution:
@@ -169,21 +201,14 @@ class Solver:
         list of Solution
             One per sample, in order, on every member.
         """
-        instances = [check_values(self.problem, self._method.prior, sample) for sample in samples]
+        instances = check_samples(self.problem, self._method.prior, samples, ensemble)
         if ensemble is None:
             return self._sweep(instances)
-        across, members = ensemble.ensemble_comm, ensemble.ensemble_size
-        mine = instances, self.problem.mesh.coordinates.dat.data_ro.tobytes(), self.problem.space.dim()
-        misplaced = self.problem.mesh.comm.size != ensemble.comm.size
-        if anywhere(ensemble.global_comm, across.bcast(mine) != mine or misplaced):
-            raise ValueError("Each member needs the same samples, and the same mesh built with comm=ensemble.comm.")
-        with agreed(across):
-            states = [solution._state for solution in self._sweep(instances[across.rank :: members])]
-        shares = across.allgather(states)
-        return [Solution(self, shares[i % members][i // members]) for i in range(len(instances))]
+        states = shared_out(ensemble, instances, lambda mine: [solution._state for solution in self._sweep(mine)])
+        return [Solution(self, state) for state in states]
 
     def _sweep(self, instances: list[dict[str, float]]) -> list[Solution]:
-        self._follow_mesh()
+        self._follow_changes()
         mu, samplers, solutions = self.problem.parameters, self._discretisation.samplers, []
         size = max(self.problem.mesh.comm.allgather(sum(sampler.size for sampler in samplers)))
         batch = max(1, _VALUES_PER_BATCH // max(size, 1))

@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from ..problem.boundary import owned_nodes
 from ..problem.internals import boundary_datum
 from ..problem.parallel import anywhere
 from ..problem.problem import Problem
@@ -26,7 +27,7 @@ class Dirichlet:
         layout = np.arange(owned * width).reshape(owned, width)
         picks = []
         for bc in problem.bcs:
-            nodes, component = np.unique(bc.nodes[bc.nodes < owned]), bc.function_space().component
+            nodes, component = owned_nodes(bc), bc.function_space().component
             picks.append((bc, nodes, layout[nodes] if component is None else layout[nodes, component, None]))
         self.fixed = np.unique(np.concatenate([np.empty(0, dtype=int), *(where.ravel() for _, _, where in picks)]))
         self._conditions = [(bc, nodes, np.searchsorted(self.fixed, where)) for bc, nodes, where in picks]
@@ -38,6 +39,8 @@ class Dirichlet:
         """Return the data at the fixed unknowns. As in Firedrake, a later condition overrides an earlier one."""
         values = np.zeros(len(self.fixed))
         for bc, nodes, where in self._conditions:
+            if type(bc) is not fd.DirichletBC:
+                _ = bc.function_arg  # a subclass may update its datum here
             datum = boundary_datum(bc)
             if isinstance(datum, ufl.classes.Zero):
                 values[where] = 0

@@ -13,6 +13,7 @@ import firedrake as fd
 
 from ..problem.parallel import agreed
 from ..problem.problem import lagrange_space
+from .paraview import write_pvd
 from .quadrature import rms, rough_error
 
 if TYPE_CHECKING:
@@ -27,8 +28,7 @@ def resolved(solution: Solution) -> fd.Function:
     mesh, own = space.mesh(), space.ufl_element().degree()
     if solution._trial.prior is None:
         return solution.interpolate(space)
-    # An estimate would cost a larger solve. The correction's roughness gives the error's order of magnitude.
-    allowed = max(1e-12, 0.3 * _rough_relative_error(solution))
+    allowed = _allowed_loss(solution)
     for degree in range(own + 2, max(own + 2, _HIGHEST_DEGREE[mesh.topological_dimension]) + 2, 2):
         function = solution.interpolate(lagrange_space(mesh, degree, space.value_shape))
         if (lost := solution.relative_error(function)) <= allowed:
@@ -40,10 +40,23 @@ def resolved(solution: Solution) -> fd.Function:
     return function
 
 
-def _rough_relative_error(solution: Solution) -> float:
+def checked_interpolant(solution: Solution, space: fd.FunctionSpace) -> fd.Function:
+    """Interpolate, and warn if that adds an error that matters."""
+    function = solution.interpolate(space)
+    if (lost := solution.relative_error(function)) > _allowed_loss(solution):
+        warnings.warn(
+            f"As a Function of degree {space.ufl_element().degree()}, solution.ufl has an extra relative error of "
+            f"{lost:.1e}. Write assemble(fe.expand(form)) or solution.relative_error(exact), which are exact.",
+            stacklevel=2,
+        )
+    return function
+
+
+def _allowed_loss(solution: Solution) -> float:
+    # An estimate would cost a larger solve. The correction's roughness gives the error's order of magnitude.
     comm, values = solution.space.mesh().comm, solution.interpolate(solution.space).dat.data_ro
     weight = 1.0 if solution.lift is None else rms(comm, values + solution.lift)
-    return weight * rough_error(solution._trial, solution._state) / (rms(comm, values) or 1.0)
+    return max(1e-12, 0.3 * weight * rough_error(solution._trial, solution._state) / (rms(comm, values) or 1.0))
 
 
 def save(solution: Solution, path: str | os.PathLike, degree: int | None) -> fd.Function:
@@ -65,7 +78,7 @@ def save(solution: Solution, path: str | os.PathLike, degree: int | None) -> fd.
             else solution.interpolate(lagrange_space(mesh, degree, space.value_shape))
         )
         if path.suffix == ".pvd":
-            fd.VTKFile(str(scratch / path.name), comm=comm).write(function)
+            write_pvd(function, scratch / path.name)
         else:
             with fd.CheckpointFile(str(scratch / path.name), "w", comm=comm) as file:
                 file.save_function(function)

@@ -9,6 +9,7 @@ from ufl.core.expr import Expr
 from ..bridge.binding import PriorField, bind
 from ..bridge.quadrature import fixed_degree, stated_degree, with_degree
 from ..problem.problem import Problem
+from ..problem.stand_ins import outer_operators
 from ..problem.strong_form import integrate_by_parts
 from ..problem.watch import subexpressions
 from .trial import Trial
@@ -33,6 +34,8 @@ def with_quadrature(form: ufl.Form, degree: int, keep_stated: bool = False) -> u
     integrals = []
     for integral in expand_derivatives(form).integrals():
         own = stated_degree(integral) if keep_stated else fixed_degree(integral)
+        if own is None and not keep_stated:  # a lumped or a custom rule may not have this degree
+            integral = integral.reconstruct(metadata={})
         integrals.append(with_degree(integral, int(min(degree, _exact_degree(integral))) if own is None else own))
     return ufl.Form(integrals)
 
@@ -64,7 +67,13 @@ def enriched_forms(
         slope = ufl.zero(*ufl.grad(unknown).ufl_shape) if u is start and prior is None else ufl.grad(u)
         return ufl.replace(form, {unknown: u, ufl.grad(unknown): slope, v: trial.weight * v, step: trial.weight * step})
 
-    weak, jacobian = problem._residual, at(problem._jacobian, state)
+    weak, jacobian = problem._residual, problem._jacobian
+    if method.prior is None and problem._written is not weak:
+        weak = problem._written
+        if any(outer_operators(weak)):  # of the unknown, so that Firedrake has to differentiate them
+            return [ufl.replace(weak, {unknown: trial.correction})], []
+        jacobian = expand_derivatives(fd.derivative(weak, unknown))
+    jacobian = at(jacobian, state)
     if problem._is_linear:
         residual = at(integrate_by_parts(weak, unknown, with_boundary) if method.strong else weak, start)
         if with_correction:

@@ -10,9 +10,10 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from ..bridge.binding import bind
-from ..bridge.operator import operators
+from ..bridge.operator import exactly, operators
 from ..bridge.quadrature import quadrature_element
 from ..problem.internals import get_assembler
+from ..problem.rewriting import expanded
 from ..problem.transfer import Transfer
 from ..problem.watch import subexpressions
 from .quadrature import MOST_POINTS, count_points
@@ -73,7 +74,7 @@ class Distance:
     def __init__(self, trial: Trial, exact: Expr, norm: str, degree: int | None, at_least: int = 0) -> None:
         if norm not in ("L2", "H10", "H1"):
             raise ValueError(f'norm must be "L2", "H10" (the gradient alone) or "H1", not {norm!r}.')
-        ours = trial.space.mesh()
+        ours, exact = trial.space.mesh(), expanded(exactly(exact))
         if exact.ufl_shape != trial.space.value_shape:
             raise ValueError(f"exact has the shape {exact.ufl_shape}, but the solution {trial.space.value_shape}.")
         theirs, *more = extract_domains(exact) or [ours]
@@ -87,6 +88,7 @@ class Distance:
             highest = max(f.ufl_element().embedded_superdegree or 0 for f in [trial.correction, *functions])
             degree = accurate_degree(ours, highest, at_least) if self.mesh is ours else 2 * highest + 2
         self._updates: list = []
+        self.meshes = [ours, theirs]
 
         def parts(u: Expr, source: fd.MeshGeometry) -> list[Expr]:
             slope = ufl.grad(u) if extract_domains(u) else ufl.zero(*u.ufl_shape, ours.geometric_dimension)
@@ -110,6 +112,7 @@ class Distance:
         (squares,) = self._integrals()
         data = squares.dat.data_ro if squares else np.zeros((self.mesh.cell_set.size, 2))
         error, size = self.mesh.comm.allreduce(data.sum(0))
+        self.squared_size = float(size)
         if not np.isfinite(error + size):
             raise ValueError("The exact solution is not finite at these parameter values.")
         if size == 0 and error > 0:

@@ -37,7 +37,8 @@ class StandardSolver(Solver):
     quadrature_degree
         By default, the lowest degree that trial solves show not to limit the accuracy.
     nullspace, near_nullspace, options_prefix
-        As for Firedrake's ``solve``. With a constant null space, a scalar solution has zero mean.
+        As for Firedrake's ``solve``. The solution is orthogonal to the null space in L2: for the constants, it has
+        zero mean.
     """
 
     def __init__(
@@ -66,7 +67,8 @@ class AdditiveSolver(Solver):
     source
         ``"weak"`` integrates the prior's gradient against the test function's. ``"strong"`` integrates the prior's
         residual, which needs fewer points, and a prior with no kink. Terms whose flux may jump between cells stay
-        weak. The default is strong for priors from `train` that are sure to be smooth, and weak for all others.
+        weak. The default is strong if the prior is from `train` and sure to be smooth, and a test finds no steep
+        coefficient.
     evaluation
         ``"quadrature"`` evaluates the prior at the quadrature points. ``"interpolation"`` interpolates it, or for
         the strong source its derivatives, into a Lagrange space.
@@ -103,6 +105,7 @@ class AdditiveSolver(Solver):
         method = Method(
             prior,
             strong=source == "strong" if source else smooth and evaluation == "quadrature",
+            source_stated=source is not None,
             interpolated=evaluation == "interpolation",
             interpolation_degree=interpolation_degree,
             rescale=rescale,

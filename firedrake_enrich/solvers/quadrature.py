@@ -11,8 +11,10 @@ from ..bridge.quadrature import stated_degree
 from ..bridge.sampling import Sampler
 from ..problem.cells import cell_values, exponents, monomials
 from ..problem.internals import reference_nodes
+from ..problem.parallel import anywhere
 from ..problem.parameters import assigned, corners, current
 from ..problem.problem import Problem
+from ..problem.stand_ins import outer_operators
 from .discretisation import Discretisation
 from .options import Options
 from .trial import State, Trial
@@ -51,8 +53,9 @@ def rough_error(trial: Trial, state: State) -> float:
 def _attempt(discretisation: Discretisation, instance: dict[str, float], lift: float | None = None) -> State | None:
     try:
         with assigned(discretisation.problem.parameters, instance):
+            discretisation.problem._follow_changes()
             return discretisation.solve(lift)
-    except (ValueError, fd.ConvergenceError):
+    except (ValueError, fd.ConvergenceError, PETSc.Error):
         return None  # the user may never ask for this instance, and gets the error then if they do
 
 
@@ -80,7 +83,7 @@ def discretise(problem: Problem, trial: Trial, options: Options) -> Discretisati
     ladder = sorted({max(floor, 2 * problem._degree + extra) for extra in _EXTRA_DEGREES[mesh.topological_dimension]})
     low = Discretisation(problem, trial, options, ladder[0])
     ladder = [degree for degree in ladder[1:] if count_points(mesh, degree) <= MOST_POINTS]
-    if not ladder:
+    if not ladder or (trial.prior is None and any(outer_operators(problem._written))):
         return low
     most = min(8, MOST_POINTS // count_points(mesh, ladder[0]) - 1)
     attempts = [
@@ -96,7 +99,7 @@ def discretise(problem: Problem, trial: Trial, options: Options) -> Discretisati
             if better := _attempt(high, state.parameters, state.lift) or _attempt(high, state.parameters):
                 change = rms(mesh.comm, better.values - state.values)
                 error, noise = rough_error(trial, better), _rounding(trial, at_nodes, better, high.system.tolerance)
-                if change > _SHARE_OF_ERROR * error + noise:
+                if anywhere(mesh.comm, change > _SHARE_OF_ERROR * error + noise):
                     unsettled.append(better)
                     worst = max(worst, change / (error + noise or change))
         if not unsettled:

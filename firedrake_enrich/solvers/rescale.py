@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
+from ..problem.boundary import covers_markers, lies_on_boundary
 from ..problem.internals import boundary_datum
 from ..problem.problem import Problem
 from ..problem.strong_form import split
@@ -58,6 +59,11 @@ class Rescaling:
         shape = problem.space.value_shape
         for bc in problem.bcs:
             component, datum = bc.function_space().component, boundary_datum(bc)
+            if not covers_markers(bc) or not lies_on_boundary(bc):
+                raise ValueError(
+                    f"rescale=True needs conditions on marked boundary facets, but a {type(bc).__name__} fixes other "
+                    "nodes. Leave rescale out."
+                )
             for index in np.ndindex(*shape) if component is None else [(component,)]:
                 for marker in bc.sub_domain:
                     parts["everywhere" if marker == "on_boundary" else marker, index] = (

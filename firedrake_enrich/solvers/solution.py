@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
+import warnings
 from typing import TYPE_CHECKING, Any, cast
 
 import firedrake as fd
@@ -13,18 +14,24 @@ from firedrake.functionspaceimpl import WithGeometry
 from numpy.typing import ArrayLike
 from ufl import as_ufl
 from ufl.core.expr import Expr
+from ufl.domain import extract_domains
 
 from ..bridge.prior import Prior
 from ..bridge.sampling import check_nodal
 from ..prior.autograd import Request
 from ..problem.parallel import agreed, anywhere
-from ..problem.parameters import Parameters, assigned, bounds
+from ..problem.parameters import Parameters, bounds
+from ..problem.watch import Snapshot
 from . import export
+from .blind_spots import Hidden
+from .function import SolutionFunction, fine_space
 from .functionals import Distance
 from .trial import State, Trial
 
 if TYPE_CHECKING:
     from .base import Solver
+
+_ROUNDING = 1e-11
 
 
 class Solution:
@@ -32,8 +39,14 @@ class Solution:
 
     def __init__(self, solver: Solver, state: State) -> None:
         self._solver, self._state, self._trial = solver, state, solver._trial
-        self._tokens = solver._data_token(), solver._geometry.seen
+        self._snapshot = cast(Snapshot, solver._seen)
         self._finer_solution: Solution | None = None
+        self._hidden: dict[str, Hidden] = {}
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("function_space", "ufl_shape", "ufl_element", "dat", "dx", "sub", "subfunctions"):
+            raise AttributeError(f"A Solution is not a Function, and has no '{name}'. Write solution.ufl in its place.")
+        raise AttributeError(f"A Solution has no attribute '{name}'.")
 
     def __repr__(self) -> str:
         return f"<Solution at {self.parameters}, {self.space.dim()} unknowns>"
@@ -71,16 +84,27 @@ class Solution:
         return correction
 
     @functools.cached_property
-    def ufl(self) -> Expr:
-        """The solution as a UFL expression for your own forms, which then go through `expand`."""
+    def _expression(self) -> Expr:
         frozen = Parameters(**bounds(self._trial.parameters))
         frozen.assign(**self.parameters)
         trial = Trial(self.space, frozen, self._trial.method)
         trial.load(self._state)
         return trial.expression
 
+    @functools.cached_property
+    def ufl(self) -> Expr:
+        """The solution for your own forms, norms and plots.
+
+        To Firedrake it is a ``Function`` of a high degree. In a form that goes through `expand`, it is the prior and
+        its correction themselves, which is exact and cheaper.
+        """
+        if self._trial.prior is None:
+            return self._expression
+        space = self._solver._cached("fine space", lambda: fine_space(self.space))
+        return SolutionFunction.of(space, self._expression, lambda: export.checked_interpolant(self, space))
+
     def _check_mesh(self) -> None:
-        if anywhere(self.space.mesh().comm, [self.space.mesh().coordinates.dat.data_ro.tobytes()] != self._tokens[1]):
+        if anywhere(self.space.mesh().comm, self._solver.problem._geometry.values() != self._snapshot.geometry):
             raise ValueError("The mesh has moved since this solution was computed. Solve again.")
 
     def _distance(self, exact: Any, norm: str, degree: int | None = None) -> Distance:
@@ -91,14 +115,16 @@ class Solution:
             if exact.parameters != self.parameters:
                 raise ValueError(f"The solutions are for different parameters: {exact.parameters}, {self.parameters}.")
             if exact._trial is self._trial or exact._trial.parameters is not self._trial.parameters:
-                key = exact = exact.ufl
+                key = exact = exact._expression
             else:
                 exact._trial.load(exact._state)
                 key, exact = exact._trial, exact._trial.expression
         at_least = solver.quadrature_degree + 2
         # The entry holds the key, so that its id stays unique.
         return solver._cached(
-            (id(key), norm, degree), lambda: (Distance(self._trial, as_ufl(exact), norm, degree, at_least), key)
+            (id(key), norm, degree),
+            lambda: (Distance(self._trial, as_ufl(exact), norm, degree, at_least), key),
+            extract_domains(as_ufl(exact)),
         )[0]
 
     def relative_error(self, exact: Any, norm: str = "L2", *, quadrature_degree: int | None = None) -> float:
@@ -122,22 +148,44 @@ class Solution:
         with self._trial.holding(self._state):
             return self._distance(exact, norm, quadrature_degree)()
 
-    def _finer(self) -> Solution:
-        if self._finer_solution is None:
-            self._check_mesh()
-            solver, problem = self._solver, self._solver.problem
-            problem._follow_origin()
-            if anywhere(problem.mesh.comm, solver._data_token() != self._tokens[0]):
-                raise ValueError(
-                    "A coefficient or boundary value has changed since this solution was computed. "
-                    "Estimate the error before the change, or solve again."
+    def _squared_errors(self, norm: str) -> tuple[np.ndarray, float]:
+        """Return the estimate's square in each of this rank's cells, and the estimate."""
+        self._check_mesh()
+        solver, problem, comm = self._solver, self._solver.problem, self.space.mesh().comm
+        stale = anywhere(comm, problem._snapshot() != self._snapshot)
+        if stale and not self._hidden:
+            raise ValueError(
+                "A coefficient or boundary value has changed since this solution was computed. "
+                "Estimate the error before the change, or solve again."
+            )
+        with self._trial.holding(self._state):
+            self._finer_solution = self._finer_solution or solver._reference()._solve()
+            distance = self._distance(self._finer_solution, norm)
+            squares = abs(distance.by_cell())
+            visible = comm.allreduce(squares.sum())
+            if norm not in self._hidden and not stale:
+                shared = solver._shared_errors(self._snapshot)
+                self._hidden[norm] = shared.hidden(
+                    self._state,
+                    norm,
+                    distance.squared_size,
+                    np.sqrt(visible),
+                    functools.cache(lambda: self.interpolate(self.space)),
                 )
-            with assigned(problem.parameters, self.parameters):
-                self._finer_solution = solver._cached("finer", solver._two_degrees_higher)._solve()
-        return self._finer_solution
+                self._data_limit = shared.data_error, shared.data_warning
+        hidden = self._hidden.get(norm) or next(iter(self._hidden.values()))
+        return squares + hidden.by_cell, float(np.sqrt(visible + hidden.size**2))
+
+    def _hidden_cause(self, norm: str, estimate: float) -> str:
+        """Return what to tell the user, if most of an estimate comes from features far smaller than a cell."""
+        hidden = self._hidden.get(norm)
+        return hidden.cause if hidden and hidden.size > max(0.7 * estimate, _ROUNDING) else ""
 
     def estimate(self, norm: str = "L2") -> float:
         """Estimate the relative error with no exact solution, from one more solve of degree k + 2.
+
+        Features of the prior and of the data that are too small for either solve are added, with a warning. Another
+        warning says if data given as a ``Function`` limit the accuracy.
 
         Parameters
         ----------
@@ -148,7 +196,12 @@ class Solution:
         -------
         float
         """
-        return self.relative_error(self._finer(), norm)
+        _, estimate = self._squared_errors(norm)
+        if cause := self._hidden_cause(norm, estimate):
+            warnings.warn(cause, stacklevel=2)
+        if self._data_limit[0] > max(3 * estimate, _ROUNDING):
+            warnings.warn(f"The estimate is for the data as given. {self._data_limit[1]}", stacklevel=2)
+        return estimate
 
     def indicators(self, norm: str = "L2") -> fd.Function:
         """Show where the estimated error is.
@@ -163,10 +216,8 @@ class Solution:
         firedrake.Function
             One value per cell. Their squares add up to the square of `estimate`.
         """
-        finer = self._finer()
         field = fd.Function(fd.FunctionSpace(self.space.mesh(), "DG", 0), name="error_indicator")
-        with self._trial.holding(self._state):
-            field.dat.data_wo[:] = np.sqrt(abs(self._distance(finer, norm).by_cell()))
+        field.dat.data_wo[:] = np.sqrt(self._squared_errors(norm)[0])
         return field
 
     def interpolate(self, W: WithGeometry) -> fd.Function:
@@ -187,7 +238,10 @@ class Solution:
         check_nodal(W, self.space.value_shape)
         result = fd.Function(W, name="solution")
         with trial.holding(self._state):
-            self._solver._cached(W, lambda: fd.get_interpolator(fd.interpolate(trial.correction, W))).assemble(result)
+            transfer = self._solver._cached(
+                W, lambda: fd.get_interpolator(fd.interpolate(trial.correction, W)), [W.mesh()]
+            )
+            transfer.assemble(result)
             if trial.prior is not None:
                 prior = trial.prior.values_at_nodes(W)().reshape(result.dat.data_ro.shape)
                 result.dat.data_wo[...] = self._state.combine(prior, result.dat.data_ro, trial.method.weighted)

@@ -25,6 +25,7 @@ class Method:
 
     prior: Prior | None = None
     strong: bool = False
+    source_stated: bool = False
     interpolated: bool = False
     interpolation_degree: int | None = None
     rescale: bool = False

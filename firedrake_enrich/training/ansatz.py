@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..bridge.equations import Equations
 from ..prior.graph import ONE, Node, apply, leaf, symbols, total
 from . import conditions
-from .equations import Equations
 from .interfaces import find_interfaces
 from .pilot import Scales, Snapshot, fit_logarithm, normalised_parameters, rms
 

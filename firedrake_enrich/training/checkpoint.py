@@ -12,13 +12,13 @@ import numpy as np
 import torch
 from mpi4py import MPI
 
+from ..bridge.equations import Equations
 from ..bridge.prior import Prior
 from ..prior import container
 from ..prior.graph import Node, Symbol, constant, substitute
+from ..problem.domain import Points
 from ..problem.parallel import agreed, anywhere
 from .ansatz import Hints
-from .domain import Points
-from .equations import Equations
 from .settings import MLP, Adam
 
 

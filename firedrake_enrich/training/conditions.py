@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..bridge.equations import Equations, is_closed
 from ..prior.calculus import partial, spatial
 from ..prior.graph import ONE, ZERO, Node, Symbol, apply, constant, leaf, substitute, symbols, total
-from .equations import Equations, is_closed
 
 _ZERO = 1e-7  # relative; meshes are often written with fewer digits than a float has
 

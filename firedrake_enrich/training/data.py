@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 
+import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..problem.cells import CellPolynomials
+from ..problem.domain import Domain, Points
 from ..problem.parallel import agreed
+from ..problem.parameters import bounds
 from ..problem.problem import Problem
-from .domain import Domain, Points
 from .pilot import plain_solver
 from .table import read_columns
 
@@ -25,6 +28,34 @@ def _array(values: ArrayLike, name: str, rows: int | None = None) -> np.ndarray:
     if not np.isfinite(array).all():
         raise ValueError(f"The data's {name} is not finite in row {np.argwhere(~np.isfinite(array))[0, 0]}. Remove it.")
     return array.reshape(len(array), -1)
+
+
+def within_mesh(known: Points, problem: Problem, domain: Domain) -> Points:
+    """Leave out a few points that lie outside the mesh, and refuse data in other units. Collective."""
+    x, count = known.x, len(known.x)
+    cloud = fd.VertexOnlyMesh(problem.mesh, x, missing_points_behaviour="ignore")
+    found = fd.Function(fd.FunctionSpace(cloud, "DG", 0)).assign(1)
+    found = fd.Function(fd.FunctionSpace(cloud.input_ordering, "DG", 0)).interpolate(found)
+    inside = problem.mesh.comm.bcast(found.dat.data_ro > 0)
+    extents = (
+        f"The data run from {x.min(0).tolist()} to {x.max(0).tolist()}, and the mesh from {domain.low.tolist()} to "
+        f"{domain.high.tolist()}. Check the units, and the order of the columns."
+    )
+    outside = f"{count - inside.sum()} of the {count} data points lie outside the mesh"
+    if 2 * inside.sum() < count:
+        raise ValueError(f"{outside}. {extents}")
+    if not inside.all():
+        warnings.warn(f"{outside}, first in row {inside.argmin()}, and are left out. {extents}", stacklevel=3)
+    elif 0 < np.linalg.norm(np.ptp(x, axis=0)) < 0.02 * domain.size and abs(x).max() < 0.02 * domain.size:
+        warnings.warn(f"The data points all lie next to the origin. {extents}", stacklevel=3)
+    for values, (name, (low, high)) in zip(known.mu[inside].T, bounds(problem.parameters).items()):
+        if abs(np.median(values) - (low + high) / 2) > high - low or 0 < 10 * values.max() < low:
+            warnings.warn(
+                f"The data's '{name}' runs from {values.min():g} to {values.max():g}, far outside its range "
+                f"[{low:g}, {high:g}]. Check its unit.",
+                stacklevel=3,
+            )
+    return Points(x[inside], known.mu[inside], values=known.values[inside])
 
 
 class Data:
@@ -105,7 +136,7 @@ class Data:
         -------
         Data
         """
-        domain, rng = Domain(problem), np.random.default_rng(seed)
+        domain, rng = problem._domain(), np.random.default_rng(seed)
         instances = problem.parameters.sample(samples, seed) if isinstance(samples, int) else samples
         if not instances or points < 1:
             raise ValueError("Data need at least one sample and one point.")

@@ -29,14 +29,35 @@ class FirstOrder:
         self._weights.grad = gradient * factor
         return self._loss * factor
 
+    def _follow_first_rank(self, more: bool) -> bool:
+        """Take over the first rank's weights and its `more`, since unlike processors round differently."""
+        comm = self._objective.comm
+        if comm.size > 1:
+            more, weights = comm.bcast((more, self._weights.detach().cpu()))
+            self._weights.data.copy_(weights)
+        return more
+
+    def _lbfgs_step(self, batch: Batch, model: Model) -> None:
+        """The first rank runs the line search, and the others evaluate for as long as it asks."""
+
+        def closure() -> float:
+            self._follow_first_rank(True)
+            # torch skips curvature pairs below a fixed threshold, which a small loss would never reach.
+            return self._evaluate(batch, model, 1e12)
+
+        if self._objective.comm.rank == 0:
+            self._lbfgs.step(closure)
+            self._follow_first_rank(False)
+        else:
+            while self._follow_first_rank(False):
+                self._evaluate(batch, model, 1.0)
+
     def step(self, iteration: int, model: Model) -> tuple[Model, float]:
         """Return the next model, and the loss on its last batch."""
         recipe, objective = self._recipe, self._objective
         self._weights.data.copy_(model.weights)
         if recipe.lbfgs_from is not None and iteration >= recipe.lbfgs_from:
-            batch = objective.draw(0, self._points, model)
-            # torch skips curvature pairs below a fixed threshold, which a small loss would never reach.
-            self._lbfgs.step(lambda: self._evaluate(batch, model, 1e12))
+            self._lbfgs_step(objective.draw(0, self._points, model), model)
         else:
             self._adam.param_groups[0]["lr"] = recipe.learning_rate * recipe.decay ** (iteration // recipe.decay_every)
             size = min(recipe.batch_size or self._points, self._points)
@@ -44,6 +65,7 @@ class FirstOrder:
             for number in range(iteration * steps, (iteration + 1) * steps):
                 self._evaluate(objective.draw(number, size, model), model, 1.0)
                 self._adam.step()
+        self._follow_first_rank(False)
         return replace(model, weights=self._weights.detach().clone()), self._loss
 
     def state(self) -> dict[str, Any]:

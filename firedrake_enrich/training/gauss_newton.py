@@ -7,17 +7,15 @@ cheap corrections keep a long step in the valley, so the damping can fall by ord
 
 import contextlib
 import math
-import os
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 import torch
 
+from ..bridge.devices import share_of_memory
 from ..prior.model import Model
 from ..problem.parallel import anywhere
 from .objective import Batch, Objective
@@ -34,42 +32,24 @@ def _points(objective: Objective, model: Model, points: int | None) -> int:
     return points or max(300, round(_ROWS_PER_WEIGHT * len(model.weights) / math.sqrt(objective.rows_per_point)))
 
 
-def _free_bytes(device: torch.device) -> float:
-    if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[0]
-    free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    with contextlib.suppress(OSError, ValueError, IndexError):
-        free = 1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
-        limit, used = (int(Path("/sys/fs/cgroup", name).read_text()) for name in ("memory.max", "memory.current"))
-        free = min(free, max(limit - used, limit // 4))  # much of what is used is cache
-    return free
-
-
 def _memory_shortfall(objective: Objective, model: Model, points: int | None) -> str | None:
     """Say why the matrices would not fit, if they would not on some rank. Collective."""
     comm, count = objective.comm, len(model.weights)
-    needed = (
-        8
-        * count
-        * (
-            (3 + torch.get_num_threads()) * count
-            + 1.5 * _points(objective, model, points) * objective.rows_per_point / comm.size
-        )
-    )
-    hosts = comm.allgather(os.uname().nodename)
-    if anywhere(comm, needed * hosts.count(hosts[comm.rank]) > 0.7 * _free_bytes(model.weights.device)):
+    # On a CPU each thread sums a Gram matrix of its own.
+    squares = 3 + (torch.get_num_threads() if model.weights.is_cpu else 1)
+    rows = 1.5 * _points(objective, model, points) * objective.rows_per_point / comm.size
+    needed = 8 * count * (squares * count + rows)
+    if anywhere(comm, needed > 0.7 * share_of_memory(comm, model.weights.device)):
         return f"Levenberg-Marquardt needs {needed / 1e9:.1f} GB of memory for {count} weights: too much."
     return None
 
 
-def suits(objective: Objective, model: Model, points: int | None) -> bool:
-    """Say whether this optimizer is a good default, and warn if not. Collective."""
+def unsuited(objective: Objective, model: Model, points: int | None) -> str | None:
+    """Say why this optimizer is a poor default, if it is. Collective."""
     reason = _memory_shortfall(objective, model, points)
     if reason is None and len(model.weights) > _MOST_WEIGHTS_BY_DEFAULT:
-        reason = f"Levenberg-Marquardt is slow for {len(model.weights)} weights."
-    if reason:
-        warnings.warn(f"{reason} Adam is used instead; a smaller network usually gives a better prior.", stacklevel=3)
-    return reason is None
+        return f"Levenberg-Marquardt is slow for {len(model.weights)} weights."
+    return reason
 
 
 def _gram(jacobian: torch.Tensor) -> torch.Tensor:

@@ -5,7 +5,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from ..prior.graph import Node, apply, leaf
-from .domain import Domain
+from ..problem.domain import Domain
 
 _MOST_HOLES = 6
 

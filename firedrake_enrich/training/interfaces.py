@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..bridge.equations import Equations
 from ..prior.calculus import spatial
 from ..prior.graph import Node, Symbol, constant, leaf, ordered, substitute, symbols
+from ..problem.domain import Points, pick
 from .conditions import distance_to, planes
-from .domain import Points, pick
-from .equations import Equations
 
 _MOST_PLANES = 4
 _NUDGE = 1e-11

@@ -9,17 +9,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..bridge.equations import Equations, with_arbitrary
 from ..prior.calculus import partial, spatial
 from ..prior.graph import ZERO, Node, Symbol, apply, leaf, substitute, symbols, total
+from ..problem.domain import Points, pick
 from .ansatz import Hints
 from .conditions import robin_facets, with_unknown
-from .domain import Points, pick
-from .equations import Equations
 from .interfaces import interface_sampler, on_side
 from .pilot import Scales
 
 # A mismatch on a surface bends the solution more than its size suggests.
 _DIRICHLET_EMPHASIS, _FLUX_EMPHASIS = 4.0, 1.5
+_NUDGE = 1e-12
 _SURFACE_SHARE = {1: 0.1, 2: 0.3, 3: 0.6}
 
 Sampler = Callable[[np.random.Generator, int], Points]
@@ -89,10 +90,17 @@ class Losses:
             )
             for f, natural in zip(fixed, equations.natural)
         ]
+        rows += equations.constraints
+        factors += [self._sensitivity(row) / _DIRICHLET_EMPHASIS for row in equations.constraints]
         cumulative = domain.facet_weights(facets)
+        # A term such as u / r has no value on the axis itself, but has a limit there.
+        probes = with_arbitrary([*equations.natural, *equations.constraints], "u")
+        singular = facets[~np.isfinite(equations.evaluate(probes, domain.facet_centres(facets))).all(1)]
 
         def sample(rng: np.random.Generator, n: int) -> Points:
-            return domain.on_facets(rng, facets[pick(rng, cumulative, n)])
+            points = domain.on_facets(rng, facets[pick(rng, cumulative, n)])
+            points.x -= _NUDGE * domain.size * points.normals * np.isin(points.facets, singular)[:, None]
+            return points
 
         share = _SURFACE_SHARE[domain.dimension] * max(0.4, len(facets) / len(domain.boundary))
         return [Term("boundary", self._scaled(rows, factors, weight), sample, share)]

@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from mpi4py import MPI
 
+from ..bridge.equations import Equations
 from ..prior.calculus import partial
 from ..prior.graph import Node, Program, Symbol, symbols
 from ..prior.kernel import fast_forward
 from ..prior.model import Model, Plan
 from ..prior.networks import Perceptron
+from ..problem.domain import Points
 from ..problem.parallel import agreed
-from .domain import Points
-from .equations import Equations
 from .losses import Term
 
 Prepared = dict[Node, torch.Tensor]

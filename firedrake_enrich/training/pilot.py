@@ -10,15 +10,15 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from ..bridge.equations import Equations
 from ..prior.graph import ZERO, Node, apply, constant, leaf, total
 from ..problem.cells import CellPolynomials
+from ..problem.domain import Domain, Points
 from ..problem.parameters import assigned
 from ..problem.problem import Problem
 from ..solvers.linear import floats
 from ..solvers.methods import StandardSolver
 from ..solvers.weight import extremes
-from .domain import Domain, Points
-from .equations import Equations
 
 _UNKNOWNS = {1: 200, 2: 1500, 3: 3000}
 
@@ -101,7 +101,9 @@ def take_snapshots(problem: Problem, domain: Domain) -> list[Snapshot]:
     ramp = level * (1 + sum(x[i] - low for i, low in enumerate(domain.low.tolist())) / domain.size)
     start.interpolate(fd.as_vector([ramp] * len(start)) if start.ufl_shape else ramp)
     residual = fd.replace(problem._residual, {problem._unknown: start})
-    return _snapshots(Problem(residual == 0, start, problem.bcs, problem.parameters), domain)
+    with warnings.catch_warnings(action="ignore"):  # the user's own problem has given them
+        restarted = Problem(residual == 0, start, problem.bcs, problem.parameters)
+    return _snapshots(restarted, domain)
 
 
 def _snapshots(problem: Problem, domain: Domain) -> list[Snapshot]:
@@ -113,7 +115,10 @@ def _snapshots(problem: Problem, domain: Domain) -> list[Snapshot]:
     points, snapshots = domain.interior(rng, 3000), []
     inverse = np.linalg.inv(domain.coordinates.gradient(points.cells, points.reference))
     try:
-        solver = plain_solver(problem.on(degree=degree), quadrature_degree=2 * degree + 2)
+        solver = plain_solver(
+            problem._restated(problem.mesh, degree, min(1, problem._degree / degree) ** 2),
+            quadrature_degree=2 * degree + 2,
+        )
     except ValueError:
         return []
     for values in domain.parameters(rng, count):
@@ -128,6 +133,12 @@ def _snapshots(problem: Problem, domain: Domain) -> list[Snapshot]:
         here = Points(points.x, np.tile(values, (len(points.x), 1)))
         snapshots.append(Snapshot(here, u(points.cells, points.reference), gradients, hessians))
     return snapshots
+
+
+def as_points(snapshots: list[Snapshot]) -> Points:
+    """Return the snapshots' values as data."""
+    x, mu, values = map(np.concatenate, zip(*((s.points.x, s.points.mu, s.values) for s in snapshots)))
+    return Points(x, mu, values=values)
 
 
 def _rounded(values: Any, unit: float = 1.0) -> Any:

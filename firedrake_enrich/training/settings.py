@@ -68,6 +68,10 @@ class Adam:
         check_count("decay_every", self.decay_every)
         check_count("batch_size", self.batch_size)
         check_count("lbfgs_from", self.lbfgs_from, 0)
+        # Python's own numbers, so that a run resumed from a file computes the same.
+        for name, value in vars(self).items():
+            kind = float if name in ("learning_rate", "decay") else int
+            object.__setattr__(self, name, None if value is None else kind(value))
 
 
 def loss_weights(given: Mapping[str, float] | None) -> dict[str, float]:

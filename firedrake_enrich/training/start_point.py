@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from ..bridge.equations import Equations
 from ..bridge.prior import Prior
 from ..prior.graph import ONE, Node, from_json, leaf, substitute
 from ..prior.model import Model
@@ -14,7 +15,6 @@ from ..prior.networks import ModuleNetwork, Perceptron
 from ..problem.problem import Problem
 from . import conditions
 from .ansatz import Hints, network_inputs, output_count, solution_form
-from .equations import Equations
 from .holes import hole_features
 from .pilot import Scales
 from .settings import MLP

@@ -1,16 +1,18 @@
-"""Reads numeric columns from a CSV file as people and spreadsheets save it."""
+"""Reads numeric columns from a text table as people, numpy and spreadsheets save it."""
 
 import codecs
 import csv
 import io
-import math
 import os
 import re
 import unicodedata
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+
+from .numerals import Cell, is_number, to_floats
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _MARKS = [
@@ -19,9 +21,12 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
-_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _COMMENT = re.compile(r"#(?!#+$|[A-ZÀ-Ý¡¿][\w/]*[!?]$|N/?[A-Z]$)")  # but not a spreadsheet's ####, #DIV/0! or #N/A
+_SUMMARY = re.compile(
+    r"((grand|sub) ?)?(totals?|totale|totaal|sum|summe|somme|suma|gesamt|σ|∑|mean|average|avg|mittelwert|moyenne"
+    r"|median|min|max|minimum|maximum|std|stdev|count)( ?\(.*\))? ?[:=.]?"
+)
+_MISSING = re.compile(r"#.*|n/?a|[+-]?(nan|inf)|null|none", re.IGNORECASE)
 
 Row = tuple[int, list[str]]
 
@@ -57,7 +62,7 @@ def _rows(text: str, separator: str) -> list[Row]:
 
 def _match(cells: list[str], names: Sequence[str]) -> dict[str, list[int]]:
     """Find each name's columns: by exact spelling if possible, and otherwise whatever the case."""
-    cells = [cell.lstrip("# ") for cell in cells]
+    cells = [cell.lstrip("#% ") for cell in cells]
     spellings = [_clean(name) for name in names]
     found = {}
     for name, spelling in zip(names, spellings):
@@ -68,44 +73,84 @@ def _match(cells: list[str], names: Sequence[str]) -> dict[str, list[int]]:
     return found
 
 
-def _find_header(text: str, required: Sequence[str]) -> list[Row]:
-    """Return the rows from the header on, split by the separator that reveals it."""
+def _find_header(text: str, required: Sequence[str]) -> tuple[Row, str]:
+    """Return the header, and the separator that reveals it."""
     nearest: tuple[int, int, list[str]] = (0, 0, list(required))
     for separator in _SEPARATORS:
-        rows = _rows(text, separator)
-        for position, (line, cells) in enumerate(rows[:200]):
+        matches = []
+        for line, cells in _rows(text, separator)[:200]:
             found = _match(cells, required)
             if len(found) == len(required):
-                return rows[position:]
-            if len(found) > nearest[0]:
+                matches.append((line, cells[1:] if cells[0] in ("#", "##", "%", "//") and separator == " " else cells))
+            elif matches and any(map(is_number, cells)):
+                break
+            elif len(found) > nearest[0]:
                 nearest = len(found), line, [name for name in required if name not in found]
+        if matches:  # the last one above the numbers, since a title may name the columns too
+            return matches[-1], separator
     where = f"the header on line {nearest[1]} lacks" if nearest[0] else "no line is a header with"
     raise ValueError(f"{where} the column(s) {nearest[2]}. Rename them, or give columns= or encoding=")
 
 
-def _check_decimal_mark(cells: list[tuple[int, str]], decimal: str | None) -> None:
-    marked = {mark: [(line, cell) for line, cell in cells if mark in cell] for mark in ".,"}
-    if decimal is None and not (marked["."] and marked[","]):
-        if marked[","] and all(_MAYBE_THOUSANDS.fullmatch(cell) for _, cell in marked[","]):
-            line, cell = marked[","][0]
-            raise ValueError(f"line {line}: the comma in '{cell}' may mark decimals or thousands. Give decimal=")
-        return
-    decimal = decimal or max(marked, key=lambda mark: len(marked[mark]))
-    for line, cell in marked["," if decimal == "." else "."][:1]:
-        raise ValueError(
-            f"line {line}: '{cell}' does not use the decimal mark '{decimal}'. "
-            "Use one decimal mark, and no thousands separators"
-        )
+def _body(text: str, header: Row, separator: str) -> list[Row]:
+    """Return the rows below the header. numpy's header is free text, so their separator may be another."""
+
+    def rows(separator: str) -> list[Row]:
+        below = (row for row in _rows(text, separator) if row[0] > header[0] and row[1] != header[1])
+        return [(line, cells) for line, cells in below if not _COMMENT.match(cells[0]) and cells[0][:1] != "%"]
+
+    own = rows(separator)
+    if len(header[1]) > 1 and all(len(cells) == 1 or cells[0].endswith((",", ";")) for _, cells in own):
+        for other in map(rows, _SEPARATORS):
+            if other and all(len(cells) == len(header[1]) and all(map(is_number, cells)) for _, cells in other):
+                return other
+    return own
 
 
-def _columns(text: str, required: Sequence[str], optional: Sequence[str], decimal: str | None) -> dict[str, np.ndarray]:
-    (header_line, header), *rows = _find_header(text, required)
+def _is_text(cell: str) -> bool:
+    return not re.match(r"[+\u2212-]?[.,]?\d", cell) and not _MISSING.fullmatch(cell)
+
+
+def _are_units(cells: list[str]) -> bool:
+    return any(map(_is_text, filter(None, cells))) and all(_is_text(c) or re.fullmatch(r"1(/.+)?", c) for c in cells)
+
+
+def _leave_out(path: str | os.PathLike, line: int, what: str) -> None:
+    warnings.warn(f"{path}, line {line}: {what} is left out. Remove it, or start it with #.", stacklevel=5)
+
+
+def _without_trimmings(path: str | os.PathLike, rows: list[Row], positions: list[int]) -> list[Row]:
+    """Drop a row of units above the numbers, labelled totals among them, and text below them."""
+    if rows and _are_units([rows[0][1][i] for i in positions if i < len(rows[0][1])]):
+        rows = rows[1:]
+    while len(rows) > 1 and _is_text(rows[-1][1][0]):
+        line, cells = rows[-1]
+        if len(cells) >= len(rows[0][1]) and any(is_number(cells[i]) for i in positions if i < len(cells)):
+            break
+        if len(cells) > 1 and any(map(is_number, cells)) and _is_text(rows[0][1][0]):
+            break  # a labelled row that was cut short
+        _leave_out(path, line, "the text below the table")
+        rows = rows[:-1]
+    labelled = [any(_SUMMARY.fullmatch(cell.casefold()) for cell in cells) for _, cells in rows]
+    # A word that is also in the first row names a kind of measurement, not a summary.
+    if not rows or labelled[0]:
+        return rows
+    for (line, _), summary in zip(rows, labelled):
+        if summary:
+            _leave_out(path, line, "a row of totals or statistics")
+    return [row for row, summary in zip(rows, labelled) if not summary]
+
+
+def _columns(
+    path: str | os.PathLike, text: str, required: Sequence[str], optional: Sequence[str], decimal: str | None
+) -> dict[str, np.ndarray]:
+    (header_line, header), separator = _find_header(text, required)
     found = _match(header, [*required, *optional])
     taken = [position for positions in found.values() for position in positions]
     for name, positions in found.items():
         if len(positions) > 1 or taken.count(positions[0]) > 1:
             raise ValueError(f"line {header_line}: the column '{name}' is ambiguous. Give each column its own name")
-    rows = [(line, cells) for line, cells in rows if cells != header and not _COMMENT.match(cells[0])]
+    rows = _without_trimmings(path, _body(text, (header_line, header), separator), taken)
     if not rows:
         raise ValueError(f"there are no data below the header on line {header_line}")
     width = max(i for i, cell in enumerate(header) if cell) + 1
@@ -116,17 +161,14 @@ def _columns(text: str, required: Sequence[str], optional: Sequence[str], decima
                 f"line {line} has {len(cells)} field(s), but the header has {width}. "
                 "Complete or remove the line; with decimal commas, separate the fields by semicolons"
             )
-        for name, (position,) in found.items():
-            cell = cells[position].replace("\u2212", "-")
-            if not _NUMBER.fullmatch(cell) or not math.isfinite(_value(cell)):
-                raise ValueError(f"line {line}: '{cell}' in column '{name}' is not a plain, finite number. Correct it")
-            numbers.append((line, cell))
-    _check_decimal_mark(numbers, decimal)
-    return dict(zip(found, np.array([_value(cell) for _, cell in numbers]).reshape(len(rows), -1).T))
-
-
-def _value(cell: str) -> float:
-    return float(cell.replace(",", ".").lower().replace("d", "e"))
+        numbers += [Cell(line, name, cells[position]) for name, (position,) in found.items()]
+    values = np.reshape(to_floats(numbers, decimal), (len(rows), -1))
+    # The sums of the columns. Positive and negative values that cancel prove nothing.
+    sums, sizes = values[:-1].sum(0), abs(values[:-1]).max(0, initial=0)
+    if (abs(values[-1] - sums) <= 2e-3 * abs(sums)).all() and len(values) > 3 and (abs(sums) > 1.5 * sizes).any():
+        _leave_out(path, rows[-1][0], "a row that is the sum of the others")
+        values = values[:-1]
+    return dict(zip(found, values.T))
 
 
 def read_columns(
@@ -140,6 +182,6 @@ def read_columns(
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
     try:
-        return _columns(_decode(Path(path).read_bytes(), encoding), required, optional, decimal)
+        return _columns(path, _decode(Path(path).read_bytes(), encoding), required, optional, decimal)
     except ValueError as error:
         raise ValueError(f"Cannot read {path}: {error}.") from None

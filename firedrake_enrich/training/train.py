@@ -4,6 +4,7 @@ import dataclasses
 import math
 import os
 import time
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
@@ -11,24 +12,25 @@ import torch
 from ufl.core.expr import Expr
 
 from ..bridge.devices import choose_device, share_of_cores
+from ..bridge.equations import Equations
 from ..bridge.prior import Prior
 from ..prior.graph import to_json
 from ..prior.model import Model
+from ..problem.boundary import lies_on_boundary, owned_nodes
+from ..problem.mesh_terms import check_second_derivatives
 from ..problem.parallel import agreed
 from ..problem.parameters import bounds
 from ..problem.problem import Problem
 from . import start_point
 from .ansatz import Hints, with_exact_data
 from .checkpoint import Checkpoint, identify
-from .data import Data
-from .domain import Domain
-from .equations import Equations
+from .data import Data, within_mesh
 from .first_order import FirstOrder
-from .gauss_newton import LevenbergMarquardt, suits
+from .gauss_newton import LevenbergMarquardt, unsuited
 from .loop import Budget, Run
 from .losses import Losses
 from .objective import Objective
-from .pilot import Scales, fit_scales, take_snapshots
+from .pilot import Scales, as_points, fit_scales, take_snapshots
 from .settings import MLP, Adam, check_count, loss_weights
 
 _DEFAULT_SECONDS = 60.0
@@ -122,19 +124,21 @@ def train(
         raise ValueError("A prior given as start keeps its own form. Leave out level_set, network and the like.")
     network, optimizer = MLP() if network is None else network, Adam() if optimizer == "adam" else optimizer
 
-    problem._follow_origin()
-    equations = Equations(problem, Domain(problem))
+    problem._follow_changes()
+    _warn_of_what_is_not_learnt(problem)
+    equations = Equations(problem, problem._domain())
     known = data._points(problem) if data else None
     hints = Hints.translate(equations, **form) if start is None else start_point.inherited_hints(start, problem)
     identity = identify(equations, hints, known, network, optimizer, seed=seed, weights=weights, points=points)
     module = network if isinstance(network, torch.nn.Module) else start_point.module_of(start) if start else None
     saved = Checkpoint.of_run(checkpoint, identity, comm, device, module)
+    known, snapshots = known and within_mesh(known, problem, equations.domain), []
 
     if saved:
         model, scales = cast(Model, saved.best.model), Scales(**saved.best.settings["scales"])
     else:
         snapshots = take_snapshots(problem, equations.domain)
-        scales = with_exact_data(equations, hints, fit_scales(snapshots, equations), snapshots)
+        scales = comm.bcast(with_exact_data(equations, hints, fit_scales(snapshots, equations), snapshots))
         # A counted run must not depend on the clock, nor on a count that a resumed run may raise.
         planned = seconds if seconds and iterations is None else _DEFAULT_SECONDS
         with agreed(comm):
@@ -143,14 +147,21 @@ def train(
             else:
                 model = start_point.continued_model(equations, start, scales).to(device)
     exact_dirichlet = bool(hints.level_set or (start and start.settings.get("exact_dirichlet")))
-    terms = Losses(equations, model.outputs, scales).all(weights, exact_dirichlet, hints, known)
+    model = dataclasses.replace(model, weights=comm.bcast(model.weights.cpu()).to(device))
+    losses = Losses(equations, model.outputs, scales)
+    terms = losses.all(weights, exact_dirichlet, hints, known)
     objective = Objective(equations, terms, model, seed)
 
     with share_of_cores(comm):
         if saved and isinstance(recipe := saved.best.settings["optimizer"], dict):
             optimizer = Adam(**recipe)
-        elif optimizer is None and not saved and not suits(objective, model, points):
+        elif optimizer is None and not saved and (reason := unsuited(objective, model, points)):
+            warnings.warn(
+                f"{reason} Adam is used instead; a smaller network usually gives a better prior.", stacklevel=2
+            )
             optimizer = Adam()
+        if snapshots and start is None and not problem._is_linear:
+            model = _on_the_branch(model, Objective(equations, losses.data(1.0, as_points(snapshots)), model, seed))
         first = Prior(model, device)
         first.box = bounds(problem.parameters)
         first.settings = {
@@ -170,6 +181,29 @@ def train(
             run.resume(saved)
         budget = Budget(began, _DEFAULT_SECONDS if seconds is None and iterations is None else seconds, iterations)
         return run.go(budget, checkpoint, progress)
+
+
+def _on_the_branch(model: Model, misfit: Objective) -> Model:
+    """Fit the plain solutions roughly, so that the residual leads to the same one of several solutions."""
+    steps, optimizer = 300, cast(FirstOrder | LevenbergMarquardt, FirstOrder(misfit, Adam(), 500, model))
+    if not unsuited(misfit, model, None):
+        steps, optimizer = 8, LevenbergMarquardt(misfit, None, model, False)
+    for step in range(steps):
+        model, loss = optimizer.step(step, model)
+        if loss < 1e-3:
+            break
+    return model
+
+
+def _warn_of_what_is_not_learnt(problem: Problem) -> None:
+    check_second_derivatives(problem._jacobian, problem._unknown)
+    for bc in problem.bcs:
+        if not lies_on_boundary(bc) and problem.mesh.comm.allreduce(len(owned_nodes(bc))) > 1:
+            warnings.warn(
+                f"A {type(bc).__name__} fixes nodes inside the domain, which the prior does not learn. The solution is "
+                "valid, but the gain will be small. Cut that part out of the mesh, so that it is a boundary.",
+                stacklevel=3,
+            )
 
 
 def _check_arguments(problem: Any, seconds: Any, network: Any, optimizer: Any, data: Any, start: Any) -> None:

@@ -2,10 +2,14 @@
 
 The inputs are ``x``, ``mu``, the unknown ``u``, the normal ``n``, a coefficient ``field``, and the indicators ``in``
 (a cell marker) and ``on`` (a set of boundary facets). A prefix ``-`` or ``+`` takes one side of an interface.
+
+Terms that depend on the cells' size are taken in the limit of a fine mesh. Stabilisation then vanishes, and a penalty
+on the boundary becomes a constraint.
 """
 
 import functools
 import numbers
+import zlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,16 +19,17 @@ import torch
 import ufl
 from ufl.core.expr import Expr
 
-from ..bridge.translation import Index, Untranslatable, translate
-from ..prior.calculus import spatial
-from ..prior.graph import ONE, ZERO, Axes, Node, Program, Symbol, apply, constant, leaf, symbols, total
-from ..problem.cells import CellPolynomials
+from ..prior.calculus import partial, spatial
+from ..prior.graph import ONE, ZERO, Axes, Node, Program, Symbol, apply, constant, leaf, substitute, symbols, total
+from ..problem.boundary import facets_under
+from ..problem.domain import Domain, Points
 from ..problem.internals import boundary_datum
+from ..problem.mesh_terms import size_power, sizes
 from ..problem.problem import Problem
-from ..problem.strong_form import split
-from .domain import Domain, Points
-
-_CELL_SIZES = (ufl.CellDiameter, ufl.CellVolume, ufl.Circumradius, ufl.MinCellEdgeLength, ufl.MaxCellEdgeLength)
+from ..problem.rewriting import unmixed
+from ..problem.strong_form import factor_of, has_second_derivative
+from .limits import SHRINKAGE, FineMeshLimit
+from .translation import Index, Untranslatable, translate
 
 
 class Equations:
@@ -36,6 +41,8 @@ class Equations:
         Object arrays ``[component]`` and ``[component, axis]``.
     residual, natural
         Per component: the equation in the cells, and the condition where the boundary is not Dirichlet.
+    constraints
+        Rows that vanish where Dirichlet data are imposed weakly, by a penalty or by Nitsche's method.
     conditions
         ``(facets, component, datum)`` for each component of each Dirichlet condition.
     """
@@ -46,30 +53,62 @@ class Equations:
         self._fields: list[tuple[Expr, Index]] = []
         self._loaded: dict[Symbol, Any] = {}
         self._facet_sets: list[np.ndarray] = []
+        self._stabilised = bool(sizes(problem._jacobian))
+        self._limit = FineMeshLimit(self._typical_values)
         self.source, self.flux = np.full(components, ZERO), np.full((components, domain.dimension), ZERO)
-        on_boundary = np.full(components, ZERO)
-        integrals = problem._residual.integrals()
-        for integral in integrals:
-            _, source, flux = split(integral, fd.TestFunction(problem.space))
+        on_boundary, penalty, nitsche = (np.full(components, ZERO) for _ in range(3))
+        normal = np.array([leaf("n", i) for i in range(domain.dimension)])
+        for integral in problem._trained.integrals():
             region = self._region(integral)
-            source, flux = self.translate(source).reshape(-1) * region, self.translate(flux).reshape(components, -1)
+            (source, growing_source), (flux, growing_flux) = self._factors(integral)
             if integral.integral_type() == "cell":
-                self.source, self.flux = self.source + source, self.flux + flux * region
-            elif all(node is ZERO for node in flux.flat):
-                on_boundary = on_boundary + source
-            else:
+                self.source = self.source + (source + growing_source)[:, 0] * region
+                self.flux = self.flux + (flux + growing_flux) * region
+                continue
+            if any(symbol.axes for symbol in symbols([*flux.flat, *growing_flux.flat], "u")):
                 raise ValueError(
-                    "train cannot use a ds integral with grad(v), as in Nitsche's method. Use DirichletBC."
+                    "train cannot use a ds integral with both grad(u) and grad(v), as for diffusion along a surface. "
+                    "Train on the problem without that term; the solvers can then correct for it."
                 )
+            on_boundary, penalty = on_boundary + source[:, 0] * region, penalty + growing_source[:, 0] * region
+            nitsche = nitsche + (flux * normal).sum(1) * region
         axes = range(domain.dimension)
         self.residual = [f - total(spatial(row[i], (i,)) for i in axes) for f, row in zip(self.source, self.flux)]
-        self.natural = [g + total(row[i] * leaf("n", i) for i in axes) for g, row in zip(on_boundary, self.flux)]
+        natural = [g + total(row[i] * leaf("n", i) for i in axes) for g, row in zip(on_boundary, self.flux)]
+        self.natural = _where_free(natural, penalty)
+        self.constraints = [row for row in (*penalty, *nitsche) if symbols([row], "u")]
         self.conditions: list[tuple[np.ndarray, int, Node]] = []
         for bc in problem.bcs:
-            data, component = self.translate(boundary_datum(bc)).reshape(-1), bc.function_space().component
+            data, component = self.translate(unmixed(boundary_datum(bc))).reshape(-1), bc.function_space().component
+            facets = facets_under(bc, domain)
             for k, datum in zip(range(components) if component is None else [component], np.resize(data, components)):
-                self.conditions.append((domain.facets_of(bc.sub_domain), k, datum))
-        self.load([*self.source, *self.flux.flat, *self.natural, *(datum for _, _, datum in self.conditions)])
+                self.conditions.append((facets, k, datum))
+        rows = [*self.natural, *self.constraints, *(datum for _, _, datum in self.conditions)]
+        self.load([*self.source, *self.flux.flat, *rows])
+
+    def _factors(self, integral: ufl.Integral) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Return what multiplies v and grad(v): each the part with a limit, and the part that grows as cells shrink."""
+        integrand, test, parts = integral.integrand(), fd.TestFunction(self.problem.space), []
+        for order in range(2 + has_second_derivative(integrand, test)):
+            nodes = translate(factor_of(integrand, test, order), self._shrinkable).reshape(self.components, -1)
+            parts.append(np.frompyfunc(self._limit, 1, 2)(nodes))
+        if any(node is not ZERO for part in parts[2:] for node in np.ravel(part)):
+            raise ValueError("Second derivatives of the test function are unsupported. State a second-order PDE.")
+        return parts[:2]
+
+    def _shrinkable(self, terminal: Expr, component: Index, axes: Axes) -> Node:
+        node, power = self._terminal(terminal, component, axes), size_power(terminal)
+        return node * SHRINKAGE**power if self._stabilised else node
+
+    def _typical_values(self, roots: Sequence[Node]) -> np.ndarray:
+        """Return the largest size of each root in the domain. Collective."""
+        roots, domain = with_arbitrary(roots, "u", "n", "on"), self.domain
+        self.load(roots)
+        points = domain.in_cells(
+            np.random.default_rng(0), np.arange(0, domain.cell_count, 1 + domain.cell_count // 999)
+        )
+        largest = np.nan_to_num(abs(self.evaluate(roots, points))).max(0, initial=0)
+        return np.max(domain.mesh.comm.allgather(largest), axis=0)
 
     def _region(self, integral: ufl.Integral) -> Node:
         markers = integral.subdomain_id()
@@ -131,7 +170,11 @@ class Equations:
             isinstance(terminal, fd.Function) and terminal.ufl_element().family() == "Real"
         ):
             return constant(terminal.dat.data_ro.reshape(terminal.ufl_shape)[component])
-        if not isinstance(terminal, (fd.Function, *_CELL_SIZES)):
+        if isinstance(terminal, ufl.classes.GeometricFacetQuantity) and terminal.ufl_shape == ():
+            # Only its order of magnitude matters, and a facet has no place in a field.
+            power = size_power(terminal) / self.domain.dimension
+            return self._terminal(ufl.CellVolume(problem.mesh), (), axes) ** power
+        if not isinstance(terminal, fd.Function) and not size_power(terminal):
             raise Untranslatable(terminal)
         if (terminal, component) not in self._fields:
             self._fields.append((terminal, component))
@@ -150,7 +193,7 @@ class Equations:
             expression = terminal[component] if component else terminal
             space = fd.FunctionSpace(self.problem.mesh, "DG", max(degree, 1))
             field = fd.Function(space).interpolate(expression.dx(*symbol.axes) if symbol.axes else expression)
-            self._loaded[symbol] = CellPolynomials(field)
+            self._loaded[symbol] = self.domain.polynomials(field)
 
     def _column(self, symbol: Symbol, points: Points) -> np.ndarray:
         if symbol.kind[0] in "-+":
@@ -174,6 +217,29 @@ class Equations:
         """Return ``[point, root]`` values of nodes that do not depend on the unknown."""
         values = Program(roots)(self.reader(points, torch.device("cpu")), torch.from_numpy(points.x))
         return torch.stack(values, 1).numpy()
+
+
+def with_arbitrary(roots: Sequence[Node], *kinds: str) -> list[Node]:
+    """Give the inputs of some kinds arbitrary values, the same ones each time."""
+
+    def value(symbol: Symbol) -> Node | None:
+        return constant(0.5 + zlib.crc32(repr(tuple(symbol)).encode()) / 2**33) if symbol.kind in kinds else None
+
+    return substitute(roots, value)
+
+
+def _where_free(natural: list[Node], penalty: np.ndarray) -> list[Node]:
+    """Drop the natural condition in the directions that a penalty holds, where a reaction takes its place."""
+    count = range(len(natural))
+    stiffness = np.array([[partial(row, Symbol("u", k)) for k in count] for row in penalty])
+    trace, square = stiffness.trace(), (stiffness * stiffness.T).sum()
+    if trace is ZERO:
+        return natural
+    # A penalty's stiffness is a multiple of the projection onto those directions.
+    held = (stiffness * np.array(natural)).sum(1) * apply("where", square, trace / square, 0)
+    if len(natural) == 1:
+        return [apply("where", trace, 0, natural[0])]
+    return [row - part for row, part in zip(natural, held)]
 
 
 def is_closed(nodes: Sequence[Node]) -> bool:

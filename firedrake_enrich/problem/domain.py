@@ -1,17 +1,18 @@
-"""The whole mesh on every rank, as something to draw points from."""
+"""A mesh in numpy, as something to draw points from."""
 
 from __future__ import annotations
 
 import functools
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+import firedrake as fd
 import numpy as np
 from finat.element_factory import as_fiat_cell
 
-from ..problem.cells import CellPolynomials
-from ..problem.internals import exterior_facets
-from ..problem.parameters import bounds
-from ..problem.problem import Problem
+from .cells import CellPolynomials
+from .internals import exterior_facets
 
 _DECADES = 4.0  # the ratio of a range's ends from which it is treated logarithmically
 
@@ -36,19 +37,20 @@ def pick(rng: np.random.Generator, cumulative: np.ndarray, n: int) -> np.ndarray
 
 
 class Domain:
-    """A problem's mesh and parameter box. Construction is collective; nothing else communicates.
+    """A mesh and a parameter box. Construction is collective; only methods that say so communicate.
 
+    Every rank holds the `whole` mesh, or else its own cells alone.
     Facet ``cell * facets_per_cell + i`` is the i-th facet of a cell, seen from that cell.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self.mesh = mesh = problem.mesh
+    def __init__(self, mesh: fd.MeshGeometry, ranges: Iterable[tuple[float, float]] = (), whole: bool = True) -> None:
+        self.mesh, self._whole = mesh, whole
         self.dimension = dimension = mesh.geometric_dimension
-        self.box = np.array(list(bounds(problem.parameters).values())).reshape(-1, 2)
+        self.box = np.array(list(ranges)).reshape(-1, 2)
         self.logarithmic = (self.box[:, 0] > 0) & (self.box[:, 1] >= _DECADES * self.box[:, 0])
-        self.coordinates = CellPolynomials(mesh.coordinates)
+        self.coordinates = self.polynomials(mesh.coordinates)
         self.cell_count = len(self.coordinates.coefficients)
-        self._first_cell = sum(mesh.comm.allgather(mesh.cell_set.size)[: mesh.comm.rank])
+        self._first_cell = sum(mesh.comm.allgather(mesh.cell_set.size)[: mesh.comm.rank]) if whole else 0
         self._simplex = mesh.ufl_cell().is_simplex
         cell = as_fiat_cell(mesh.ufl_cell())
         self._corners = np.array(cell.get_vertices())
@@ -59,12 +61,14 @@ class Domain:
         self._reference_normals = np.array([self._outward(corners) for corners in self._facet_corners])
 
         vertices = self.vertices().x
-        self.low, self.high = vertices.min(0), vertices.max(0)
+        ends = np.array(mesh.comm.allgather([vertices.min(0, initial=np.inf), vertices.max(0, initial=-np.inf)]))
+        self.low, self.high = ends[:, 0].min(0), ends[:, 1].max(0)
         self.size = float(np.linalg.norm(self.high - self.low))
-        cells = np.arange(self.cell_count)
-        volumes = abs(np.linalg.det(self.coordinates.gradient(cells, np.tile(self._corners.mean(0), (len(cells), 1)))))
+        centres = self.cell_centres(np.arange(self.cell_count))
+        self.volumes = abs(np.linalg.det(self.coordinates.gradient(centres.cells, centres.reference)))
+        self.volumes /= math.factorial(dimension) if self._simplex else 1
         # Small cells show where the user expects detail, so they get more than their share.
-        self._cell_weights = np.cumsum(0.8 * volumes / volumes.sum() + 0.2 / len(cells))
+        self._cell_weights = np.cumsum(0.8 * self.volumes / self.volumes.sum() + 0.2 / max(self.cell_count, 1))
         self.boundary = self._gather_facets(None)
         self.marked = {int(marker): self._gather_facets(marker) for marker in mesh.exterior_facets.unique_markers}
 
@@ -74,14 +78,19 @@ class Domain:
 
     def _gather_facets(self, marker: int | None) -> np.ndarray:
         cells, local = exterior_facets(self.mesh, marker).T
-        return np.sort(
-            np.concatenate(self.mesh.comm.allgather((cells + self._first_cell) * self.facets_per_cell + local))
-        )
+        return np.sort(self._gather((cells + self._first_cell) * self.facets_per_cell + local))
+
+    def _gather(self, values: np.ndarray) -> np.ndarray:
+        return np.concatenate(self.mesh.comm.allgather(values)) if self._whole else values
+
+    def polynomials(self, function: fd.Function) -> CellPolynomials:
+        """Return a Lagrange function on this domain's cells. Collective."""
+        return CellPolynomials(function, self._whole)
 
     def cells_marked(self, marker: int) -> np.ndarray:
         """Return a mask of the cells with a marker. Collective."""
         inside = np.isin(np.arange(self.mesh.cell_set.size), self.mesh.cell_subset(marker).indices)
-        return np.concatenate(self.mesh.comm.allgather(inside))
+        return self._gather(inside)
 
     def facets_of(self, markers: tuple) -> np.ndarray:
         """Return the boundary facets that the ``sub_domain`` of a condition names."""
@@ -103,6 +112,10 @@ class Domain:
         """Return the points with given reference coordinates, and random parameter values."""
         mu = self.parameters(rng or np.random.default_rng(0), len(cells))
         return Points(self.coordinates(cells, reference), mu, cells, reference)
+
+    def cell_centres(self, cells: np.ndarray) -> Points:
+        """Return the middle of the given cells."""
+        return self.at(cells, np.tile(self._corners.mean(0), (len(cells), 1)))
 
     def vertices(self) -> Points:
         """Return the corners of every cell, cell by cell."""

@@ -1,0 +1,57 @@
+"""The limit of an expression graph as the cells shrink."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..prior.graph import ZERO, Node, apply, constant, leaf, ordered, substitute
+
+SHRINKAGE = leaf("shrinkage")
+"""The factor on every length of a cell."""
+
+_STEPS = (1.0, 1e-3, 1e-6, 1e-9, 1e-12)
+_CLEAR_TREND = 1e5
+
+
+def _at(node: Node, shrinkage: float) -> Node:
+    return substitute([node], lambda symbol: constant(shrinkage) if symbol == SHRINKAGE.value else None)[0]
+
+
+class FineMeshLimit:
+    """Splits a node into its limit, and the part that grows without bound, as it is on the present mesh.
+
+    Sums and products are taken apart. What is left, such as ``h * (coth(h) - 1 / h)``, is judged by its values, which
+    `typical_values` gives for a list of nodes.
+    """
+
+    def __init__(self, typical_values: Callable[[Sequence[Node]], np.ndarray]) -> None:
+        self._typical_values = typical_values
+        self._parts: dict[Node, tuple[Node, Node]] = {SHRINKAGE: (ZERO, ZERO)}
+
+    def __call__(self, root: Node) -> tuple[Node, Node]:
+        for node in ordered([root]):
+            if node not in self._parts and any(arg in self._parts for arg in node.args):
+                self._parts[node] = self._split(node)
+        return self._parts.get(root, (root, ZERO))
+
+    def _split(self, node: Node) -> tuple[Node, Node]:
+        limits, growing = zip(*(self._parts.get(arg, (arg, ZERO)) for arg in node.args))
+        fixed = [arg not in self._parts for arg in node.args]
+        if node.op == "add":
+            return limits[0] + limits[1], growing[0] + growing[1]
+        if (node.op == "mul" and any(fixed)) or (node.op == "div" and fixed[1]) or (node.op == "where" and fixed[0]):
+            scaled = [
+                a if f and (node.op != "where" or i == 0) else g
+                for i, (a, g, f) in enumerate(zip(limits, growing, fixed))
+            ]
+            return apply(node.op, *limits), apply(node.op, *scaled)
+        negative_power = node.op == "pow" and not (limits[1].op == "const" and limits[1].value > 0)
+        has_pole = limits[node.op == "div"] is ZERO and (node.op in ("div", "log") or negative_power)
+        if not has_pole and all(part is ZERO for part in growing):
+            return apply(node.op, *limits), ZERO
+        first, *later = self._typical_values([_at(node, step) for step in _STEPS])
+        if min(later) * _CLEAR_TREND <= first:
+            return ZERO, ZERO
+        if later[-1] >= _CLEAR_TREND * first:
+            return ZERO, _at(node, 1)
+        return _at(node, _STEPS[2]), ZERO

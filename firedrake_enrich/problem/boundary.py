@@ -1,0 +1,101 @@
+"""What a Dirichlet condition means, also when it is a subclass that picks its own nodes."""
+
+import firedrake as fd
+import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
+from ufl.core.expr import Expr
+
+from .domain import Domain
+from .internals import boundary_datum
+from .parallel import anywhere
+
+_READ_AS_STOCK = ("apply", "function_arg", "node_set", "set", "zero")
+FIXED = 1e-9  # `freedom` is below this where a condition holds
+
+
+class NodalBC(fd.DirichletBC):
+    """A condition at the nodes where a `freedom` function vanishes. Construction is collective."""
+
+    def __init__(self, space: WithGeometry, datum: Expr, free: fd.Function) -> None:
+        super().__init__(space, datum, "on_boundary")
+        self.nodes = np.flatnonzero(abs(free.dat.data_ro_with_halos) < FIXED).astype(np.int32)
+
+
+def owned_nodes(bc: fd.DirichletBC) -> np.ndarray:
+    """Return the sorted nodes of this rank that a condition fixes. Collective."""
+    nodes = np.asarray(bc.nodes, dtype=int).ravel()
+    return np.unique(nodes[nodes < bc.function_space().node_set.size])
+
+
+def covers_markers(bc: fd.DirichletBC) -> bool:
+    """Say whether a condition fixes just the facets that its ``sub_domain`` marks. Collective."""
+    space = bc.function_space()
+    if isinstance(bc, NodalBC) or not all(isinstance(m, int | np.integer) or m == "on_boundary" for m in bc.sub_domain):
+        return False
+    marked = np.concatenate([np.empty(0, dtype=int), *(space.boundary_nodes(marker) for marker in bc.sub_domain)])
+    return not anywhere(
+        space.comm, not np.array_equal(np.unique(marked[marked < space.node_set.size]), owned_nodes(bc))
+    )
+
+
+def check_subclass(bc: fd.DirichletBC) -> None:
+    """Refuse a subclass that does more than set its datum at its nodes. Collective."""
+    changed = [name for name in _READ_AS_STOCK if getattr(type(bc), name) is not getattr(fd.DirichletBC, name)]
+    if not changed:
+        return
+    theirs, ours = (fd.Function(bc.parent_function_space).assign(np.pi) for _ in range(2))
+    bc.apply(theirs)
+    NodalBC(bc.function_space(), boundary_datum(bc), freedom(bc)).apply(ours)
+    if anywhere(ours.comm, not np.allclose(theirs.dat.data_ro, ours.dat.data_ro, rtol=1e-12, atol=0)):
+        raise ValueError(
+            f"The condition {type(bc).__name__} overrides {' and '.join(changed)}, which is unsupported. "
+            "Give it its datum as an expression, and override nodes alone."
+        )
+
+
+def _scalar_space(space: WithGeometry) -> WithGeometry:
+    element = space.ufl_element()
+    return fd.FunctionSpace(space.mesh(), element.sub_elements[0] if element.sub_elements else element)
+
+
+def _zero_at(space: WithGeometry, nodes: np.ndarray) -> fd.Function:
+    free = fd.Function(_scalar_space(space))
+    # Irregular values, so that it vanishes nowhere else by chance.
+    free.dat.data_wo[:] = np.random.default_rng(0).uniform(1, 1.1, space.node_set.size)
+    free.dat.data[nodes] = 0
+    return free
+
+
+def freedom(bc: fd.DirichletBC) -> fd.Function:
+    """Return a function that vanishes on the points, edges, facets and cells whose nodes are all fixed. Collective."""
+    return _zero_at(bc.function_space(), owned_nodes(bc))
+
+
+def facets_under(bc: fd.DirichletBC, domain: Domain) -> np.ndarray:
+    """Return the boundary facets on which a condition holds. Collective."""
+    if covers_markers(bc) and all(marker == "on_boundary" or marker in domain.marked for marker in bc.sub_domain):
+        return domain.facets_of(bc.sub_domain)
+    points = domain.on_facets(np.random.default_rng(0), domain.boundary)
+    return domain.boundary[abs(domain.polynomials(freedom(bc))(points.cells, points.reference)[:, 0]) < FIXED]
+
+
+def lies_on_boundary(bc: fd.DirichletBC) -> bool:
+    """Say whether a condition fixes no node inside the domain. Collective."""
+    space = bc.function_space()
+    return not anywhere(space.comm, len(np.setdiff1d(owned_nodes(bc), space.boundary_nodes("on_boundary"))))
+
+
+def moved_freedom(bc: fd.DirichletBC, space: WithGeometry) -> fd.Function:
+    """Return `freedom` for the same points, edges, facets and cells in another space. Collective."""
+    there = fd.Function(_scalar_space(space)).interpolate(here := freedom(bc))
+    nodes = np.flatnonzero(abs(there.dat.data_ro) < FIXED)
+    if lies_on_boundary(bc):  # an edge across a corner has its ends on the boundary, but is no part of it
+        nodes = np.intersect1d(nodes, space.boundary_nodes("on_boundary"))
+    there = _zero_at(space, nodes)
+    back = fd.Function(here.function_space()).interpolate(there)
+    if anywhere(here.comm, (abs(back.dat.data_ro[owned_nodes(bc)]) >= FIXED).any()):
+        raise ValueError(
+            f"The condition {type(bc).__name__} picks its own nodes, and the new space has no node at some of them. "
+            "Fix vertices that both meshes share, or state the problem on the new space yourself."
+        )
+    return there

@@ -1,0 +1,117 @@
+"""Finds what a function does on a scale far below the cells, by looking at many points in each."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from .cells import exponents, monomials
+from .domain import Domain
+
+Evaluate = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""Gives ``[point, column]`` values, from cells and reference coordinates."""
+
+_POINTS = {1: 50_000, 2: 300_000, 3: 600_000}
+_HIGHEST_DEGREE = {1: 12, 2: 10, 3: 7}
+_MARGIN = 1e-7  # keeps points off the facets, where data may jump
+_ROUNDING = 1e-10
+_CELLS_TO_SEARCH = 8
+_CLOUD = 4000
+_TALL = 0.3  # the share of a feature's height from which a point belongs to it
+
+
+@dataclass(frozen=True)
+class Feature:
+    """A place where a function leaves the polynomial of its cell."""
+
+    cell: int
+    reference: np.ndarray
+    height: float
+    volume: float
+    misfit: Callable[[np.ndarray], np.ndarray]
+
+
+class Lattice:
+    """Evenly spaced points in each of a domain's cells, and polynomials of a high degree fitted to them."""
+
+    def __init__(self, domain: Domain, least_degree: int) -> None:
+        """Collective."""
+        self._domain, dimension = domain, domain.dimension
+        self._simplex = simplex = domain.mesh.ufl_cell().is_simplex
+        per_cell = _POINTS[dimension] / domain.mesh.comm.allreduce(domain.mesh.cell_set.size)
+        side = round((per_cell * ([1, 2, 6][dimension - 1] if simplex else 1)) ** (1 / dimension))
+        degree = min(_HIGHEST_DEGREE[dimension], max(least_degree, (2 * side) // 3 - 1))
+        side = max(side, degree + 3)
+        grid = np.indices([side + 1] * dimension).reshape(dimension, -1).T
+        grid = (grid[grid.sum(1) <= side] if simplex else grid) / side
+        self._points = grid + _MARGIN * (grid.mean(0) - grid)
+        self._powers = exponents(dimension, degree, simplex=True)
+        self._table = monomials(self._points, self._powers)
+        self._orthonormal = np.linalg.qr(self._table)[0]
+
+    def scan(self, evaluate: Evaluate) -> tuple[np.ndarray, list[Feature], float]:
+        """Return the squared misfit's integral over each cell, the tallest features, and the values' mean size."""
+        count, size = self._domain.cell_count, len(self._points)
+        squares, peaks, means = np.zeros((3, count))
+        for cells in np.array_split(np.arange(count), 1 + count * size // 100_000) if count else ():
+            values = evaluate(cells.repeat(size), np.tile(self._points, (len(cells), 1)))
+            values = np.nan_to_num(values, posinf=0, neginf=0).reshape(len(cells), size, -1).transpose(0, 2, 1)
+            misfit = np.square(values - values @ self._orthonormal @ self._orthonormal.T).sum(1)
+            squares[cells], peaks[cells], means[cells] = (
+                misfit.mean(1),
+                np.sqrt(misfit.max(1)),
+                abs(values).mean((1, 2)),
+            )
+        volumes = self._domain.volumes
+        rough = peaks > _ROUNDING * means.max(initial=0)
+        squares *= volumes * rough
+        features = []
+        for cell in np.argsort(-peaks)[: min(_CELLS_TO_SEARCH, rough.sum())]:
+            feature, rest = self._search(evaluate, int(cell))
+            squares[cell] = rest * volumes[cell] + 0.5 * feature.height**2 * feature.volume
+            features.append(feature)
+        return squares, features, float(means @ volumes / (volumes.sum() or 1))
+
+    def _search(self, evaluate: Evaluate, cell: int) -> tuple[Feature, float]:
+        """Close in on a cell's tallest feature. Return it, and the mean square of the misfit elsewhere."""
+
+        def values_at(reference: np.ndarray) -> np.ndarray:
+            return np.nan_to_num(evaluate(np.full(len(reference), cell), reference), posinf=0, neginf=0)
+
+        coefficients = self._fit_around_outliers(values := values_at(self._points))
+
+        def misfit(reference: np.ndarray) -> np.ndarray:
+            return np.linalg.norm(values_at(reference) - monomials(reference, self._powers) @ coefficients, axis=1)
+
+        on_lattice = np.linalg.norm(values - self._table @ coefficients, axis=1)
+        centre, height = self._points[on_lattice.argmax()], on_lattice.max()
+        rng, dimension = np.random.default_rng(0), self._domain.dimension
+        radius, clouds = 0.5, []
+        while radius > _MARGIN and (len(clouds) < 2 or (clouds[-2][1] >= _TALL * height).sum() < 20):
+            cloud = centre + radius * rng.uniform(-1, 1, (_CLOUD, dimension))
+            outermost = cloud.sum(1) if self._simplex else cloud.max(1)
+            cloud = np.vstack([centre, cloud[(cloud.min(1) > _MARGIN / 4) & (outermost < 1 - _MARGIN / 4)]])
+            found = misfit(cloud)
+            centre, height = cloud[found.argmax()], found.max()
+            clouds.append((radius, found[1:]))
+            radius /= 3
+        # A point's share of a cloud falls faster with the cloud's size than a layer's, which runs on through the cell.
+        wide, narrow = ((found >= _TALL * height).sum() / _CLOUD * (2 * r) ** dimension for r, found in clouds[-2:])
+        directions = np.clip(round(np.log(wide / narrow) / np.log(3)), 0, dimension - 1) if wide and narrow else 0
+        share = wide * (0.5 / clouds[-2][0]) ** directions * ([1, 2, 6][dimension - 1] if self._simplex else 1)
+        feature = Feature(cell, centre, float(height), min(share, 1) * self._domain.volumes[cell], misfit)
+        return feature, float(np.mean(np.square(on_lattice) * (on_lattice < _TALL * height)))
+
+    def _fit_around_outliers(self, values: np.ndarray) -> np.ndarray:
+        """Fit a polynomial, leaving out a few points if that makes it fit the others far better."""
+        kept, best = np.ones(len(values), dtype=bool), None
+        for _ in range(4):
+            coefficients = scipy.linalg.lstsq(self._table[kept], values[kept], lapack_driver="gelsy")[0]
+            misfit = np.linalg.norm(values - self._table @ coefficients, axis=1)
+            if best is None or 30 * misfit[kept].max() < best[0]:
+                best = misfit[kept].max(), coefficients
+            kept &= misfit < _TALL * misfit[kept].max()
+            if kept.mean() < 0.75:
+                break
+        return best[1]  # type: ignore[index]

@@ -1,0 +1,54 @@
+"""Rewrites users' UFL into equal UFL that is safe to differentiate and to take apart."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl import classes
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.core.expr import Expr
+
+from .internals import with_operands
+from .watch import subexpressions
+
+_SATURATED = 30.0  # tanh is ±1 to the last bit from here on
+
+
+def _varies(e: Expr) -> bool:
+    return any(isinstance(part, fd.Function | classes.SpatialCoordinate) for part in subexpressions(e))
+
+
+def _without_overflow(e: Expr) -> Expr:
+    """The derivatives of steep steps would otherwise be inf / inf away from the step."""
+    if isinstance(e, classes.Tanh) and _varies(y := e.ufl_operands[0]) and not isinstance(y, classes.MaxValue):
+        return ufl.tanh(ufl.max_value(ufl.min_value(y, _SATURATED), -_SATURATED))
+    if isinstance(e, classes.Division) and isinstance(e.ufl_operands[1], classes.Sum):
+        top, bottom = e.ufl_operands
+        for power, rest in (bottom.ufl_operands, bottom.ufl_operands[::-1]):
+            if isinstance(power, classes.Exp) and _varies(y := power.ufl_operands[0]):
+                shift = ufl.max_value(y, 0)
+                fade = ufl.exp(y - shift)
+                return (fade if top == power else top * ufl.exp(-shift)) / (rest * ufl.exp(-shift) + fade)
+    return e
+
+
+def _unmixed(e: Expr) -> Expr:
+    if not isinstance(e, fd.Function) or type(e.ufl_element()) is not fd.MixedElement:
+        return e
+    return ufl.as_vector([part[i] if i else part for part in e.subfunctions for i in np.ndindex(*part.ufl_shape)])
+
+
+def unmixed(expression: Expr) -> Expr:
+    """Write each mixed Function through its parts, which share its values."""
+    if not expression.ufl_operands:
+        return _unmixed(expression)
+    return map_integrand_dags(lambda e, *operands: _unmixed(with_operands(e, operands)), expression)
+
+
+def expanded(item: Any) -> Any:
+    """Expand the derivatives in a form or an expression, with no mixed Function and no needless overflow."""
+    return expand_derivatives(
+        map_integrand_dags(lambda e, *operands: _without_overflow(_unmixed(with_operands(e, operands))), item)
+    )

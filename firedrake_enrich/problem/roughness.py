@@ -1,0 +1,65 @@
+"""How far a Function may be from the smooth data that it was interpolated from."""
+
+import firedrake as fd
+import numpy as np
+
+from .boundary import facets_under
+from .domain import Domain, Points
+from .internals import boundary_datum
+from .problem import Problem
+from .rewriting import unmixed
+from .watch import subexpressions
+
+
+def _neighbours(domain: Domain, on_boundary: bool) -> tuple[Points, Points]:
+    """Return the middles of pairs of adjacent cells, or of boundary facets with no corner between them."""
+    if not on_boundary:
+        first, second = (domain.interior_facets // domain.facets_per_cell).T
+        return domain.cell_centres(first), domain.cell_centres(second)
+    ends = domain.facet_vertices(domain.boundary)
+    pairs = domain.coincident(ends.x)
+    first, second = ends.facets[pairs[ends.normals[pairs].prod(1).sum(1) > 0.85]].T
+    return domain.facet_centres(first), domain.facet_centres(second)
+
+
+def roughness(function: fd.Function, domain: Domain, within: np.ndarray | None = None) -> float:
+    """Guess a Lagrange function's relative error, in the cells or on the boundary facets `within`. Collective.
+
+    Each cell's polynomial is continued into the next cell. Where the two differ, interpolation has lost something.
+    """
+    g, (here, there) = domain.polynomials(function), _neighbours(domain, within is not None)
+    keep = slice(None) if within is None else np.isin(here.facets, within) & np.isin(there.facets, within)
+    beyond = domain.locate(there.x[keep], there.mu[keep], here.cells[keep])
+    values = g(there.cells[keep], there.reference[keep])
+    misses = abs(g(beyond.cells, beyond.reference) - values)
+    if within is not None:  # on a bent boundary the values inside leak in, though the data may be constant
+        misses = np.minimum(misses, abs(g(here.cells[keep], here.reference[keep]) - values))
+    error, size = domain.mesh.comm.allreduce(np.array([np.square(misses).sum(), np.square(values).sum()]))
+    # On a uniform line, the miss is this many times the interpolation error.
+    magnification = 5.5 * 4.2 ** (function.ufl_element().degree() - 1)
+    return float(np.sqrt(error / size) / magnification) if size else 0.0
+
+
+def rough_data(problem: Problem) -> tuple[float, str]:
+    """Return the largest relative error that Functions among the user's data may carry, and a warning. Collective."""
+    root, found = problem._root, [(0.0, "")]
+    candidates = [("The coefficient", f, None) for f in root._residual.coefficients() if f is not root._unknown]
+    for bc in root.bcs:
+        data = (e for e in subexpressions(unmixed(boundary_datum(bc))) if isinstance(e, fd.Function))
+        candidates += [("The Dirichlet datum", function, bc) for function in data]
+    domain = None
+    for role, function, bc in candidates:
+        element = function.ufl_element()
+        if element.family() not in ("Lagrange", "Q") or function.function_space().mesh() is not root.mesh:
+            continue
+        domain = domain or root._domain(whole=False)
+        size = roughness(function, domain, bc and facets_under(bc, domain))
+        if function in root._stand_ins.densities:
+            message = "A Cofunction says nothing of its load between the nodes. Write the load as an integral"
+        else:
+            message = (
+                f"{role} '{function.name()}' is a Function of degree {element.degree()}, and may be that far from the "
+                "data it stands for. Give its expression, or interpolate into a higher degree"
+            )
+        found.append((size, f"The data limit the accuracy to about {size:.0e}. {message}."))
+    return max(found)

@@ -1,0 +1,133 @@
+"""Ordinary Functions that stand in for the parts of an equation that exist on one space or at some points alone."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from finat.element_factory import as_fiat_cell
+from finat.quadrature import make_quadrature
+from firedrake.functionspaceimpl import WithGeometry
+from ufl.classes import BaseFormOperator
+from ufl.core.expr import Expr
+
+from .cells import cell_values, exponents, monomials
+from .internals import reference_nodes
+from .rewriting import unmixed
+from .watch import Watch, subexpressions
+
+
+def outer_operators(form: ufl.Form) -> Iterator[BaseFormOperator]:
+    """Visit the interpolations and external operators that no other one contains, except priors."""
+    stack, seen = [integral.integrand() for integral in form.integrals()], set()
+    while stack:
+        if id(e := stack.pop()) in seen:
+            continue
+        seen.add(id(e))
+        if not isinstance(e, BaseFormOperator):
+            stack += e.ufl_operands
+        elif not getattr(e, "is_prior", False):
+            yield e
+
+
+def _formula(operator: BaseFormOperator, mesh: fd.MeshGeometry) -> Expr | None:
+    """Return the expression that an operator samples, if it does no more than that."""
+    if isinstance(operator, fd.PointexprOperator) and not any(operator.derivatives):
+        return ufl.as_ufl(operator.operator_data["func"](*operator.ufl_operands))
+    if isinstance(operator, ufl.Interpolate) and set(ufl.domain.extract_domains(operator.ufl_operands[0])) <= {mesh}:
+        return operator.ufl_operands[0]
+    return None
+
+
+def with_formulas(form: ufl.Form, of: set, mesh: fd.MeshGeometry) -> ufl.Form:
+    """Write out the operators that depend on the terminals `of`, where that is possible."""
+    formulas = {op: _formula(op, mesh) for op in outer_operators(form) if of & set(subexpressions(op))}
+    mapping = {op: formula for op, formula in formulas.items() if formula is not None}
+    return with_formulas(ufl.replace(form, mapping), of, mesh) if mapping else form
+
+
+def _fit_to_points(given: fd.Function, fit: fd.Function) -> None:
+    """Project values at quadrature points onto polynomials, with the rule of those points."""
+    mesh, element = fit.function_space().mesh(), given.ufl_element()
+    element = element.sub_elements[0] if element.sub_elements else element
+    rule = make_quadrature(as_fiat_cell(mesh.ufl_cell()), element.degree(), element.quadrature_scheme() or "default")
+    weights = np.ones(1)
+    for factor in getattr(rule, "factors", [rule]):
+        weights = np.outer(weights, factor.weights).ravel()
+    powers = exponents(mesh.topological_dimension, fit.ufl_element().degree(), mesh.ufl_cell().is_simplex)
+    table, values = monomials(np.reshape(rule.point_set.points, (len(weights), -1)), powers), cell_values(given)
+    polynomials = np.linalg.solve(table.T * weights @ table, table.T * weights) @ values
+    corners = monomials(np.array(as_fiat_cell(mesh.ufl_cell()).get_vertices()), powers) @ polynomials
+    # Where the values jump inside a cell, a polynomial could overshoot to a negative conductivity.
+    low, high = values.min(1, keepdims=True), values.max(1, keepdims=True)
+    overshoots = ((low > 0) & (corners < low / 2)) | ((high < 0) & (corners > high / 2))
+    mean = (weights @ values / weights.sum())[:, None]
+    nodal = monomials(reference_nodes(fit.function_space()), powers) @ polynomials
+    cells = fit.cell_node_map().values
+    fit.dat.data_wo.reshape(-1, values.shape[2])[cells] = np.where(overshoots.any(1, keepdims=True), mean, nodal)
+
+
+class StandIns:
+    """Makes the stand-ins of one problem, and keeps them current. All methods are collective."""
+
+    def __init__(self, space: WithGeometry) -> None:
+        self._space, self._mesh = space, space.mesh()
+        self._made: dict[Any, fd.Function] = {}
+        self._updates: list[tuple[Watch | None, Callable[[], object]]] = []
+        self.densities: list[fd.Function] = []
+
+    def _keep_current(self, source: Any, update: Callable[[], object], watched: bool = True) -> None:
+        self._updates.append((Watch([source, self._mesh]) if watched else None, update))
+
+    def for_operators(self, form: ufl.Form, apart_from: fd.Function | None = None) -> ufl.Form:
+        """Replace each interpolation or external operator by its result, unless it depends on `apart_from`."""
+        operators = [op for op in outer_operators(form) if apart_from not in set(subexpressions(op))]
+        for op in operators:
+            if op not in self._made:
+                result = self._made[op] = fd.Function(op.function_space(), name=f"{type(op).__name__.lower()}(...)")
+                # Any other operator may hold data of its own, which cannot be watched.
+                watched = all(_formula(e, self._mesh) for e in subexpressions(op) if isinstance(e, BaseFormOperator))
+                self._keep_current(op, lambda op=op, result=result: result.assign(fd.assemble(op)), watched)  # type: ignore[misc]
+        return ufl.replace(form, {op: unmixed(self._made[op]) for op in operators}) if operators else form
+
+    def for_point_values(self, form: ufl.Form) -> ufl.Form:
+        """Replace each coefficient in a quadrature space by polynomials, which any rule can integrate."""
+        given = [e for e in form.coefficients() if e.ufl_element().family() == "Quadrature"]
+        for function in given:
+            if function not in self._made:
+                element = fd.FiniteElement("DG", self._mesh.ufl_cell(), function.ufl_element().degree() // 2)
+                shape = function.ufl_shape
+                fit = self._made[function] = fd.Function(
+                    fd.FunctionSpace(self._mesh, fd.TensorElement(element, shape=shape) if shape else element)
+                )
+                self._keep_current(function, lambda function=function, fit=fit: _fit_to_points(function, fit))  # type: ignore[misc]
+        return ufl.replace(form, {function: self._made[function] for function in given}) if given else form
+
+    def for_load(self, load: ufl.BaseForm) -> ufl.Form:
+        """Return the integral of a source density that equals an assembled load on this space."""
+        space = self._space
+        density, v = fd.Function(space, name="Cofunction"), fd.TestFunction(space)
+        geometry = self._mesh.coordinates.ufl_element().degree()
+        bent = self._mesh.topological_dimension * (geometry - self._mesh.ufl_cell().is_simplex)
+        dx = fd.dx(self._mesh, degree=2 * space.ufl_element().degree() + bent)
+        options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-15}
+
+        def update() -> None:
+            mass = fd.assemble(ufl.inner(fd.TrialFunction(space), v) * dx)
+            fd.LinearSolver(mass, solver_parameters=options).solve(density, fd.assemble(load))
+
+        self._keep_current(load, update, isinstance(load, fd.Cofunction))
+        self.densities.append(density)
+        return ufl.inner(density, v) * dx
+
+    def update(self) -> None:
+        """Compute again those whose sources have changed."""
+        for watch, update in self._updates:
+            if watch is None or watch.changed(self._mesh.comm):
+                try:
+                    update()
+                except BaseException:
+                    if watch is not None:
+                        watch.forget()
+                    raise

@@ -1,0 +1,119 @@
+"""The checks on a matrix and on a solve, the same on every route. All collective.
+
+Each row is judged against its own size, since a penalty makes some rows larger than the others by many decades.
+"""
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from .nullspace import rows_of
+
+SINGULAR = (
+    "The problem is singular: with no Dirichlet, Robin or reaction term, any constant can be added to the solution. "
+    "Pass nullspace=VectorSpaceBasis(constant=True, comm=mesh.comm)."
+)
+_SLIDES = (
+    "The problem is singular: nothing holds component {} of the solution, so any constant can be added to it. "
+    "Add a boundary condition, or pass nullspace=."
+)
+_REMEDY = (
+    "The matrix may be singular, which needs nullspace= or more boundary conditions, "
+    "or solver_parameters may not suit it."
+)
+
+
+class Checks:
+    """Inspects the matrices of one space, whose rows and columns at the `fixed` unknowns are those of the identity.
+
+    Attributes
+    ----------
+    symmetric
+        Whether the last matrix is.
+    conserves
+        Whether the null space is that of its transpose too, so that a load has to be orthogonal to it.
+    """
+
+    def __init__(self, space: fd.FunctionSpace, fixed: np.ndarray, nullspace: fd.VectorSpaceBasis | None) -> None:
+        self._comm, self._nullspace = space.mesh().comm, nullspace
+        self._in, self._out = (space.dof_dset.layout_vec.duplicate() for _ in range(2))
+        positions = np.arange(*self._in.owner_range, dtype=float)
+        self._probe = 0.5 + np.cos(positions**2)
+        width = space.value_size
+        held = self._comm.allreduce(np.bincount(fixed % width, minlength=width))
+        self._shifts = {k: 1.0 * (positions % width == k) for k in range(width) if not held[k] and nullspace is None}
+        self._width = width
+        self.symmetric = self.conserves = False
+
+    def _largest(self, values: np.ndarray) -> float:
+        """NaN counts as infinite."""
+        largest = float(abs(values).max(initial=0))
+        largest = largest if largest == largest else np.inf
+        return largest if self._comm.size == 1 else self._comm.allreduce(largest, MPI.MAX)
+
+    def _times(self, values: np.ndarray, transposed: bool = False) -> np.ndarray:
+        self._in.array_w[:] = values
+        (self._matrix.multTranspose if transposed else self._matrix.mult)(self._in, self._out)
+        return self._out.array_r.copy()
+
+    def _annihilates(self, vector: np.ndarray, tolerance: float, transposed: bool = False) -> bool:
+        return self._largest(self._times(vector, transposed) / self._sizes) <= tolerance * self._largest(vector)
+
+    def inspect(self, matrix: PETSc.Mat, may_degenerate: bool = False) -> None:
+        """Take a newly assembled matrix, and raise if it is unfit. A Jacobian `may_degenerate` on Newton's way."""
+        self._matrix = matrix
+        self._image = self._times(self._probe)
+        matrix.getDiagonal(self._out)
+        sizes = abs(self._out.array_r) + abs(self._image)
+        self._sizes = np.where(sizes == 0, 1.0, sizes)
+        if self._largest(sizes) == np.inf:
+            raise ValueError("The matrix is not finite. Check the coefficients at these parameter values.")
+        for component, shift in () if may_degenerate else self._shifts.items():
+            if self._annihilates(shift, 1e-14):
+                raise ValueError(SINGULAR if self._width == 1 else _SLIDES.format(component))
+        self.symmetric = self._largest((self._times(self._probe, True) - self._image) / self._sizes) <= 1e-13
+        if self._nullspace is not None:
+            rows = rows_of(self._nullspace)
+            if not all(self._annihilates(row, 1e-8) for row in rows):
+                raise ValueError(
+                    "nullspace is not a null space of this problem: adding it to a solution changes the equations. "
+                    "Leave out what a boundary condition or another term already fixes."
+                )
+            self.conserves = self.symmetric or all(self._annihilates(row, 1e-8, True) for row in rows)
+            matrix.setTransposeNullSpace(self._nullspace.nullspace() if self.conserves else PETSc.NullSpace())
+
+    def check_factors(self, ksp: PETSc.KSP) -> None:
+        """Make a direct solver find a known solution, since it reports success even on a singular matrix."""
+        if self._nullspace is None and ksp.pc.getType() in ("lu", "cholesky"):
+            self._in.array_w[:] = self._image
+            ksp.pc.apply(self._in, self._out)
+            if self._largest(self._out.array_r - self._probe) > 1e-3:
+                raise fd.ConvergenceError(f"The direct solve did not converge: it misses a known solution. {_REMEDY}")
+
+    def check_load(self, load: np.ndarray) -> None:
+        """Raise if a right-hand side is not finite."""
+        if self._largest(load) == np.inf:
+            raise ValueError("The source or the boundary data are not finite. Check them at these parameter values.")
+
+    def check_solution(self, ksp: PETSc.KSP, values: np.ndarray, load: np.ndarray) -> None:
+        """Raise if the solver failed, or if its claim of success is false."""
+        reasons, code = PETSc.KSP.ConvergedReason, ksp.getConvergedReason()
+        if code < 0:
+            self.check_load(load)
+            reason = next(name for name, value in vars(reasons).items() if value == code)
+            raise fd.ConvergenceError(
+                f"The linear solve did not converge: {reason} after {ksp.getIterationNumber()} iterations. "
+                "Change solver_parameters, or check that the problem is well posed."
+            )
+        allowed = 1e-3
+        if ksp.getType() != "preonly":  # a loose solve was asked for, and is in another norm
+            allowed = max(allowed, 1e4 * ksp.rtol) if code == reasons.CONVERGED_RTOL else np.inf
+        residual = self._times(values) - load
+        if self.conserves:
+            rows = rows_of(self._nullspace)
+            residual -= self._comm.allreduce(rows @ residual) @ rows
+        missed = self._largest(residual / self._sizes)
+        if missed == np.inf or (missed > 0 and missed > allowed * self._largest(load / self._sizes)):
+            self.check_load(load)
+            raise fd.ConvergenceError(f"The linear solve did not converge: its residual is large. {_REMEDY}")

@@ -1,0 +1,70 @@
+"""The error estimate: the distance to a solution of degree k + 2, and what both solves could have missed."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import firedrake as fd
+import numpy as np
+
+from ..problem import mesh_terms
+from ..problem.parameters import corners, in_box
+from ..problem.problem import Problem
+from ..problem.roughness import rough_data
+from ..problem.watch import Snapshot
+from .blind_spots import BlindSpots, Hidden
+from .layers import Layers
+from .trial import Method, State
+
+SHRINK = 1 / 9
+"""Each step towards more accuracy scales stabilisation and penalties as for cells this much smaller.
+
+That suits degree 3 in place of 1, and exposes most of the error of a term that is not consistent.
+"""
+
+
+def reference_setting(problem: Problem, method: Method, quadrature_degree: int) -> tuple[Problem, Method]:
+    """Return the problem and method that a solution is compared with. They share none of its doubtful choices."""
+    mesh_terms.check_second_derivatives(problem._jacobian, problem._unknown)
+    finer = problem._restated(problem.mesh, problem._degree + 2, SHRINK)
+    strong = method.strong and method.prior is not None and method.prior._is_smooth() and not Layers(problem).possible
+    # The weak source needs more points than the strong one.
+    extra = 4 + (method.strong and not strong) * (4 if problem.mesh.topological_dimension == 3 else 6)
+    degree = max(quadrature_degree + extra, 2 * finer._degree + 2)
+    return finer, replace(
+        method, strong=strong, quadrature_degree=degree, interpolated=False, interpolation_degree=None
+    )
+
+
+class SharedErrors:
+    """The errors that no higher degree reveals, for one solver and the data in `snapshot`. All collective.
+
+    Attributes
+    ----------
+    data_error, data_warning
+        How far Functions among the data may be from what they stand for, and what to tell the user.
+    """
+
+    def __init__(self, problem: Problem, method: Method, quadrature_degree: int, snapshot: Snapshot) -> None:
+        self.snapshot, self._parameters = snapshot, problem.parameters
+        self._scan = BlindSpots(problem, method.prior, quadrature_degree)
+        self._largest: dict[str, float] = {}
+        self._nothing = Hidden(np.zeros(problem.mesh.cell_set.size), 0.0, "")
+        self.data_error, self.data_warning = rough_data(problem)
+
+    def hidden(
+        self, state: State, norm: str, squared_size: float, visible: float, rough: Callable[[], fd.Function]
+    ) -> Hidden:
+        """Scan an instance, unless earlier scans across the box found nothing that matters beside `visible`."""
+        if self._largest.get(norm, np.inf) <= 0.2 * visible and in_box(self._parameters, state.parameters):
+            return self._nothing
+        factor = state.coefficient**2 / (squared_size or 1.0)
+        found = self._scan(state.parameters, norm, factor, rough)
+        if norm not in self._largest:
+            self._largest[norm] = 0.0
+            for corner in corners(self._parameters, 2):
+                try:
+                    self._largest[norm] = max(self._largest[norm], self._scan(corner, norm, factor, rough).size)
+                except ValueError:  # the user may never ask for this instance
+                    continue
+        self._largest[norm] = max(self._largest[norm], found.size)
+        return found

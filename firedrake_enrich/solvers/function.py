@@ -1,0 +1,52 @@
+"""A solution as a Function, so that all of Firedrake takes it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import firedrake as fd
+from firedrake.functionspaceimpl import WithGeometry
+from ufl.core.expr import Expr
+
+from ..problem.problem import lagrange_space
+
+_DEGREE = {1: 14, 2: 10, 3: 7}
+_MOST_UNKNOWNS = 2_000_000
+
+
+def fine_space(space: WithGeometry) -> WithGeometry:
+    """Return a space on the same mesh that holds a smooth prior to nearly all its digits. Collective."""
+    mesh, own = space.mesh(), space.ufl_element().degree()
+    affordable = int(own * (_MOST_UNKNOWNS / space.dim()) ** (1 / mesh.topological_dimension))
+    return lagrange_space(mesh, max(own + 2, min(_DEGREE[mesh.topological_dimension], affordable)), space.value_shape)
+
+
+class SolutionFunction(fd.Function):
+    """An interpolant that `expand` replaces by the exact expression. Its values are computed when first read."""
+
+    @classmethod
+    def of(cls, space: WithGeometry, exact: Expr, interpolate: Callable[[], fd.Function]) -> "SolutionFunction":
+        """Return the stand-in for `exact`. Collective, as is the first use of its values."""
+        function = cls(space, name="solution")
+        vars(function).update(_exact=exact, _interpolate=interpolate)
+        return function
+
+    @property
+    def exact_expression(self) -> Expr:
+        """The prior and its correction; for a copy or a component, itself."""
+        return vars(self).get("_exact", self)
+
+    def _fill(self) -> None:
+        if "_interpolate" in vars(self):
+            values = self._interpolate()
+            del self._interpolate
+            values.dat.copy(self.dat)
+
+    @property
+    def topological(self) -> Any:
+        self._fill()
+        return super().topological
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "dat":
+            self._fill()
+        return super().__getattr__(name)
