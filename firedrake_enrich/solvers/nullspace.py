@@ -15,12 +15,17 @@ def orthonormal(basis: fd.VectorSpaceBasis, space: WithGeometry) -> fd.VectorSpa
     candidates = [fd.Function(space).assign(1)] if has_constant else []
     candidates += [f.copy(True) if f.function_space() == space else fd.Function(space).interpolate(f) for f in given]
     kept: list[fd.Function] = []
+
+    def product(a: fd.Function, b: fd.Function) -> float:
+        return space.mesh().comm.allreduce(float(np.vdot(a.dat.data_ro, b.dat.data_ro)))
+
     for function in candidates:
-        size = function.dat.norm
+        square = product(function, function)
         for other in 2 * kept:  # twice, for the digits that the first pass loses
-            function.assign(function - function.dat.inner(other.dat) * other)
-        if (rest := function.dat.norm) > 1e-10 * size:
-            kept.append(function.assign(function / rest))
+            function.dat.data[...] -= product(function, other) * other.dat.data_ro
+        if (rest := product(function, function)) > 1e-20 * square:
+            function.dat.data[...] /= np.sqrt(rest)
+            kept.append(function)
     if not kept:
         raise ValueError("The Functions of a null space are all zero. Give them their values before the solver.")
     return fd.VectorSpaceBasis(kept, comm=space.mesh().comm)

@@ -33,7 +33,7 @@ Row = tuple[int, list[str]]
 
 def _decode(content: bytes, encoding: str | None) -> str:
     encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if encoding is None and b"\0" in content[:400]:
+    if encoding is None and content[:400].count(0) > len(content[:400]) / 4:
         encoding = "utf-16-be" if content[:400:2].count(0) > content[1:400:2].count(0) else "utf-16-le"
     try:
         text = content.decode(encoding or "utf-8")
@@ -46,7 +46,7 @@ def _decode(content: bytes, encoding: str | None) -> str:
 
 
 def _clean(cell: str) -> str:
-    return unicodedata.normalize("NFKC", cell).replace("\u200b", "").strip().strip("'\"").strip()
+    return unicodedata.normalize("NFKC", cell).replace("\u200b", "").replace("\0", "").strip().strip("'\"").strip()
 
 
 def _rows(text: str, separator: str) -> list[Row]:
