@@ -87,7 +87,8 @@ class Lattice:
         on_lattice = np.linalg.norm(values - self._table @ coefficients, axis=1)
         centre, height = self._points[on_lattice.argmax()], on_lattice.max()
         rng, dimension = np.random.default_rng(0), self._domain.dimension
-        radius, clouds = 0.5, []
+        radius = 0.5
+        clouds: list[tuple[float, np.ndarray]] = []
         while radius > _MARGIN and (len(clouds) < 2 or (clouds[-2][1] >= _TALL * height).sum() < 20):
             cloud = centre + radius * rng.uniform(-1, 1, (_CLOUD, dimension))
             outermost = cloud.sum(1) if self._simplex else cloud.max(1)

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import firedrake as fd
 import numpy as np
@@ -105,7 +105,7 @@ class BlindSpots:
 
     def _in_prior(self, values: dict[str, float], norm: str) -> tuple[np.ndarray, list[Feature]]:
         axes = [()] * (norm != "H10") + [(i,) for i in range(self._domain.dimension) if norm != "L2"]
-        requests = [(k, along) for k in range(self._problem.space.value_size) for along in axes]
+        requests: list[Request] = [(k, along) for k in range(self._problem.space.value_size) for along in axes]
         squares, features, _ = self._lattice.scan(
             lambda cells, reference: self._prior_at(values, self._domain.coordinates(cells, reference), requests)
         )
@@ -121,7 +121,7 @@ class BlindSpots:
         def evaluate(root: Node, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
             points, unknowns = self._points(values, cells, reference), symbols([root], "u")
             if unknowns:
-                jet = [u(cells, reference), domain.gradient(u, cells, reference)]
+                jet: list[Any] = [u(cells, reference), domain.gradient(u, cells, reference)]
                 columns = [jet[len(s.axes)][:, s.entry, *s.axes] if len(s.axes) < 2 else 0 * cells for s in unknowns]
                 points.values = np.column_stack(columns)
             return equations.evaluate(_unknowns_as_values([root], unknowns), points)

@@ -27,7 +27,7 @@ class SolutionFunction(fd.Function):
     def of(cls, space: WithGeometry, exact: Expr, interpolate: Callable[[], fd.Function]) -> "SolutionFunction":
         """Return the stand-in for `exact`. Collective, as is the first use of its values."""
         function = cls(space, name="solution")
-        vars(function).update(_exact=exact, _interpolate=interpolate)
+        function._exact, function._interpolate = exact, interpolate
         return function
 
     @property

@@ -65,6 +65,8 @@ class NewtonSystem:
             attempts.append(methods[-1] | options.for_petsc(space, symmetric=False, pivoted=True))
         self._attempts = [attempt for i, attempt in enumerate(attempts) if attempt not in attempts[:i]]
         self._solvers: dict[int, fd.NonlinearVariationalSolver] = {}
+        self._first_residual: Any = None
+        self._fault: Any = None
         self.tolerance = 0.0
 
     def _new_solver(self, parameters: dict[str, Any]) -> fd.NonlinearVariationalSolver:
@@ -93,9 +95,7 @@ class NewtonSystem:
                 self._fault = error
 
     def _run(self, solver: fd.NonlinearVariationalSolver) -> None:
-        self._first_residual: Any = None
-        self._fault: ValueError | None = None
-        self._inspected = False
+        self._first_residual, self._fault, self._inspected = None, None, False
         try:
             solver.solve()
         finally:

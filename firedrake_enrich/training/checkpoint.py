@@ -51,7 +51,7 @@ def identify(
         data and hashlib.sha256(np.hstack([data.x, data.mu, data.values]).astype("f4").tobytes()).hexdigest()
     )
     if isinstance(network, MLP):
-        choices |= asdict(network) | {"layers": network.layers and list(map(int, network.layers))}
+        choices |= asdict(network) | {"layers": None if network.layers is None else list(map(int, network.layers))}
     return choices | (asdict(optimizer) if isinstance(optimizer, Adam) else {"optimizer": optimizer})
 
 
