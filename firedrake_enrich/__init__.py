@@ -9,7 +9,7 @@ from .solvers.adaptive import AdaptiveSolver, ToleranceError
 from .solvers.constants import gain_constants
 from .solvers.methods import AdditiveSolver, MultiplicativeSolver, StandardSolver
 from .solvers.solution import Solution
-from .training.data import Data
+from .training.data.known import Data
 from .training.settings import MLP, Adam
 from .training.train import train
 

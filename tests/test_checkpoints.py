@@ -7,8 +7,8 @@ from cases import *
 from firedrake import *
 
 import firedrake_enrich as fe
-from firedrake_enrich.training import loop
-from firedrake_enrich.training.objective import Batch
+from firedrake_enrich.training.losses.objective import Batch
+from firedrake_enrich.training.optimizers import loop
 
 pytestmark = pytest.mark.mpi
 SMALL = fe.MLP([6, 6])

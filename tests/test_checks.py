@@ -7,7 +7,7 @@ from firedrake import *
 from firedrake.petsc import PETSc
 
 import firedrake_enrich as fe
-from firedrake_enrich.solvers.options import _MOST_UNKNOWNS_TO_FACTOR
+from firedrake_enrich.discrete.options import _MOST_UNKNOWNS_TO_FACTOR
 
 LU = {"ksp_type": "preonly", "pc_type": "lu"}
 ROUTES = [{}, {"snes_type": "ksponly"}, {"mat_type": "baij"}, {"ksp_type": "cg", "pc_type": "jacobi"}]

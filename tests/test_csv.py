@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import firedrake_enrich as fe
-from firedrake_enrich.training.table import read_columns
+from firedrake_enrich.training.data.table import read_columns
 
 # Not st.floats, which fails once one of Firedrake's kernels has switched subnormal numbers off.
 numbers = st.builds(

@@ -1,11 +1,11 @@
-"""If one of these fails after an upgrade of Firedrake, mend firedrake_enrich/problem/internals.py."""
+"""If one of these fails after an upgrade of Firedrake, mend firedrake_enrich/support/internals.py."""
 
 import numpy as np
 import pytest
 from cases import arguments, box
 from firedrake import *
 
-from firedrake_enrich.problem import internals
+from firedrake_enrich.support import internals
 
 
 def test_a_condition_gives_back_its_ufl():

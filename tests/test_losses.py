@@ -9,7 +9,7 @@ from cases import *
 from firedrake import *
 
 import firedrake_enrich as fe
-from firedrake_enrich.training import loop
+from firedrake_enrich.training.optimizers import loop
 
 SMALL = fe.MLP([6, 5])
 

@@ -8,7 +8,7 @@ from cases import *
 from firedrake import *
 
 import firedrake_enrich as fe
-from firedrake_enrich.solvers.linear import LinearSystem
+from firedrake_enrich.discrete.linear import LinearSystem
 
 
 def test_new_values_compile_and_factor_nothing(monkeypatch):

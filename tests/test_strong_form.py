@@ -9,7 +9,7 @@ import firedrake_enrich as fe
 from firedrake_enrich.bridge.equations import Equations
 from firedrake_enrich.prior.graph import apply, leaf
 from firedrake_enrich.problem.strong_form import integrate_by_parts
-from firedrake_enrich.training.conditions import with_unknown
+from firedrake_enrich.training.ansatz.level_set import with_unknown
 
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])

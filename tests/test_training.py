@@ -8,8 +8,8 @@ from problems import l_shape
 from test_losses import Tiny
 
 import firedrake_enrich as fe
+from firedrake_enrich.geometry.holes import hole_features
 from firedrake_enrich.prior.graph import constant, substitute
-from firedrake_enrich.training.holes import hole_features
 
 SMALL = fe.MLP([10, 10])
 
@@ -42,7 +42,7 @@ def test_training_is_reproducible_quiet_and_leaves_torch_alone(capsys):
 
 def test_the_time_budget_ends_training(monkeypatch):
     ticks = iter(range(1000))
-    for module in ("loop", "train"):
+    for module in ("optimizers.loop", "train"):
         monkeypatch.setattr(
             f"firedrake_enrich.training.{module}.time", type("Clock", (), {"perf_counter": ticks.__next__})
         )

@@ -19,15 +19,15 @@ import torch
 import ufl
 from ufl.core.expr import Expr
 
+from ..geometry.domain import Domain, Points
 from ..prior.calculus import partial, spatial
 from ..prior.graph import ONE, ZERO, Axes, Node, Program, Symbol, apply, constant, leaf, substitute, symbols, total
 from ..problem.boundary import facets_under
-from ..problem.domain import Domain, Points
-from ..problem.internals import boundary_datum
 from ..problem.mesh_terms import size_power, sizes
 from ..problem.problem import Problem
 from ..problem.rewriting import unmixed
 from ..problem.strong_form import factor_of, has_second_derivative
+from ..support.internals import boundary_datum
 from .limits import SHRINKAGE, FineMeshLimit
 from .translation import Index, Untranslatable, translate
 

@@ -17,7 +17,7 @@ from ufl.algorithms.apply_derivatives import GradRuleset
 from ufl.core.expr import Expr
 
 from ..prior.autograd import Request
-from ..problem.watch import subexpressions
+from ..support.watch import subexpressions
 from .quadrature import QUADRATURE_FAMILIES, quadrature_element, stated_degree, with_nodal_rule
 from .sampling import Sampler, scalar_element
 

@@ -20,9 +20,9 @@ from ..prior.autograd import Request
 from ..prior.evaluator import Evaluator, TorchFunction, call_checked
 from ..prior.model import Model
 from ..prior.smoothness import is_smooth
-from ..problem.internals import is_periodic
-from ..problem.parallel import agreed, on_first_rank
 from ..problem.parameters import Parameters, current
+from ..support.internals import is_periodic
+from ..support.parallel import agreed, on_first_rank
 from .devices import choose_device
 from .operator import Derivative, default_operator
 from .sampling import check_nodal

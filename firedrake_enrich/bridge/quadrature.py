@@ -10,7 +10,7 @@ from finat.element_factory import as_fiat_cell
 from finat.quadrature import QuadratureRule, TensorProductQuadratureRule, make_quadrature
 from finat.ufl import FiniteElement
 
-from ..problem.watch import subexpressions
+from ..support.watch import subexpressions
 
 QUADRATURE_FAMILIES = ("Quadrature", "Boundary Quadrature")
 

@@ -14,7 +14,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 
 from ..prior.autograd import Request
-from ..problem.parallel import agreed, anywhere
+from ..support.parallel import agreed, anywhere
 
 if TYPE_CHECKING:
     from .prior import Prior

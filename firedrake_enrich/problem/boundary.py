@@ -5,9 +5,9 @@ import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 from ufl.core.expr import Expr
 
-from .domain import Domain
-from .internals import boundary_datum
-from .parallel import anywhere
+from ..geometry.domain import Domain
+from ..support.internals import boundary_datum
+from ..support.parallel import anywhere
 
 _READ_AS_STOCK = ("apply", "function_arg", "node_set", "set", "zero")
 FIXED = 1e-9  # `freedom` is below this where a condition holds

@@ -7,8 +7,8 @@ import ufl
 from ufl import classes
 from ufl.core.expr import Expr
 
+from ..support.watch import subexpressions
 from .strong_form import has_second_derivative
-from .watch import subexpressions
 
 _LENGTHS = (
     classes.CellDiameter,

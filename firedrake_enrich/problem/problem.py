@@ -11,15 +11,15 @@ import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from ufl.algorithms import expand_derivatives
 
+from ..geometry.domain import Domain
+from ..support.internals import boundary_datum
+from ..support.watch import Snapshot, Watch, subexpressions
 from . import mesh_terms
 from .boundary import check_subclass
-from .domain import Domain
-from .internals import boundary_datum
 from .parameters import Parameters, bounds
 from .rewriting import expanded
 from .stand_ins import StandIns, outer_operators, with_formulas
 from .transfer import Transfer, refine
-from .watch import Snapshot, Watch, subexpressions
 
 
 def _check_space(space: WithGeometry) -> None:

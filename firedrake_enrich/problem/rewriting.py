@@ -10,8 +10,8 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.core.expr import Expr
 
-from .internals import with_operands
-from .watch import subexpressions
+from ..support.internals import with_operands
+from ..support.watch import subexpressions
 
 _SATURATED = 30.0  # tanh is ±1 to the last bit from here on
 

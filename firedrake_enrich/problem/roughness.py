@@ -3,12 +3,12 @@
 import firedrake as fd
 import numpy as np
 
+from ..geometry.domain import Domain, Points
+from ..support.internals import boundary_datum
+from ..support.watch import subexpressions
 from .boundary import facets_under
-from .domain import Domain, Points
-from .internals import boundary_datum
 from .problem import Problem
 from .rewriting import unmixed
-from .watch import subexpressions
 
 
 def _neighbours(domain: Domain, on_boundary: bool) -> tuple[Points, Points]:

@@ -12,10 +12,10 @@ from firedrake.functionspaceimpl import WithGeometry
 from ufl.classes import BaseFormOperator
 from ufl.core.expr import Expr
 
-from .cells import cell_values, exponents, monomials
-from .internals import reference_nodes
+from ..geometry.cells import cell_values, exponents, monomials
+from ..support.internals import reference_nodes
+from ..support.watch import Watch, subexpressions
 from .rewriting import unmixed
-from .watch import Watch, subexpressions
 
 
 def outer_operators(form: ufl.Form) -> Iterator[BaseFormOperator]:

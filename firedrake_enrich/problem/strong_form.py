@@ -16,7 +16,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
-from .watch import subexpressions
+from ..support.watch import subexpressions
 
 _GENTLE_DEGREE = 6
 _LINEAR = (

@@ -9,11 +9,11 @@ from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
+from ..support.internals import boundary_datum, original_vertices
+from ..support.parallel import anywhere
+from ..support.watch import Watch, subexpressions
 from .boundary import NodalBC, covers_markers, moved_freedom
-from .internals import boundary_datum, original_vertices
-from .parallel import anywhere
 from .rewriting import unmixed
-from .watch import Watch, subexpressions
 
 # For each refined mesh: its parent, the parent's shape on straight cells, its own straight cells, and a watch.
 _PARENTS: weakref.WeakKeyDictionary[fd.MeshGeometry, tuple] = weakref.WeakKeyDictionary()

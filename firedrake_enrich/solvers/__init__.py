@@ -1,1 +1,1 @@
-"""The enriched spaces, their solutions and error estimates."""
+"""What users hold: the solver classes and `Solution`, with error control and export."""

@@ -7,10 +7,10 @@ from typing import Any
 import firedrake as fd
 
 from ..bridge.prior import Prior
-from ..problem.parallel import agreed
 from ..problem.parameters import assigned
 from ..problem.problem import Problem
 from ..problem.transfer import refine
+from ..support.parallel import agreed
 from .base import Solver
 from .estimate import SHRINK
 from .methods import AdditiveSolver

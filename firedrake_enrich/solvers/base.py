@@ -11,23 +11,23 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..problem.internals import basis_functions
-from ..problem.parallel import anywhere
+from ..discrete.checks import SINGULAR
+from ..discrete.functionals import Integrals, accurate_degree
+from ..discrete.layers import Layers
+from ..discrete.linear import floats
+from ..discrete.nullspace import rows_of
+from ..discrete.options import Options
+from ..discrete.quadrature import discretise
+from ..discrete.rescale import Rescaling
+from ..discrete.trial import Method, State, Trial
 from ..problem.parameters import assigned, current, in_box
 from ..problem.problem import Problem
-from ..problem.watch import Snapshot, Watch
-from .checks import SINGULAR
+from ..support.internals import basis_functions
+from ..support.parallel import anywhere
+from ..support.watch import Snapshot, Watch
 from .estimate import SharedErrors, reference_setting
-from .functionals import Integrals, accurate_degree
-from .layers import Layers
-from .linear import floats
-from .nullspace import rows_of
-from .options import Options
-from .quadrature import discretise
-from .rescale import Rescaling
 from .solution import Solution
 from .sweeps import check_samples, check_values, shared_out
-from .trial import Method, State, Trial
 
 T = TypeVar("T")
 _MOST_CACHED = 12

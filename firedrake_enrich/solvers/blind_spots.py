@@ -14,15 +14,15 @@ from finat.quadrature import make_quadrature
 
 from ..bridge.equations import Equations, with_arbitrary
 from ..bridge.prior import Prior
+from ..geometry.cells import CellPolynomials
+from ..geometry.domain import Points
+from ..geometry.lattice import Feature, Lattice
 from ..prior.autograd import Request
 from ..prior.calculus import partial
 from ..prior.graph import Node, Symbol, apply, leaf, substitute, symbols, total
-from ..problem.cells import CellPolynomials
-from ..problem.domain import Points
-from ..problem.lattice import Feature, Lattice
-from ..problem.parallel import agreed
 from ..problem.problem import Problem
 from ..problem.strong_form import is_gentle
+from ..support.parallel import agreed
 
 _SPIKE = (
     "The prior has a feature far smaller than a cell near x = {}, which the PDE does not call for and the mesh cannot "

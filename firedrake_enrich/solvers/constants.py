@@ -11,10 +11,10 @@ from ufl.core.expr import Expr
 
 from ..bridge.binding import interpolate
 from ..bridge.prior import Prior
+from ..discrete import weight
+from ..discrete.functionals import Integrals, accurate_degree
 from ..problem.parameters import assigned
 from ..problem.problem import Problem
-from . import weight
-from .functionals import Integrals, accurate_degree
 from .methods import checked_prior
 
 

@@ -6,14 +6,14 @@ from dataclasses import replace
 import firedrake as fd
 import numpy as np
 
+from ..discrete.layers import Layers
+from ..discrete.trial import Method, State
 from ..problem import mesh_terms
 from ..problem.parameters import corners, in_box
 from ..problem.problem import Problem
 from ..problem.roughness import rough_data
-from ..problem.watch import Snapshot
+from ..support.watch import Snapshot
 from .blind_spots import BlindSpots, Hidden
-from .layers import Layers
-from .trial import Method, State
 
 SHRINK = 1 / 9
 """Each step towards more accuracy scales stabilisation and penalties as for cells this much smaller.

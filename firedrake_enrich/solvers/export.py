@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING
 
 import firedrake as fd
 
-from ..problem.parallel import agreed
+from ..discrete.quadrature import rms, rough_error
 from ..problem.problem import lagrange_space
+from ..support.parallel import agreed
 from .paraview import write_pvd
-from .quadrature import rms, rough_error
 
 if TYPE_CHECKING:
     from .solution import Solution

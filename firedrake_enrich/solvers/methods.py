@@ -6,10 +6,10 @@ from typing import Any
 import firedrake as fd
 
 from ..bridge.prior import Prior
+from ..discrete.options import Options
+from ..discrete.trial import Method
 from ..problem.problem import Problem
 from .base import Solver
-from .options import Options
-from .trial import Method
 
 
 def checked_prior(prior: Prior) -> Prior:

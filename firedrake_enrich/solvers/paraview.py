@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 import firedrake as fd
 import numpy as np
 
-from ..problem.parallel import on_first_rank
+from ..support.parallel import on_first_rank
 
 
 def _put_ends_first(path: Path) -> None:

@@ -18,15 +18,15 @@ from ufl.domain import extract_domains
 
 from ..bridge.prior import Prior
 from ..bridge.sampling import check_nodal
+from ..discrete.functionals import Distance
+from ..discrete.trial import State, Trial
 from ..prior.autograd import Request
-from ..problem.parallel import agreed, anywhere
 from ..problem.parameters import Parameters, bounds
-from ..problem.watch import Snapshot
+from ..support.parallel import agreed, anywhere
+from ..support.watch import Snapshot
 from . import export
 from .blind_spots import Hidden
 from .function import SolutionFunction, fine_space
-from .functionals import Distance
-from .trial import State, Trial
 
 if TYPE_CHECKING:
     from .base import Solver

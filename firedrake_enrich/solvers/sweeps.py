@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import firedrake as fd
 
 from ..bridge.prior import Prior
-from ..problem.parallel import agreed, anywhere
 from ..problem.parameters import checked, current
 from ..problem.problem import Problem
+from ..support.parallel import agreed, anywhere
 
 T = TypeVar("T")
 Instance = dict[str, float]

@@ -9,7 +9,7 @@ import numpy as np
 from tqdm import tqdm
 
 from ..bridge.prior import Prior
-from ..problem.cells import cell_values
+from ..geometry.cells import cell_values
 from ..problem.problem import Problem
 from ..solvers.base import Solver
 from ..solvers.methods import AdditiveSolver, StandardSolver

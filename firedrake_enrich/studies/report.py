@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from mpi4py import MPI
 
 from ..prior.container import atomic_path
-from ..problem.parallel import on_first_rank
+from ..support.parallel import on_first_rank
 
 
 def plain(label: object) -> str:

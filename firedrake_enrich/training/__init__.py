@@ -1,1 +1,1 @@
-"""Training a prior from the weak form: sampling, losses and optimizers."""
+"""`train`, which puts the folders below together."""

@@ -18,19 +18,19 @@ from ..prior.graph import to_json
 from ..prior.model import Model
 from ..problem.boundary import lies_on_boundary, owned_nodes
 from ..problem.mesh_terms import check_second_derivatives
-from ..problem.parallel import agreed
 from ..problem.parameters import bounds
 from ..problem.problem import Problem
-from . import start_point
-from .ansatz import Hints, with_exact_data
-from .checkpoint import Checkpoint, identify
-from .data import Data, within_mesh
-from .first_order import FirstOrder
-from .gauss_newton import LevenbergMarquardt, unsuited
-from .loop import Budget, Run
-from .losses import Losses
-from .objective import Objective
-from .pilot import Scales, as_points, fit_scales, take_snapshots
+from ..support.parallel import agreed
+from .ansatz import start_point
+from .ansatz.form import Hints, with_exact_data
+from .ansatz.pilot import Scales, as_points, fit_scales, take_snapshots
+from .data.known import Data, within_mesh
+from .losses.objective import Objective
+from .losses.rows import Losses
+from .optimizers.checkpoint import Checkpoint, identify
+from .optimizers.first_order import FirstOrder
+from .optimizers.gauss_newton import LevenbergMarquardt, unsuited
+from .optimizers.loop import Budget, Run
 from .settings import MLP, Adam, check_count, loss_weights
 
 _DEFAULT_SECONDS = 60.0

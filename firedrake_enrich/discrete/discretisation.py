@@ -1,0 +1,171 @@
+"""One method on one space with one quadrature degree."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+
+from ..bridge.binding import bind
+from ..problem.parameters import current
+from ..problem.problem import Problem
+from ..problem.stand_ins import outer_operators
+from ..support.internals import RepeatedAssembly
+from ..support.parallel import anywhere
+from . import weight
+from .dirichlet import Dirichlet
+from .forms import enriched_forms, with_quadrature
+from .linear import LinearSystem
+from .newton import NewtonSystem
+from .nullspace import rows_of
+from .options import Options
+from .trial import Method, State, Trial
+
+_SAME_BRANCH = 1e-2
+
+
+class Discretisation:
+    """Everything compiled and kept between solves. All methods are collective.
+
+    The matrix of `neighbour`, with its factors, is shared if it is the same one.
+    """
+
+    def __init__(
+        self, problem: Problem, trial: Trial, options: Options, degree: int, neighbour: "Discretisation | None" = None
+    ) -> None:
+        self.problem, self.trial, self.degree, self._options = problem, trial, degree, options
+        method, space = trial.method, problem.space
+        self._dirichlet = dirichlet = Dirichlet(problem)
+        self._fixed = dirichlet.fixed[:0] if method.free_boundary else dirichlet.fixed
+        by_firedrake = options.need_firedrake or (method.prior is None and any(outer_operators(problem._written)))
+        bare = problem._is_linear and not by_firedrake
+        forms, self._fields = enriched_forms(problem, trial, degree, not dirichlet.everywhere, not bare)
+
+        nodes, self._where_fixed = None, dirichlet.fixed
+        if bare and not method.weighted:
+            nodes, position = np.unique(dirichlet.fixed // space.value_size, return_inverse=True)
+            self._where_fixed = position * space.value_size + dirichlet.fixed % space.value_size
+        self._at_nodes = None if trial.prior is None else trial.prior.values_at_nodes(space, nodes)
+        self.samplers = [field.sampler for field in self._fields] + ([self._at_nodes] if self._at_nodes else [])
+
+        self._pinned = method.weighted and options.nullspace is not None
+        if self._pinned:
+            rows = rows_of(options.nullspace)
+            low, high = weight.extremes(problem.mesh.comm, rows)
+            if not bare or high - low > 1e-10 * abs(high):
+                raise ValueError(
+                    "MultiplicativeSolver takes nullspace= only for the constants, on a linear problem with plain "
+                    "PETSc options. Use AdditiveSolver."
+                )
+            # Constants are only nearly in the weighted space, so fix one unknown in place of a null space.
+            first = space.dof_dset.layout_vec.owner_range[0] == 0 and space.node_set.size > 0
+            self._fixed, options = np.zeros(int(first), dtype=int), replace(options, nullspace=None)
+
+        self.system: LinearSystem | NewtonSystem
+        if bare:
+            residual, jacobian = forms
+            self._residual = RepeatedAssembly(residual, space)
+            shared = neighbour and neighbour.system
+            reuse = isinstance(shared, LinearSystem) and shared.form.equals(jacobian)
+            self.system = shared if shared and reuse else LinearSystem(jacobian, self._fixed, options)
+        else:
+            bcs = () if method.free_boundary else problem.bcs
+            # Plain FEM takes full steps first, as Firedrake does, and so finds the same one of several solutions.
+            searches = () if problem._is_linear else ("basic", "bt") if method.prior is None else ("bt", "basic")
+            self.system = NewtonSystem(forms, trial.correction, bcs, self._fixed, options, searches)
+
+    @functools.cached_property
+    def _plain(self) -> "Discretisation":
+        problem = self.problem
+        return Discretisation(problem, Trial.of(problem, Method()), self._options, 2 * problem._degree + 2)
+
+    @functools.cached_property
+    def _source(self) -> Callable[[], np.ndarray]:
+        unknown = self.problem._unknown
+        at_zero = ufl.replace(self.problem._residual, {unknown: fd.Function(unknown.function_space())})
+        (form,), fields = bind([with_quadrature(at_zero, self.degree + 4)])
+        assembly = RepeatedAssembly(form, self.problem.space)
+
+        def assemble() -> np.ndarray:
+            for field in fields:
+                field.refresh()
+            return assembly()
+
+        return assemble
+
+    def imbalance(self) -> float:
+        """Return the share of the last solve's sources that no solution can balance, given the null space."""
+        if self._pinned:  # one fixed unknown would absorb anything
+            self._plain.solve()
+            return self._plain.imbalance()
+        if not self.system.checks.conserves:
+            return 0.0
+        shares = rows_of(self._options.nullspace) * self._source()
+        net, gross = self.problem.mesh.comm.allreduce(np.array([shares.sum(1), abs(shares).sum(1)]))
+        return float(abs(net).max() / gross.max()) if gross.max() > 0 else 0.0
+
+    def _starts(self, prior: np.ndarray | None, lift: float) -> list[np.ndarray | float]:
+        """Return the corrections for Newton to try. A guess in u selects the branch, whichever the prior has learnt."""
+        guess, comm = self.problem._unknown.dat.data_ro.reshape(-1), self.problem.mesh.comm
+        if self.problem._is_linear:
+            return [0.0]
+        if prior is None:
+            return [guess]
+        if not anywhere(comm, guess.any()):
+            return [0.0]
+        try:
+            plain = self._plain.solve().values
+        except fd.ConvergenceError:
+            return [0.0]
+        low, high = weight.extremes(comm, plain)
+        if weight.extremes(comm, abs(plain - prior))[1] <= _SAME_BRANCH * (high - low):
+            return [0.0]
+        factor = prior + lift if self.trial.method.weighted else np.ones_like(prior)
+        return [np.divide(plain - prior, factor, out=np.zeros_like(prior), where=factor != 0), 0.0]
+
+    @PETSc.Log.EventDecorator("EnrichLoad")
+    def _load(self) -> np.ndarray:
+        return -self._residual()
+
+    def solve(self, given_lift: float | None = None) -> State:
+        """Solve at the present parameter values. `given_lift` overrides the method's."""
+        method, comm = self.trial.method, self.problem.mesh.comm
+        for field in self._fields:
+            field.refresh()
+        boundary_values, lift, size, prior = self._dirichlet.values(), 0.0, 0.0, None
+        if self._at_nodes is not None:
+            prior = self._at_nodes().reshape(-1)
+            boundary_values -= prior[self._where_fixed]
+            if method.weighted:
+                inside = np.concatenate([field.values() for field in self._fields])
+                stated = method.lift if given_lift is None else given_lift
+                lift = weight.choose_lift(*weight.extremes(comm, prior, inside)) if stated is None else stated
+                self.trial.lift.assign(lift)
+                boundary_values = weight.divide_by_weight(
+                    comm, boundary_values, prior + lift, inside + lift, self._dirichlet.fixed, method.free_boundary
+                )
+            if isinstance(self.system, NewtonSystem):
+                size = weight.extremes(comm, abs(prior))[1]
+                size /= weight.extremes(comm, abs(prior + lift))[1] if method.weighted else 1
+        if self._pinned or method.free_boundary:
+            boundary_values = np.zeros(len(self._fixed))
+        if isinstance(self.system, LinearSystem):
+            values, iterations = self.system.solve(self._load(), boundary_values)
+        else:
+            start, *others = self._starts(prior, lift)
+            try:
+                values, iterations = self.system.solve(start, boundary_values, size)
+            except fd.ConvergenceError:
+                if not others:
+                    raise
+                values, iterations = self.system.solve(others[0], boundary_values, size)
+                warnings.warn(
+                    "Newton failed from the solution that the guess in u leads to, and started from the prior. If "
+                    "there are several solutions, this may be another. Refine the mesh, or train with that guess.",
+                    stacklevel=4,
+                )
+        return State(current(self.problem.parameters), values, iterations, lift)

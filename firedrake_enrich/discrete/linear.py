@@ -1,0 +1,111 @@
+"""A linear system that is assembled and factored again only when its coefficients change."""
+
+import contextlib
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from petsctools import OptionsManager
+
+from ..problem.problem import Problem
+from ..support.internals import get_assembler
+from ..support.parallel import anywhere
+from ..support.watch import Watch
+from .checks import Checks
+from .options import Options
+
+
+def floats(problem: Problem) -> bool:
+    """Say whether the problem sees only the gradient of its solution."""
+    slope = ufl.grad(problem._unknown)
+    level = ufl.replace(problem._residual, {slope: fd.Constant(np.ones(slope.ufl_shape))})
+    return not problem.bcs and problem._unknown not in level.coefficients()
+
+
+class LinearSystem:
+    """Solves for a correction whose values at this rank's `fixed` unknowns are given. All methods are collective."""
+
+    def __init__(self, form: ufl.Form, fixed: np.ndarray, options: Options) -> None:
+        self.form, self._fixed, self._options = form, fixed, options
+        self._space = form.arguments()[0].function_space()
+        self._comm = self._space.mesh().comm
+        self._assembler = get_assembler(form, mat_type="aij")
+        self._matrix = self._assembler.allocate()
+        self._watch = Watch([form])
+        self.checks = Checks(self._space, fixed, options.nullspace)
+        self._x, self._b = self._matrix.petscmat.createVecs()
+        rows = self._x.owner_range
+        self._rows = PETSc.IS().createStride(rows[1] - rows[0], rows[0], 1, comm=self._x.comm)
+        self._columns = PETSc.IS().createGeneral((fixed + rows[0]).astype(PETSc.IntType), comm=self._x.comm)
+        self._any_fixed = self._columns.getSize() > 0
+        self._coupling: PETSc.Mat | None = None
+        self._symmetric: bool | None = None
+        self._pivoted = False
+
+    @PETSc.Log.EventDecorator("EnrichMatrix")
+    def _assemble(self) -> None:
+        PETSc.garbage_cleanup(self._comm)  # in parallel, the work vectors of the last assembly wait for this
+        matrix = self._assembler.assemble(tensor=self._matrix).petscmat
+        if self._any_fixed:
+            # These columns carry boundary values to the right-hand side.
+            self._coupling = matrix.createSubMatrix(self._rows, self._columns, submat=self._coupling)
+            self._lifting = self._coupling.createVecRight()
+            matrix.zeroRowsColumns(self._columns, diag=matrix.norm(PETSc.NormType.INFINITY))
+        self.checks.inspect(matrix)
+        if self._symmetric is not False and self.checks.symmetric != self._symmetric:
+            self._symmetric = self.checks.symmetric
+            self._configure(matrix, self._symmetric)
+
+    def _configure(self, matrix: PETSc.Mat, symmetric: bool) -> None:
+        options = self._options
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+        if options.nullspace is not None:
+            matrix.setNullSpace(options.nullspace.nullspace())
+        if options.near_nullspace is not None:
+            matrix.setNearNullSpace(options.near_nullspace.nullspace())
+        self.ksp = PETSc.KSP().create(comm=matrix.comm)
+        self.ksp.setOperators(matrix)
+        parameters = options.for_petsc(self._space, symmetric, self._pivoted)
+        self._manager = OptionsManager(parameters, options.options_prefix, default_prefix="enrich")
+        self._manager.set_from_options(self.ksp)
+
+    @property
+    def tolerance(self) -> float:
+        """The relative accuracy that the solver aims for."""
+        return 0.0 if self.ksp.getType() == "preonly" else self.ksp.rtol
+
+    def solve(self, load: np.ndarray, boundary_values: np.ndarray) -> tuple[np.ndarray, int]:
+        """Return this rank's unknowns, and the number of iterations."""
+        try:
+            self._solve(load, boundary_values)
+        except BaseException as error:
+            self._watch.forget()
+            self._symmetric = None  # a new solver too: a failed factorisation breaks later ones
+            failed = isinstance(error, fd.ConvergenceError | PETSc.Error)
+            self._pivoted = failed and not self._pivoted and self._options.leave_the_choice
+            if not self._pivoted:
+                raise
+        else:
+            values = self._x.array_r.copy()
+            values[self._fixed] = boundary_values
+            return values, self.ksp.getIterationNumber()
+        return self.solve(load, boundary_values)
+
+    def _solve(self, load: np.ndarray, boundary_values: np.ndarray) -> None:
+        if fresh := self._watch.changed(self._comm):
+            self._assemble()
+        self._b.array_w[:] = load
+        if self._coupling is not None and anywhere(self._comm, boundary_values.any()):
+            self._lifting.array_w[:] = -boundary_values
+            self._coupling.multAdd(self._lifting, self._b, self._b)
+        self._b.array_w[self._fixed] = 0
+        with self._manager.inserted_options() if fresh else contextlib.nullcontext():
+            self.ksp.solve(self._b, self._x)
+        self.checks.check_solution(self.ksp, self._x.array_r, self._b.array_r)
+        if fresh:
+            self.checks.check_factors(self.ksp)
+            pc = self.ksp.pc
+            unpivoted = pc.getType() == "cholesky" and pc.getFactorSolverType() == "petsc"
+            if unpivoted and self._options.leave_the_choice and all(pc.getFactorMatrix().getInertia()[::2]):
+                raise fd.ConvergenceError("The matrix is indefinite, so Cholesky's method needs pivoting.")

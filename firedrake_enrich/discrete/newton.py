@@ -1,0 +1,140 @@
+"""Firedrake's own variational solver, for nonlinear problems and for options that need its context."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+
+from ..problem.boundary import NodalBC, covers_markers, freedom
+from ..support.parallel import anywhere
+from .checks import Checks
+from .multigrid import PointValueTransfer
+from .options import Options
+
+_BAD_START = (
+    "Newton starts from the prior or, in plain FEM, from the values in u. "
+    "Give it a better start, and check that a solution exists at these parameter values."
+)
+
+
+class NewtonSystem:
+    """Solves ``residual(correction) = 0``. All methods are collective.
+
+    PETSc sees the correction plus the solution's size. Its step test is then relative to the solution, and not to a
+    correction that a good prior makes as small as the rounding errors.
+
+    `forms` are the residual and, unless Firedrake is to derive it, the Jacobian. `line_searches` are tried in turn;
+    a linear problem has none.
+    """
+
+    def __init__(
+        self,
+        forms: Sequence[ufl.Form],
+        correction: fd.Function,
+        bcs: Sequence[fd.DirichletBC],
+        fixed: np.ndarray,
+        options: Options,
+        line_searches: Sequence[str],
+    ) -> None:
+        space = correction.function_space()
+        self._fixed, self._linear, self._options = fixed, not line_searches, options
+        self._shifted, self._boundary, self._shift = fd.Function(space), fd.Function(space), fd.Constant(0)
+        shift = ufl.as_vector([self._shift] * space.value_size) if space.value_shape else self._shift
+        mapping = {correction: self._shifted - shift, ufl.grad(correction): ufl.grad(self._shifted)}
+        if len(forms) == 1:
+            mapping = {correction: self._shifted}
+        residual, *jacobian = (ufl.replace(form, mapping) for form in forms)
+        conditions = []
+        for bc in bcs:
+            part = bc.function_space()
+            values = self._boundary if part.component is None else self._boundary.sub(part.component)
+            stock = covers_markers(bc)  # which geometric multigrid can coarsen
+            conditions.append(
+                fd.DirichletBC(part, values, bc.sub_domain) if stock else NodalBC(part, values, freedom(bc))
+            )
+        self._problem = fd.NonlinearVariationalProblem(residual, self._shifted, conditions, *jacobian)
+        self.checks = Checks(space, fixed, options.nullspace)
+
+        methods = [{"snes_rtol": 1e-11, "snes_linesearch_type": search} for search in line_searches]
+        methods = methods or [{"snes_type": "ksponly"}]
+        attempts = [method | options.for_petsc(space, symmetric=False) for method in methods]
+        if options.leave_the_choice:
+            attempts.append(methods[-1] | options.for_petsc(space, symmetric=False, pivoted=True))
+        self._attempts = [attempt for i, attempt in enumerate(attempts) if attempt not in attempts[:i]]
+        self._solvers: dict[int, fd.NonlinearVariationalSolver] = {}
+        self._first_residual: Any = None
+        self._fault: Any = None
+        self.tolerance = 0.0
+
+    def _new_solver(self, parameters: dict[str, Any]) -> fd.NonlinearVariationalSolver:
+        solver = fd.NonlinearVariationalSolver(
+            self._problem,
+            solver_parameters=parameters,
+            nullspace=self._options.nullspace,
+            near_nullspace=self._options.near_nullspace,
+            options_prefix=self._options.options_prefix,
+            post_function_callback=self._note_first_residual,
+            post_jacobian_callback=self._inspect,
+        )
+        solver.set_transfer_manager(PointValueTransfer())
+        return solver
+
+    def _note_first_residual(self, x: PETSc.Vec, residual: PETSc.Vec) -> None:
+        if self._first_residual is None:
+            self._start, self._first_residual = x.array_r.copy(), residual.array_r.copy()
+
+    def _inspect(self, x: PETSc.Vec, jacobian: PETSc.Mat) -> None:
+        if self._linear or self._options.nullspace is not None:
+            try:
+                self.checks.inspect(jacobian, may_degenerate=not self._linear)
+                self._inspected = True
+            except ValueError as error:  # raised once PETSc has returned
+                self._fault = error
+
+    def _run(self, solver: fd.NonlinearVariationalSolver) -> None:
+        self._first_residual, self._fault, self._inspected = None, None, False
+        try:
+            solver.solve()
+        finally:
+            if self._fault is not None:
+                raise self._fault
+            if self._linear and self._first_residual is not None:
+                self.checks.check_load(self._first_residual)
+        snes, comm, values = solver.snes, self._shifted.comm, self._shifted.dat.data_ro.reshape(-1)
+        if anywhere(comm, not np.isfinite(values).all()):
+            raise fd.ConvergenceError("The solve did not converge: its result is not finite.")
+        if self._linear and self._inspected:
+            self.checks.check_factors(snes.ksp)
+            if snes.getType() == "ksponly":
+                self.checks.check_solution(snes.ksp, self._start - values, self._first_residual)
+        elif snes.getConvergedReason() == PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE:
+            # Steps also look small beside an iterate that a singular Jacobian has blown up.
+            first, moved, size = (comm.allreduce(a @ a) for a in (self._first_residual, values - self._start, values))
+            if snes.getFunctionNorm() ** 2 > 1e-6 * first and moved > 1e-2 * size:
+                raise fd.ConvergenceError("Newton did not converge: its steps are small, but the residual is not.")
+        self.tolerance = snes.ksp.rtol if self._linear else snes.rtol
+
+    def solve(self, start: np.ndarray | float, boundary_values: np.ndarray, size: float) -> tuple[np.ndarray, int]:
+        """Return this rank's unknowns, and the number of Newton (or, if linear, Krylov) iterations."""
+        shift = 0.0 if self._linear else size
+        self._shift.assign(shift)
+        self._boundary.dat.data_wo.reshape(-1)[self._fixed] = boundary_values + shift
+        for number, parameters in enumerate(self._attempts):
+            self._shifted.dat.data_wo.reshape(-1)[:] = start + shift
+            # A solver that fails is not put back, since a failed factorisation would break every later solve.
+            solver = self._solvers.pop(number, None) or self._new_solver(parameters)
+            try:
+                self._run(solver)
+            except fd.ConvergenceError as error:
+                if number + 1 < len(self._attempts):
+                    continue
+                if not self._linear:
+                    error.add_note(_BAD_START)
+                raise
+            self._solvers[number] = solver
+            break
+        iterations = solver.snes.getLinearSolveIterations() if self._linear else solver.snes.getIterationNumber()
+        return self._shifted.dat.data_ro.reshape(-1) - shift, iterations

@@ -1,0 +1,93 @@
+"""PETSc options: the user's, over defaults that suit the matrix."""
+
+import functools
+import re
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import firedrake as fd
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.petsc import PETSc
+from petsctools import flatten_parameters
+
+from ..support.internals import DEFAULT_AMG_PC, DEFAULT_DIRECT_SOLVER
+from .nullspace import orthonormal
+
+_MOST_UNKNOWNS_TO_FACTOR = {1: float("inf"), 2: 1_000_000, 3: 50_000}
+# Preconditioners that need nothing but the matrix. Any other may ask for Firedrake's solver context.
+_ALGEBRAIC = set(
+    "none jacobi pbjacobi vpbjacobi bjacobi sor eisenstat icc ilu cholesky lu svd asm gasm gamg hypre ml ksp "
+    "redundant composite".split()
+)
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user said about the algebraic solve."""
+
+    solver_parameters: dict[str, Any] = field(default_factory=dict)
+    nullspace: fd.VectorSpaceBasis | None = None
+    near_nullspace: fd.VectorSpaceBasis | None = None
+    options_prefix: str | None = None
+
+    @functools.cached_property
+    def given(self) -> dict[str, Any]:
+        """The options, with those that PETSc's database holds under the prefix."""
+        given = flatten_parameters(self.solver_parameters)
+        if (prefix := self.options_prefix) is None:
+            return given
+        prefix = prefix and prefix.removesuffix("_") + "_"
+        return given | {k.removeprefix(prefix): v for k, v in PETSc.Options().getAll().items() if k.startswith(prefix)}
+
+    @property
+    def need_firedrake(self) -> bool:
+        """Whether the options use Firedrake's solver context, which a bare KSP lacks."""
+        given = self.given
+        names = [str(value) for key, value in given.items() if key.endswith(("pc_type", "pc_composite_pcs"))]
+        contextual = not set(re.findall(r"\w+", " ".join(names))) <= _ALGEBRAIC
+        special = any(key.startswith(("snes_", "pmat_")) or "python" in key for key in given)
+        return contextual or special or given.get("mat_type", "aij") != "aij"
+
+    @property
+    def leave_the_choice(self) -> bool:
+        """Whether the library may pick another linear solver when its first one fails."""
+        chosen = {"ksp_type", "ksp_max_it", "pc_type", "pc_factor_mat_solver_type"} & set(self.given)
+        return not chosen and self.given.get("mat_type") != "matfree"
+
+    def on(self, space: WithGeometry) -> "Options":
+        """Return these options for a space, with orthonormal Functions as their null spaces. Collective."""
+        return replace(
+            self,
+            nullspace=self.nullspace and orthonormal(self.nullspace, space),
+            near_nullspace=self.near_nullspace and orthonormal(self.near_nullspace, space),
+        )
+
+    def for_petsc(self, space: WithGeometry, symmetric: bool, pivoted: bool = False) -> dict[str, Any]:
+        """Add defaults for the keys that the user left out. `pivoted` asks for the safest one, pivoted LU."""
+        given, mesh = self.given, space.mesh()
+        # Firedrake's own 1e-7 would limit the gain.
+        defaults: dict[str, Any] = {"ksp_rtol": 1e-11}
+        too_large = space.dim() > _MOST_UNKNOWNS_TO_FACTOR[mesh.geometric_dimension]
+        if "pc_type" in given or given.get("mat_type") == "matfree":
+            if given.get("pc_type") in ("lu", "cholesky"):
+                defaults["pc_factor_mat_solver_type"] = DEFAULT_DIRECT_SOLVER
+        elif not pivoted and (too_large or self.nullspace is not None):
+            # BoomerAMG would ignore a near null space.
+            multigrid = DEFAULT_AMG_PC if self.near_nullspace is None else "gamg"
+            defaults |= {"ksp_type": "cg" if symmetric else "gmres", "pc_type": multigrid}
+            if mesh.geometric_dimension == 3 and multigrid == "hypre":
+                defaults["pc_hypre_boomeramg_strong_threshold"] = 0.7
+            if multigrid == "gamg" and self.nullspace is not None:
+                defaults["mg_coarse_pc_type"] = "svd"
+        elif symmetric and not pivoted and mesh.comm.size == 1 and space.dim() <= 5000:
+            # On small systems MUMPS's overhead exceeds the solve. The usual pivot threshold depends on units.
+            defaults |= {"ksp_type": "preonly", "pc_type": "cholesky"}
+            defaults |= {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 1e-300}
+        else:
+            defaults |= {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric and not pivoted else "lu"}
+            defaults["pc_factor_mat_solver_type"] = DEFAULT_DIRECT_SOLVER
+            if DEFAULT_DIRECT_SOLVER == "mumps":
+                defaults["mat_mumps_icntl_14"] = 200
+                if self.nullspace is not None:
+                    defaults["mat_mumps_icntl_24"] = 1
+        return defaults | given

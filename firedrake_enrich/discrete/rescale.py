@@ -1,0 +1,131 @@
+"""Makes the prior's coefficient an unknown.
+
+The plain and the additive solution both satisfy the plain equations. So the Galerkin solution in the span of the prior
+and the plain space lies on the line through them, and one more equation, tested with their difference, finds it.
+"""
+
+from dataclasses import replace
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from ..problem.boundary import covers_markers, lies_on_boundary
+from ..problem.problem import Problem
+from ..problem.strong_form import split
+from ..support.internals import boundary_datum
+from .forms import with_quadrature
+from .functionals import Integrals, accurate_degree
+from .options import Options
+from .quadrature import discretise
+from .trial import Method, State, Trial
+
+
+class Rescaling:
+    """Finds the best coefficient for additive solutions. All methods are collective."""
+
+    def __init__(self, problem: Problem, trial: Trial, options: Options, degree: int) -> None:
+        mesh, method = problem.mesh, trial.method
+        self._trial, self._comm = trial, mesh.comm
+        self._dirichlet = self._dirichlet_parts(problem)
+        self._plain = discretise(
+            problem, Trial.of(problem, Method(quadrature_degree=method.quadrature_degree)), options
+        )
+        plain = self._plain.trial.correction
+        step = trial.expression - plain
+        cell = fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0))
+        v, direction = fd.TestFunction(problem.space), fd.TrialFunction(problem.space)
+        residual = self._without_reactions(problem, ufl.replace(problem._residual, {problem._unknown: plain}))
+        stiffness = self._without_reactions(problem, ufl.replace(problem._jacobian, {direction: problem._unknown}))
+
+        def by_cell(form: ufl.Form) -> ufl.Form:
+            tested = ufl.replace(form, {v: step, problem._unknown: step})
+            return ufl.Form([integral.reconstruct(integral.integrand() * cell) for integral in tested.integrals()])
+
+        forms = [by_cell(residual), by_cell(stiffness), ufl.inner(ufl.grad(step), ufl.grad(step)) * cell * fd.dx]
+        forms += [ufl.inner(ufl.grad(trial.expression), ufl.grad(trial.expression)) * cell * fd.dx]
+        forms += [self._on_dirichlet(problem, step, False, cell)]
+        degree = accurate_degree(mesh, problem._degree, max(degree, self._plain.degree) + 2)
+        self._integrals = Integrals(
+            [with_quadrature(f, degree) for f in forms] + [with_quadrature(forms[0], degree - 2)]
+        )
+        self._mismatch = Integrals([with_quadrature(self._on_dirichlet(problem, trial.expression, True, cell), degree)])
+
+    @staticmethod
+    def _dirichlet_parts(problem: Problem) -> dict[tuple, Expr]:
+        """Map each (marker, component) with a Dirichlet condition to its datum."""
+        parts: dict[tuple, Expr] = {}
+        shape = problem.space.value_shape
+        for bc in problem.bcs:
+            component, datum = bc.function_space().component, boundary_datum(bc)
+            if not covers_markers(bc) or not lies_on_boundary(bc):
+                raise ValueError(
+                    f"rescale=True needs conditions on marked boundary facets, but a {type(bc).__name__} fixes other "
+                    "nodes. Leave rescale out."
+                )
+            for index in np.ndindex(*shape) if component is None else [(component,)]:
+                for marker in bc.sub_domain:
+                    parts["everywhere" if marker == "on_boundary" else marker, index] = (
+                        datum[index] if datum.ufl_shape else datum
+                    )
+        return {key: g for key, g in parts.items() if key[0] == "everywhere" or ("everywhere", key[1]) not in parts}
+
+    def _without_reactions(self, problem: Problem, form: ufl.Form) -> ufl.Form:
+        """Make a residual valid for test functions that vanish on the Dirichlet boundary only at the nodes."""
+        (v,) = form.arguments()
+        normal, reactions = fd.FacetNormal(problem.mesh), []
+
+        def on(marker: int | str | tuple, index: tuple, load: Expr) -> ufl.Form:
+            return (load[index] * v[index] if index else load * v) * fd.ds(marker, domain=problem.mesh)
+
+        for integral in form.integrals_by_type("cell"):
+            flux, region = ufl.dot(split(integral, v).flux, normal), integral.subdomain_id()
+            if region != "everywhere":
+                inside = fd.Function(fd.FunctionSpace(problem.mesh, "DG", 0))
+                volumes = fd.assemble(fd.TestFunction(inside.function_space()) * fd.dx(region))
+                inside.dat.data_wo[:] = volumes.dat.data_ro > 0
+                flux = inside * flux
+            for marker, index in self._dirichlet:
+                reactions.append(on(marker, index, flux))
+        # A ds integral may cover Dirichlet facets too, where it has no part in the problem.
+        for integral in form.integrals_by_type("exterior_facet"):
+            source, region = split(integral, v).source, integral.subdomain_id()
+            for marker, index in self._dirichlet:
+                if "everywhere" in (marker, region) or marker in np.ravel(region):
+                    reactions.append(on(region if marker == "everywhere" else marker, index, source))
+        return form - sum(reactions) if reactions else form
+
+    def _on_dirichlet(self, problem: Problem, u: Expr, less_datum: bool, cell: fd.Argument) -> ufl.Form:
+        # CellDiameter does not exist on curved cells.
+        size = abs(fd.JacobianDeterminant(problem.mesh)) ** (1 / problem.mesh.geometric_dimension)
+        form = ufl.Form([])
+        for (marker, index), datum in self._dirichlet.items():
+            form += ((u[index] if index else u) - less_datum * datum) ** 2 / size * cell * fd.ds(marker)
+        return form
+
+    def __call__(self, additive: State) -> State:
+        """Return the best state on the line, or the plain one if the integrals cannot be trusted to improve on it."""
+        plain = self._plain.solve()
+        self._plain.trial.load(plain)
+        self._trial.load(additive)
+        cells = [result.dat.data_ro if result else np.zeros(1) for result in self._integrals()]
+        sums = [values.sum() for values in cells] + [np.square(cells[0] - cells[-1]).sum()]
+        residual, stiffness, energy, whole, trace, coarser, scatter = self._comm.allreduce(np.array(sums))
+        trusted = (
+            energy > 1e-24 * whole  # else the prior adds nothing to the plain space
+            and stiffness != 0
+            and abs(residual) > 4 * (abs(residual - coarser) + np.sqrt(scatter))  # else quadrature misses the prior
+        )
+        coefficient = -residual / stiffness if trusted else 0.0
+        if trusted and trace > 1e-4 * energy:
+            # The prior changes boundary values between the nodes, which is safe only if it makes them right.
+            self._trial.load(self._blend(plain, additive, coefficient))
+            mismatch = self._comm.allreduce(self._mismatch()[0].dat.data_ro.sum())
+            coefficient *= mismatch <= 1e-4 * coefficient**2 * energy
+        return self._blend(plain, additive, float(coefficient))
+
+    @staticmethod
+    def _blend(plain: State, additive: State, coefficient: float) -> State:
+        values = (1 - coefficient) * plain.values + coefficient * additive.values
+        return replace(additive, values=values, coefficient=coefficient)

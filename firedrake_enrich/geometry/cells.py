@@ -1,0 +1,49 @@
+"""Lagrange functions as plain numpy polynomials on each cell."""
+
+import functools
+import itertools
+
+import firedrake as fd
+import numpy as np
+
+from ..support.internals import reference_nodes
+
+
+def exponents(dimension: int, degree: int, simplex: bool) -> np.ndarray:
+    """Return the powers of the monomials that span a Lagrange element."""
+    powers = itertools.product(range(degree + 1), repeat=dimension)
+    return np.array([power for power in powers if not simplex or sum(power) <= degree])
+
+
+def monomials(points: np.ndarray, powers: np.ndarray, axis: int | None = None) -> np.ndarray:
+    """Tabulate monomials centred in the reference cell, or their derivatives along `axis`."""
+    factor = 1
+    if axis is not None:
+        factor, powers = 2 * powers[:, axis], np.maximum(powers - np.eye(powers.shape[1], dtype=int)[axis], 0)
+    tables = (np.vander(2 * column - 1, powers.max() + 1, increasing=True) for column in points.T)
+    return functools.reduce(np.multiply, (table[:, power] for table, power in zip(tables, powers.T))) * factor
+
+
+def cell_values(function: fd.Function) -> np.ndarray:
+    """Return the ``[owned cell, node, component]`` values of a function. Collective."""
+    space = function.function_space()
+    return function.dat.data_ro_with_halos.reshape(-1, space.value_size)[space.cell_node_map().values]
+
+
+class CellPolynomials:
+    """A Lagrange function on the cells of all ranks in rank order, or on this rank's. Construction is collective."""
+
+    def __init__(self, function: fd.Function, whole: bool = True) -> None:
+        space = function.function_space()
+        mesh, degree = space.mesh(), space.ufl_element().degree()
+        self._powers = exponents(mesh.topological_dimension, degree, mesh.ufl_cell().is_simplex)
+        values = np.concatenate(mesh.comm.allgather(cell_values(function))) if whole else cell_values(function)
+        self.coefficients = np.linalg.inv(monomials(reference_nodes(space), self._powers)) @ values
+
+    def __call__(self, cells: np.ndarray, points: np.ndarray, axis: int | None = None) -> np.ndarray:
+        """Return ``[point, component]`` values, or derivatives along a reference `axis`, at reference `points`."""
+        return np.einsum("pm,pmc->pc", monomials(points, self._powers, axis), self.coefficients[cells])
+
+    def gradient(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Return ``[point, component, reference axis]`` derivatives."""
+        return np.stack([self(cells, points, axis) for axis in range(points.shape[1])], axis=2)

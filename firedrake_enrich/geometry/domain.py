@@ -1,0 +1,197 @@
+"""A mesh in numpy, as something to draw points from."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import firedrake as fd
+import numpy as np
+from finat.element_factory import as_fiat_cell
+
+from ..support.internals import exterior_facets
+from .cells import CellPolynomials
+
+_DECADES = 4.0  # the ratio of a range's ends from which it is treated logarithmically
+
+
+@dataclass
+class Points:
+    """Points with parameter values. `facets` index `Domain.facets`; `sides` are the limits at an interface."""
+
+    x: np.ndarray
+    mu: np.ndarray
+    cells: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int))
+    reference: np.ndarray = field(default_factory=lambda: np.empty(0))
+    facets: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int))
+    normals: np.ndarray = field(default_factory=lambda: np.empty(0))
+    values: np.ndarray = field(default_factory=lambda: np.empty(0))
+    sides: tuple[Points, ...] = ()
+
+
+def pick(rng: np.random.Generator, cumulative: np.ndarray, n: int) -> np.ndarray:
+    """Draw indices by their cumulative weights, stratified so that no region is missed by chance."""
+    return np.searchsorted(cumulative, (np.arange(n) + rng.random(n)) / max(n, 1) * cumulative[-1])
+
+
+class Domain:
+    """A mesh and a parameter box. Construction is collective; only methods that say so communicate.
+
+    Every rank holds the `whole` mesh, or else its own cells alone.
+    Facet ``cell * facets_per_cell + i`` is the i-th facet of a cell, seen from that cell.
+    """
+
+    def __init__(self, mesh: fd.MeshGeometry, ranges: Iterable[tuple[float, float]] = (), whole: bool = True) -> None:
+        self.mesh, self._whole = mesh, whole
+        self.dimension = dimension = mesh.geometric_dimension
+        self.box = np.array(list(ranges)).reshape(-1, 2)
+        self.logarithmic = (self.box[:, 0] > 0) & (self.box[:, 1] >= _DECADES * self.box[:, 0])
+        self.coordinates = self.polynomials(mesh.coordinates)
+        self.cell_count = len(self.coordinates.coefficients)
+        self._first_cell = sum(mesh.comm.allgather(mesh.cell_set.size)[: mesh.comm.rank]) if whole else 0
+        self._simplex = mesh.ufl_cell().is_simplex
+        cell = as_fiat_cell(mesh.ufl_cell())
+        self._corners = np.array(cell.get_vertices())
+        self._facet_corners = self._corners[
+            np.array([v for _, v in sorted(cell.get_topology()[dimension - 1].items())])
+        ]
+        self.facets_per_cell = len(self._facet_corners)
+        self._reference_normals = np.array([self._outward(corners) for corners in self._facet_corners])
+
+        vertices = self.vertices().x
+        ends = np.array(mesh.comm.allgather([vertices.min(0, initial=np.inf), vertices.max(0, initial=-np.inf)]))
+        self.low, self.high = ends[:, 0].min(0), ends[:, 1].max(0)
+        self.size = float(np.linalg.norm(self.high - self.low))
+        centres = self.cell_centres(np.arange(self.cell_count))
+        self.volumes = abs(np.linalg.det(self.coordinates.gradient(centres.cells, centres.reference)))
+        self.volumes /= math.factorial(dimension) if self._simplex else 1
+        # Small cells show where the user expects detail, so they get more than their share.
+        self._cell_weights = np.cumsum(0.8 * self.volumes / self.volumes.sum() + 0.2 / max(self.cell_count, 1))
+        self.boundary = self._gather_facets(None)
+        self.marked = {int(marker): self._gather_facets(marker) for marker in mesh.exterior_facets.unique_markers}
+
+    def _outward(self, corners: np.ndarray) -> np.ndarray:
+        normal = np.linalg.svd(corners - corners[0])[2][-1]
+        return normal * np.sign(normal @ (corners[0] - self._corners.mean(0)))
+
+    def _gather_facets(self, marker: int | None) -> np.ndarray:
+        cells, local = exterior_facets(self.mesh, marker).T
+        return np.sort(self._gather((cells + self._first_cell) * self.facets_per_cell + local))
+
+    def _gather(self, values: np.ndarray) -> np.ndarray:
+        return np.concatenate(self.mesh.comm.allgather(values)) if self._whole else values
+
+    def polynomials(self, function: fd.Function) -> CellPolynomials:
+        """Return a Lagrange function on this domain's cells. Collective."""
+        return CellPolynomials(function, self._whole)
+
+    def cells_marked(self, marker: int) -> np.ndarray:
+        """Return a mask of the cells with a marker. Collective."""
+        inside = np.isin(np.arange(self.mesh.cell_set.size), self.mesh.cell_subset(marker).indices)
+        return self._gather(inside)
+
+    def facets_of(self, markers: tuple) -> np.ndarray:
+        """Return the boundary facets that the ``sub_domain`` of a condition names."""
+        found = [self.boundary if marker == "on_boundary" else self.marked.get(marker) for marker in markers]
+        if any(facets is None for facets in found):
+            raise ValueError(f"The mesh has no boundary {markers}. Its markers are {sorted(self.marked)}.")
+        return functools.reduce(np.union1d, found)  # type: ignore[arg-type]
+
+    def parameters(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        """Draw ``[n, p]`` parameter values. The faces of the box, where a fit is weakest, get extra points."""
+        t = rng.uniform(-1, 1, (n, len(self.box)))
+        t = 0.5 + 0.25 * (t + np.sin(np.pi / 2 * t))
+        low, high = self.box.T
+        ratio = np.divide(high, low, out=np.ones_like(low), where=self.logarithmic)
+        # In a range of decades, half the values spread evenly over the decades.
+        return np.where(self.logarithmic & (rng.random(t.shape) < 0.5), low * ratio**t, low + (high - low) * t)
+
+    def at(self, cells: np.ndarray, reference: np.ndarray, rng: np.random.Generator | None = None) -> Points:
+        """Return the points with given reference coordinates, and random parameter values."""
+        mu = self.parameters(rng or np.random.default_rng(0), len(cells))
+        return Points(self.coordinates(cells, reference), mu, cells, reference)
+
+    def cell_centres(self, cells: np.ndarray) -> Points:
+        """Return the middle of the given cells."""
+        return self.at(cells, np.tile(self._corners.mean(0), (len(cells), 1)))
+
+    def vertices(self) -> Points:
+        """Return the corners of every cell, cell by cell."""
+        cells = np.arange(self.cell_count)
+        return self.at(cells.repeat(len(self._corners)), np.tile(self._corners, (len(cells), 1)))
+
+    def _combinations(self, rng: np.random.Generator, n: int, corners: int) -> np.ndarray:
+        """Draw weights of a simplex's or a box's corners that give a uniform point in it."""
+        if self._simplex:
+            return rng.dirichlet(np.ones(corners), n)
+        weights = np.ones((n, 1))
+        while weights.shape[1] < corners:
+            t = rng.random((n, 1))
+            weights = np.hstack([weights * (1 - t), weights * t])
+        return weights
+
+    def in_cells(self, rng: np.random.Generator, cells: np.ndarray) -> Points:
+        """Draw one point in each of the given cells."""
+        return self.at(cells, self._combinations(rng, len(cells), len(self._corners)) @ self._corners, rng)
+
+    def interior(self, rng: np.random.Generator, n: int) -> Points:
+        """Draw points from the whole mesh."""
+        return self.in_cells(rng, pick(rng, self._cell_weights, n))
+
+    def _on_facets(self, facets: np.ndarray, weights: np.ndarray, rng: np.random.Generator | None) -> Points:
+        cells, local = np.divmod(facets, self.facets_per_cell)
+        points = self.at(cells, np.einsum("pc,pca->pa", weights, self._facet_corners[local]), rng)
+        inverse = np.linalg.inv(self.coordinates.gradient(cells, points.reference))
+        normals = np.einsum("pa,pab->pb", self._reference_normals[local], inverse)
+        points.facets, points.normals = facets, normals / np.linalg.norm(normals, axis=1, keepdims=True)
+        return points
+
+    def on_facets(self, rng: np.random.Generator, facets: np.ndarray) -> Points:
+        """Draw one point on each of the given facets."""
+        return self._on_facets(facets, self._combinations(rng, len(facets), self._facet_corners.shape[1]), rng)
+
+    def facet_vertices(self, facets: np.ndarray) -> Points:
+        """Return the corners of the given facets, facet by facet."""
+        corners = self._facet_corners.shape[1]
+        return self._on_facets(facets.repeat(corners), np.tile(np.eye(corners), (len(facets), 1)), None)
+
+    def facet_centres(self, facets: np.ndarray) -> Points:
+        """Return the middle of the given facets."""
+        corners = self._facet_corners.shape[1]
+        return self._on_facets(facets, np.full((len(facets), corners), 1 / corners), None)
+
+    def facet_weights(self, facets: np.ndarray) -> np.ndarray:
+        """Return cumulative weights: half by size and half by count, so that small holes get points."""
+        corners = self.facet_vertices(facets).x.reshape(len(facets), -1, self.dimension)
+        edges = corners[:, 1 : self.dimension] - corners[:, :1]
+        sizes = np.sqrt(abs(np.linalg.det(edges @ edges.transpose(0, 2, 1))))
+        return np.cumsum(sizes / sizes.sum() + 1 / len(facets))
+
+    def coincident(self, x: np.ndarray) -> np.ndarray:
+        """Return ``[pair, 2]`` indices of points that are in the same place."""
+        # Not scipy's KDTree, which crashes once one of Firedrake's kernels has switched subnormal numbers off.
+        order = np.argsort((x - self.low) @ np.sqrt([2, 3, 5])[: self.dimension], kind="stable")
+        same = np.linalg.norm(np.diff(x[order], axis=0), axis=1) <= 1e-10 * self.size
+        return np.column_stack([order[:-1][same], order[1:][same]])
+
+    @functools.cached_property
+    def interior_facets(self) -> np.ndarray:
+        """``[facet, 2]``: each interior facet as seen from its two cells."""
+        facets = np.setdiff1d(np.arange(self.cell_count * self.facets_per_cell), self.boundary)
+        if not len(facets):
+            return np.empty((0, 2), dtype=int)
+        return facets[self.coincident(self.facet_centres(facets).x)]
+
+    def locate(self, x: np.ndarray, mu: np.ndarray, cells: np.ndarray) -> Points:
+        """Return points with their reference coordinates in the given cells, which they are in or near."""
+        reference = np.tile(self._corners.mean(0), (len(cells), 1))
+        for _ in range(4):
+            miss = x - self.coordinates(cells, reference)
+            reference += np.linalg.solve(self.coordinates.gradient(cells, reference), miss[..., None])[..., 0]
+        return Points(x, mu, cells, reference)
+
+    def gradient(self, function: CellPolynomials, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """Return the ``[point, component, axis]`` spatial gradient of a function on this mesh."""
+        return function.gradient(cells, reference) @ np.linalg.inv(self.coordinates.gradient(cells, reference))

@@ -1,0 +1,1 @@
+"""What every layer needs of MPI and Firedrake: failing together, noticing changes, and private names."""

@@ -1,0 +1,95 @@
+"""Every use of a private or undocumented name of Firedrake. tests/support/test_internals.py fails when one moves."""
+
+import itertools
+from collections.abc import Sequence
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.assemble import get_assembler
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.petsc import DEFAULT_AMG_PC, DEFAULT_DIRECT_SOLVER
+from pyop2.global_kernel import compile_global_kernel
+from ufl.core.expr import Expr
+
+__all__ = ["DEFAULT_AMG_PC", "DEFAULT_DIRECT_SOLVER", "get_assembler"]
+
+
+class RepeatedAssembly:
+    """Assembles one linear form again and again. Collective.
+
+    On a coarse mesh PyOP2's bookkeeping costs more than its kernels. On one rank there are no halos to exchange, so
+    the compiled kernels are called directly. They read the Functions and Constants in place.
+    """
+
+    def __init__(self, form: ufl.Form, space: WithGeometry) -> None:
+        self._result = fd.Cofunction(space.dual())
+        self._assembler = None if form.empty() else get_assembler(form)
+        self._calls: list[tuple] | None = None
+
+    def __call__(self) -> np.ndarray:
+        """Return this rank's entries, which the next call overwrites."""
+        result = self._result
+        if self._calls is not None:
+            result.dat.zero()
+            for kernel, *arguments in self._calls:
+                kernel(*arguments)
+        elif self._assembler is not None:
+            self._assembler.assemble(tensor=result)
+            if result.comm.size == 1:
+                loops = self._assembler.parloops(result)
+                self._calls = [
+                    (compile_global_kernel(p.global_kernel, p.comm), 0, p.iterset.size, *p.arglist) for p in loops
+                ]
+        return result.dat.data_ro.reshape(-1)
+
+
+def boundary_datum(bc: fd.DirichletBC) -> Expr:
+    """Return the UFL that a condition prescribes now, rather than its interpolant."""
+    # Not _original_arg, which the public setter of function_arg leaves as it was.
+    update = getattr(bc, "_function_arg_update", None)
+    return bc._function_arg if update is None else update.func.__self__.operand
+
+
+def with_operands(e: Expr, operands: Sequence[Expr]) -> Expr:
+    """Return an expression of the same kind with other operands."""
+    return e if all(a is b for a, b in zip(e.ufl_operands, operands)) else e._ufl_expr_reconstruct_(*operands)
+
+
+def basis_functions(basis: fd.VectorSpaceBasis) -> tuple[tuple[fd.Function, ...], bool]:
+    """Return the functions of a basis, and whether it has the constant too."""
+    return basis._vecs, basis._constant
+
+
+def reference_nodes(space: WithGeometry) -> np.ndarray:
+    """Return the nodes of a Lagrange space in the reference cell, in the order of its cell-node map."""
+    element = getattr(space.finat_element, "base_element", space.finat_element)
+    # Hexahedra have no FIAT element, so boxes are put together from their intervals.
+    factors = element.product.factors if hasattr(element, "product") else [element]
+    nodes = [[next(iter(node.get_point_dict())) for node in f.fiat_equivalent.dual_basis()] for f in factors]
+    return np.array([sum(parts, ()) for parts in itertools.product(*nodes)])
+
+
+def exterior_facets(mesh: fd.MeshGeometry, marker: int | None = None) -> np.ndarray:
+    """Return ``(cell, facet of that cell)`` for the boundary facets of owned cells. Collective."""
+    facets = mesh.exterior_facets
+    pairs = np.column_stack([facets.facet_cell.ravel(), facets.local_facet_dat.data_ro_with_halos.ravel()]).astype(int)
+    if marker is not None:
+        pairs = pairs[facets.subset(int(marker)).indices]
+    return pairs[(pairs[:, 0] >= 0) & (pairs[:, 0] < mesh.cell_set.size)]
+
+
+def original_vertices(mesh: fd.MeshGeometry) -> fd.Function:
+    """Return the vertices that PETSc refines, which ignore any later move or curving of the mesh. Collective."""
+    vertices = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1))
+    plex, ours = mesh.topology_dm, vertices.function_space().dm.getLocalSection()
+    theirs, values = plex.getCoordinateSection(), plex.getCoordinatesLocal().array_r
+    data = vertices.dat.data_wo_with_halos.reshape(-1, mesh.geometric_dimension)
+    for vertex in range(*plex.getDepthStratum(0)):
+        data[ours.getOffset(vertex)] = values[theirs.getOffset(vertex) :][: data.shape[1]]
+    return vertices
+
+
+def is_periodic(mesh: fd.MeshGeometry) -> bool:
+    """Say whether opposite sides of a mesh are identified."""
+    return mesh.coordinates.ufl_element() not in ufl.H1 and bool(mesh.topology_dm.getCoordinatesLocalized())

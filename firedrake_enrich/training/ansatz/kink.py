@@ -1,0 +1,94 @@
+"""Interfaces along which coefficients jump and the solution has a kink."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from ...bridge.equations import Equations
+from ...geometry.domain import Points, pick
+from ...prior.calculus import spatial
+from ...prior.graph import Node, Symbol, constant, leaf, ordered, substitute, symbols
+from .level_set import distance_to, planes
+
+_MOST_PLANES = 4
+_NUDGE = 1e-11
+
+
+def on_side(roots: list[Node], side: str) -> list[Node]:
+    """Read everything that may jump from one side of an interface."""
+    jumping = ("x", "field", "in")
+    return substitute(roots, lambda s: leaf(side + s.kind, s.entry, s.axes) if s.kind in jumping else None)
+
+
+def _with_sides(equations: Equations, x: np.ndarray, mu: np.ndarray, normals: np.ndarray, cells: np.ndarray) -> Points:
+    domain = equations.domain
+    step = normals * max(_NUDGE * domain.size, 1e-14 * abs(x).max(initial=0))
+    sides = domain.locate(x - step, mu, cells[:, 0]), domain.locate(x + step, mu, cells[:, 1])
+    return Points(x, mu, normals=normals, sides=sides)
+
+
+def _vanishing_facets(equations: Equations, phi: Node) -> tuple[np.ndarray, np.ndarray]:
+    """Return the interior facets on the zero set of `phi`, and the cells that it cuts."""
+    domain = equations.domain
+    vertices = domain.vertices()
+    vertices.mu[:] = domain.box.mean(1)
+    values = equations.evaluate([phi], vertices).reshape(domain.cell_count, -1)
+    zero, pairs = 1e-7 * abs(values).max(), domain.interior_facets
+    on = abs(equations.evaluate([phi], domain.facet_vertices(pairs[:, 0]))) <= zero
+    cut = (values.min(1) < -zero) & (values.max(1) > zero)
+    return pairs[on.reshape(len(pairs), -1).all(1)] if len(pairs) else pairs, np.flatnonzero(cut)
+
+
+def find_interfaces(equations: Equations) -> list[Node]:
+    """Return level sets of the mesh planes along which the coefficients jump."""
+    domain, rng = equations.domain, np.random.default_rng(0)
+    coefficients = [*equations.source, *equations.flux.flat]
+    may_jump = symbols(coefficients, "field", "in") or any(n.op in ("where", "sign") for n in ordered(coefficients))
+    if not may_jump or not len(pairs := domain.interior_facets):
+        return []
+
+    def arbitrary(symbol: Symbol) -> Node | None:
+        return constant(rng.uniform(0.5, 1)) if symbol.kind == "u" else None
+
+    coefficients = substitute(coefficients, arbitrary)
+    centres = domain.facet_centres(pairs[:, 0])
+    points = _with_sides(equations, centres.x, centres.mu, centres.normals, pairs // domain.facets_per_cell)
+    minus, plus = (equations.evaluate(on_side(coefficients, side), points) for side in "-+")
+    jumps = (abs(plus - minus) > 1e-6 * (abs(plus) + abs(minus) + 1e-3 * abs(plus).max(0))).any(1)
+    if not jumps.any():
+        return []
+    found = [distance_to(*plane) for plane in planes(equations, pairs[jumps, 0], _MOST_PLANES)]
+    if found and not any(len(_vanishing_facets(equations, phi)[1]) for phi in found):
+        return found
+    warnings.warn(
+        "The coefficients jump along a surface that is not a few mesh planes, so the prior gets no kink and the gain "
+        "will be small. Give interface=, a level set that vanishes there.",
+        stacklevel=4,
+    )
+    return []
+
+
+def interface_sampler(equations: Equations, phi: Node) -> Callable[[np.random.Generator, int], Points]:
+    """Return a function that draws points on the zero set of `phi`, with the limits from both sides."""
+    domain = equations.domain
+    pairs, cut = _vanishing_facets(equations, phi)
+    if not len(pairs) and not len(cut):
+        raise ValueError("interface does not vanish inside the domain. It must change sign where the kink is.")
+    cumulative = domain.facet_weights(pairs[:, 0]) if len(pairs) else np.arange(1.0, len(cut) + 1)
+    jet = [phi, *(spatial(phi, (i,)) for i in range(domain.dimension))]
+
+    def sample(rng: np.random.Generator, n: int) -> Points:
+        chosen = pick(rng, cumulative, n)
+        points = domain.on_facets(rng, pairs[chosen, 0]) if len(pairs) else domain.in_cells(rng, cut[chosen])
+        for _ in range(6):  # Newton's method, from the mesh onto the true surface
+            value, gradient = np.hsplit(equations.evaluate(jet, points), [1])
+            length = np.linalg.norm(gradient, axis=1, keepdims=True)
+            points.x = points.x - value * gradient / length**2
+        cells = np.column_stack([points.cells] * 2)
+        if len(pairs):
+            cells = pairs[chosen] // domain.facets_per_cell
+            cells = np.where(((gradient * points.normals).sum(1) > 0)[:, None], cells, cells[:, ::-1])
+        return _with_sides(equations, points.x, points.mu, gradient / length, cells)
+
+    return sample

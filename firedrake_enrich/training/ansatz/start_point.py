@@ -1,0 +1,131 @@
+"""The model that training starts from: a new one, or an existing prior's."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ...bridge.equations import Equations
+from ...bridge.prior import Prior
+from ...geometry.holes import hole_features
+from ...prior.graph import ONE, Node, from_json, leaf, substitute
+from ...prior.model import Model
+from ...prior.networks import ModuleNetwork, Perceptron
+from ...problem.problem import Problem
+from ..settings import MLP
+from . import level_set as conditions
+from .form import Hints, network_inputs, output_count, solution_form
+from .pilot import Scales
+
+INHERITED = ("interface", "robin_level_set")
+
+
+def default_layers(inputs: int, outputs: int, seconds: float) -> list[int]:
+    """Choose the network that the time allows to converge: an iteration costs about the cube of its weights."""
+    width = 18 * (seconds / 60) ** (1 / 7) * (max(inputs, 2) / 4) ** 0.2 * outputs**0.15
+    return [int(np.clip(2 * round(width / 2), 10, 32))] * 3
+
+
+def _initial_weights(network: Perceptron, input_scales: np.ndarray, rng: np.random.Generator) -> torch.Tensor:
+    """Give the first layer the solution's frequencies, and keep the later ones nearly linear."""
+    weights = torch.zeros(network.weight_count, dtype=torch.float64, device="cpu")
+    first, *later = (layer.numpy() for layer in network.layers(weights))
+    sine = network.activation == "sin"
+    first[:, :-1] = rng.uniform(-1, 1, first[:, :-1].shape) * input_scales
+    first[:, -1] = rng.uniform(-1, 1, len(first)) * (math.pi if sine else input_scales.max())
+    for layer in later:
+        last = layer is later[-1]
+        gain = 0.1 if last else 0.25 if sine else 0.5
+        layer[:, :-1] = rng.uniform(-1, 1, layer[:, :-1].shape) * gain * math.sqrt(3 / (layer.shape[1] - 1))
+        layer[:, -1] = 0 if last else rng.uniform(-1, 1, len(layer)) * 0.8
+    return weights
+
+
+def _module_model(equations: Equations, module: torch.nn.Module, outputs: Sequence[Node]) -> Model:
+    domain = equations.domain
+    network = ModuleNetwork(module, domain.dimension)
+    network.module.cpu()
+    if not network.weight_count:
+        raise ValueError("The module has no trainable parameters. Use Prior(module) to use it as it is.")
+    weights, points = network.own_weights(), domain.interior(np.random.default_rng(0), 5)
+    try:
+        given = network.call(weights, torch.from_numpy(points.x), torch.from_numpy(points.mu)).shape[1]
+    except (RuntimeError, TypeError, IndexError) as error:
+        raise ValueError(
+            f"The module failed as module(x, mu), with x of dimension {domain.dimension} and {len(domain.box)} "
+            f"parameter(s): {error}"
+        ) from error
+    if given != output_count(outputs):
+        raise ValueError(f"The module's output has the shape [n, {given}], but [n, {output_count(outputs)}] is needed.")
+    inputs = [leaf("x", i) for i in range(domain.dimension)] + [leaf("mu", j) for j in range(len(domain.box))]
+    return Model(domain.dimension, tuple(inputs), network, tuple(outputs), weights)
+
+
+def new_model(
+    equations: Equations, hints: Hints, scales: Scales, network: MLP | torch.nn.Module, seed: int, seconds: float
+) -> Model:
+    """Return an untrained model."""
+    domain, outputs = equations.domain, solution_form(equations, hints, scales)
+    if isinstance(network, torch.nn.Module):
+        if hints.features:
+            raise ValueError("features are inputs of the library's own MLP. Compute them inside your module.")
+        return _module_model(equations, network, outputs)
+    holes = hole_features(domain)
+    inputs = network_inputs(equations, hints.features + holes, network.fourier_features)
+    plain_inputs, count = domain.dimension + len(domain.box), output_count(outputs)
+    layers = default_layers(plain_inputs, count, seconds) if network.layers is None else network.layers
+    perceptron = Perceptron((len(inputs), *map(int, layers), count), network.activation)
+    rng = np.random.default_rng(seed)
+    waves = np.array(scales.axis_frequency) * (domain.high - domain.low) / 2
+    input_scales = np.ones(len(inputs))
+    input_scales[domain.dimension : plain_inputs] = 0.6
+    input_scales[: domain.dimension] = 1.3 * waves
+    first_hole = plain_inputs + len(hints.features)
+    input_scales[first_hole : first_hole + len(holes)] = 0.3
+    if hints.features or network.fourier_features:
+        # Those inputs bring the fine detail, so the coordinates need not.
+        input_scales[: domain.dimension] = np.minimum(input_scales[: domain.dimension], 1.5)
+    frequencies = np.outer(np.linspace(1, 0, network.fourier_features, endpoint=False).repeat(2), waves).ravel()
+    weights = torch.cat([_initial_weights(perceptron, input_scales, rng), torch.from_numpy(frequencies)])
+    return Model(domain.dimension, tuple(inputs), perceptron, tuple(outputs), weights)
+
+
+def module_of(prior: Prior) -> torch.nn.Module | None:
+    """Return the user's module inside a prior, if it has one."""
+    if isinstance(prior.model, Model):
+        return prior.model.network.module if isinstance(prior.model.network, ModuleNetwork) else None
+    return prior.model if isinstance(prior.model, torch.nn.Module) else None
+
+
+def _in_our_order(roots: Sequence[Node], prior: Prior, problem: Problem) -> list[Node]:
+    """Renumber the parameters in a prior's graph as the problem declares them."""
+    position = [list(problem.parameters).index(name) for name in prior._order(problem.parameters)]
+    return substitute(roots, lambda symbol: leaf("mu", position[symbol.entry]) if symbol.kind == "mu" else None)
+
+
+def inherited_hints(prior: Prior, problem: Problem) -> Hints:
+    """Return the parts of a prior's form that the losses need to know."""
+    prior._check_dimension(problem.mesh.geometric_dimension)
+    stored = {name: from_json(prior.settings[name]) for name in INHERITED if name in prior.settings}
+    return Hints(**{name: _in_our_order(nodes, prior, problem) for name, nodes in stored.items()})
+
+
+def continued_model(equations: Equations, prior: Prior, scales: Scales) -> Model:
+    """Return a prior's model, checked against the problem."""
+    problem, model = equations.problem, prior.model
+    if isinstance(model, torch.nn.Module):
+        return _module_model(equations, model, [leaf("w", k) for k in range(equations.components)])
+    if not isinstance(model, Model):
+        raise ValueError("start wraps a plain function, which has no weights to train. Use a torch.nn.Module.")
+    if len(model.outputs) != equations.components:
+        raise ValueError(f"start has {len(model.outputs)} component(s), but the solution has {equations.components}.")
+    if module_of(prior) and prior._order(problem.parameters) != list(problem.parameters):
+        raise ValueError(f"A module needs the parameters in the order it was trained with: {list(prior.box or ())}.")
+    inputs, outputs = (tuple(_in_our_order(roots, prior, problem)) for roots in (model.inputs, model.outputs))
+    for k, output in enumerate(outputs) if prior.settings.get("exact_dirichlet") else ():
+        (anything,) = substitute([output], lambda symbol: ONE if symbol.kind == "w" else None)
+        if not conditions.meets_data(equations, anything, k, scales.size(equations.domain)):
+            raise ValueError("start has exact Dirichlet data that differ from this problem's. Train a new prior.")
+    return replace(model, inputs=inputs, outputs=outputs)

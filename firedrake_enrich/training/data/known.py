@@ -1,0 +1,202 @@
+"""Known values of the solution, for the data loss."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+
+import firedrake as fd
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...geometry.cells import CellPolynomials
+from ...geometry.domain import Domain, Points
+from ...problem.parameters import bounds
+from ...problem.problem import Problem
+from ...support.parallel import agreed
+from ..ansatz.pilot import plain_solver
+from .table import read_columns
+
+
+def _array(values: ArrayLike, name: str, rows: int | None = None) -> np.ndarray:
+    array = np.array(values, dtype=float)
+    if rows is not None and array.ndim == 0:
+        array = np.full(rows, array)
+    if array.ndim == 0 or not len(array) or len(array) != (rows or len(array)):
+        raise ValueError(f"The data's {name} needs one row per point, but has the shape {array.shape}.")
+    if not np.isfinite(array).all():
+        raise ValueError(f"The data's {name} is not finite in row {np.argwhere(~np.isfinite(array))[0, 0]}. Remove it.")
+    return array.reshape(len(array), -1)
+
+
+def within_mesh(known: Points, problem: Problem, domain: Domain) -> Points:
+    """Leave out a few points that lie outside the mesh, and refuse data in other units. Collective."""
+    x, count = known.x, len(known.x)
+    cloud = fd.VertexOnlyMesh(problem.mesh, x, missing_points_behaviour="ignore")
+    found = fd.Function(fd.FunctionSpace(cloud, "DG", 0)).assign(1)
+    found = fd.Function(fd.FunctionSpace(cloud.input_ordering, "DG", 0)).interpolate(found)
+    inside = problem.mesh.comm.bcast(found.dat.data_ro > 0)
+    extents = (
+        f"The data run from {x.min(0).tolist()} to {x.max(0).tolist()}, and the mesh from {domain.low.tolist()} to "
+        f"{domain.high.tolist()}. Check the units, and the order of the columns."
+    )
+    outside = f"{count - inside.sum()} of the {count} data points lie outside the mesh"
+    if 2 * inside.sum() < count:
+        raise ValueError(f"{outside}. {extents}")
+    if not inside.all():
+        warnings.warn(f"{outside}, first in row {inside.argmin()}, and are left out. {extents}", stacklevel=3)
+    elif 0 < np.linalg.norm(np.ptp(x, axis=0)) < 0.02 * domain.size and abs(x).max() < 0.02 * domain.size:
+        warnings.warn(f"The data points all lie next to the origin. {extents}", stacklevel=3)
+    for values, (name, (low, high)) in zip(known.mu[inside].T, bounds(problem.parameters).items()):
+        if abs(np.median(values) - (low + high) / 2) > high - low or 0 < 10 * values.max() < low:
+            warnings.warn(
+                f"The data's '{name}' runs from {values.min():g} to {values.max():g}, far outside its range "
+                f"[{low:g}, {high:g}]. Check its unit.",
+                stacklevel=3,
+            )
+    return Points(x[inside], known.mu[inside], values=known.values[inside])
+
+
+class Data:
+    """Values of the solution at points and parameter values.
+
+    Parameters
+    ----------
+    x
+        Points, ``[n, d]``.
+    u
+        Values, ``[n]`` or ``[n, components]``.
+    mu
+        Parameter values: ``[n, p]`` in the declared order, or a dict of numbers or ``[n]`` arrays.
+    gradient
+        Optional derivatives, ``[n, d]`` or ``[n, components, d]``.
+    """
+
+    def __init__(
+        self,
+        x: ArrayLike,
+        u: ArrayLike,
+        mu: ArrayLike | Mapping[str, ArrayLike] | None = None,
+        gradient: ArrayLike | None = None,
+    ) -> None:
+        self.x = _array(x, "x")
+        rows = len(self.x)
+        self.u = _array(u, "u", rows)
+        self.gradient = None if gradient is None else _array(gradient, "gradient", rows)
+        self.mu: dict[str, np.ndarray] | np.ndarray = {}
+        if isinstance(mu, Mapping):
+            self.mu = {name: _array(values, name, rows) for name, values in mu.items()}
+        elif mu is not None and np.size(mu):
+            self.mu = _array(mu, "mu", rows)
+
+    def _points(self, problem: Problem) -> Points:
+        """Check the data against a problem. The points' values are u, then its gradient."""
+        names, dimension, components = (
+            list(problem.parameters),
+            problem.mesh.geometric_dimension,
+            problem.space.value_size,
+        )
+        mu = self.mu
+        if isinstance(mu, dict):
+            if set(mu) != set(names):
+                raise ValueError(f"The data have the parameters {list(mu)}, but the problem has {names}.")
+            mu = np.hstack([np.empty((len(self.x), 0)), *(mu[name] for name in names)])
+        expected = {"x": (self.x, dimension), "u": (self.u, components), "mu": (mu, len(names))}
+        for name, (array, width) in (expected | {"gradient": (self.gradient, components * dimension)}).items():
+            if array is not None and array.shape[1] != width:
+                raise ValueError(f"The data's {name} has dimension {array.shape[1]}, but this problem needs {width}.")
+        return Points(self.x, mu, values=self.u if self.gradient is None else np.hstack([self.u, self.gradient]))
+
+    @classmethod
+    def from_solutions(
+        cls,
+        problem: Problem,
+        samples: int | Sequence[Mapping[str, float]] = 50,
+        points: int = 100,
+        gradient: bool = False,
+        seed: int = 0,
+    ) -> Data:
+        """Sample plain finite element solutions. Collective.
+
+        Parameters
+        ----------
+        problem
+            Solved in its own space, whose error limits the prior's. ``problem.on(degree=4)`` gives a better one.
+        samples
+            Parameter values, or how many to draw.
+        points
+            How many random points to take from each solution.
+        gradient
+            Whether to take derivatives too.
+        seed
+            Seed of the samples and the points.
+
+        Returns
+        -------
+        Data
+        """
+        domain, rng = problem._domain(), np.random.default_rng(seed)
+        instances = problem.parameters.sample(samples, seed) if isinstance(samples, int) else samples
+        if not instances or points < 1:
+            raise ValueError("Data need at least one sample and one point.")
+        parts = []
+        for solution in plain_solver(problem).solve_many(instances):
+            u, at = CellPolynomials(solution.correction), domain.interior(rng, points)
+            mu = np.tile(list(solution.parameters.values()), (points, 1))
+            parts.append((at.x, u(at.cells, at.reference), mu, domain.gradient(u, at.cells, at.reference)))
+        x, values, mu, slopes = map(np.concatenate, zip(*parts))
+        return cls(x, values, dict(zip(problem.parameters, mu.T)), slopes if gradient else None)
+
+    @classmethod
+    def from_csv(
+        cls,
+        path: str | os.PathLike,
+        problem: Problem,
+        columns: Mapping[str, str] | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+    ) -> Data:
+        """Read a CSV file with named columns. Collective.
+
+        The columns are ``x``, ``y``, ``z``, each parameter's name and ``u``; optionally ``du_dx``, ``du_dy``,
+        ``du_dz``. A vector's components are ``u0``, ``u1``, with ``du0_dx`` and so on. Other columns are ignored.
+
+        Parameters
+        ----------
+        path
+            The file.
+        problem
+            Says which coordinates and parameters to expect.
+        columns
+            The file's own names where they differ, as in ``{"u": "Temperature [K]"}``. A parameter that is called
+            like a coordinate or the solution is ``"mu.NAME"`` here and in the file.
+        encoding, decimal
+            The text encoding, and the decimal mark ``"."`` or ``","``. Both are detected by default.
+
+        Returns
+        -------
+        Data
+        """
+        axes = list("xyz"[: problem.mesh.geometric_dimension])
+        unknowns = [f"u{k}" for k in range(problem.space.value_size)] if problem.space.value_shape else ["u"]
+        slopes = [f"d{u}_d{axis}" for u in unknowns for axis in axes]
+        parameters = [f"mu.{name}" if name in axes + unknowns + slopes else name for name in problem.parameters]
+        titles = {name: name for name in axes + parameters + unknowns + slopes}
+        if strangers := set(columns or ()) - set(titles):
+            raise ValueError(f"columns has the unknown key(s) {sorted(strangers)}. Choose from {list(titles)}.")
+        titles |= columns or {}
+        if len(set(titles.values())) < len(titles):
+            raise ValueError(f"columns gives one title to two quantities: {titles}.")
+        with agreed(problem.mesh.comm):
+            required, optional = ([titles[name] for name in group] for group in (axes + parameters + unknowns, slopes))
+            table = read_columns(path, required, optional, encoding, decimal)
+            absent = [title for title in optional if title not in table]
+            if absent and (len(absent) < len(optional) or set(slopes) & set(columns or ())):
+                raise ValueError(f"Cannot read {path}: derivative data need the column(s) {absent} too.")
+
+        def stack(names: list[str]) -> np.ndarray:
+            return np.column_stack([table[titles[name]] for name in names])
+
+        mu = {name: table[titles[column]] for name, column in zip(problem.parameters, parameters)}
+        return cls(stack(axes), stack(unknowns), mu, None if absent else stack(slopes))

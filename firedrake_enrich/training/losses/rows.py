@@ -1,0 +1,156 @@
+"""The terms of the loss, each as rows of residuals at random points.
+
+Every row is divided by how much it would change if u changed by its own size, at its own length scale. That makes
+all rows dimensionless and comparable, whatever the units and however the coefficients vary.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...bridge.equations import Equations, with_arbitrary
+from ...geometry.domain import Points, pick
+from ...prior.calculus import partial, spatial
+from ...prior.graph import ZERO, Node, Symbol, apply, leaf, substitute, symbols, total
+from ..ansatz.form import Hints
+from ..ansatz.kink import interface_sampler, on_side
+from ..ansatz.level_set import robin_facets, with_unknown
+from ..ansatz.pilot import Scales
+
+# A mismatch on a surface bends the solution more than its size suggests.
+_DIRICHLET_EMPHASIS, _FLUX_EMPHASIS = 4.0, 1.5
+_NUDGE = 1e-12
+_SURFACE_SHARE = {1: 0.1, 2: 0.3, 3: 0.6}
+
+Sampler = Callable[[np.random.Generator, int], Points]
+
+
+@dataclass(frozen=True)
+class Term:
+    """`rows`, in the network's outputs, whose mean square over ``sample`` points is one term of the loss.
+
+    `share` is its number of points relative to the interior's. `held_out` draws other points, if `sample` cannot.
+    """
+
+    name: str
+    rows: list[Node]
+    sample: Sampler
+    share: float
+    held_out: Sampler | None = None
+
+
+class Losses:
+    """Builds the terms for a prior whose components are `outputs`."""
+
+    def __init__(self, equations: Equations, outputs: Sequence[Node], scales: Scales) -> None:
+        self._equations, self._domain, self._outputs = equations, equations.domain, outputs
+        self._size, self._frequency = scales.size(self._domain), scales.frequency(self._domain)
+        self._offsets = scales.offsets()
+
+    def _sensitivity(self, row: Node) -> Node:
+        def typical(symbol: Symbol) -> Node | None:
+            if symbol.kind != "u":
+                return None
+            if not symbol.axes:
+                return self._offsets[symbol.entry] + 0.5 * self._size
+            return 0.5 * self._size * self._frequency if len(symbol.axes) == 1 else ZERO
+
+        changes = [partial(row, s) * self._frequency ** len(s.axes) for s in symbols([row], "u")]
+        norm = apply("sqrt", total(change * change for change in substitute(changes, typical)))
+        return self._size * apply("where", norm, norm, 1)
+
+    def _scaled(self, rows: Sequence[Node], factors: Sequence[Node], weight: float) -> list[Node]:
+        return [row * (weight**0.5 / factor) for row, factor in zip(with_unknown(rows, self._outputs), factors)]
+
+    def interior(self, residual_weight: float, sobolev_weight: float) -> list[Term]:
+        """Return the residual and its gradient, which share their points."""
+        equations, rows = self._equations, []
+        factors = [self._sensitivity(row) for row in equations.residual]
+        if residual_weight:
+            rows += self._scaled(equations.residual, factors, residual_weight)
+        for axis in range(self._domain.dimension) if sobolev_weight else ():
+            slopes = [spatial(row, (axis,)) for row in equations.residual]
+            rows += self._scaled(slopes, [factor * self._frequency for factor in factors], sobolev_weight)
+        return [Term("residual", rows, self._domain.interior, 1.0)] if rows else []
+
+    def boundary(self, weight: float, exact_dirichlet: bool, robin_level_set: Sequence[Node]) -> list[Term]:
+        """Return the conditions that the prior does not meet by construction."""
+        equations, domain = self._equations, self._domain
+        fixed = [equations.dirichlet_facets(k) for k in range(equations.components)]
+        facets = np.setdiff1d(domain.boundary, [robin_facets(equations, psi) for psi in robin_level_set])
+        if exact_dirichlet:
+            facets = facets[~np.all([np.isin(facets, f) for f in fixed], axis=0)]
+        if not weight or not len(facets):
+            return []
+        rows = equations.boundary_rows(dirichlet=not exact_dirichlet)
+        factors = [
+            apply(
+                "where", equations.on(f), self._size / _DIRICHLET_EMPHASIS, self._sensitivity(natural) / _FLUX_EMPHASIS
+            )
+            for f, natural in zip(fixed, equations.natural)
+        ]
+        rows += equations.constraints
+        factors += [self._sensitivity(row) / _DIRICHLET_EMPHASIS for row in equations.constraints]
+        cumulative = domain.facet_weights(facets)
+        # A term such as u / r has no value on the axis itself, but has a limit there.
+        probes = with_arbitrary([*equations.natural, *equations.constraints], "u")
+        singular = facets[~np.isfinite(equations.evaluate(probes, domain.facet_centres(facets))).all(1)]
+
+        def sample(rng: np.random.Generator, n: int) -> Points:
+            points = domain.on_facets(rng, facets[pick(rng, cumulative, n)])
+            points.x -= _NUDGE * domain.size * points.normals * np.isin(points.facets, singular)[:, None]
+            return points
+
+        share = _SURFACE_SHARE[domain.dimension] * max(0.4, len(facets) / len(domain.boundary))
+        return [Term("boundary", self._scaled(rows, factors, weight), sample, share)]
+
+    def interface(self, weight: float, phi: Node) -> list[Term]:
+        """Return the jump of the flux across the zero set of `phi`."""
+        if not weight:
+            return []
+        fluxes = [total(f * leaf("n", i) for i, f in enumerate(row)) for row in self._equations.flux]
+        values, factors = with_unknown(fluxes, self._outputs), [self._sensitivity(flux) for flux in fluxes]
+        jumps = [plus - minus for minus, plus in zip(on_side(values, "-"), on_side(values, "+"))]
+        means = [0.5 * (minus + plus) for minus, plus in zip(on_side(factors, "-"), on_side(factors, "+"))]
+        rows = [jump * (_FLUX_EMPHASIS * weight**0.5 / mean) for jump, mean in zip(jumps, means)]
+        sample = interface_sampler(self._equations, phi)
+        return [Term("interface", rows, sample, _SURFACE_SHARE[self._domain.dimension] / 2)]
+
+    def data(self, weight: float, known: Points) -> list[Term]:
+        """Return the misfit to known values and derivatives. Of many data, a tenth is held out."""
+        if not weight:
+            return []
+        components, axes = range(self._equations.components), range(self._domain.dimension)
+        unknowns = [leaf("u", k) for k in components] + [leaf("u", k, (i,)) for k in components for i in axes]
+        rows = [u - leaf("value", j) for j, u in enumerate(unknowns[: known.values.shape[1]])]
+        order = np.random.default_rng(0).permutation(len(known.x))
+        spare = len(order) // 10 if len(order) >= 500 else 0
+
+        def sampler(pool: np.ndarray) -> Sampler:
+            def sample(rng: np.random.Generator, n: int) -> Points:
+                chosen = pool if n >= len(pool) else rng.choice(pool, n, replace=False)
+                return Points(known.x[chosen], known.mu[chosen], values=known.values[chosen])
+
+            return sample
+
+        scaled = self._scaled(rows, [self._sensitivity(row) for row in rows], weight)
+        return [Term("data", scaled, sampler(order[spare:]), 1.0, sampler(order[: spare or None]))]
+
+    def all(
+        self,
+        weights: Mapping[str, float],
+        exact_dirichlet: bool,
+        hints: Hints,
+        known: Points | None,
+    ) -> list[Term]:
+        """Return every term with a weight. Collective."""
+        terms = self.interior(weights["residual"], weights["sobolev"])
+        terms += self.data(weights["data"], known) if known else []
+        if not terms:
+            raise ValueError("There is nothing to train on. Give weights a residual, or give data=.")
+        terms += self.boundary(weights["boundary"], exact_dirichlet, hints.robin_level_set)
+        terms += [term for phi in hints.interface for term in self.interface(weights["interface"], phi)]
+        rows = [row for term in terms for row in term.rows]
+        self._equations.load(substitute(rows, lambda s: leaf(s.kind.lstrip("-+"), s.entry, s.axes)))
+        return terms

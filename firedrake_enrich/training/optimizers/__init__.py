@@ -1,0 +1,1 @@
+"""Levenberg-Marquardt and Adam, the loop that runs them, and its checkpoints."""
