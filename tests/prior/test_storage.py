@@ -14,7 +14,7 @@ from test_losses import Tiny
 import firedrake_enrich as fe
 from firedrake_enrich.prior import container
 
-FILES = Path(__file__).parent / "files"
+FILES = Path(__file__).parents[1] / "files"
 X, MU = torch.linspace(0, 1, 5, dtype=torch.float64)[:, None], [2.5]
 
 
