@@ -24,7 +24,7 @@ JET = [(0, ()), (0, (0,)), (0, (1,)), (0, (2,)), (0, LAPLACIAN)]
 
 def derivative_pass(prior):
     x, mu = torch.rand(20480, 3, dtype=torch.float64), np.zeros((1, 3))
-    layers, evaluate = prior.model.network.layers(prior.model.weights), prior._evaluator(3, JET)
+    layers, evaluate = prior.model.network.layers(prior.model.weights), prior.evaluator(3, JET)
 
     def same_network(x):
         state = torch.cat([x, x.new_zeros(len(x), 3)], 1)
@@ -55,7 +55,7 @@ def solve_without_network(name, nodes, degree):
         fe.StandardSolver(problem, quadrature_degree=2 * degree + 2),
         fe.AdditiveSolver(problem, shipped(name), quadrature_degree=2 * degree + 2),
     )
-    samplers = enriched._discretisation.samplers
+    samplers = enriched.discretisation.samplers
     actions = plain.solve, enriched.solve, lambda: [sampler() for sampler in samplers]
     rival, ours, network = np.median([[seconds(action, 1) for action in actions] for _ in range(31)], axis=0)
     return [
@@ -80,14 +80,14 @@ def large_solve(nodes):
     before, solver = peak(), solver_on(nodes)
     solver.solve()
     time = seconds(solver.solve, 1)
-    points = COMM_WORLD.allreduce(len(solver._discretisation.samplers[0]._points))
+    points = COMM_WORLD.allreduce(len(solver.discretisation.samplers[0]._points))
     if COMM_WORLD.rank == 0:
         print(json.dumps([points, time, peak() - before]))
 
 
 def network_memory(compiled):
     os.environ["FIREDRAKE_ENRICH_COMPILE"] = compiled
-    evaluate = shipped("poisson_3d")._evaluator(3, JET[:1] if compiled == "0" else JET[-1:])
+    evaluate = shipped("poisson_3d").evaluator(3, JET[:1] if compiled == "0" else JET[-1:])
     x, result = torch.rand(5_000_000, 3, dtype=torch.float64), np.ones((1, 5_000_000, 1))
     evaluate(x[:5000], np.zeros((1, 3)))
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -9,8 +9,9 @@ from .solvers.adaptive import AdaptiveSolver, ToleranceError
 from .solvers.constants import gain_constants
 from .solvers.methods import AdditiveSolver, MultiplicativeSolver, StandardSolver
 from .solvers.solution import Solution
+from .training.ansatz.network import MLP
 from .training.data.known import Data
-from .training.settings import MLP, Adam
+from .training.optimizers.first_order import Adam
 from .training.train import train
 
 __version__ = "0.1.0"

@@ -1,28 +1,81 @@
+"""The rules of docs/architecture.md."""
+
 import ast
+import graphlib
+import re
 from pathlib import Path
 
 import pytest
 
 import firedrake_enrich as fe
 
-LAYERS = ["prior", "problem", "bridge", "solvers", "training", "studies"]
-FOREIGN = {"prior": {"firedrake", "ufl", "petsc4py", "mpi4py"}, "problem": {"torch", "prior"}}
+ROOT, PACKAGE = Path(__file__).parents[1], Path(fe.__file__).parent
+TRAINING = [f"training/{name}" for name in ("data", "ansatz", "losses", "optimizers")]
+LAYERS = ["prior", "support", "geometry", "problem", "bridge", "discrete", "solvers", *TRAINING, "training", "studies"]
+FOREIGN = {"prior": {"firedrake", "ufl", "petsc4py", "mpi4py"}}
+FOREIGN |= {layer: {"torch", "prior"} for layer in ("support", "geometry", "problem")}
+TREES = {path: ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
+
+
+def imports(path):
+    """Yield the name of each library and the path of each own file that a file imports, also for type checking."""
+    for node in ast.walk(TREES[path]):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".")[0] for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and not node.level:
+            yield node.module.split(".")[0]
+        elif isinstance(node, ast.ImportFrom):
+            base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            for name in (alias.name for alias in node.names):
+                options = base / f"{name}.py", base / name / "__init__.py", base / "__init__.py", Path(f"{base}.py")
+                yield next(option for option in options if option in TREES)
+
+
+def folder_of(path):
+    return path.parent.relative_to(PACKAGE).as_posix()
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_only_to_earlier_layers(layer):
-    imported = set()
-    for path in (Path(fe.__file__).parent / layer).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                imported |= {alias.name.split(".")[0] for alias in node.names}
-            elif isinstance(node, ast.ImportFrom) and node.level != 1:
-                imported.add(node.module.split(".")[0])
-    assert imported and not imported & {*LAYERS[LAYERS.index(layer) + 1 :], *FOREIGN.get(layer, ())}
+    found = [item for path in TREES if folder_of(path) == layer for item in imports(path)]
+    imported = {folder_of(item) if isinstance(item, Path) else item for item in found}
+    assert imported and not imported & {*LAYERS[LAYERS.index(layer) + 1 :], *FOREIGN.get(layer, ()), ".", fe.__name__}
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = {path: {item for item in imports(path) if isinstance(item, Path)} for path in TREES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(TREES)
+
+
+def test_each_folder_states_its_job_and_has_tests():
+    assert {folder_of(path) for path in TREES} == {".", *LAYERS}
+    for layer in LAYERS:
+        assert ast.get_docstring(TREES[PACKAGE / layer / "__init__.py"])
+        assert list((ROOT / "tests" / layer).glob("test_*.py")), layer
+        assert f"`{layer}/`" in (ROOT / "docs" / "architecture.md").read_text()
+
+
+def test_no_file_uses_the_underscored_names_of_another():
+    for path, tree in TREES.items():
+        nodes = list(ast.walk(tree))
+        attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+        own = {
+            node.attr
+            for node in attributes
+            if ast.unparse(node.value) in ("self", "cls") or isinstance(node.ctx, ast.Store)
+        }
+        own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        used = {node.attr for node in attributes} - own | {node.name for node in nodes if isinstance(node, ast.alias)}
+        private = {name for name in used if re.fullmatch(r"_[a-zA-Z]\w*", name)} - {
+            "_replace",
+            "_fields",
+            "_repr_html_",
+        }
+        assert not private or path.name == "internals.py", path
 
 
 def test_the_public_names_are_documented():
-    reference = (Path(__file__).parents[1] / "docs" / "api.rst").read_text()
+    reference = (ROOT / "docs" / "api.rst").read_text()
     for module in (fe, fe.studies):
         for name in module.__all__:
             assert getattr(module, name).__doc__ and name in reference

@@ -13,11 +13,12 @@ from firedrake.functionspaceimpl import WithGeometry
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
+from ..geometry.spaces import scalar_element
 from ..prior.autograd import Request
 from ..prior.calculus import LAPLACIAN, collapse_laplacians
 from ..prior.graph import Axes, Node, leaf, symbols
 from .operator import PriorOperator, at_nodes, expand, operators
-from .sampling import Sampler, scalar_element
+from .sampling import Sampler
 from .translation import Index, Untranslatable, translate
 
 

@@ -53,12 +53,12 @@ class Equations:
         self._fields: list[tuple[Expr, Index]] = []
         self._loaded: dict[Symbol, Any] = {}
         self._facet_sets: list[np.ndarray] = []
-        self._stabilised = bool(sizes(problem._jacobian))
+        self._stabilised = bool(sizes(problem.jacobian))
         self._limit = FineMeshLimit(self._typical_values)
         self.source, self.flux = np.full(components, ZERO), np.full((components, domain.dimension), ZERO)
         on_boundary, penalty, nitsche = (np.full(components, ZERO) for _ in range(3))
         normal = np.array([leaf("n", i) for i in range(domain.dimension)])
-        for integral in problem._trained.integrals():
+        for integral in problem.trained.integrals():
             region = self._region(integral)
             (source, growing_source), (flux, growing_flux) = self._factors(integral)
             if integral.integral_type() == "cell":
@@ -157,7 +157,7 @@ class Equations:
 
     def _terminal(self, terminal: Expr, component: Index, axes: Axes) -> Node:
         problem = self.problem
-        if terminal is problem._unknown:
+        if terminal is problem.unknown:
             return leaf("u", component[0] if component else 0, axes)
         if isinstance(terminal, ufl.SpatialCoordinate):
             return leaf("x", component[0])
@@ -245,3 +245,8 @@ def _where_free(natural: list[Node], penalty: np.ndarray) -> list[Node]:
 def is_closed(nodes: Sequence[Node]) -> bool:
     """Say whether nodes depend on coordinates and parameters alone."""
     return all(symbol.kind in ("x", "mu") for symbol in symbols(nodes))
+
+
+def with_unknown(roots: Sequence[Node], u: Sequence[Node]) -> list[Node]:
+    """Put expressions, with their derivatives, in place of the unknown."""
+    return substitute(roots, lambda symbol: spatial(u[symbol.entry], symbol.axes) if symbol.kind == "u" else None)

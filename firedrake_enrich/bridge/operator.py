@@ -5,7 +5,7 @@ from __future__ import annotations
 import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -16,20 +16,18 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.apply_derivatives import GradRuleset
 from ufl.core.expr import Expr
 
+from ..geometry.spaces import scalar_element
 from ..prior.autograd import Request
 from ..support.watch import subexpressions
 from .quadrature import QUADRATURE_FAMILIES, quadrature_element, stated_degree, with_nodal_rule
-from .sampling import Sampler, scalar_element
-
-if TYPE_CHECKING:
-    from .prior import Prior
+from .sampling import Evaluable, Sampler
 
 
 @dataclass(frozen=True)
 class Derivative:
     """The gradient of a prior with values of the given shape, taken `order` times."""
 
-    prior: Prior
+    prior: Evaluable
     shape: tuple[int, ...]
     order: int
 

@@ -95,7 +95,7 @@ class Prior:
         x, mu = (torch.as_tensor(given, dtype=torch.float64, device=self.device) for given in (x, mu))
         if x.ndim != 2 or mu.ndim not in (1, 2):
             raise ValueError(f"x needs the shape [n, d] and mu [n, p], not {list(x.shape)} and {list(mu.shape)}.")
-        self._check_dimension(x.shape[1])
+        self.check_dimension(x.shape[1])
         if self.box is not None and mu.shape[-1] != len(self.box):
             raise ValueError(f"The prior has the parameters {list(self.box)}, but mu has {mu.shape[-1]} column(s).")
         return call_checked(self.model, x, mu.expand(len(x), -1))
@@ -120,8 +120,8 @@ class Prior:
             raise TypeError(f"mu must be the problem's Parameters, not a {type(mu).__name__}.")
         if is_periodic(mesh):
             raise ValueError("A periodic mesh is unsupported, since the prior would jump across its seam.")
-        self._check_dimension(mesh.geometric_dimension)
-        names = self._order(mu)
+        self.check_dimension(mesh.geometric_dimension)
+        names = self.order(mu)
         if isinstance(self.model, Model):
             shape: tuple[int, ...] = (len(self.model.outputs),) if len(self.model.outputs) > 1 else ()
         else:
@@ -148,14 +148,15 @@ class Prior:
         u_theta.values_at_nodes(W)(result.dat.data_wo.reshape(-1, W.value_size))
         return result
 
-    def _check_dimension(self, dimension: int) -> None:
+    def check_dimension(self, dimension: int) -> None:
+        """Raise if the prior was made for another number of space dimensions."""
         if isinstance(self.model, Model) and self.model.dimension != dimension:
             raise ValueError(
                 f"The prior was made for space dimension {self.model.dimension}, not dimension {dimension}. "
                 "Train one for this problem."
             )
 
-    def _order(self, mu: Parameters) -> list[str]:
+    def order(self, mu: Parameters) -> list[str]:
         """Return the names of `mu` in the order that the model takes them."""
         if self.box is not None and set(self.box) != set(mu):
             raise ValueError(
@@ -173,16 +174,19 @@ class Prior:
             shape = tuple(self(x, x.new_tensor(values)).shape[1:])
         return shape
 
-    def _evaluator(self, dimension: int, requests: Sequence[Request]) -> Evaluator:
+    def evaluator(self, dimension: int, requests: Sequence[Request]) -> Evaluator:
+        """Return what computes some derivatives of the prior, compiled once."""
         key = dimension, tuple(requests)
         if key not in self._evaluators:
             self._evaluators[key] = Evaluator(self.model, dimension, requests)
         return self._evaluators[key]
 
-    def _is_smooth(self) -> bool:
+    def is_smooth(self) -> bool:
+        """Say whether the prior is sure to have no kink."""
         return isinstance(self.model, Model) and is_smooth(self.model, [low for low, _ in (self.box or {}).values()])
 
-    def _contents(self) -> tuple[dict[str, Any], container.Tensors]:
+    def contents(self) -> tuple[dict[str, Any], container.Tensors]:
+        """Return the header and the tensors of the prior's file."""
         model, tensors = storage.describe(self.model)
         box = None if self.box is None else [[name, *pair] for name, pair in self.box.items()]
         tensors |= {f"history.{name}": torch.from_numpy(column) for name, column in self.history.items()}
@@ -198,7 +202,7 @@ class Prior:
         comm
             The ranks that make this call. The first one writes.
         """
-        on_first_rank(comm, lambda: container.write(path, *self._contents()))
+        on_first_rank(comm, lambda: container.write(path, *self.contents()))
 
     @classmethod
     def load(
@@ -221,12 +225,13 @@ class Prior:
         """
         device = choose_device(device)
         with container.reading(path) as (header, tensors):
-            return cls._from_contents(header, tensors, device, module)
+            return cls.from_contents(header, tensors, device, module)
 
     @classmethod
-    def _from_contents(
+    def from_contents(
         cls, header: dict[str, Any], tensors: container.Tensors, device: torch.device, module: torch.nn.Module | None
     ) -> Prior:
+        """Rebuild a prior from its `contents`."""
         box = None
         if header["parameters"] is not None or "inputs" in header["model"]:
             box = {str(name): (float(low), float(high)) for name, low, high in header["parameters"]}

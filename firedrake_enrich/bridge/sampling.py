@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import firedrake as fd
 import numpy as np
@@ -14,19 +14,19 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 
 from ..prior.autograd import Request
+from ..prior.evaluator import Evaluator
 from ..support.parallel import agreed, anywhere
-
-if TYPE_CHECKING:
-    from .prior import Prior
 
 _POINTS: weakref.WeakKeyDictionary[fd.MeshGeometry, dict] = weakref.WeakKeyDictionary()
 _POINT_SETS_PER_MESH = 8
 
 
-def scalar_element(space: WithGeometry) -> FiniteElement:
-    """Return the element of one component of a space."""
-    element = space.ufl_element()
-    return element.sub_elements[0] if element.sub_elements else element
+class Evaluable(Protocol):
+    """What the bridge needs of a prior."""
+
+    device: torch.device
+
+    def evaluator(self, dimension: int, requests: Sequence[Request]) -> Evaluator: ...
 
 
 def check_nodal(space: WithGeometry, shape: tuple[int, ...]) -> None:
@@ -57,7 +57,7 @@ class Sampler:
 
     def __init__(
         self,
-        prior: Prior,
+        prior: Evaluable,
         constants: Sequence[fd.Constant],
         mesh: fd.MeshGeometry,
         element: FiniteElement,
@@ -70,7 +70,7 @@ class Sampler:
         if nodes is not None:
             self._points = self._points[torch.tensor(nodes, dtype=torch.long, device=prior.device)]
         with agreed(self._comm):
-            self._evaluate = prior._evaluator(mesh.geometric_dimension, requests)
+            self._evaluate = prior.evaluator(mesh.geometric_dimension, requests)
         self._ahead: dict[tuple[float, ...], np.ndarray] = {}
         self.size = len(self._points) * len(requests)
 

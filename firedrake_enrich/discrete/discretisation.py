@@ -41,8 +41,8 @@ class Discretisation:
         method, space = trial.method, problem.space
         self._dirichlet = dirichlet = Dirichlet(problem)
         self._fixed = dirichlet.fixed[:0] if method.free_boundary else dirichlet.fixed
-        by_firedrake = options.need_firedrake or (method.prior is None and any(outer_operators(problem._written)))
-        bare = problem._is_linear and not by_firedrake
+        by_firedrake = options.need_firedrake or (method.prior is None and any(outer_operators(problem.written)))
+        bare = problem.is_linear and not by_firedrake
         forms, self._fields = enriched_forms(problem, trial, degree, not dirichlet.everywhere, not bare)
 
         nodes, self._where_fixed = None, dirichlet.fixed
@@ -75,18 +75,18 @@ class Discretisation:
         else:
             bcs = () if method.free_boundary else problem.bcs
             # Plain FEM takes full steps first, as Firedrake does, and so finds the same one of several solutions.
-            searches = () if problem._is_linear else ("basic", "bt") if method.prior is None else ("bt", "basic")
+            searches = () if problem.is_linear else ("basic", "bt") if method.prior is None else ("bt", "basic")
             self.system = NewtonSystem(forms, trial.correction, bcs, self._fixed, options, searches)
 
     @functools.cached_property
     def _plain(self) -> "Discretisation":
         problem = self.problem
-        return Discretisation(problem, Trial.of(problem, Method()), self._options, 2 * problem._degree + 2)
+        return Discretisation(problem, Trial.of(problem, Method()), self._options, 2 * problem.degree + 2)
 
     @functools.cached_property
     def _source(self) -> Callable[[], np.ndarray]:
-        unknown = self.problem._unknown
-        at_zero = ufl.replace(self.problem._residual, {unknown: fd.Function(unknown.function_space())})
+        unknown = self.problem.unknown
+        at_zero = ufl.replace(self.problem.residual, {unknown: fd.Function(unknown.function_space())})
         (form,), fields = bind([with_quadrature(at_zero, self.degree + 4)])
         assembly = RepeatedAssembly(form, self.problem.space)
 
@@ -110,8 +110,8 @@ class Discretisation:
 
     def _starts(self, prior: np.ndarray | None, lift: float) -> list[np.ndarray | float]:
         """Return the corrections for Newton to try. A guess in u selects the branch, whichever the prior has learnt."""
-        guess, comm = self.problem._unknown.dat.data_ro.reshape(-1), self.problem.mesh.comm
-        if self.problem._is_linear:
+        guess, comm = self.problem.unknown.dat.data_ro.reshape(-1), self.problem.mesh.comm
+        if self.problem.is_linear:
             return [0.0]
         if prior is None:
             return [guess]

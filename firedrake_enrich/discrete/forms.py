@@ -48,14 +48,14 @@ def enriched_forms(
     The residual is taken at ``trial.correction`` if `with_correction`, and otherwise at the prior itself.
     `with_boundary` says whether any test function is non-zero on the boundary.
     """
-    method, unknown = trial.method, problem._unknown
+    method, unknown = trial.method, problem.unknown
     v, step = fd.TestFunction(problem.space), fd.TrialFunction(problem.space)
     prior, fields, lagrange = trial.prior, [], None
     if method.interpolated:
-        nodal_degree = method.interpolation_degree or max(problem._degree + 3, degree // 2 + 2)
+        nodal_degree = method.interpolation_degree or max(problem.degree + 3, degree // 2 + 2)
         lagrange = FiniteElement("CG", problem.mesh.ufl_cell(), nodal_degree)
         if method.quadrature_degree is None:
-            degree = max(degree, nodal_degree + problem._degree)
+            degree = max(degree, nodal_degree + problem.degree)
         if not method.strong and prior is not None:
             # Differentiating the interpolant needs values alone, and allows a kink at the nodes.
             fields = [PriorField(prior, lagrange, [(k, ()) for k in range(problem.space.value_size)], False)]
@@ -67,14 +67,14 @@ def enriched_forms(
         slope = ufl.zero(*ufl.grad(unknown).ufl_shape) if u is start and prior is None else ufl.grad(u)
         return ufl.replace(form, {unknown: u, ufl.grad(unknown): slope, v: trial.weight * v, step: trial.weight * step})
 
-    weak, jacobian = problem._residual, problem._jacobian
-    if method.prior is None and problem._written is not weak:
-        weak = problem._written
+    weak, jacobian = problem.residual, problem.jacobian
+    if method.prior is None and problem.written is not weak:
+        weak = problem.written
         if any(outer_operators(weak)):  # of the unknown, so that Firedrake has to differentiate them
             return [ufl.replace(weak, {unknown: trial.correction})], []
         jacobian = expand_derivatives(fd.derivative(weak, unknown))
     jacobian = at(jacobian, state)
-    if problem._is_linear:
+    if problem.is_linear:
         residual = at(integrate_by_parts(weak, unknown, with_boundary) if method.strong else weak, start)
         if with_correction:
             residual += ufl.replace(expand_derivatives(jacobian), {step: trial.correction})

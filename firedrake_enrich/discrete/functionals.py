@@ -12,11 +12,11 @@ from ufl.domain import extract_domains
 from ..bridge.binding import bind
 from ..bridge.operator import exactly, operators
 from ..bridge.quadrature import quadrature_element
+from ..geometry.sizes import MOST_POINTS, count_points
 from ..problem.rewriting import expanded
 from ..problem.transfer import Transfer
 from ..support.internals import get_assembler
 from ..support.watch import subexpressions
-from .quadrature import MOST_POINTS, count_points
 from .trial import Trial
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
+from ..geometry.sizes import MOST_POINTS, count_points
 from ..problem.parameters import assigned, corners, current
 from ..problem.problem import Problem
 from ..problem.rewriting import expanded
@@ -17,7 +18,6 @@ from ..problem.strong_form import is_gentle, movable_flux
 from ..support.parallel import anywhere
 from .forms import with_quadrature
 from .functionals import Integrals
-from .quadrature import MOST_POINTS, count_points
 
 _DEGREES = {1: (40, 10), 2: (18, 10, 6), 3: (12, 8, 6)}
 _TOLERANCE = 1e-9
@@ -37,8 +37,8 @@ class Layers:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, unknown = problem, problem._unknown
-        fluxes = (movable_flux(integral, unknown) for integral in problem._residual.integrals())
+        self._problem, unknown = problem, problem.unknown
+        fluxes = (movable_flux(integral, unknown) for integral in problem.residual.integrals())
         self._fluxes = [flux for flux in fluxes if flux is not None and not is_gentle(flux, _is_field)]
         self.possible = bool(self._fluxes)
         # Such a layer lies wherever the solution passes some value, so no test can rule it out.
@@ -47,7 +47,7 @@ class Layers:
 
     def _assemble(self) -> list[np.ndarray]:
         if not self._assemblies:
-            mesh, unknown = self._problem.mesh, self._problem._unknown
+            mesh, unknown = self._problem.mesh, self._problem.unknown
             shape, dimension = ufl.grad(unknown).ufl_shape, mesh.geometric_dimension
             slope = np.cos(1.0 + np.arange(np.prod(shape)) ** 2).reshape(shape)
             extent = max(mesh.comm.allgather(abs(mesh.coordinates.dat.data_ro).max(initial=0)))
@@ -77,7 +77,7 @@ class Layers:
         others = [*corners(mu, 16), *mu.sample(8)] if in_box and len(mu) else []
         for instance in [current(mu), *others]:
             with assigned(mu, instance):
-                self._problem._follow_changes()
+                self._problem.follow_changes()
                 defect, scale = self._assemble()
             if anywhere(self._problem.mesh.comm, not (abs(defect) <= _TOLERANCE * scale).all()):
                 return True

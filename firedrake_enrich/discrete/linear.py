@@ -18,9 +18,9 @@ from .options import Options
 
 def floats(problem: Problem) -> bool:
     """Say whether the problem sees only the gradient of its solution."""
-    slope = ufl.grad(problem._unknown)
-    level = ufl.replace(problem._residual, {slope: fd.Constant(np.ones(slope.ufl_shape))})
-    return not problem.bcs and problem._unknown not in level.coefficients()
+    slope = ufl.grad(problem.unknown)
+    level = ufl.replace(problem.residual, {slope: fd.Constant(np.ones(slope.ufl_shape))})
+    return not problem.bcs and problem.unknown not in level.coefficients()
 
 
 class LinearSystem:

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from ..bridge.quadrature import stated_degree
 from ..bridge.sampling import Sampler
 from ..geometry.cells import cell_values, exponents, monomials
+from ..geometry.sizes import MOST_POINTS, count_points
 from ..problem.parameters import assigned, corners, current
 from ..problem.problem import Problem
 from ..problem.stand_ins import outer_operators
@@ -21,14 +22,6 @@ from .trial import State, Trial
 
 _EXTRA_DEGREES = {1: (2, 6, 14, 30, 62, 126), 2: (2, 6, 10, 18, 34), 3: (2, 4, 8, 14, 22)}
 _SHARE_OF_ERROR = 0.05
-MOST_POINTS = 3_000_000
-
-
-def count_points(mesh: fd.MeshGeometry, degree: int) -> int:
-    """Return about how many quadrature points the mesh has."""
-    dimension = mesh.topological_dimension
-    per_cell = (degree // 2 + 1) ** dimension * (0.5 if mesh.ufl_cell().is_simplex and dimension > 1 else 1)
-    return int(mesh.comm.allreduce(mesh.cell_set.size) * per_cell)
 
 
 def rms(comm: MPI.Comm, values: np.ndarray) -> float:
@@ -53,7 +46,7 @@ def rough_error(trial: Trial, state: State) -> float:
 def _attempt(discretisation: Discretisation, instance: dict[str, float], lift: float | None = None) -> State | None:
     try:
         with assigned(discretisation.problem.parameters, instance):
-            discretisation.problem._follow_changes()
+            discretisation.problem.follow_changes()
             return discretisation.solve(lift)
     except (ValueError, fd.ConvergenceError, PETSc.Error):
         return None  # the user may never ask for this instance, and gets the error then if they do
@@ -78,12 +71,12 @@ def discretise(problem: Problem, trial: Trial, options: Options) -> Discretisati
     if trial.method.quadrature_degree is not None:
         return Discretisation(problem, trial, options, trial.method.quadrature_degree)
     mesh = problem.mesh
-    stated = [stated_degree(integral) or 0 for integral in problem._residual.integrals()]
+    stated = [stated_degree(integral) or 0 for integral in problem.residual.integrals()]
     floor = max(stated) if trial.prior is not None else 0
-    ladder = sorted({max(floor, 2 * problem._degree + extra) for extra in _EXTRA_DEGREES[mesh.topological_dimension]})
+    ladder = sorted({max(floor, 2 * problem.degree + extra) for extra in _EXTRA_DEGREES[mesh.topological_dimension]})
     low = Discretisation(problem, trial, options, ladder[0])
     ladder = [degree for degree in ladder[1:] if count_points(mesh, degree) <= MOST_POINTS]
-    if not ladder or (trial.prior is None and any(outer_operators(problem._written))):
+    if not ladder or (trial.prior is None and any(outer_operators(problem.written))):
         return low
     most = min(8, MOST_POINTS // count_points(mesh, ladder[0]) - 1)
     attempts = [

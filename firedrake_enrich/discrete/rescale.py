@@ -36,17 +36,17 @@ class Rescaling:
         step = trial.expression - plain
         cell = fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0))
         v, direction = fd.TestFunction(problem.space), fd.TrialFunction(problem.space)
-        residual = self._without_reactions(problem, ufl.replace(problem._residual, {problem._unknown: plain}))
-        stiffness = self._without_reactions(problem, ufl.replace(problem._jacobian, {direction: problem._unknown}))
+        residual = self._without_reactions(problem, ufl.replace(problem.residual, {problem.unknown: plain}))
+        stiffness = self._without_reactions(problem, ufl.replace(problem.jacobian, {direction: problem.unknown}))
 
         def by_cell(form: ufl.Form) -> ufl.Form:
-            tested = ufl.replace(form, {v: step, problem._unknown: step})
+            tested = ufl.replace(form, {v: step, problem.unknown: step})
             return ufl.Form([integral.reconstruct(integral.integrand() * cell) for integral in tested.integrals()])
 
         forms = [by_cell(residual), by_cell(stiffness), ufl.inner(ufl.grad(step), ufl.grad(step)) * cell * fd.dx]
         forms += [ufl.inner(ufl.grad(trial.expression), ufl.grad(trial.expression)) * cell * fd.dx]
         forms += [self._on_dirichlet(problem, step, False, cell)]
-        degree = accurate_degree(mesh, problem._degree, max(degree, self._plain.degree) + 2)
+        degree = accurate_degree(mesh, problem.degree, max(degree, self._plain.degree) + 2)
         self._integrals = Integrals(
             [with_quadrature(f, degree) for f in forms] + [with_quadrature(forms[0], degree - 2)]
         )

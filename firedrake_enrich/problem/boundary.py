@@ -6,6 +6,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from ufl.core.expr import Expr
 
 from ..geometry.domain import Domain
+from ..geometry.spaces import scalar_element
 from ..support.internals import boundary_datum
 from ..support.parallel import anywhere
 
@@ -54,8 +55,7 @@ def check_subclass(bc: fd.DirichletBC) -> None:
 
 
 def _scalar_space(space: WithGeometry) -> WithGeometry:
-    element = space.ufl_element()
-    return fd.FunctionSpace(space.mesh(), element.sub_elements[0] if element.sub_elements else element)
+    return fd.FunctionSpace(space.mesh(), scalar_element(space))
 
 
 def _zero_at(space: WithGeometry, nodes: np.ndarray) -> fd.Function:

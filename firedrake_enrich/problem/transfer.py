@@ -1,6 +1,5 @@
-"""Moves UFL to another mesh, and refines meshes."""
+"""Moves UFL and conditions to another mesh."""
 
-import weakref
 from collections.abc import Mapping
 
 import firedrake as fd
@@ -9,25 +8,13 @@ from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
-from ..support.internals import boundary_datum, original_vertices
+from ..geometry.refinement import follow_parent
+from ..geometry.spaces import space_like
+from ..support.internals import boundary_datum
 from ..support.parallel import anywhere
 from ..support.watch import Watch, subexpressions
 from .boundary import NodalBC, covers_markers, moved_freedom
 from .rewriting import unmixed
-
-# For each refined mesh: its parent, the parent's shape on straight cells, its own straight cells, and a watch.
-_PARENTS: weakref.WeakKeyDictionary[fd.MeshGeometry, tuple] = weakref.WeakKeyDictionary()
-
-
-def space_like(space: WithGeometry, mesh: fd.MeshGeometry) -> WithGeometry:
-    """Return the counterpart of `space` on `mesh`. Collective."""
-    element = space.ufl_element()
-    if element.cell == mesh.ufl_cell():
-        return fd.FunctionSpace(mesh, element)
-    family = "R" if element.family() == "Real" else "CG" if element in ufl.H1 else "DG"
-    if space.value_shape:
-        return fd.TensorFunctionSpace(mesh, family, element.degree(), shape=space.value_shape)
-    return fd.FunctionSpace(mesh, family, element.degree())
 
 
 class Transfer:
@@ -126,26 +113,3 @@ class Transfer:
                 entry[1] = now
         for function in self._copies:
             self._update_copy(function)
-
-
-def refine(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
-    """Halve every edge, keeping the markers and the shape of a moved or curved mesh. Collective."""
-    straight = fd.Mesh(original_vertices(mesh))
-    fine = fd.MeshHierarchy(straight, 1)[1]
-    shape = fd.Function(space_like(mesh.coordinates.function_space(), straight))
-    shape.dat.data_wo[:] = mesh.coordinates.dat.data_ro
-    refined = fd.Mesh(fd.Function(space_like(shape.function_space(), fine)).interpolate(shape))
-    _PARENTS[refined] = mesh, shape, fine, (watch := Watch([mesh]))
-    watch.values()
-    return refined
-
-
-def follow_parent(mesh: fd.MeshGeometry) -> None:
-    """Move a refined mesh as the mesh that it came from has moved. Collective."""
-    if mesh in _PARENTS:
-        parent, shape, straight, watch = _PARENTS[mesh]
-        follow_parent(parent)
-        if watch.changed(mesh.comm):
-            shape.dat.data_wo[:] = parent.coordinates.dat.data_ro
-            moved = fd.Function(space_like(shape.function_space(), straight)).interpolate(shape)
-            mesh.coordinates.dat.data_wo[:] = moved.dat.data_ro

@@ -7,9 +7,9 @@ from typing import Any
 import firedrake as fd
 
 from ..bridge.prior import Prior
+from ..geometry.refinement import refine
 from ..problem.parameters import assigned
 from ..problem.problem import Problem
-from ..problem.transfer import refine
 from ..support.parallel import agreed
 from .base import Solver
 from .estimate import SHRINK
@@ -82,7 +82,7 @@ class AdaptiveSolver:
     def _grow(self) -> bool:
         """Add a level, unless it would pass the cap."""
         first, last = self._levels[0], self._levels[-1].problem
-        dimension, degree = last.mesh.topological_dimension, last._degree
+        dimension, degree = last.mesh.topological_dimension, last.degree
         mesh: fd.MeshGeometry = last.mesh
         if degree < _HIGHEST_DEGREE[dimension]:
             degree += 1
@@ -90,18 +90,18 @@ class AdaptiveSolver:
             return False
         else:
             mesh = refine(mesh)
-        problem = self.problem._restated(mesh, degree, max(SHRINK ** len(self._levels), _LEAST_SHRINK))
+        problem = self.problem.restated(mesh, degree, max(SHRINK ** len(self._levels), _LEAST_SHRINK))
         if problem.space.dim() > self.max_unknowns:
             return False
-        self._levels.append(Solver(problem, first._method, first._options))
+        self._levels.append(Solver(problem, first.method, first.options))
         return True
 
     def _search(self) -> tuple[int, Solution, float]:
         """Return the first level that meets the tolerance, or else the best, with its solution and estimate."""
         level, best, comm = self._start, None, self.problem.mesh.comm
         while level < len(self._levels) or self._grow():
-            solution = self._levels[level]._solve()
-            _, estimate = solution._squared_errors("L2")
+            solution = self._levels[level].solve_present()
+            _, estimate = solution.squared_errors("L2")
             estimate = comm.bcast(estimate)
             if _SAFETY * estimate <= self.tolerance:
                 # Start lower next time if this was easy, so that one hard instance does not slow a whole sweep.
@@ -118,7 +118,7 @@ class AdaptiveSolver:
             warnings.warn(f"The tolerance holds only for the data as given. {data_limit[1]}", stacklevel=3)
         if _SAFETY * estimate <= self.tolerance:
             return solution
-        near_zero = estimate > 1 and self.problem._is_linear
+        near_zero = estimate > 1 and self.problem.is_linear
         raise ToleranceError(
             f"The best estimated error, {estimate:.2e}, does not meet the tolerance {self.tolerance:.2e} with "
             f"its safety factor {_SAFETY}, within max_unknowns = {self.max_unknowns}. Raise max_unknowns or "
@@ -129,7 +129,7 @@ class AdaptiveSolver:
 
     def _solve(self) -> Solution:
         _, solution, estimate = self._search()
-        return self._accepted(solution, estimate, solution._hidden_cause("L2", estimate), solution._data_limit)
+        return self._accepted(solution, estimate, solution.hidden_cause("L2", estimate), solution.data_limit)
 
     def _solve_share(self, instances: list[dict[str, float]]) -> list[tuple]:
         """Return what another member needs to rebuild each result."""
@@ -138,7 +138,7 @@ class AdaptiveSolver:
             with assigned(self.problem.parameters, instance):
                 level, solution, estimate = self._search()
             results.append(
-                (level, solution._state, estimate, solution._hidden_cause("L2", estimate), solution._data_limit)
+                (level, solution.state, estimate, solution.hidden_cause("L2", estimate), solution.data_limit)
             )
         return results
 
@@ -190,6 +190,6 @@ class AdaptiveSolver:
                 while len(self._levels) <= level:
                     if not self._grow():
                         raise ValueError("Each member needs the same max_unknowns.")
-                self._levels[level]._follow_changes()
+                self._levels[level].follow_changes()
             check_same(ensemble, self._levels[level].problem)
         return [self._accepted(Solution(self._levels[level], state), *verdict) for level, state, *verdict in results]

@@ -47,40 +47,40 @@ class Solver:
                 raise ValueError(f"{name} must be a positive integer, not {degree!r}.")
         if method.weighted and problem.space.value_shape:
             raise ValueError("The multiplicative method needs a scalar problem. Use AdditiveSolver for a vector one.")
-        if method.rescale and not problem._is_linear:
+        if method.rescale and not problem.is_linear:
             raise ValueError("rescale=True needs a linear problem. Leave it out for a nonlinear one.")
         if options.nullspace is None and floats(problem):
             raise ValueError(SINGULAR)
-        self.problem, self._method, self._options = problem, method, options.on(problem.space)
-        self._trial = Trial.of(problem, method)
+        self.problem, self.method, self.options = problem, method, options.on(problem.space)
+        self.trial = Trial.of(problem, method)
         self._layers = Layers(problem) if method.strong else None
-        self._seen: Snapshot | None = None
+        self.seen: Snapshot | None = None
         self._cache: dict[Any, tuple[Any, Watch]] = {}
-        self._follow_changes()
+        self.follow_changes()
 
     @property
     def quadrature_degree(self) -> int:
         """The quadrature degree in use."""
-        return self._discretisation.degree
+        return self.discretisation.degree
 
-    def _follow_changes(self) -> None:
+    def follow_changes(self) -> None:
         """Make again whatever a change of the user's has outdated."""
-        problem, comm, before = self.problem, self.problem.mesh.comm, self._seen
-        problem._follow_changes()
-        now = problem._snapshot()
+        problem, comm, before = self.problem, self.problem.mesh.comm, self.seen
+        problem.follow_changes()
+        now = problem.snapshot()
         changed = anywhere(comm, now != before)
         moved = changed and anywhere(comm, before is None or now.geometry != before.geometry)
-        self._seen = None  # so that a failed set-up is tried again
+        self.seen = None  # so that a failed set-up is tried again
         if self._falls_back_to_weak(changed) or moved:
             self._cache.clear()
-            self._discretisation = discretise(problem, self._trial, self._options)
+            self.discretisation = discretise(problem, self.trial, self.options)
         if (
-            self._method.rescale
+            self.method.rescale
             and changed
             and (moved or anywhere(comm, before and now.conditions != before.conditions))
         ):
-            self._rescaling = Rescaling(problem, self._trial, self._options, self.quadrature_degree)
-        self._seen = now
+            self._rescaling = Rescaling(problem, self.trial, self.options, self.quadrature_degree)
+        self.seen = now
 
     def _falls_back_to_weak(self, changed: bool) -> bool:
         """Give the strong source up for good, if it would lose a layer of the present data."""
@@ -90,16 +90,16 @@ class Solver:
         if not layers.found(in_box=changed):
             return False
         self._layers = None
-        if self._method.source_stated:
+        if self.method.source_stated:
             warnings.warn(
                 'source="strong" may lose a layer: a coefficient of the flux is steep or singular. Leave source out.',
                 stacklevel=5,
             )
             return False
-        self._trial.method = self._method = replace(self._method, strong=False)
+        self.trial.method = self.method = replace(self.method, strong=False)
         return True
 
-    def _cached(self, key: Any, make: Callable[[], T], meshes: Iterable[fd.MeshGeometry] = ()) -> T:
+    def cached(self, key: Any, make: Callable[[], T], meshes: Iterable[fd.MeshGeometry] = ()) -> T:
         """Keep compiled things that solutions share until one of `meshes` moves, dropping the least recently used."""
         entry = self._cache.pop(key, None)
         if entry is None or entry[1].changed(self.problem.mesh.comm):
@@ -110,54 +110,55 @@ class Solver:
             del self._cache[next(iter(self._cache))]
         return entry[0]
 
-    def _reference(self) -> Solver:
+    def reference(self) -> Solver:
         """Return the solver that estimates compare with. It has default PETSc options."""
 
         def make() -> Solver:
-            options = replace(self._options, solver_parameters={}, options_prefix=None)
-            return Solver(*reference_setting(self.problem, self._method, self.quadrature_degree), options)
+            options = replace(self.options, solver_parameters={}, options_prefix=None)
+            return Solver(*reference_setting(self.problem, self.method, self.quadrature_degree), options)
 
-        return self._cached("reference", make)
+        return self.cached("reference", make)
 
-    def _shared_errors(self, snapshot: Snapshot) -> SharedErrors:
+    def shared_errors(self, snapshot: Snapshot) -> SharedErrors:
         """Return the errors that the reference would share, for the present data."""
 
         def make() -> SharedErrors:
-            return SharedErrors(self.problem, self._method, self._reference().quadrature_degree, snapshot)
+            return SharedErrors(self.problem, self.method, self.reference().quadrature_degree, snapshot)
 
-        if anywhere(self.problem.mesh.comm, self._cached("shared", make).snapshot != snapshot):
+        if anywhere(self.problem.mesh.comm, self.cached("shared", make).snapshot != snapshot):
             del self._cache["shared"]
-        return self._cached("shared", make)
+        return self.cached("shared", make)
 
     def _orthogonal_to_null_space(self, state: State) -> State:
         """Pick the same one of the solutions, whatever the space and the prior."""
-        mesh, basis, v = self.problem.mesh, self._options.nullspace, fd.TestFunction(self.problem.space)
+        mesh, basis, v = self.problem.mesh, self.options.nullspace, fd.TestFunction(self.problem.space)
         dx, rows = (
-            fd.dx(mesh, degree=accurate_degree(mesh, self.problem._degree, self.quadrature_degree)),
+            fd.dx(mesh, degree=accurate_degree(mesh, self.problem.degree, self.quadrature_degree)),
             rows_of(basis),
         )
 
         def products(integrals: Integrals) -> np.ndarray:
             return mesh.comm.allreduce(np.array([rows @ moments.dat.data_ro.reshape(-1) for moments in integrals()]))
 
-        gram = self._cached(
+        gram = self.cached(
             "gram", lambda: products(Integrals([fd.inner(n, v) * dx for n in basis_functions(basis)[0]]))
         )
-        self._trial.load(state)
-        (along,) = products(self._cached("moments", lambda: Integrals([fd.inner(self._trial.expression, v) * dx])))
+        self.trial.load(state)
+        (along,) = products(self.cached("moments", lambda: Integrals([fd.inner(self.trial.expression, v) * dx])))
         part = np.linalg.solve(gram, along) @ rows
-        if self._method.weighted:
+        if self.method.weighted:
             return replace(state, offset=-mesh.comm.allreduce(part.sum()) / self.problem.space.dim())
         return replace(state, values=state.values - part)
 
     @PETSc.Log.EventDecorator("EnrichSolve")
-    def _solve(self) -> Solution:
-        self._follow_changes()
-        state = self._discretisation.solve()
-        if self._method.rescale:
+    def solve_present(self) -> Solution:
+        """Solve at the values that the parameters have now."""
+        self.follow_changes()
+        state = self.discretisation.solve()
+        if self.method.rescale:
             state = self._rescaling(state)
-        if self._options.nullspace is not None:
-            if (share := self._discretisation.imbalance()) > _UNBALANCED:
+        if self.options.nullspace is not None:
+            if (share := self.discretisation.imbalance()) > _UNBALANCED:
                 warnings.warn(
                     f"The sources do not balance: a share of {share:.0e} has nowhere to go, so no solution exists. "
                     "It was spread over the nodes and taken away. Correct the sources, or add a boundary condition.",
@@ -183,8 +184,8 @@ class Solver:
         firedrake.ConvergenceError
             If PETSc does not converge.
         """
-        self.problem.parameters.assign(**check_values(self.problem, self._method.prior, values))
-        return self._solve()
+        self.problem.parameters.assign(**check_values(self.problem, self.method.prior, values))
+        return self.solve_present()
 
     def solve_many(self, samples: Iterable[Mapping[str, float]], ensemble: fd.Ensemble | None = None) -> list[Solution]:
         """Solve a sweep, with batched network calls. Collective, also over `ensemble`.
@@ -201,15 +202,15 @@ class Solver:
         list of Solution
             One per sample, in order, on every member.
         """
-        instances = check_samples(self.problem, self._method.prior, samples, ensemble)
+        instances = check_samples(self.problem, self.method.prior, samples, ensemble)
         if ensemble is None:
             return self._sweep(instances)
-        states = shared_out(ensemble, instances, lambda mine: [solution._state for solution in self._sweep(mine)])
+        states = shared_out(ensemble, instances, lambda mine: [solution.state for solution in self._sweep(mine)])
         return [Solution(self, state) for state in states]
 
     def _sweep(self, instances: list[dict[str, float]]) -> list[Solution]:
-        self._follow_changes()
-        mu, samplers, solutions = self.problem.parameters, self._discretisation.samplers, []
+        self.follow_changes()
+        mu, samplers, solutions = self.problem.parameters, self.discretisation.samplers, []
         size = max(self.problem.mesh.comm.allgather(sum(sampler.size for sampler in samplers)))
         batch = max(1, _VALUES_PER_BATCH // max(size, 1))
         with assigned(mu, {}):
@@ -220,7 +221,7 @@ class Solver:
                         sampler.look_ahead([{mu[name]: value for name, value in i.items()} for i in coming])
                     for instance in coming:
                         mu.assign(**instance)
-                        solutions.append(self._solve())
+                        solutions.append(self.solve_present())
             finally:
                 for sampler in samplers:
                     sampler.look_ahead([])

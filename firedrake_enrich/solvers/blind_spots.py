@@ -51,8 +51,8 @@ class BlindSpots:
 
     def __init__(self, problem: Problem, prior: Prior | None, degree: int) -> None:
         self._problem, self._prior, self._degree = problem, prior, degree
-        self._comm, self._domain = problem.mesh.comm, problem._domain(whole=False)
-        self._lattice = Lattice(self._domain, problem._degree + 2)
+        self._comm, self._domain = problem.mesh.comm, problem.domain(whole=False)
+        self._lattice = Lattice(self._domain, problem.degree + 2)
 
     @functools.cached_property
     def _equations(self) -> Equations | None:
@@ -65,7 +65,7 @@ class BlindSpots:
     @functools.cached_property
     def _data(self) -> list[tuple[Node, bool]]:
         """The sources and the diffusion, if they vary, each with whether it is the diffusion."""
-        integrands = [integral.integrand() for integral in self._problem._trained.integrals_by_type("cell")]
+        integrands = [integral.integrand() for integral in self._problem.trained.integrals_by_type("cell")]
         gentle = all(is_gentle(e, lambda part: isinstance(part, ufl.SpatialCoordinate)) for e in integrands)
         if gentle or (equations := self._equations) is None:
             return []
@@ -79,8 +79,8 @@ class BlindSpots:
 
     def _prior_at(self, values: dict[str, float], x: np.ndarray, requests: list[Request]) -> np.ndarray:
         assert self._prior is not None
-        mu = np.array([[values[name] for name in self._prior._order(self._problem.parameters)]])
-        return self._prior._evaluator(x.shape[1], requests)(torch.tensor(x, device=self._prior.device), mu)[0]
+        mu = np.array([[values[name] for name in self._prior.order(self._problem.parameters)]])
+        return self._prior.evaluator(x.shape[1], requests)(torch.tensor(x, device=self._prior.device), mu)[0]
 
     def _share_at_fault(
         self, equations: Equations | None, values: dict[str, float], features: list[Feature]

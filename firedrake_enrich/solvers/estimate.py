@@ -11,7 +11,7 @@ from ..discrete.trial import Method, State
 from ..problem import mesh_terms
 from ..problem.parameters import corners, in_box
 from ..problem.problem import Problem
-from ..problem.roughness import rough_data
+from ..problem.rough_data import rough_data
 from ..support.watch import Snapshot
 from .blind_spots import BlindSpots, Hidden
 
@@ -24,12 +24,12 @@ That suits degree 3 in place of 1, and exposes most of the error of a term that 
 
 def reference_setting(problem: Problem, method: Method, quadrature_degree: int) -> tuple[Problem, Method]:
     """Return the problem and method that a solution is compared with. They share none of its doubtful choices."""
-    mesh_terms.check_second_derivatives(problem._jacobian, problem._unknown)
-    finer = problem._restated(problem.mesh, problem._degree + 2, SHRINK)
-    strong = method.strong and method.prior is not None and method.prior._is_smooth() and not Layers(problem).possible
+    mesh_terms.check_second_derivatives(problem.jacobian, problem.unknown)
+    finer = problem.restated(problem.mesh, problem.degree + 2, SHRINK)
+    strong = method.strong and method.prior is not None and method.prior.is_smooth() and not Layers(problem).possible
     # The weak source needs more points than the strong one.
     extra = 4 + (method.strong and not strong) * (4 if problem.mesh.topological_dimension == 3 else 6)
-    degree = max(quadrature_degree + extra, 2 * finer._degree + 2)
+    degree = max(quadrature_degree + extra, 2 * finer.degree + 2)
     return finer, replace(
         method, strong=strong, quadrature_degree=degree, interpolated=False, interpolation_degree=None
     )

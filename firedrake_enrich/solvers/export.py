@@ -7,26 +7,36 @@ import shutil
 import tempfile
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 import firedrake as fd
+from firedrake.functionspaceimpl import WithGeometry
 
 from ..discrete.quadrature import rms, rough_error
-from ..problem.problem import lagrange_space
+from ..discrete.trial import State, Trial
+from ..geometry.spaces import lagrange_space
 from ..support.parallel import agreed
 from .paraview import write_pvd
-
-if TYPE_CHECKING:
-    from .solution import Solution
 
 _HIGHEST_DEGREE = {1: 16, 2: 10, 3: 8}
 
 
-def resolved(solution: Solution) -> fd.Function:
+class Exportable(Protocol):
+    """What an export needs of a solution."""
+
+    trial: Trial
+    state: State
+
+    def interpolate(self, W: WithGeometry) -> fd.Function: ...
+
+    def relative_error(self, exact: Any) -> float: ...
+
+
+def resolved(solution: Exportable) -> fd.Function:
     """Interpolate with the lowest degree whose own error is small beside the solution's."""
-    space = solution.space
+    space = solution.trial.space
     mesh, own = space.mesh(), space.ufl_element().degree()
-    if solution._trial.prior is None:
+    if solution.trial.prior is None:
         return solution.interpolate(space)
     allowed = _allowed_loss(solution)
     for degree in range(own + 2, max(own + 2, _HIGHEST_DEGREE[mesh.topological_dimension]) + 2, 2):
@@ -40,7 +50,7 @@ def resolved(solution: Solution) -> fd.Function:
     return function
 
 
-def checked_interpolant(solution: Solution, space: fd.FunctionSpace) -> fd.Function:
+def checked_interpolant(solution: Exportable, space: fd.FunctionSpace) -> fd.Function:
     """Interpolate, and warn if that adds an error that matters."""
     function = solution.interpolate(space)
     if (lost := solution.relative_error(function)) > _allowed_loss(solution):
@@ -52,16 +62,16 @@ def checked_interpolant(solution: Solution, space: fd.FunctionSpace) -> fd.Funct
     return function
 
 
-def _allowed_loss(solution: Solution) -> float:
+def _allowed_loss(solution: Exportable) -> float:
     # An estimate would cost a larger solve. The correction's roughness gives the error's order of magnitude.
-    comm, values = solution.space.mesh().comm, solution.interpolate(solution.space).dat.data_ro
-    weight = 1.0 if solution.lift is None else rms(comm, values + solution.lift)
-    return max(1e-12, 0.3 * weight * rough_error(solution._trial, solution._state) / (rms(comm, values) or 1.0))
+    comm, values = solution.trial.space.mesh().comm, solution.interpolate(solution.trial.space).dat.data_ro
+    weight = rms(comm, values + solution.state.lift) if solution.trial.method.weighted else 1.0
+    return max(1e-12, 0.3 * weight * rough_error(solution.trial, solution.state) / (rms(comm, values) or 1.0))
 
 
-def save(solution: Solution, path: str | os.PathLike, degree: int | None) -> fd.Function:
+def save(solution: Exportable, path: str | os.PathLike, degree: int | None) -> fd.Function:
     """Write into a scratch folder, then move the finished files into place."""
-    path, space = Path(path), solution.space
+    path, space = Path(path), solution.trial.space
     mesh, comm = space.mesh(), space.mesh().comm
     if path.suffix not in (".pvd", ".h5"):
         raise ValueError(f"Cannot tell the format of {path}. End the name in .pvd (ParaView) or .h5 (CheckpointFile).")
@@ -82,7 +92,7 @@ def save(solution: Solution, path: str | os.PathLike, degree: int | None) -> fd.
         else:
             with fd.CheckpointFile(str(scratch / path.name), "w", comm=comm) as file:
                 file.save_function(function)
-                for name, value in solution.parameters.items():
+                for name, value in solution.state.parameters.items():
                     file.set_attr("/", f"parameter_{name}", value)
         comm.barrier()
         with agreed(comm):

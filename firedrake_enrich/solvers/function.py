@@ -7,7 +7,7 @@ import firedrake as fd
 from firedrake.functionspaceimpl import WithGeometry
 from ufl.core.expr import Expr
 
-from ..problem.problem import lagrange_space
+from ..geometry.spaces import lagrange_space
 
 _DEGREE = {1: 14, 2: 10, 3: 7}
 _MOST_UNKNOWNS = 2_000_000

@@ -6,6 +6,7 @@ from typing import Any
 import firedrake as fd
 
 from ..bridge.prior import Prior
+from ..discrete.linear import floats
 from ..discrete.options import Options
 from ..discrete.trial import Method
 from ..problem.problem import Problem
@@ -99,7 +100,7 @@ class AdditiveSolver(Solver):
         _check_choice("evaluation", evaluation, "quadrature", "interpolation")
         if interpolation_degree is not None and evaluation != "interpolation":
             raise ValueError('interpolation_degree has no effect without evaluation="interpolation". Pass both.')
-        smooth = checked_prior(prior)._is_smooth()
+        smooth = checked_prior(prior).is_smooth()
         if "interface" in prior.settings:
             source = "weak"  # the flux of a prior with a kink jumps in every term
         method = Method(
@@ -151,10 +152,18 @@ class MultiplicativeSolver(Solver):
             raise ValueError(f"lift must be finite, not {lift}.")
         method = Method(
             checked_prior(prior),
-            strong=prior._is_smooth(),
+            strong=prior.is_smooth(),
             weighted=True,
             lift=0.0 if lift is None and boundary == "free" else lift,
             free_boundary=boundary == "free",
             quadrature_degree=quadrature_degree,
         )
         super().__init__(problem, method, Options(dict(solver_parameters or {}), nullspace, None, options_prefix))
+
+
+def plain_solver(problem: Problem, **options: Any) -> StandardSolver:
+    """Return a plain solver that also copes with a pure Neumann problem. Collective."""
+    nullspace = None
+    if floats(problem) and not problem.space.value_shape:
+        nullspace = fd.VectorSpaceBasis(constant=True, comm=problem.mesh.comm)
+    return StandardSolver(problem, nullspace=nullspace, **options)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import functools
 import os
 import warnings
-from typing import TYPE_CHECKING, Any, cast
+from collections.abc import Callable, Iterable
+from typing import Any, Protocol, TypeVar, cast
 
 import firedrake as fd
 import numpy as np
@@ -19,27 +20,50 @@ from ufl.domain import extract_domains
 from ..bridge.prior import Prior
 from ..bridge.sampling import check_nodal
 from ..discrete.functionals import Distance
+from ..discrete.options import Options
 from ..discrete.trial import State, Trial
 from ..prior.autograd import Request
 from ..problem.parameters import Parameters, bounds
+from ..problem.problem import Problem
 from ..support.parallel import agreed, anywhere
 from ..support.watch import Snapshot
 from . import export
 from .blind_spots import Hidden
+from .estimate import SharedErrors
 from .function import SolutionFunction, fine_space
 
-if TYPE_CHECKING:
-    from .base import Solver
-
 _ROUNDING = 1e-11
+
+
+T = TypeVar("T")
+
+
+class Origin(Protocol):
+    """What a solution needs of the solver that made it."""
+
+    problem: Problem
+    trial: Trial
+    options: Options
+    seen: Snapshot | None
+
+    @property
+    def quadrature_degree(self) -> int: ...
+
+    def cached(self, key: Any, make: Callable[[], T], meshes: Iterable[fd.MeshGeometry] = ()) -> T: ...
+
+    def reference(self) -> Origin: ...
+
+    def shared_errors(self, snapshot: Snapshot) -> SharedErrors: ...
+
+    def solve_present(self) -> Solution: ...
 
 
 class Solution:
     """A snapshot of one solve, which later solves never change. Solvers create it; all methods are collective."""
 
-    def __init__(self, solver: Solver, state: State) -> None:
-        self._solver, self._state, self._trial = solver, state, solver._trial
-        self._snapshot = cast(Snapshot, solver._seen)
+    def __init__(self, solver: Origin, state: State) -> None:
+        self.solver, self.state, self.trial = solver, state, solver.trial
+        self._snapshot = cast(Snapshot, solver.seen)
         self._finer_solution: Solution | None = None
         self._hidden: dict[str, Hidden] = {}
 
@@ -54,41 +78,41 @@ class Solution:
     @property
     def parameters(self) -> dict[str, float]:
         """The parameter values of this solution."""
-        return dict(self._state.parameters)
+        return dict(self.state.parameters)
 
     @property
     def space(self) -> WithGeometry:
         """The space of the correction."""
-        return self._trial.space
+        return self.trial.space
 
     @property
     def iterations(self) -> int:
         """The Newton iterations of a nonlinear solve, or the Krylov iterations of a linear one."""
-        return self._state.iterations
+        return self.state.iterations
 
     @property
     def coefficient(self) -> float:
         """The prior's coefficient: 1, unless the solver has ``rescale=True``."""
-        return self._state.coefficient
+        return self.state.coefficient
 
     @property
     def lift(self) -> float | None:
         """M, for the multiplicative method."""
-        return self._state.lift if self._trial.method.weighted else None
+        return self.state.lift if self.trial.method.weighted else None
 
     @functools.cached_property
     def correction(self) -> fd.Function:
         """The finite element part ``p``: the summand, the factor or, for plain FEM, the whole solution."""
         correction = fd.Function(self.space, name="correction")
-        correction.dat.data_wo.reshape(-1)[:] = self._state.values + self._trial.method.weighted
+        correction.dat.data_wo.reshape(-1)[:] = self.state.values + self.trial.method.weighted
         return correction
 
     @functools.cached_property
     def _expression(self) -> Expr:
-        frozen = Parameters(**bounds(self._trial.parameters))
+        frozen = Parameters(**bounds(self.trial.parameters))
         frozen.assign(**self.parameters)
-        trial = Trial(self.space, frozen, self._trial.method)
-        trial.load(self._state)
+        trial = Trial(self.space, frozen, self.trial.method)
+        trial.load(self.state)
         return trial.expression
 
     @functools.cached_property
@@ -98,32 +122,32 @@ class Solution:
         To Firedrake it is a ``Function`` of a high degree. In a form that goes through `expand`, it is the prior and
         its correction themselves, which is exact and cheaper.
         """
-        if self._trial.prior is None:
+        if self.trial.prior is None:
             return self._expression
-        space = self._solver._cached("fine space", lambda: fine_space(self.space))
+        space = self.solver.cached("fine space", lambda: fine_space(self.space))
         return SolutionFunction.of(space, self._expression, lambda: export.checked_interpolant(self, space))
 
     def _check_mesh(self) -> None:
-        if anywhere(self.space.mesh().comm, self._solver.problem._geometry.values() != self._snapshot.geometry):
+        if anywhere(self.space.mesh().comm, self.solver.problem.geometry.values() != self._snapshot.geometry):
             raise ValueError("The mesh has moved since this solution was computed. Solve again.")
 
     def _distance(self, exact: Any, norm: str, degree: int | None = None) -> Distance:
         """Return the compiled distance to `exact`, whose holders are loaded if it is a solution too."""
         self._check_mesh()
-        solver, key = self._solver, exact
+        solver, key = self.solver, exact
         if isinstance(exact, Solution):
             if exact.parameters != self.parameters:
                 raise ValueError(f"The solutions are for different parameters: {exact.parameters}, {self.parameters}.")
-            if exact._trial is self._trial or exact._trial.parameters is not self._trial.parameters:
+            if exact.trial is self.trial or exact.trial.parameters is not self.trial.parameters:
                 key = exact = exact._expression
             else:
-                exact._trial.load(exact._state)
-                key, exact = exact._trial, exact._trial.expression
+                exact.trial.load(exact.state)
+                key, exact = exact.trial, exact.trial.expression
         at_least = solver.quadrature_degree + 2
         # The entry holds the key, so that its id stays unique.
-        return solver._cached(
+        return solver.cached(
             (id(key), norm, degree),
-            lambda: (Distance(self._trial, as_ufl(exact), norm, degree, at_least), key),
+            lambda: (Distance(self.trial, as_ufl(exact), norm, degree, at_least), key),
             extract_domains(as_ufl(exact)),
         )[0]
 
@@ -145,38 +169,38 @@ class Solution:
         float
             The norm of the difference, over the norm of `exact`.
         """
-        with self._trial.holding(self._state):
+        with self.trial.holding(self.state):
             return self._distance(exact, norm, quadrature_degree)()
 
-    def _squared_errors(self, norm: str) -> tuple[np.ndarray, float]:
+    def squared_errors(self, norm: str) -> tuple[np.ndarray, float]:
         """Return the estimate's square in each of this rank's cells, and the estimate."""
         self._check_mesh()
-        solver, problem, comm = self._solver, self._solver.problem, self.space.mesh().comm
-        stale = anywhere(comm, problem._snapshot() != self._snapshot)
+        solver, problem, comm = self.solver, self.solver.problem, self.space.mesh().comm
+        stale = anywhere(comm, problem.snapshot() != self._snapshot)
         if stale and not self._hidden:
             raise ValueError(
                 "A coefficient or boundary value has changed since this solution was computed. "
                 "Estimate the error before the change, or solve again."
             )
-        with self._trial.holding(self._state):
-            self._finer_solution = self._finer_solution or solver._reference()._solve()
+        with self.trial.holding(self.state):
+            self._finer_solution = self._finer_solution or solver.reference().solve_present()
             distance = self._distance(self._finer_solution, norm)
             squares = abs(distance.by_cell())
             visible = comm.allreduce(squares.sum())
             if norm not in self._hidden and not stale:
-                shared = solver._shared_errors(self._snapshot)
+                shared = solver.shared_errors(self._snapshot)
                 self._hidden[norm] = shared.hidden(
-                    self._state,
+                    self.state,
                     norm,
                     distance.squared_size,
                     np.sqrt(visible),
                     functools.cache(lambda: self.interpolate(self.space)),
                 )
-                self._data_limit = shared.data_error, shared.data_warning
+                self.data_limit = shared.data_error, shared.data_warning
         hidden = self._hidden.get(norm) or next(iter(self._hidden.values()))
         return squares + hidden.by_cell, float(np.sqrt(visible + hidden.size**2))
 
-    def _hidden_cause(self, norm: str, estimate: float) -> str:
+    def hidden_cause(self, norm: str, estimate: float) -> str:
         """Return what to tell the user, if most of an estimate comes from features far smaller than a cell."""
         hidden = self._hidden.get(norm)
         return hidden.cause if hidden and hidden.size > max(0.7 * estimate, _ROUNDING) else ""
@@ -196,11 +220,11 @@ class Solution:
         -------
         float
         """
-        _, estimate = self._squared_errors(norm)
-        if cause := self._hidden_cause(norm, estimate):
+        _, estimate = self.squared_errors(norm)
+        if cause := self.hidden_cause(norm, estimate):
             warnings.warn(cause, stacklevel=2)
-        if self._data_limit[0] > max(3 * estimate, _ROUNDING):
-            warnings.warn(f"The estimate is for the data as given. {self._data_limit[1]}", stacklevel=2)
+        if self.data_limit[0] > max(3 * estimate, _ROUNDING):
+            warnings.warn(f"The estimate is for the data as given. {self.data_limit[1]}", stacklevel=2)
         return estimate
 
     def indicators(self, norm: str = "L2") -> fd.Function:
@@ -217,7 +241,7 @@ class Solution:
             One value per cell. Their squares add up to the square of `estimate`.
         """
         field = fd.Function(fd.FunctionSpace(self.space.mesh(), "DG", 0), name="error_indicator")
-        field.dat.data_wo[:] = np.sqrt(self._squared_errors(norm)[0])
+        field.dat.data_wo[:] = np.sqrt(self.squared_errors(norm)[0])
         return field
 
     def interpolate(self, W: WithGeometry) -> fd.Function:
@@ -234,24 +258,25 @@ class Solution:
         firedrake.Function
         """
         self._check_mesh()
-        trial = self._trial
+        trial = self.trial
         check_nodal(W, self.space.value_shape)
         result = fd.Function(W, name="solution")
-        with trial.holding(self._state):
-            transfer = self._solver._cached(
+        with trial.holding(self.state):
+            transfer = self.solver.cached(
                 W, lambda: fd.get_interpolator(fd.interpolate(trial.correction, W)), [W.mesh()]
             )
             transfer.assemble(result)
             if trial.prior is not None:
                 prior = trial.prior.values_at_nodes(W)().reshape(result.dat.data_ro.shape)
-                result.dat.data_wo[...] = self._state.combine(prior, result.dat.data_ro, trial.method.weighted)
+                result.dat.data_wo[...] = self.state.combine(prior, result.dat.data_ro, trial.method.weighted)
         return result
 
-    def _prior_at(self, x: np.ndarray, requests: list[Request]) -> np.ndarray:
-        prior = cast(Prior, self._trial.method.prior)
-        mu = np.array([[self._state.parameters[name] for name in prior._order(self._trial.parameters)]])
+    def prior_at(self, x: np.ndarray, requests: list[Request]) -> np.ndarray:
+        """Return ``[point, request]`` derivatives of the prior alone."""
+        prior = cast(Prior, self.trial.method.prior)
+        mu = np.array([[self.state.parameters[name] for name in prior.order(self.trial.parameters)]])
         with agreed(self.space.mesh().comm):
-            (values,) = prior._evaluator(x.shape[1], requests)(torch.tensor(x, device=prior.device), mu)
+            (values,) = prior.evaluator(x.shape[1], requests)(torch.tensor(x, device=prior.device), mu)
         return values
 
     def at(self, points: ArrayLike) -> np.ndarray:
@@ -268,7 +293,7 @@ class Solution:
             One value or vector per point, on every rank.
         """
         self._check_mesh()
-        mesh, prior = self.space.mesh(), self._trial.method.prior
+        mesh, prior = self.space.mesh(), self.trial.method.prior
         given, dimension = np.array(points, dtype=float), mesh.geometric_dimension
         if dimension == 1 and given.shape[1:] != (1,):
             given = given[..., None]
@@ -280,16 +305,14 @@ class Solution:
             raise ValueError("The ranks were given different points. Pass the same ones on each.")
         if not len(x):
             return np.empty(shape)
-        self._trial.load(self._state)
+        self.trial.load(self.state)
         try:
-            values = self._solver._cached(x.tobytes(), lambda: fd.PointEvaluator(mesh, x)).evaluate(
-                self._trial.correction
-            )
+            values = self.solver.cached(x.tobytes(), lambda: fd.PointEvaluator(mesh, x)).evaluate(self.trial.correction)
         except fd.VertexOnlyMeshMissingPointsError as error:
             raise ValueError(f"Some points lie outside the mesh: {error}") from error
         if prior is not None:
-            predicted = self._prior_at(x, [(k, ()) for k in range(self.space.value_size)])
-            values = self._state.combine(predicted.reshape(values.shape), values, self._trial.method.weighted)
+            predicted = self.prior_at(x, [(k, ()) for k in range(self.space.value_size)])
+            values = self.state.combine(predicted.reshape(values.shape), values, self.trial.method.weighted)
         return values.reshape(shape)[()]
 
     def save(self, path: str | os.PathLike, degree: int | None = None) -> fd.Function:

@@ -8,8 +8,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
+from ..geometry.sizes import longest_edge
 from ..problem.problem import Problem
-from .plan import PLAIN, Methods, Truth, longest_edge, progress, solver_makers, spaces
+from .plan import PLAIN, Methods, Truth, progress, solver_makers, spaces
 from .report import Study, Table, plain
 
 
@@ -60,9 +61,7 @@ def convergence(
             h = longest_edge(level.mesh)
             for label, make in makers.items():
                 (solution,) = make(level).solve_many([at or {}])
-                series.setdefault((level._degree, label), []).append(
-                    (h, level.space.dim(), truth.error(solution, norm))
-                )
+                series.setdefault((level.degree, label), []).append((h, level.space.dim(), truth.error(solution, norm)))
                 bar.update()
     rows, figure = [], Figure(figsize=(8, 4.2), layout="constrained")
     axes = figure.subplots()
@@ -122,7 +121,7 @@ def gains(
                 if label != PLAIN:
                     spreads.append(ratios := _ratio(errors[PLAIN], errors[label]))
                     rows.append(
-                        [label, level._degree, h, *(float(f(ratios)) for f in (np.min, np.max, np.mean, np.std))]
+                        [label, level.degree, h, *(float(f(ratios)) for f in (np.min, np.max, np.mean, np.std))]
                     )
     figure = Figure(figsize=(8, 1.2 + 0.35 * len(rows)), layout="constrained")
     axes = figure.subplots()

@@ -42,10 +42,10 @@ def _measure(level: Problem, make: Callable[[Problem], Solver], truth: Truth, in
     ready = clock()
     solutions = solver.solve_many(instances)
     set_up, online = level.mesh.comm.bcast((ready - began, (clock() - ready) / len(instances)))
-    prior = solver._method.prior
+    prior = solver.method.prior
     training = 0.0 if prior is None else float(prior.history["seconds"][-1]) if prior.history else math.nan
     error = float(np.mean([truth.error(solution, norm) for solution in solutions]))
-    return _Cost(level._degree, level.space.dim(), error, training, set_up, online)
+    return _Cost(level.degree, level.space.dim(), error, training, set_up, online)
 
 
 def costs(

@@ -93,7 +93,7 @@ def pictures(
     Study
         The table has the least and the greatest value in each picture.
     """
-    mesh, solver = solution.space.mesh(), solution._solver
+    mesh, solver = solution.space.mesh(), solution.solver
     points, ticks, names = _grid(mesh, axis, position)
     canvases: dict[fd.MeshGeometry, _Canvas] = {}
 
@@ -109,19 +109,19 @@ def pictures(
         values[inside] = other.at(points[inside]).reshape(inside.sum(), -1)[:, component]
         return values
 
-    fields, prior = {"solution": of_solution(solution)}, solution._trial.method.prior
+    fields, prior = {"solution": of_solution(solution)}, solution.trial.method.prior
     inside = ~np.isnan(fields["solution"])
     if prior is not None:
         first = "xyz".index(names[0])
         derivatives = {"prior": (), f"prior, d/d{names[0]}": (first,), f"prior, d²/d{names[0]}²": (first, first)}
         columns = np.full((len(points), len(derivatives)), np.nan)
-        columns[inside] = solution._prior_at(points[inside], [(component, axes) for axes in derivatives.values()])
+        columns[inside] = solution.prior_at(points[inside], [(component, axes) for axes in derivatives.values()])
         fields |= dict(zip(derivatives, columns.T)) | {"correction": sample(solution.correction)}
     if exact is not None:
         with assigned(solver.problem.parameters, solution.parameters):
             truth = of_solution(exact) if isinstance(exact, Solution) else sample(ufl.as_ufl(exact))
             if prior is not None:
-                rival = StandardSolver(solver.problem, nullspace=solver._options.nullspace).solve()
+                rival = StandardSolver(solver.problem, nullspace=solver.options.nullspace).solve()
                 fields["error of plain FEM"] = of_solution(rival) - truth
                 fields["error of the prior"] = fields["prior"] - truth
         fields["error of the solution"] = fields["solution"] - truth

@@ -5,11 +5,9 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 from tqdm import tqdm
 
 from ..bridge.prior import Prior
-from ..geometry.cells import cell_values
 from ..problem.problem import Problem
 from ..solvers.base import Solver
 from ..solvers.methods import AdditiveSolver, StandardSolver
@@ -38,7 +36,7 @@ def spaces(
     """Restate the problem for each degree and mesh. Collective."""
     if (meshes is not None and not len(meshes)) or (degrees is not None and not len(degrees)):
         raise ValueError("A study needs at least one mesh and one degree.")
-    for degree, mesh in itertools.product(degrees or [problem._degree], meshes or [problem.mesh]):
+    for degree, mesh in itertools.product(degrees or [problem.degree], meshes or [problem.mesh]):
         yield problem.on(mesh, degree)
 
 
@@ -48,14 +46,6 @@ def progress(problem: Problem, title: str, *lengths: Sequence | Mapping | None) 
     for items in lengths:
         total *= 1 if items is None else len(items)
     return tqdm(total=total, desc=title, disable=True if problem.mesh.comm.rank else None, leave=False, delay=1)
-
-
-def longest_edge(mesh: fd.MeshGeometry) -> float:
-    """Return h, the greatest distance between two vertices of a cell. Collective."""
-    vertices = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(fd.SpatialCoordinate(mesh))
-    corners = cell_values(vertices)
-    distances = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=-1)
-    return float(max(mesh.comm.allgather(distances.max(initial=0))))
 
 
 class Truth:

@@ -1,84 +1,75 @@
-"""The choices that a user can make about the network, the optimizer and the loss."""
+"""The settings of one training, checked."""
 
 import math
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
-from ..prior.networks import Perceptron
+import torch
 
-DEFAULT_WEIGHTS = {"residual": 1.0, "boundary": 1.0, "interface": 1.0, "data": 1.0, "sobolev": 0.0}
+from ..bridge.prior import Prior
+from ..problem.problem import Problem
+from ..support.arguments import check_count
+from .ansatz.network import MLP
+from .ansatz.start_point import module_of
+from .data.known import Data
+from .losses.rows import loss_weights
+from .optimizers.first_order import Adam
 
-
-def check_count(name: str, value: object, least: int = 1) -> None:
-    """Check that an optional setting is a whole number."""
-    if value is not None and (isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least):
-        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
-
-
-@dataclass(frozen=True)
-class MLP:
-    """A multilayer perceptron for `train`.
-
-    Parameters
-    ----------
-    layers
-        The widths of the hidden layers. By default there are three, as wide as the problem and the time suggest.
-    activation
-        ``"sin"`` or ``"tanh"``.
-    fourier_features
-        How many pairs of inputs ``sin(a x)``, ``cos(b x)`` to add for each axis, with ``a`` and ``b`` trained.
-    """
-
-    layers: Sequence[int] | None = None
-    activation: str = "sin"
-    fourier_features: int = 0
-
-    def __post_init__(self) -> None:
-        for width in () if self.layers is None else self.layers:
-            check_count("A layer's width", width)
-        check_count("fourier_features", self.fourier_features, 0)
-        Perceptron((1, 1), self.activation)
+DEFAULT_SECONDS = 60.0
 
 
-@dataclass(frozen=True)
-class Adam:
-    """The training recipe of Barucq et al.: Adam with step decay, then L-BFGS. An iteration is an epoch.
+@dataclass
+class Settings:
+    """The arguments of `train`. `form` holds those that describe the prior's form in UFL."""
 
-    Parameters
-    ----------
-    learning_rate
-        The initial rate.
-    decay, decay_every
-        The rate is multiplied by `decay` every `decay_every` epochs.
-    batch_size
-        Points per step. By default an epoch's points make one step.
-    lbfgs_from
-        The epoch at which L-BFGS takes over, on fixed points. By default it never does.
-    """
+    seconds: float | None
+    iterations: int | None
+    seed: int
+    form: dict[str, Any]
+    network: Any
+    optimizer: str | Adam | None
+    weights: Any
+    data: Data | None
+    points: int | None
+    start: Prior | None
 
-    learning_rate: float = 1e-2
-    decay: float = 0.99
-    decay_every: int = 20
-    batch_size: int | None = None
-    lbfgs_from: int | None = None
+    def check(self, problem: Problem) -> None:
+        """Raise on a bad setting, and fill in the defaults. Collective."""
+        self._check_types(problem)
+        if self.seconds is not None and not 0 < self.seconds < math.inf:
+            raise ValueError(f"seconds must be positive and finite, not {self.seconds!r}.")
+        for name, least in (("iterations", 0), ("seed", 0), ("points", 1)):
+            check_count(name, getattr(self, name), least)
+        if self.start is not None and any(value is not None for value in (self.network, *self.form.values())):
+            raise ValueError("A prior given as start keeps its own form. Leave out level_set, network and the like.")
+        self.weights = loss_weights(self.weights)
+        self.seed, self.points = problem.mesh.comm.bcast(int(self.seed)), self.points and int(self.points)
+        self.network = MLP() if self.network is None else self.network
+        self.optimizer = Adam() if self.optimizer == "adam" else self.optimizer
+        if self.seconds is None and self.iterations is None:
+            self.seconds = DEFAULT_SECONDS
 
-    def __post_init__(self) -> None:
-        if not (0 < self.learning_rate < math.inf and 0 < self.decay <= 1):
-            raise ValueError(f"Adam needs learning_rate > 0 and 0 < decay <= 1, not {self}.")
-        check_count("decay_every", self.decay_every)
-        check_count("batch_size", self.batch_size)
-        check_count("lbfgs_from", self.lbfgs_from, 0)
-        # Python's own numbers, so that a run resumed from a file computes the same.
-        for name, value in vars(self).items():
-            kind = float if name in ("learning_rate", "decay") else int
-            object.__setattr__(self, name, None if value is None else kind(value))
+    def _check_types(self, problem: Any) -> None:
+        expected = {
+            "problem": (problem, Problem, "a Problem"),
+            "network": (self.network, MLP | torch.nn.Module | None, "an MLP or a torch.nn.Module"),
+            "data": (self.data, Data | None, "a Data, for example Data.from_csv(path, problem)"),
+            "start": (self.start, Prior | None, "a Prior, for example Prior.load(path)"),
+        }
+        for name, (value, kind, description) in expected.items():
+            if not isinstance(value, kind):  # type: ignore[arg-type]
+                raise TypeError(f"{name} must be {description}, not a {type(value).__name__}.")
+        if not isinstance(self.optimizer, Adam | None) and self.optimizer not in ("levenberg-marquardt", "adam"):
+            raise ValueError(f'optimizer must be "levenberg-marquardt", "adam" or an Adam, not {self.optimizer!r}.')
 
+    @property
+    def planned_seconds(self) -> float:
+        """What the network is sized for. A counted run must not depend on the clock, nor on a count that may rise."""
+        return self.seconds if self.seconds and self.iterations is None else DEFAULT_SECONDS
 
-def loss_weights(given: Mapping[str, float] | None) -> dict[str, float]:
-    """Complete and check the weights of the loss terms."""
-    for name, weight in (given or {}).items():
-        if name not in DEFAULT_WEIGHTS:
-            raise ValueError(f"There is no loss '{name}'. weights takes {list(DEFAULT_WEIGHTS)}.")
-        if not 0 <= weight < math.inf:
-            raise ValueError(f"The weight of the loss '{name}' must be finite and not negative, not {weight}.")
-    return DEFAULT_WEIGHTS | {name: float(weight) for name, weight in (given or {}).items()}
+    @property
+    def module(self) -> torch.nn.Module | None:
+        """The user's own network, if there is one."""
+        if isinstance(self.network, torch.nn.Module):
+            return self.network
+        return module_of(self.start) if self.start else None

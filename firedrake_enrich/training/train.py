@@ -1,7 +1,6 @@
 """`train`: from a problem to a prior."""
 
 import dataclasses
-import math
 import os
 import time
 import warnings
@@ -14,6 +13,7 @@ from ufl.core.expr import Expr
 from ..bridge.devices import choose_device, share_of_cores
 from ..bridge.equations import Equations
 from ..bridge.prior import Prior
+from ..geometry.domain import Points
 from ..prior.graph import to_json
 from ..prior.model import Model
 from ..problem.boundary import lies_on_boundary, owned_nodes
@@ -21,19 +21,19 @@ from ..problem.mesh_terms import check_second_derivatives
 from ..problem.parameters import bounds
 from ..problem.problem import Problem
 from ..support.parallel import agreed
-from .ansatz import start_point
-from .ansatz.form import Hints, with_exact_data
-from .ansatz.pilot import Scales, as_points, fit_scales, take_snapshots
+from .ansatz.hints import Hints, with_exact_data
+from .ansatz.network import MLP
+from .ansatz.pilot import Snapshot, as_points, take_snapshots
+from .ansatz.scales import Scales, fit_scales
+from .ansatz.start_point import INHERITED, continued_model, inherited_hints, new_model
 from .data.known import Data, within_mesh
 from .losses.objective import Objective
 from .losses.rows import Losses
 from .optimizers.checkpoint import Checkpoint, identify
-from .optimizers.first_order import FirstOrder
+from .optimizers.first_order import Adam, FirstOrder
 from .optimizers.gauss_newton import LevenbergMarquardt, unsuited
-from .optimizers.loop import Budget, Run
-from .settings import MLP, Adam, check_count, loss_weights
-
-_DEFAULT_SECONDS = 60.0
+from .optimizers.loop import Budget, Optimizer, Run
+from .settings import Settings
 
 
 def train(
@@ -113,79 +113,110 @@ def train(
         The one with the lowest loss on held-out points, also after Ctrl-C.
     """
     began = time.perf_counter()
-    _check_arguments(problem, seconds, network, optimizer, data, start)
-    for name, value, least in (("iterations", iterations, 0), ("seed", seed, 0), ("points", points, 1)):
-        check_count(name, value, least)
-    comm, device, weights = problem.mesh.comm, choose_device(device), loss_weights(weights)
-    seed, points = comm.bcast(int(seed)), points and int(points)
     form = {"level_set": level_set, "lifting": lifting, "robin_level_set": robin_level_set, "scale": scale}
     form |= {"interface": interface, "features": features or None}
-    if start is not None and any(value is not None for value in (network, *form.values())):
-        raise ValueError("A prior given as start keeps its own form. Leave out level_set, network and the like.")
-    network, optimizer = MLP() if network is None else network, Adam() if optimizer == "adam" else optimizer
+    settings = Settings(seconds, iterations, seed, form, network, optimizer, weights, data, points, start)
+    settings.check(problem)
+    comm, device = problem.mesh.comm, choose_device(device)
 
-    problem._follow_changes()
-    _warn_of_what_is_not_learnt(problem)
-    equations = Equations(problem, problem._domain())
-    known = data._points(problem) if data else None
-    hints = Hints.translate(equations, **form) if start is None else start_point.inherited_hints(start, problem)
-    identity = identify(equations, hints, known, network, optimizer, seed=seed, weights=weights, points=points)
-    module = network if isinstance(network, torch.nn.Module) else start_point.module_of(start) if start else None
-    saved = Checkpoint.of_run(checkpoint, identity, comm, device, module)
-    known, snapshots = known and within_mesh(known, problem, equations.domain), []
+    equations = _strong_form(problem)
+    hints = Hints.translate(equations, **form) if start is None else inherited_hints(start, problem)
+    known = data.points(problem) if data else None
+    identity = _identity(equations, hints, known, settings)
+    saved = Checkpoint.of_run(checkpoint, identity, comm, device, settings.module)
+    known = known and within_mesh(known, problem, equations.domain)
 
-    if saved:
-        model, scales = cast(Model, saved.best.model), Scales(**saved.best.settings["scales"])
-    else:
-        snapshots = take_snapshots(problem, equations.domain)
-        scales = comm.bcast(with_exact_data(equations, hints, fit_scales(snapshots, equations), snapshots))
-        # A counted run must not depend on the clock, nor on a count that a resumed run may raise.
-        planned = seconds if seconds and iterations is None else _DEFAULT_SECONDS
-        with agreed(comm):
-            if start is None:
-                model = start_point.new_model(equations, hints, scales, network, seed, planned).to(device)
-            else:
-                model = start_point.continued_model(equations, start, scales).to(device)
+    snapshots = [] if saved else take_snapshots(problem, equations.domain)
+    model, scales = _ansatz(equations, hints, snapshots, settings, saved, device)
+
     exact_dirichlet = bool(hints.level_set or (start and start.settings.get("exact_dirichlet")))
-    model = dataclasses.replace(model, weights=comm.bcast(model.weights.cpu()).to(device))
     losses = Losses(equations, model.outputs, scales)
-    terms = losses.all(weights, exact_dirichlet, hints, known)
-    objective = Objective(equations, terms, model, seed)
+    objective = Objective(equations, losses.all(settings.weights, exact_dirichlet, hints, known), model, settings.seed)
 
     with share_of_cores(comm):
-        if saved and isinstance(recipe := saved.best.settings["optimizer"], dict):
-            optimizer = Adam(**recipe)
-        elif optimizer is None and not saved and (reason := unsuited(objective, model, points)):
-            warnings.warn(
-                f"{reason} Adam is used instead; a smaller network usually gives a better prior.", stacklevel=2
-            )
-            optimizer = Adam()
-        if snapshots and start is None and not problem._is_linear:
-            model = _on_the_branch(model, Objective(equations, losses.data(1.0, as_points(snapshots)), model, seed))
+        recipe = _adam_recipe(objective, model, settings, saved)
+        if snapshots and start is None and not problem.is_linear:
+            misfit = Objective(equations, losses.data(1.0, as_points(snapshots)), model, settings.seed)
+            model = _on_the_branch(model, misfit)
+        stepper = _optimizer(objective, model, settings, recipe)
+
         first = Prior(model, device)
-        first.box = bounds(problem.parameters)
-        first.settings = {
-            "seed": seed,
-            "optimizer": dataclasses.asdict(optimizer) if isinstance(optimizer, Adam) else "levenberg-marquardt",
-            "weights": weights,
-            "points": points,
-            "scales": dataclasses.asdict(scales),
-            "exact_dirichlet": exact_dirichlet,
-            **{name: to_json(nodes) for name in start_point.INHERITED if (nodes := getattr(hints, name))},
-        }
-        if isinstance(optimizer, Adam):
-            run = Run(first, objective, FirstOrder(objective, optimizer, points, model), identity)
-        else:
-            run = Run(first, objective, LevenbergMarquardt(objective, points, model, start is not None), identity)
+        first.box, first.settings = (
+            bounds(problem.parameters),
+            _record(settings, recipe, hints, scales, exact_dirichlet),
+        )
+        run = Run(first, objective, stepper, identity)
         if saved:
             run.resume(saved)
-        budget = Budget(began, _DEFAULT_SECONDS if seconds is None and iterations is None else seconds, iterations)
-        return run.go(budget, checkpoint, progress)
+        return run.go(Budget(began, settings.seconds, settings.iterations), checkpoint, progress)
+
+
+def _strong_form(problem: Problem) -> Equations:
+    problem.follow_changes()
+    _warn_of_what_is_not_learnt(problem)
+    return Equations(problem, problem.domain())
+
+
+def _identity(equations: Equations, hints: Hints, known: Points | None, settings: Settings) -> dict[str, Any]:
+    choices = {name: getattr(settings, name) for name in ("seed", "weights", "points")}
+    return identify(equations, hints, known, settings.network, settings.optimizer, **choices)
+
+
+def _ansatz(
+    equations: Equations,
+    hints: Hints,
+    snapshots: list[Snapshot],
+    settings: Settings,
+    saved: Checkpoint | None,
+    device: torch.device,
+) -> tuple[Model, Scales]:
+    """Return the model to start from, with the same weights on every rank, and the solution's scales."""
+    if saved:
+        return cast(Model, saved.best.model), Scales(**saved.best.settings["scales"])
+    comm = equations.problem.mesh.comm
+    scales = comm.bcast(with_exact_data(equations, hints, fit_scales(snapshots, equations), snapshots))
+    with agreed(comm):
+        if settings.start is None:
+            model = new_model(equations, hints, scales, settings.network, settings.seed, settings.planned_seconds)
+        else:
+            model = continued_model(equations, settings.start, scales)
+    return dataclasses.replace(model, weights=comm.bcast(model.weights.cpu()).to(device)), scales
+
+
+def _adam_recipe(objective: Objective, model: Model, settings: Settings, saved: Checkpoint | None) -> Adam | None:
+    """Return Adam's settings, or None for Levenberg-Marquardt."""
+    if saved and isinstance(recipe := saved.best.settings["optimizer"], dict):
+        return Adam(**recipe)
+    if settings.optimizer is None and not saved and (reason := unsuited(objective, model, settings.points)):
+        warnings.warn(f"{reason} Adam is used instead; a smaller network usually gives a better prior.", stacklevel=3)
+        return Adam()
+    return settings.optimizer if isinstance(settings.optimizer, Adam) else None
+
+
+def _optimizer(objective: Objective, model: Model, settings: Settings, recipe: Adam | None) -> Optimizer:
+    if recipe is not None:
+        return FirstOrder(objective, recipe, settings.points, model)
+    return LevenbergMarquardt(objective, settings.points, model, settings.start is not None)
+
+
+def _record(
+    settings: Settings, recipe: Adam | None, hints: Hints, scales: Scales, exact_dirichlet: bool
+) -> dict[str, Any]:
+    """Return what training was given or chose, for the prior to keep."""
+    return {
+        "seed": settings.seed,
+        "optimizer": dataclasses.asdict(recipe) if recipe else "levenberg-marquardt",
+        "weights": settings.weights,
+        "points": settings.points,
+        "scales": dataclasses.asdict(scales),
+        "exact_dirichlet": exact_dirichlet,
+        **{name: to_json(nodes) for name in INHERITED if (nodes := getattr(hints, name))},
+    }
 
 
 def _on_the_branch(model: Model, misfit: Objective) -> Model:
     """Fit the plain solutions roughly, so that the residual leads to the same one of several solutions."""
-    steps, optimizer = 300, cast(FirstOrder | LevenbergMarquardt, FirstOrder(misfit, Adam(), 500, model))
+    steps, optimizer = 300, cast(Optimizer, FirstOrder(misfit, Adam(), 500, model))
     if not unsuited(misfit, model, None):
         steps, optimizer = 8, LevenbergMarquardt(misfit, None, model, False)
     for step in range(steps):
@@ -196,27 +227,11 @@ def _on_the_branch(model: Model, misfit: Objective) -> Model:
 
 
 def _warn_of_what_is_not_learnt(problem: Problem) -> None:
-    check_second_derivatives(problem._jacobian, problem._unknown)
+    check_second_derivatives(problem.jacobian, problem.unknown)
     for bc in problem.bcs:
         if not lies_on_boundary(bc) and problem.mesh.comm.allreduce(len(owned_nodes(bc))) > 1:
             warnings.warn(
                 f"A {type(bc).__name__} fixes nodes inside the domain, which the prior does not learn. The solution is "
                 "valid, but the gain will be small. Cut that part out of the mesh, so that it is a boundary.",
-                stacklevel=3,
+                stacklevel=4,
             )
-
-
-def _check_arguments(problem: Any, seconds: Any, network: Any, optimizer: Any, data: Any, start: Any) -> None:
-    expected = {
-        "problem": (problem, Problem, "a Problem"),
-        "network": (network, MLP | torch.nn.Module | None, "an MLP or a torch.nn.Module"),
-        "data": (data, Data | None, "a Data, for example Data.from_csv(path, problem)"),
-        "start": (start, Prior | None, "a Prior, for example Prior.load(path)"),
-    }
-    for name, (value, kind, description) in expected.items():
-        if not isinstance(value, kind):  # type: ignore[arg-type]
-            raise TypeError(f"{name} must be {description}, not a {type(value).__name__}.")
-    if not isinstance(optimizer, Adam | None) and optimizer not in ("levenberg-marquardt", "adam"):
-        raise ValueError(f'optimizer must be "levenberg-marquardt", "adam" or an Adam, not {optimizer!r}.')
-    if seconds is not None and not 0 < seconds < math.inf:
-        raise ValueError(f"seconds must be positive and finite, not {seconds!r}.")

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import torch
 from cases import *
+from models import REQUESTS, model_and_formula
 from mpi4py import MPI
 from remote_device import DEVICE, RemoteDevice
-from test_networks import REQUESTS, model_and_formula
 
 import firedrake_enrich as fe
 from firedrake_enrich.bridge import devices

@@ -126,7 +126,7 @@ def test_a_near_null_space_gets_a_multigrid_that_uses_it(monkeypatch):
     problem = fe.Problem(a == v[1] * dx, bcs=DirichletBC(V, 0, 1))
     first, second = (fe.StandardSolver(problem, near_nullspace=modes) for modes in (rigid_motions(V), None))
     assert differ(first.solve(), second.solve().correction) < 1e-8
-    assert first._discretisation.system.ksp.pc.type == "gamg"
+    assert first.discretisation.system.ksp.pc.type == "gamg"
 
 
 STAR = {"pc_type": "python", "pc_python_type": "firedrake.ASMStarPC"}

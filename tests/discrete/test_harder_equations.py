@@ -41,7 +41,7 @@ def test_a_trained_prior_saves_newton_iterations():
     problem, exact = quasilinear(16)
     prior = fe.train(problem, iterations=50, network=fe.MLP([10, 10]))
     plain, enriched = fe.StandardSolver(problem).solve(), fe.AdditiveSolver(problem, prior).solve()
-    assert enriched.iterations <= 2 < 4 <= plain.iterations and not problem._unknown.dat.data_ro.any()
+    assert enriched.iterations <= 2 < 4 <= plain.iterations and not problem.unknown.dat.data_ro.any()
     assert enriched.relative_error(exact) < plain.relative_error(exact) / 300
 
 

@@ -36,7 +36,7 @@ def test_a_layer_that_appears_later_or_outside_the_box():
     mesh, mu, sharpness = box("interval", 10), fe.Parameters(width=(1, 2)), Constant(1)
     problem = conduction(mesh, 5.5 + 4.5 * erf(sharpness * (SpatialCoordinate(mesh)[0] - 0.5) / mu.width), mu)
     first, second = (fe.AdditiveSolver(problem, briefly_trained(problem, 5)) for _ in range(2))
-    assert first._method.strong
+    assert first.method.strong
     with pytest.warns(UserWarning, match="outside"):
         assert first.solve(width=1e-6).at(0.5) == pytest.approx(10 / 11, abs=1e-4)
     sharpness.assign(1e6)

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from test_networks import model_and_formula
+from models import model_and_formula
 
 from firedrake_enrich.prior import compiler
 from firedrake_enrich.prior.evaluator import Evaluator

@@ -9,7 +9,7 @@ from cases import *
 from firedrake import *
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from test_losses import Tiny
+from models import Tiny
 
 import firedrake_enrich as fe
 from firedrake_enrich.prior import container

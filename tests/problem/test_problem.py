@@ -4,7 +4,6 @@ from cases import arguments, box, poisson
 from firedrake import *
 
 import firedrake_enrich as fe
-from firedrake_enrich.problem.transfer import refine
 
 
 def test_parameters_start_in_the_middle_and_keep_their_order():
@@ -61,14 +60,3 @@ def test_a_problem_moved_to_another_space_equals_one_written_there():
     (moved, exact), (written, other) = poisson(box("triangle", 2)), poisson(box("triangle", 4), 2)
     error = fe.StandardSolver(moved.on(box("triangle", 4), 2)).solve().relative_error(exact)
     assert error == pytest.approx(fe.StandardSolver(written).solve().relative_error(other), rel=1e-9)
-
-
-@pytest.mark.mpi
-def test_refining_keeps_a_curved_shape_and_the_markers():
-    square = box("triangle", 2)
-    x, y = SpatialCoordinate(square)
-    mesh = Mesh(Function(VectorFunctionSpace(square, "CG", 2)).interpolate(as_vector([x + 3, y + x**2 * y**0])))
-    fine = refine(mesh)
-    assert COMM_WORLD.allreduce(fine.cell_set.size) == 32
-    assert assemble(SpatialCoordinate(fine)[1] * dx) == pytest.approx(1 / 2 + 1 / 3)
-    assert assemble(SpatialCoordinate(fine)[0] * ds(2)) == pytest.approx(4)

@@ -6,10 +6,9 @@ from cases import arguments, box
 from firedrake import *
 
 import firedrake_enrich as fe
-from firedrake_enrich.bridge.equations import Equations
+from firedrake_enrich.bridge.equations import Equations, with_unknown
 from firedrake_enrich.prior.graph import apply, leaf
 from firedrake_enrich.problem.strong_form import integrate_by_parts
-from firedrake_enrich.training.ansatz.level_set import with_unknown
 
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
@@ -20,7 +19,7 @@ def test_residual_and_boundary_rows(cell):
     k = Function(V).interpolate(1 + x * y)
     F = (k * inner(grad(u), grad(v)) + mu.c * u.dx(1) * v + u**3 * v - x * v) * dx + (2 * u - y) * v * ds(2)
     problem = fe.Problem(F == 0, u, DirichletBC(V, mu.c * y, 1), mu)
-    domain, rng = problem._domain(), np.random.default_rng(0)
+    domain, rng = problem.domain(), np.random.default_rng(0)
     equations = Equations(problem, domain)
     equations.load(equations.residual)
     trial = [leaf("x", 0) ** 2 * apply("sin", leaf("x", 1))]
@@ -49,7 +48,7 @@ def test_integration_by_parts_keeps_the_value(jump):
     V, _, v = arguments(mesh)
     (x, y), u = SpatialCoordinate(mesh), Function(V)
     k = conditional(x < 0.5, 1, 3) if jump else 1 + x
-    weak = fe.Problem((k * inner(grad(u), grad(v)) + u * v) * dx == 0, u)._residual
+    weak = fe.Problem((k * inner(grad(u), grad(v)) + u * v) * dx == 0, u).residual
     strong = integrate_by_parts(weak, u, with_boundary=True)
     assert bool(strong.integrals_by_type("exterior_facet")) != jump
     values = [assemble(replace(form, {u: x**2 * y + y**3})).dat.data_ro for form in (weak, strong)]

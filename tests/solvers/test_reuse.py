@@ -67,8 +67,8 @@ def test_an_ensemble_shares_out_a_sweep(monkeypatch):
     problem, exact = poisson(box("triangle", 4, ensemble.comm))
     solver, samples = fe.AdditiveSolver(problem, fe.Prior(crude)), problem.parameters.sample(5)
     alone = [solution.relative_error(exact) for solution in solver.solve_many(samples)]
-    solves, solve = [], solver._solve
-    monkeypatch.setattr(solver, "_solve", lambda: solves.append(1) or solve())
+    solves, solve = [], solver.solve_present
+    monkeypatch.setattr(solver, "solve_present", lambda: solves.append(1) or solve())
     assert [s.relative_error(exact) for s in solver.solve_many(samples, ensemble)] == pytest.approx(alone, rel=1e-9)
     assert COMM_WORLD.allgather(len(solves)) == [3, 2]
 
@@ -77,7 +77,7 @@ def test_options_reach_petsc_and_defaults_suit_the_matrix():
     def ksp(case, **options):
         solver = fe.StandardSolver(case(box("triangle", 4))[0], quadrature_degree=4, **options)
         solver.solve()
-        return solver._discretisation.system.ksp
+        return solver.discretisation.system.ksp
 
     given = {"ksp_type": "cg", "ksp_rtol": 1e-5, "pc_type": "hypre"}
     used = ksp(poisson, solver_parameters=given)

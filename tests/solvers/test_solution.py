@@ -30,7 +30,7 @@ def solved(request):
 def test_later_solves_change_nothing(solved):
     solution, exact, error = solved
     assert solution.relative_error(exact) == error < 1e-5
-    assert solution.parameters == {"k": 2.2} and float(solution._solver.problem.parameters.k) == 3.8
+    assert solution.parameters == {"k": 2.2} and float(solution.solver.problem.parameters.k) == 3.8
 
 
 def test_values_at_points(solved):

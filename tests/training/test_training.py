@@ -1,15 +1,12 @@
 import numpy as np
 import pytest
 import torch
-from _geometry import holed_mesh
 from cases import *
 from firedrake import *
+from models import Tiny
 from problems import l_shape
-from test_losses import Tiny
 
 import firedrake_enrich as fe
-from firedrake_enrich.geometry.holes import hole_features
-from firedrake_enrich.prior.graph import constant, substitute
 
 SMALL = fe.MLP([10, 10])
 
@@ -78,17 +75,6 @@ def test_function_coefficients_and_no_parameters():
     assert gain(problem, fe.train(problem, iterations=20, network=SMALL), atan(x)) > 1000
 
 
-def test_features_and_scale_enter_the_prior():
-    problem, _ = poisson(box("interval", 8))
-    (x,), k = SpatialCoordinate(problem.mesh), problem.parameters.k
-    # With no hidden layer, only the feature can bend the prior.
-    prior = fe.train(problem, iterations=15, network=fe.MLP([]), features=[wave([x], k)], scale=0.1)
-    plain = fe.train(problem, iterations=15, network=fe.MLP([]))
-    assert error_at_points(prior, torch_wave, 1) < 1e-8 < 0.2 < error_at_points(plain, torch_wave, 1)
-    untrained = [fe.train(problem, iterations=0, scale=s)([[0.1], [0.9]], [3]).diff().item() for s in (1, k)]
-    assert untrained[1] == pytest.approx(3 * untrained[0])
-
-
 def test_data_from_finite_element_solutions():
     problem, _ = poisson(box("interval", 8), 4)
     data = fe.Data.from_solutions(problem, samples=30, points=20, gradient=True)
@@ -117,15 +103,6 @@ def test_a_large_network_gets_adam():
     with pytest.warns(UserWarning, match="Adam is used"):
         prior = fe.train(poisson(box("interval", 8))[0], iterations=1, network=fe.MLP([300, 300]), points=50)
     assert prior.settings["optimizer"]["decay"] == 0.99
-
-
-def test_holes_become_inputs():
-    mesh = holed_mesh(lambda shapes: shapes.addRectangle(-1, -1, 0, 2, 2), [(0.2, 0, 0.3)], 0.2)
-    V, u, v = arguments(mesh)
-    features = hole_features(fe.Problem(u * v * dx == v * dx)._domain())
-    values = substitute(features, lambda symbol: constant([0.7, 0][symbol.entry]))
-    assert [node.value for node in values] == pytest.approx([np.log(0.25), 2, 0], abs=0.06)
-    assert not hole_features(l_shape()[0]._domain())
 
 
 def test_a_corner_singularity_still_converges():

@@ -1,4 +1,4 @@
-"""Interfaces along which coefficients jump and the solution has a kink."""
+"""The term for an interface, along which coefficients jump and the solution has a kink."""
 
 import warnings
 from collections.abc import Callable
@@ -7,12 +7,25 @@ import numpy as np
 
 from ...bridge.equations import Equations
 from ...geometry.domain import Points, pick
+from ...geometry.planes import planes
 from ...prior.calculus import spatial
-from ...prior.graph import Node, Symbol, constant, leaf, ordered, substitute, symbols
-from .level_set import distance_to, planes
+from ...prior.graph import Node, Symbol, apply, constant, leaf, ordered, substitute, symbols
+from .level_set import distance_to
+from .scales import rms
 
 _MOST_PLANES = 4
 _NUDGE = 1e-11
+
+
+class Kink:
+    """Adds an output times the distance to the zero set of `phi`."""
+
+    def __init__(self, equations: Equations, phi: Node) -> None:
+        points = equations.domain.interior(np.random.default_rng(0), 4000)
+        self._distance = apply("abs", phi) * (0.5 / rms(equations.evaluate([phi], points)))
+
+    def __call__(self, u: Node, component: int, new_output: Callable[[], Node]) -> Node:
+        return u + new_output() * self._distance
 
 
 def on_side(roots: list[Node], side: str) -> list[Node]:
@@ -58,7 +71,7 @@ def find_interfaces(equations: Equations) -> list[Node]:
     jumps = (abs(plus - minus) > 1e-6 * (abs(plus) + abs(minus) + 1e-3 * abs(plus).max(0))).any(1)
     if not jumps.any():
         return []
-    found = [distance_to(*plane) for plane in planes(equations, pairs[jumps, 0], _MOST_PLANES)]
+    found = [distance_to(*plane) for plane in planes(equations.domain, pairs[jumps, 0], _MOST_PLANES)]
     if found and not any(len(_vanishing_facets(equations, phi)[1]) for phi in found):
         return found
     warnings.warn(

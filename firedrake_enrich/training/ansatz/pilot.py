@@ -1,81 +1,19 @@
-"""Learns the solution's size and length scales from a few cheap finite element solves.
-
-Only these statistics reach the training. They make it independent of units, with no tuning.
-"""
+"""A few cheap finite element solves, which make training independent of units with no tuning."""
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 
-from ...bridge.equations import Equations
-from ...discrete.linear import floats
 from ...discrete.weight import extremes
 from ...geometry.cells import CellPolynomials
 from ...geometry.domain import Domain, Points
-from ...prior.graph import ZERO, Node, apply, constant, leaf, total
 from ...problem.parameters import assigned
 from ...problem.problem import Problem
-from ...solvers.methods import StandardSolver
+from ...solvers.methods import plain_solver
 
 _UNKNOWNS = {1: 200, 2: 1500, 3: 3000}
-
-
-def normalised_parameters(domain: Domain) -> list[Node]:
-    """Map each parameter's range to [-1, 1], logarithmically if it spans decades."""
-    nodes = []
-    for j, (ends, logarithmic) in enumerate(zip(domain.box, domain.logarithmic)):
-        low, high = map(float, np.log(ends) if logarithmic else ends)
-        value = leaf("mu", j)
-        if logarithmic:
-            # Below the range, continue along a curve that stays finite at zero and beyond.
-            start = float(ends[0])
-            below = low + apply("atan", value / start - 1)
-            value = apply("where", apply("lt", value, start), below, apply("log", value))
-        nodes.append((value - (low + high) / 2) * (2 / (high - low)))
-    return nodes
-
-
-@dataclass(frozen=True)
-class Scales:
-    """Fits over the parameters. Each list holds a constant, then one slope per parameter.
-
-    `log_size` and `log_frequency` are linear in the normalised parameters. A component's `offset` is linear in the
-    raw ones. `axis_frequency` is the typical wave number along each axis.
-    """
-
-    log_size: list[float]
-    log_frequency: list[float]
-    offset: list[list[float]]
-    axis_frequency: list[float]
-
-    @staticmethod
-    def _exponential(fit: list[float], domain: Domain) -> Node:
-        return apply("exp", fit[0] + total(t * slope for t, slope in zip(normalised_parameters(domain), fit[1:])))
-
-    def size(self, domain: Domain) -> Node:
-        """Return how far the solution strays from its offset."""
-        return self._exponential(self.log_size, domain)
-
-    def frequency(self, domain: Domain) -> Node:
-        """Return the inverse of the length over which the solution varies."""
-        return self._exponential(self.log_frequency, domain)
-
-    def offsets(self) -> list[Node]:
-        """Return each component's mean level."""
-        return [
-            constant(fit[0]) + total(leaf("mu", j) * slope for j, slope in enumerate(fit[1:])) for fit in self.offset
-        ]
-
-
-def plain_solver(problem: Problem, **options: Any) -> StandardSolver:
-    """Return a plain solver that also copes with a pure Neumann problem. Collective."""
-    nullspace = None
-    if floats(problem) and not problem.space.value_shape:
-        nullspace = fd.VectorSpaceBasis(constant=True, comm=problem.mesh.comm)
-    return StandardSolver(problem, nullspace=nullspace, **options)
 
 
 @dataclass(frozen=True)
@@ -91,7 +29,7 @@ class Snapshot:
 def take_snapshots(problem: Problem, domain: Domain) -> list[Snapshot]:
     """Solve at a few parameter values, skipping any at which the solve fails. Collective."""
     snapshots = _snapshots(problem, domain)
-    if snapshots or problem._is_linear:
+    if snapshots or problem.is_linear:
         return snapshots
     # Many equations degenerate where u or its gradient is zero, as both are in a new Function.
     start, x = fd.Function(problem.space), fd.SpatialCoordinate(problem.mesh)
@@ -100,7 +38,7 @@ def take_snapshots(problem: Problem, domain: Domain) -> list[Snapshot]:
     level = max(extremes(problem.mesh.comm, start.dat.data_ro), key=abs) or 1.0
     ramp = level * (1 + sum(x[i] - low for i, low in enumerate(domain.low.tolist())) / domain.size)
     start.interpolate(fd.as_vector([ramp] * len(start)) if start.ufl_shape else ramp)
-    residual = fd.replace(problem._residual, {problem._unknown: start})
+    residual = fd.replace(problem.residual, {problem.unknown: start})
     with warnings.catch_warnings(action="ignore"):  # the user's own problem has given them
         restarted = Problem(residual == 0, start, problem.bcs, problem.parameters)
     return _snapshots(restarted, domain)
@@ -116,7 +54,7 @@ def _snapshots(problem: Problem, domain: Domain) -> list[Snapshot]:
     inverse = np.linalg.inv(domain.coordinates.gradient(points.cells, points.reference))
     try:
         solver = plain_solver(
-            problem._restated(problem.mesh, degree, min(1, problem._degree / degree) ** 2),
+            problem.restated(problem.mesh, degree, min(1, problem.degree / degree) ** 2),
             quadrature_degree=2 * degree + 2,
         )
     except ValueError:
@@ -139,71 +77,3 @@ def as_points(snapshots: list[Snapshot]) -> Points:
     """Return the snapshots' values as data."""
     x, mu, values = map(np.concatenate, zip(*((s.points.x, s.points.mu, s.values) for s in snapshots)))
     return Points(x, mu, values=values)
-
-
-def _rounded(values: Any, unit: float = 1.0) -> Any:
-    """Round to a grid, so that the ranks' and the solver's rounding errors do not change the prior."""
-    unit = 2.0 ** np.floor(np.log2(unit / 256))
-    return (np.round(np.asarray(values) / unit) * unit).tolist()
-
-
-def fit_logarithm(values: np.ndarray, snapshots: list[Snapshot], equations: Equations) -> list[float]:
-    """Fit the logarithm of one value per snapshot linearly in the normalised parameters, if their slopes matter."""
-    at = Points(np.array([s.points.x[0] for s in snapshots]), np.array([s.points.mu[0] for s in snapshots]))
-    t, logs = equations.evaluate([ZERO, *normalised_parameters(equations.domain)], at)[:, 1:], np.log(values)
-    slopes = np.zeros(t.shape[1])
-    if len(values) >= 2 * t.shape[1] + 2 and t.shape[1]:
-        design = np.column_stack([np.ones(len(t)), t])
-        slopes = np.linalg.lstsq(design, logs)[0][1:]
-        scatter = np.std(logs - t @ slopes)
-        slopes[abs(slopes) < max(0.4, 1.5 * scatter)] = 0
-    return _rounded([np.mean(logs - t @ slopes), *slopes])
-
-
-def _fit_offset(mu: np.ndarray, means: np.ndarray, spreads: np.ndarray) -> list[float]:
-    """Fit a component's mean by a constant, or linearly if that brings it much closer."""
-    centre, best = mu.mean(0), (np.inf, [0.0])
-    for columns in (0, mu.shape[1]) if len(mu) >= 2 * mu.shape[1] + 4 else (0,):
-        # The part that grows with the spread is left to the network, whose output is scaled by it.
-        grows = [spreads] if spreads.max() > 10 * spreads.min() else []
-        design = np.column_stack([np.ones(len(mu)), (mu - centre)[:, :columns], *grows]) / spreads[:, None]
-        norms = np.linalg.norm(design, axis=0)
-        fit = (np.linalg.lstsq(design / norms, means / spreads)[0] / norms)[: 1 + columns]
-        slopes = [_rounded(slope, spreads.min() / np.ptp(column)) for slope, column in zip(fit[1:], mu.T)]
-        level = _rounded(fit[0] - centre[:columns] @ slopes, spreads.min())
-        miss = np.log(np.hypot((means - level - mu[:, :columns] @ slopes) / spreads, 1)).mean()
-        if miss < best[0] - 1:
-            best = miss, [level, *slopes]
-    return best[1]
-
-
-def rms(values: np.ndarray) -> float:
-    """Return the root mean square."""
-    return float(np.sqrt(np.mean(np.square(values))))
-
-
-def fit_scales(snapshots: list[Snapshot], equations: Equations) -> Scales:
-    """Fit the scales to snapshots."""
-    domain, components = equations.domain, equations.components
-    lowest = 2 / (domain.high - domain.low)
-    if not snapshots:
-        warnings.warn(
-            "Plain finite elements failed on this problem, so training assumes a solution of size 1. "
-            "Check that it is well posed and that Newton can start from the values in u, or give scale=.",
-            stacklevel=4,
-        )
-        return Scales([0.0], [float(np.log(lowest.min()))], [[0.0]] * components, lowest.tolist())
-    mu, means = np.array([s.points.mu[0] for s in snapshots]), np.array([s.values.mean(0) for s in snapshots])
-    spreads = np.array([max(rms(s.values - m), 1e-9 * rms(m)) for s, m in zip(snapshots, means)])
-    spreads[spreads == 0] = spreads.max() or 1.0
-    offset = [_fit_offset(mu, column, spreads) for column in means.T]
-    levels = np.column_stack([fit[0] + mu[:, : len(fit) - 1] @ fit[1:] for fit in offset])
-    sizes = np.hypot(spreads, np.sqrt(np.mean((means - levels) ** 2, axis=1)))
-    slopes = np.array([np.sqrt(np.mean(s.gradients**2, axis=(0, 1))) for s in snapshots])
-    bends = np.array([np.sqrt(np.mean(s.hessians**2, axis=(0, 1)).sum(0)) for s in snapshots])
-    slope = np.maximum(np.linalg.norm(slopes, axis=1), spreads * lowest.min())
-    along = np.maximum(np.maximum(bends / slope[:, None], slopes / spreads[:, None]), lowest)
-    frequency = np.maximum(np.sqrt(np.linalg.norm(bends, axis=1) / spreads), slope / spreads)
-    axis_frequency = np.exp(_rounded(np.log(along).mean(0))).tolist()
-    log_size, log_frequency = (fit_logarithm(values, snapshots, equations) for values in (sizes, frequency))
-    return Scales(log_size, log_frequency, offset, axis_frequency)

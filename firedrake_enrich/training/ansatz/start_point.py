@@ -1,6 +1,5 @@
 """The model that training starts from: a new one, or an existing prior's."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,38 +8,19 @@ import torch
 
 from ...bridge.equations import Equations
 from ...bridge.prior import Prior
-from ...geometry.holes import hole_features
 from ...prior.graph import ONE, Node, from_json, leaf, substitute
 from ...prior.model import Model
 from ...prior.networks import ModuleNetwork, Perceptron
 from ...problem.problem import Problem
-from ..settings import MLP
-from . import level_set as conditions
-from .form import Hints, network_inputs, output_count, solution_form
-from .pilot import Scales
+from .form import terms_for
+from .hints import Hints
+from .inputs import hole_features, network_inputs
+from .level_set import meets_data
+from .network import MLP, default_layers, initial_weights
+from .scales import Scales
+from .terms import compose, output_count
 
 INHERITED = ("interface", "robin_level_set")
-
-
-def default_layers(inputs: int, outputs: int, seconds: float) -> list[int]:
-    """Choose the network that the time allows to converge: an iteration costs about the cube of its weights."""
-    width = 18 * (seconds / 60) ** (1 / 7) * (max(inputs, 2) / 4) ** 0.2 * outputs**0.15
-    return [int(np.clip(2 * round(width / 2), 10, 32))] * 3
-
-
-def _initial_weights(network: Perceptron, input_scales: np.ndarray, rng: np.random.Generator) -> torch.Tensor:
-    """Give the first layer the solution's frequencies, and keep the later ones nearly linear."""
-    weights = torch.zeros(network.weight_count, dtype=torch.float64, device="cpu")
-    first, *later = (layer.numpy() for layer in network.layers(weights))
-    sine = network.activation == "sin"
-    first[:, :-1] = rng.uniform(-1, 1, first[:, :-1].shape) * input_scales
-    first[:, -1] = rng.uniform(-1, 1, len(first)) * (math.pi if sine else input_scales.max())
-    for layer in later:
-        last = layer is later[-1]
-        gain = 0.1 if last else 0.25 if sine else 0.5
-        layer[:, :-1] = rng.uniform(-1, 1, layer[:, :-1].shape) * gain * math.sqrt(3 / (layer.shape[1] - 1))
-        layer[:, -1] = 0 if last else rng.uniform(-1, 1, len(layer)) * 0.8
-    return weights
 
 
 def _module_model(equations: Equations, module: torch.nn.Module, outputs: Sequence[Node]) -> Model:
@@ -67,7 +47,7 @@ def new_model(
     equations: Equations, hints: Hints, scales: Scales, network: MLP | torch.nn.Module, seed: int, seconds: float
 ) -> Model:
     """Return an untrained model."""
-    domain, outputs = equations.domain, solution_form(equations, hints, scales)
+    domain, outputs = equations.domain, compose(terms_for(equations, hints, scales), equations.components)
     if isinstance(network, torch.nn.Module):
         if hints.features:
             raise ValueError("features are inputs of the library's own MLP. Compute them inside your module.")
@@ -88,7 +68,7 @@ def new_model(
         # Those inputs bring the fine detail, so the coordinates need not.
         input_scales[: domain.dimension] = np.minimum(input_scales[: domain.dimension], 1.5)
     frequencies = np.outer(np.linspace(1, 0, network.fourier_features, endpoint=False).repeat(2), waves).ravel()
-    weights = torch.cat([_initial_weights(perceptron, input_scales, rng), torch.from_numpy(frequencies)])
+    weights = torch.cat([initial_weights(perceptron, input_scales, rng), torch.from_numpy(frequencies)])
     return Model(domain.dimension, tuple(inputs), perceptron, tuple(outputs), weights)
 
 
@@ -101,13 +81,13 @@ def module_of(prior: Prior) -> torch.nn.Module | None:
 
 def _in_our_order(roots: Sequence[Node], prior: Prior, problem: Problem) -> list[Node]:
     """Renumber the parameters in a prior's graph as the problem declares them."""
-    position = [list(problem.parameters).index(name) for name in prior._order(problem.parameters)]
+    position = [list(problem.parameters).index(name) for name in prior.order(problem.parameters)]
     return substitute(roots, lambda symbol: leaf("mu", position[symbol.entry]) if symbol.kind == "mu" else None)
 
 
 def inherited_hints(prior: Prior, problem: Problem) -> Hints:
     """Return the parts of a prior's form that the losses need to know."""
-    prior._check_dimension(problem.mesh.geometric_dimension)
+    prior.check_dimension(problem.mesh.geometric_dimension)
     stored = {name: from_json(prior.settings[name]) for name in INHERITED if name in prior.settings}
     return Hints(**{name: _in_our_order(nodes, prior, problem) for name, nodes in stored.items()})
 
@@ -121,11 +101,11 @@ def continued_model(equations: Equations, prior: Prior, scales: Scales) -> Model
         raise ValueError("start wraps a plain function, which has no weights to train. Use a torch.nn.Module.")
     if len(model.outputs) != equations.components:
         raise ValueError(f"start has {len(model.outputs)} component(s), but the solution has {equations.components}.")
-    if module_of(prior) and prior._order(problem.parameters) != list(problem.parameters):
+    if module_of(prior) and prior.order(problem.parameters) != list(problem.parameters):
         raise ValueError(f"A module needs the parameters in the order it was trained with: {list(prior.box or ())}.")
     inputs, outputs = (tuple(_in_our_order(roots, prior, problem)) for roots in (model.inputs, model.outputs))
     for k, output in enumerate(outputs) if prior.settings.get("exact_dirichlet") else ():
         (anything,) = substitute([output], lambda symbol: ONE if symbol.kind == "w" else None)
-        if not conditions.meets_data(equations, anything, k, scales.size(equations.domain)):
+        if not meets_data(equations, anything, k, scales.size(equations.domain)):
             raise ValueError("start has exact Dirichlet data that differ from this problem's. Train a new prior.")
     return replace(model, inputs=inputs, outputs=outputs)

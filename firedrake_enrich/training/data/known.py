@@ -14,8 +14,8 @@ from ...geometry.cells import CellPolynomials
 from ...geometry.domain import Domain, Points
 from ...problem.parameters import bounds
 from ...problem.problem import Problem
+from ...solvers.methods import plain_solver
 from ...support.parallel import agreed
-from ..ansatz.pilot import plain_solver
 from .table import read_columns
 
 
@@ -90,7 +90,7 @@ class Data:
         elif mu is not None and np.size(mu):
             self.mu = _array(mu, "mu", rows)
 
-    def _points(self, problem: Problem) -> Points:
+    def points(self, problem: Problem) -> Points:
         """Check the data against a problem. The points' values are u, then its gradient."""
         names, dimension, components = (
             list(problem.parameters),
@@ -136,7 +136,7 @@ class Data:
         -------
         Data
         """
-        domain, rng = problem._domain(), np.random.default_rng(seed)
+        domain, rng = problem.domain(), np.random.default_rng(seed)
         instances = problem.parameters.sample(samples, seed) if isinstance(samples, int) else samples
         if not instances or points < 1:
             raise ValueError("Data need at least one sample and one point.")

@@ -17,7 +17,7 @@ from ...prior.kernel import fast_forward
 from ...prior.model import Model, Plan
 from ...prior.networks import Perceptron
 from ...support.parallel import agreed
-from .rows import Term
+from .rows import Loss
 
 Prepared = dict[Node, torch.Tensor]
 _CHUNK = 1024  # points whose jets stay in the cache
@@ -49,7 +49,7 @@ class Part:
 class CompiledTerm:
     """The programs that evaluate one term and its derivatives."""
 
-    def __init__(self, term: Term, model: Model) -> None:
+    def __init__(self, term: Loss, model: Model) -> None:
         self.source, self.plan = term, Plan(model, term.rows)
         self.row_count = len(term.rows)
         self._symbols = symbols(self.plan.roots, "w")
@@ -169,7 +169,7 @@ class Batch:
 class Objective:
     """Draws batches. They depend only on the seed, the draw's number and the model, so a run can resume exactly."""
 
-    def __init__(self, equations: Equations, terms: Sequence[Term], model: Model, seed: int) -> None:
+    def __init__(self, equations: Equations, terms: Sequence[Loss], model: Model, seed: int) -> None:
         self.comm: MPI.Comm = equations.problem.mesh.comm
         self._equations, self._seed, self._device = equations, seed, model.weights.device
         self._terms = [CompiledTerm(term, model) for term in terms]

@@ -4,30 +4,32 @@ Every row is divided by how much it would change if u changed by its own size, a
 all rows dimensionless and comparable, whatever the units and however the coefficients vary.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ...bridge.equations import Equations, with_arbitrary
+from ...bridge.equations import Equations, with_arbitrary, with_unknown
 from ...geometry.domain import Points, pick
 from ...prior.calculus import partial, spatial
 from ...prior.graph import ZERO, Node, Symbol, apply, leaf, substitute, symbols, total
-from ..ansatz.form import Hints
+from ..ansatz.hints import Hints
 from ..ansatz.kink import interface_sampler, on_side
-from ..ansatz.level_set import robin_facets, with_unknown
-from ..ansatz.pilot import Scales
+from ..ansatz.robin import robin_facets
+from ..ansatz.scales import Scales
 
 # A mismatch on a surface bends the solution more than its size suggests.
 _DIRICHLET_EMPHASIS, _FLUX_EMPHASIS = 4.0, 1.5
 _NUDGE = 1e-12
 _SURFACE_SHARE = {1: 0.1, 2: 0.3, 3: 0.6}
 
+DEFAULT_WEIGHTS = {"residual": 1.0, "boundary": 1.0, "interface": 1.0, "data": 1.0, "sobolev": 0.0}
 Sampler = Callable[[np.random.Generator, int], Points]
 
 
 @dataclass(frozen=True)
-class Term:
+class Loss:
     """`rows`, in the network's outputs, whose mean square over ``sample`` points is one term of the loss.
 
     `share` is its number of points relative to the interior's. `held_out` draws other points, if `sample` cannot.
@@ -63,7 +65,7 @@ class Losses:
     def _scaled(self, rows: Sequence[Node], factors: Sequence[Node], weight: float) -> list[Node]:
         return [row * (weight**0.5 / factor) for row, factor in zip(with_unknown(rows, self._outputs), factors)]
 
-    def interior(self, residual_weight: float, sobolev_weight: float) -> list[Term]:
+    def interior(self, residual_weight: float, sobolev_weight: float) -> list[Loss]:
         """Return the residual and its gradient, which share their points."""
         equations, rows = self._equations, []
         factors = [self._sensitivity(row) for row in equations.residual]
@@ -72,9 +74,9 @@ class Losses:
         for axis in range(self._domain.dimension) if sobolev_weight else ():
             slopes = [spatial(row, (axis,)) for row in equations.residual]
             rows += self._scaled(slopes, [factor * self._frequency for factor in factors], sobolev_weight)
-        return [Term("residual", rows, self._domain.interior, 1.0)] if rows else []
+        return [Loss("residual", rows, self._domain.interior, 1.0)] if rows else []
 
-    def boundary(self, weight: float, exact_dirichlet: bool, robin_level_set: Sequence[Node]) -> list[Term]:
+    def boundary(self, weight: float, exact_dirichlet: bool, robin_level_set: Sequence[Node]) -> list[Loss]:
         """Return the conditions that the prior does not meet by construction."""
         equations, domain = self._equations, self._domain
         fixed = [equations.dirichlet_facets(k) for k in range(equations.components)]
@@ -103,9 +105,9 @@ class Losses:
             return points
 
         share = _SURFACE_SHARE[domain.dimension] * max(0.4, len(facets) / len(domain.boundary))
-        return [Term("boundary", self._scaled(rows, factors, weight), sample, share)]
+        return [Loss("boundary", self._scaled(rows, factors, weight), sample, share)]
 
-    def interface(self, weight: float, phi: Node) -> list[Term]:
+    def interface(self, weight: float, phi: Node) -> list[Loss]:
         """Return the jump of the flux across the zero set of `phi`."""
         if not weight:
             return []
@@ -115,9 +117,9 @@ class Losses:
         means = [0.5 * (minus + plus) for minus, plus in zip(on_side(factors, "-"), on_side(factors, "+"))]
         rows = [jump * (_FLUX_EMPHASIS * weight**0.5 / mean) for jump, mean in zip(jumps, means)]
         sample = interface_sampler(self._equations, phi)
-        return [Term("interface", rows, sample, _SURFACE_SHARE[self._domain.dimension] / 2)]
+        return [Loss("interface", rows, sample, _SURFACE_SHARE[self._domain.dimension] / 2)]
 
-    def data(self, weight: float, known: Points) -> list[Term]:
+    def data(self, weight: float, known: Points) -> list[Loss]:
         """Return the misfit to known values and derivatives. Of many data, a tenth is held out."""
         if not weight:
             return []
@@ -135,7 +137,7 @@ class Losses:
             return sample
 
         scaled = self._scaled(rows, [self._sensitivity(row) for row in rows], weight)
-        return [Term("data", scaled, sampler(order[spare:]), 1.0, sampler(order[: spare or None]))]
+        return [Loss("data", scaled, sampler(order[spare:]), 1.0, sampler(order[: spare or None]))]
 
     def all(
         self,
@@ -143,7 +145,7 @@ class Losses:
         exact_dirichlet: bool,
         hints: Hints,
         known: Points | None,
-    ) -> list[Term]:
+    ) -> list[Loss]:
         """Return every term with a weight. Collective."""
         terms = self.interior(weights["residual"], weights["sobolev"])
         terms += self.data(weights["data"], known) if known else []
@@ -154,3 +156,13 @@ class Losses:
         rows = [row for term in terms for row in term.rows]
         self._equations.load(substitute(rows, lambda s: leaf(s.kind.lstrip("-+"), s.entry, s.axes)))
         return terms
+
+
+def loss_weights(given: Mapping[str, float] | None) -> dict[str, float]:
+    """Complete and check the weights of the loss terms."""
+    for name, weight in (given or {}).items():
+        if name not in DEFAULT_WEIGHTS:
+            raise ValueError(f"There is no loss '{name}'. weights takes {list(DEFAULT_WEIGHTS)}.")
+        if not 0 <= weight < math.inf:
+            raise ValueError(f"The weight of the loss '{name}' must be finite and not negative, not {weight}.")
+    return DEFAULT_WEIGHTS | {name: float(weight) for name, weight in (given or {}).items()}

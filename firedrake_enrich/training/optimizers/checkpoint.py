@@ -18,8 +18,9 @@ from ...geometry.domain import Points
 from ...prior import container
 from ...prior.graph import Node, Symbol, constant, substitute
 from ...support.parallel import agreed, anywhere
-from ..ansatz.form import Hints
-from ..settings import MLP, Adam
+from ..ansatz.hints import Hints
+from ..ansatz.network import MLP
+from .first_order import Adam
 
 
 def identify(
@@ -69,7 +70,7 @@ class Checkpoint:
     state: dict[str, Any]
 
     def write(self, path: str | os.PathLike) -> None:
-        header, tensors = self.best._contents()
+        header, tensors = self.best.contents()
 
         def pack(item: Any) -> Any:
             if isinstance(item, torch.Tensor):
@@ -98,7 +99,7 @@ class Checkpoint:
 
             if "training" not in header:
                 raise ValueError("it is a prior, not a checkpoint. Train it further with start=Prior.load(path)")
-            return cls(Prior._from_contents(header, tensors, device, module), unpack(header["training"]))
+            return cls(Prior.from_contents(header, tensors, device, module), unpack(header["training"]))
 
     @classmethod
     def of_run(

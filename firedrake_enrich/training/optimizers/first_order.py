@@ -1,14 +1,48 @@
 """Adam with step decay and mini-batches, then L-BFGS."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 
 from ...prior.model import Model
+from ...support.arguments import check_count
 from ..losses.objective import Batch, Objective
-from ..settings import Adam
+
+
+@dataclass(frozen=True)
+class Adam:
+    """The training recipe of Barucq et al.: Adam with step decay, then L-BFGS. An iteration is an epoch.
+
+    Parameters
+    ----------
+    learning_rate
+        The initial rate.
+    decay, decay_every
+        The rate is multiplied by `decay` every `decay_every` epochs.
+    batch_size
+        Points per step. By default an epoch's points make one step.
+    lbfgs_from
+        The epoch at which L-BFGS takes over, on fixed points. By default it never does.
+    """
+
+    learning_rate: float = 1e-2
+    decay: float = 0.99
+    decay_every: int = 20
+    batch_size: int | None = None
+    lbfgs_from: int | None = None
+
+    def __post_init__(self) -> None:
+        if not (0 < self.learning_rate < math.inf and 0 < self.decay <= 1):
+            raise ValueError(f"Adam needs learning_rate > 0 and 0 < decay <= 1, not {self}.")
+        check_count("decay_every", self.decay_every)
+        check_count("batch_size", self.batch_size)
+        check_count("lbfgs_from", self.lbfgs_from, 0)
+        # Python's own numbers, so that a run resumed from a file computes the same.
+        for name, value in vars(self).items():
+            kind = float if name in ("learning_rate", "decay") else int
+            object.__setattr__(self, name, None if value is None else kind(value))
 
 
 class FirstOrder:

@@ -9,7 +9,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any, Protocol, cast
 
 import numpy as np
 from mpi4py import MPI
@@ -21,13 +21,24 @@ from ...prior.networks import Perceptron
 from ...support.parallel import on_first_rank
 from ..losses.objective import Objective
 from .checkpoint import Checkpoint
-from .first_order import FirstOrder
-from .gauss_newton import LevenbergMarquardt
 
 _COLUMNS = ("iteration", "seconds", "loss", "held_out")
 _HELD_OUT_POINTS = 4000
 _SECONDS_BETWEEN_CHECKPOINTS = 20
 _ROUNDING = 1e-28  # a loss below this is as good as zero
+
+
+class Optimizer(Protocol):
+    """What the loop needs of an optimizer. All methods are collective."""
+
+    def step(self, iteration: int, model: Model) -> tuple[Model, float]:
+        """Return the next model, and a loss on this iteration's points."""
+
+    def state(self) -> dict[str, Any]:
+        """Return what a resumed run needs."""
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Continue from `state`."""
 
 
 @dataclass(frozen=True)
@@ -62,9 +73,7 @@ def _deferred_interrupt() -> Iterator[threading.Event]:
 class Run:
     """One training run, from the prior `first`. All methods are collective."""
 
-    def __init__(
-        self, first: Prior, objective: Objective, optimizer: FirstOrder | LevenbergMarquardt, identity: dict[str, Any]
-    ) -> None:
+    def __init__(self, first: Prior, objective: Objective, optimizer: Optimizer, identity: dict[str, Any]) -> None:
         self._identity = identity
         self._first, self._optimizer, self._comm = first, optimizer, objective.comm
         self._held_out = objective.held_out(_HELD_OUT_POINTS)

@@ -58,7 +58,7 @@ def test_columns_become_data(tmp_path):
     problem, _ = poisson(box("triangle", 2))
     (tmp_path / "data.csv").write_text("K;T [K];y;x;du_dy;du_dx\n3;300,500;2;1;7;6\n")
     data = fe.Data.from_csv(tmp_path / "data.csv", problem, columns={"u": "T [K]"}, decimal=",")
-    points = data._points(problem)
+    points = data.points(problem)
     assert np.hstack([points.x, points.mu, points.values]).tolist() == [[1, 2, 3, 300.5, 6, 7]]
     (tmp_path / "data.csv").write_text("k,u,y,x,du_dx\n3,1,2,1,7\n")
     with pytest.raises(ValueError, match="du_dy"):

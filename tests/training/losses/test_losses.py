@@ -7,23 +7,12 @@ import pytest
 import torch
 from cases import *
 from firedrake import *
+from models import Tiny
 
 import firedrake_enrich as fe
 from firedrake_enrich.training.optimizers import loop
 
 SMALL = fe.MLP([6, 5])
-
-
-class Tiny(torch.nn.Module):
-    def __init__(self, inputs=3):
-        super().__init__()
-        generator = torch.Generator().manual_seed(0)
-        self.first = torch.nn.Parameter(torch.randn(inputs, 8, generator=generator))
-        self.bias = torch.nn.Parameter(torch.randn(8, generator=generator))
-        self.last = torch.nn.Parameter(torch.randn(8, generator=generator) / 4)
-
-    def forward(self, x, mu):
-        return torch.sin(torch.cat([x, mu / 4], 1) @ self.first + self.bias) @ self.last
 
 
 @pytest.fixture

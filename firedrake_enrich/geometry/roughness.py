@@ -3,12 +3,7 @@
 import firedrake as fd
 import numpy as np
 
-from ..geometry.domain import Domain, Points
-from ..support.internals import boundary_datum
-from ..support.watch import subexpressions
-from .boundary import facets_under
-from .problem import Problem
-from .rewriting import unmixed
+from .domain import Domain, Points
 
 
 def _neighbours(domain: Domain, on_boundary: bool) -> tuple[Points, Points]:
@@ -38,28 +33,3 @@ def roughness(function: fd.Function, domain: Domain, within: np.ndarray | None =
     # On a uniform line, the miss is this many times the interpolation error.
     magnification = 5.5 * 4.2 ** (function.ufl_element().degree() - 1)
     return float(np.sqrt(error / size) / magnification) if size else 0.0
-
-
-def rough_data(problem: Problem) -> tuple[float, str]:
-    """Return the largest relative error that Functions among the user's data may carry, and a warning. Collective."""
-    root, found = problem._root, [(0.0, "")]
-    candidates = [("The coefficient", f, None) for f in root._residual.coefficients() if f is not root._unknown]
-    for bc in root.bcs:
-        data = (e for e in subexpressions(unmixed(boundary_datum(bc))) if isinstance(e, fd.Function))
-        candidates += [("The Dirichlet datum", function, bc) for function in data]
-    domain = None
-    for role, function, bc in candidates:
-        element = function.ufl_element()
-        if element.family() not in ("Lagrange", "Q") or function.function_space().mesh() is not root.mesh:
-            continue
-        domain = domain or root._domain(whole=False)
-        size = roughness(function, domain, bc and facets_under(bc, domain))
-        if function in root._stand_ins.densities:
-            message = "A Cofunction says nothing of its load between the nodes. Write the load as an integral"
-        else:
-            message = (
-                f"{role} '{function.name()}' is a Function of degree {element.degree()}, and may be that far from the "
-                "data it stands for. Give its expression, or interpolate into a higher degree"
-            )
-        found.append((size, f"The data limit the accuracy to about {size:.0e}. {message}."))
-    return max(found)

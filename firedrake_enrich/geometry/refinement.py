@@ -1,0 +1,35 @@
+"""Finer meshes of the same shape."""
+
+import weakref
+
+import firedrake as fd
+
+from ..support.internals import original_vertices
+from ..support.watch import Watch
+from .spaces import space_like
+
+# For each refined mesh: its parent, the parent's shape on straight cells, its own straight cells, and a watch.
+_PARENTS: weakref.WeakKeyDictionary[fd.MeshGeometry, tuple] = weakref.WeakKeyDictionary()
+
+
+def refine(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
+    """Halve every edge, keeping the markers and the shape of a moved or curved mesh. Collective."""
+    straight = fd.Mesh(original_vertices(mesh))
+    fine = fd.MeshHierarchy(straight, 1)[1]
+    shape = fd.Function(space_like(mesh.coordinates.function_space(), straight))
+    shape.dat.data_wo[:] = mesh.coordinates.dat.data_ro
+    refined = fd.Mesh(fd.Function(space_like(shape.function_space(), fine)).interpolate(shape))
+    _PARENTS[refined] = mesh, shape, fine, (watch := Watch([mesh]))
+    watch.values()
+    return refined
+
+
+def follow_parent(mesh: fd.MeshGeometry) -> None:
+    """Move a refined mesh as the mesh that it came from has moved. Collective."""
+    if mesh in _PARENTS:
+        parent, shape, straight, watch = _PARENTS[mesh]
+        follow_parent(parent)
+        if watch.changed(mesh.comm):
+            shape.dat.data_wo[:] = parent.coordinates.dat.data_ro
+            moved = fd.Function(space_like(shape.function_space(), straight)).interpolate(shape)
+            mesh.coordinates.dat.data_wo[:] = moved.dat.data_ro

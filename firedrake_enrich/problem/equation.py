@@ -1,0 +1,101 @@
+"""Reads the user's equation, and refuses what is unsupported."""
+
+from typing import Any
+
+import firedrake as fd
+import ufl
+from firedrake.functionspaceimpl import WithGeometry
+
+from ..support.watch import subexpressions
+from .rewriting import expanded
+from .stand_ins import outer_operators
+
+
+def _check_space(space: WithGeometry) -> None:
+    element = space.ufl_element()
+    nodal = len(space) == 1 and element.family() in ("Lagrange", "Q") and len(space.value_shape) <= 1
+    if not nodal or element.variant() not in (None, "spectral", "equispaced") or space.boundary_set:
+        raise ValueError(
+            f"Unsupported element {element} (family {element.family()}). "
+            'Use a scalar or vector continuous Lagrange space, such as FunctionSpace(mesh, "CG", 1).'
+        )
+    mesh = space.mesh()
+    if mesh.extruded:
+        raise ValueError("Unsupported mesh: it is extruded. Use triangles, quadrilaterals, tetrahedra or hexahedra.")
+    if mesh.geometric_dimension != mesh.topological_dimension:
+        raise ValueError("Unsupported mesh: it is a manifold, whose cells have a lower dimension than its points.")
+
+
+def _check_form(form: object, arguments: int, name: str) -> None:
+    if not isinstance(form, ufl.Form):
+        raise TypeError(f"{name} must be a UFL form made of dx and ds integrals, not a {type(form).__name__}.")
+    if len(form.arguments()) != arguments:
+        wanted = "a trial and a test function" if arguments == 2 else "a test function and no trial function"
+        raise ValueError(f"{name} must contain {wanted}. Write a == L, or F == 0 with the unknown as a Function.")
+    for integral in form.integrals():
+        if integral.integral_type() not in ("cell", "exterior_facet"):
+            measure = "dS" if integral.integral_type() == "interior_facet" else "this measure"
+            raise ValueError(
+                f"Unsupported integral type '{integral.integral_type()}' ({measure}). Use dx and ds integrals alone."
+            )
+
+
+def is_zero(side: object) -> bool:
+    """Say whether one side of an equation is zero."""
+    if isinstance(side, ufl.Form):
+        return all(isinstance(integral.integrand(), ufl.classes.Zero) for integral in side.integrals())
+    return bool(side == 0)
+
+
+def take_apart(side: Any, sign: Any = 1) -> tuple[Any, list[tuple[Any, ufl.BaseForm]]]:
+    """Split one side of an equation into its integrals, and its assembled loads with their factors."""
+    if isinstance(side, ufl.FormSum):
+        parts = [take_apart(part, sign * weight) for part, weight in zip(side.components(), side.weights())]
+        return sum(form for form, _ in parts), [load for _, loads in parts for load in loads]
+    if isinstance(side, ufl.ZeroBaseForm):
+        return 0, []
+    if isinstance(side, ufl.BaseForm) and not isinstance(side, ufl.Form) and len(side.arguments()) == 1:
+        return 0, [(sign, side)]
+    return sign * side if isinstance(side, ufl.Form) and sign != 1 else side, []
+
+
+def _check_operators(form: ufl.Form) -> None:
+    for operator in outer_operators(form):
+        if any(isinstance(e, ufl.Argument) for e in subexpressions(operator)):
+            raise ValueError(
+                f"{type(operator).__name__} of a trial or test function is unsupported. Write the expression itself "
+                "in the form; for reduced integration, give its measure a low degree."
+            )
+
+
+def is_linear(residual: ufl.Form, jacobian: ufl.Form, unknown: fd.Function) -> bool:
+    """Say whether a residual is linear in the unknown."""
+    # A switch has no derivative, so it does not show in the Jacobian.
+    switches = (e for e in subexpressions(residual) if isinstance(e, ufl.classes.Condition))
+    return unknown not in jacobian.coefficients() and not any(unknown in set(subexpressions(e)) for e in switches)
+
+
+def as_residual(left: Any, right: Any, u: fd.Function | None, loaded: bool) -> tuple[fd.Function, ufl.Form]:
+    """Check the two sides of an equation, and return its unknown and its residual."""
+    for side in (left, right):
+        if isinstance(side, ufl.Form):
+            _check_operators(side)
+    bilinear = isinstance(left, ufl.Form) and len(left.arguments()) == 2
+    has_source = loaded or not is_zero(right)
+    _check_form(left, 2 if bilinear or (u is None and has_source) else 1, "The left-hand side")
+    test, *trial = left.arguments()
+    space = test.function_space()
+    _check_space(space)
+    if any(other.function_space() != space for other in (trial if bilinear or u is None else [u])):
+        raise ValueError("The unknown and the test function must be in the same function space.")
+    if bilinear:
+        u = fd.Function(space)
+        left = ufl.replace(expanded(left), {trial[0]: u})
+    elif u is None:
+        raise ValueError("F == 0 needs the unknown Function too: Problem(F == 0, u, ...).")
+    if is_zero(right):
+        return u, left
+    _check_form(right, 1, "The right-hand side")
+    if right.arguments() != (test,):
+        raise ValueError("Both sides of the equation must use the same test function.")
+    return u, left - right

@@ -1,0 +1,35 @@
+"""Finds the Function among a problem's data that limits its accuracy most."""
+
+import firedrake as fd
+
+from ..geometry.roughness import roughness
+from ..support.internals import boundary_datum
+from ..support.watch import subexpressions
+from .boundary import facets_under
+from .problem import Problem
+from .rewriting import unmixed
+
+
+def rough_data(problem: Problem) -> tuple[float, str]:
+    """Return the largest relative error that Functions among the user's data may carry, and a warning. Collective."""
+    root, found = problem.root, [(0.0, "")]
+    candidates = [("The coefficient", f, None) for f in root.residual.coefficients() if f is not root.unknown]
+    for bc in root.bcs:
+        data = (e for e in subexpressions(unmixed(boundary_datum(bc))) if isinstance(e, fd.Function))
+        candidates += [("The Dirichlet datum", function, bc) for function in data]
+    domain = None
+    for role, function, bc in candidates:
+        element = function.ufl_element()
+        if element.family() not in ("Lagrange", "Q") or function.function_space().mesh() is not root.mesh:
+            continue
+        domain = domain or root.domain(whole=False)
+        size = roughness(function, domain, bc and facets_under(bc, domain))
+        if function in root.stand_ins.densities:
+            message = "A Cofunction says nothing of its load between the nodes. Write the load as an integral"
+        else:
+            message = (
+                f"{role} '{function.name()}' is a Function of degree {element.degree()}, and may be that far from the "
+                "data it stands for. Give its expression, or interpolate into a higher degree"
+            )
+        found.append((size, f"The data limit the accuracy to about {size:.0e}. {message}."))
+    return max(found)
