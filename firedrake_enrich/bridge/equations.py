@@ -20,6 +20,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from ..geometry.domain import Domain, Points
+from ..geometry.spaces import broken_space
 from ..prior.calculus import partial, spatial
 from ..prior.graph import ONE, ZERO, Axes, Node, Program, Symbol, apply, constant, leaf, substitute, symbols, total
 from ..problem.boundary import facets_under
@@ -191,7 +192,7 @@ class Equations:
             terminal, component = self._fields[symbol.entry]
             degree = terminal.ufl_element().embedded_superdegree if isinstance(terminal, fd.Function) else 0
             expression = terminal[component] if component else terminal
-            space = fd.FunctionSpace(self.problem.mesh, "DG", max(degree, 1))
+            space = broken_space(self.problem.mesh, max(degree, 1))
             field = fd.Function(space).interpolate(expression.dx(*symbol.axes) if symbol.axes else expression)
             self._loaded[symbol] = self.domain.polynomials(field)
 

@@ -30,3 +30,9 @@ def scalar_element(space: WithGeometry) -> FiniteElement:
     """Return the element of one component of a space."""
     element = space.ufl_element()
     return element.sub_elements[0] if element.sub_elements else element
+
+
+def broken_space(mesh: fd.MeshGeometry, degree: int, shape: tuple[int, ...] = ()) -> WithGeometry:
+    """Return the discontinuous Lagrange space. Collective."""
+    element = FiniteElement("DG" if mesh.ufl_cell().is_simplex else "DQ", mesh.ufl_cell(), degree)
+    return fd.FunctionSpace(mesh, fd.TensorElement(element, shape=shape) if shape else element)

@@ -13,6 +13,7 @@ from ufl.classes import BaseFormOperator
 from ufl.core.expr import Expr
 
 from ..geometry.cells import cell_values, exponents, monomials
+from ..geometry.spaces import broken_space
 from ..support.internals import reference_nodes
 from ..support.watch import Watch, subexpressions
 from .rewriting import unmixed
@@ -96,11 +97,8 @@ class StandIns:
         given = [e for e in form.coefficients() if e.ufl_element().family() == "Quadrature"]
         for function in given:
             if function not in self._made:
-                element = fd.FiniteElement("DG", self._mesh.ufl_cell(), function.ufl_element().degree() // 2)
-                shape = function.ufl_shape
-                fit = self._made[function] = fd.Function(
-                    fd.FunctionSpace(self._mesh, fd.TensorElement(element, shape=shape) if shape else element)
-                )
+                space = broken_space(self._mesh, function.ufl_element().degree() // 2, function.ufl_shape)
+                fit = self._made[function] = fd.Function(space)
                 self._keep_current(function, lambda function=function, fit=fit: _fit_to_points(function, fit))  # type: ignore[misc]
         return ufl.replace(form, {function: self._made[function] for function in given}) if given else form
 

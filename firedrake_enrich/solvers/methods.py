@@ -1,9 +1,13 @@
 """The public solvers on a fixed space."""
 
+import contextlib
+import itertools
 import math
 from typing import Any
 
 import firedrake as fd
+import numpy as np
+from ufl.core.expr import Expr
 
 from ..bridge.prior import Prior
 from ..discrete.linear import floats
@@ -162,8 +166,21 @@ class MultiplicativeSolver(Solver):
 
 
 def plain_solver(problem: Problem, **options: Any) -> StandardSolver:
-    """Return a plain solver that also copes with a pure Neumann problem. Collective."""
-    nullspace = None
-    if floats(problem) and not problem.space.value_shape:
-        nullspace = fd.VectorSpaceBasis(constant=True, comm=problem.mesh.comm)
-    return StandardSolver(problem, nullspace=nullspace, **options)
+    """Return a plain solver that also copes with a pure Neumann problem or a free body. Collective."""
+    space, x = problem.space, fd.SpatialCoordinate(problem.mesh)
+    if not floats(problem):
+        return StandardSolver(problem, **options)
+    if not space.value_shape:
+        return StandardSolver(problem, nullspace=fd.VectorSpaceBasis(constant=True, comm=problem.mesh.comm), **options)
+    units = [fd.as_vector(row) for row in np.eye(space.value_size).tolist()]
+    pairs = itertools.combinations(range(len(x)), 2) if space.value_size == len(x) else ()
+    turns = [x[i] * units[j] - x[j] * units[i] for i, j in pairs]
+
+    def free_of(modes: list[Expr]) -> StandardSolver:
+        basis = fd.VectorSpaceBasis([fd.Function(space).interpolate(mode) for mode in modes])
+        return StandardSolver(problem, nullspace=basis, **options)
+
+    with contextlib.suppress(ValueError):  # if turning strains it, as it does a vector Laplacian
+        (solver := free_of(units + turns)).solve()
+        return solver
+    return free_of(units)

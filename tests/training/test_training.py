@@ -115,3 +115,12 @@ def test_a_corner_singularity_still_converges():
     problems = problem, problem.refined()
     errors = [fe.AdditiveSolver(p, prior, quadrature_degree=6).solve().relative_error(exact) for p in problems]
     assert order(errors) > 1.1 and errors[-1] < 5e-3
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_free_body_gets_its_scales():
+    V = VectorFunctionSpace(box("triangle", 4), "CG", 1)
+    u, v = TrialFunction(V), TestFunction(V)
+    problem = fe.Problem(inner(sym(grad(u)), sym(grad(v))) * dx == 1e-6 * (v[0] * ds(2) - v[0] * ds(1)))
+    ends = fe.train(problem, iterations=10, network=SMALL)([[0, 0.5], [1, 0.5]], [])
+    assert (ends[1, 0] - ends[0, 0]).item() == pytest.approx(1e-6, rel=1e-2)
