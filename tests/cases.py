@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from firedrake import *
+from firedrake.mesh import plex_from_cell_list
 
 import firedrake_enrich as fe
 
@@ -119,3 +120,33 @@ def differ(solution, function):
 
 def briefly_trained(problem, iterations=20):
     return fe.train(problem, iterations=iterations, network=fe.MLP([10, 10]))
+
+
+def marked(mesh, *tests):
+    """Give the markers 1, 2, ... to the boundary facets whose middles pass some tests."""
+    trace = FunctionSpace(mesh, "HDiv Trace", 0)
+    middles = (
+        Function(VectorFunctionSpace(mesh, "HDiv Trace", 0)).interpolate(SpatialCoordinate(mesh)).dat.data_ro_with_halos
+    )
+    outside = np.isin(np.arange(len(middles)), trace.boundary_nodes("on_boundary"))
+    markers = [Function(trace) for _ in tests]
+    for marker, test in zip(markers, tests):
+        marker.dat.data_wo_with_halos[:] = outside & test(*middles.T)
+    return RelabeledMesh(mesh, markers, list(range(1, len(tests) + 1)))
+
+
+def tiles(keep, n, slit=lambda x, y: False):
+    """Mesh the squares of (-1, 1)², n a side, whose middles pass a test. Vertices on a `slit` of y = 0 are doubled."""
+    numbers, cells = {}, []
+    for i, j in np.ndindex(n, n):
+        if keep((2 * i + 1) / n - 1, (2 * j + 1) / n - 1):
+            points = [(2 * (i + a) / n - 1, 2 * (j + b) / n - 1) for a, b in ((0, 0), (1, 0), (1, 1), (0, 1))]
+            a, b, c, d = (numbers.setdefault((*p, bool(slit(*p)) and 2 * j < n), len(numbers)) for p in points)
+            cells += [(a, b, c), (a, c, d)]
+    return Mesh(plex_from_cell_list(2, np.array(cells), np.array([key[:2] for key in numbers]), COMM_WORLD))
+
+
+def ell(n, degree=1):
+    """-Δu = 1 on three unit squares."""
+    V, u, v = arguments(tiles(lambda x, y: x < 0 or y > 0, n), degree)
+    return fe.Problem(inner(grad(u), grad(v)) * dx == v * dx, bcs=DirichletBC(V, 0, "on_boundary"))

@@ -182,7 +182,9 @@ class Prior:
         return self._evaluators[key]
 
     def is_smooth(self) -> bool:
-        """Say whether the prior is sure to have no kink."""
+        """Say whether the prior is sure to have no kink. Its corners do not count."""
+        if "smooth_elsewhere" in self.settings:
+            return bool(self.settings["smooth_elsewhere"])
         return isinstance(self.model, Model) and is_smooth(self.model, [low for low, _ in (self.box or {}).values()])
 
     def contents(self) -> tuple[dict[str, Any], container.Tensors]:

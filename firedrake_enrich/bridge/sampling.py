@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Sequence
-from typing import Protocol
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
 
 import firedrake as fd
 import numpy as np
@@ -25,6 +25,7 @@ class Evaluable(Protocol):
     """What the bridge needs of a prior."""
 
     device: torch.device
+    settings: dict[str, Any]
 
     def evaluator(self, dimension: int, requests: Sequence[Request]) -> Evaluator: ...
 
@@ -37,12 +38,29 @@ def check_nodal(space: WithGeometry, shape: tuple[int, ...]) -> None:
         raise ValueError(f"W must be a Lagrange space with values of shape {shape}, not one of {element}.")
 
 
-def node_points(mesh: fd.MeshGeometry, element: FiniteElement, device: torch.device) -> torch.Tensor:
-    """Return this rank's nodes of `element` as ``[node, axis]`` on `device`, sent there only once. Collective."""
-    known, key = _POINTS.setdefault(mesh, {}), (element, device)
+def _nudge(x: fd.Function) -> None:
+    mesh = x.function_space().mesh()
+    vertices, nodes = mesh.coordinates.dat.data_ro_with_halos, x.cell_node_map().values_with_halo
+    centres = vertices[mesh.coordinates.cell_node_map().values_with_halo].mean(1, keepdims=True)
+    extent = max(mesh.comm.allgather(abs(vertices - centres[:1, 0].sum(0)).max(initial=0)))
+    data = x.dat.data_with_halos
+    inward = centres - data[nodes]
+    data[nodes] += 1e-12 * extent * inward / (np.linalg.norm(inward, axis=2, keepdims=True) + 1e-12 * extent)
+
+
+def node_points(
+    mesh: fd.MeshGeometry, element: FiniteElement, device: torch.device, nudged: bool = False
+) -> torch.Tensor:
+    """Return this rank's nodes of `element` as ``[node, axis]`` on `device`, sent there only once. Collective.
+
+    `nudged` nodes are moved a hair into one of their cells, which tells the two faces of a crack apart.
+    """
+    known, key = _POINTS.setdefault(mesh, {}), (element, device, nudged)
     coordinates = mesh.coordinates.dat.data_ro.tobytes()
     if anywhere(mesh.comm, key not in known or known[key][0] != coordinates):
         x = fd.Function(fd.VectorFunctionSpace(mesh, element)).interpolate(fd.SpatialCoordinate(mesh))
+        if nudged:
+            _nudge(x)
         known[key] = coordinates, torch.tensor(x.dat.data_ro.reshape(-1, mesh.geometric_dimension), device=device)
         if len(known) > _POINT_SETS_PER_MESH:
             del known[next(iter(known))]
@@ -66,7 +84,7 @@ class Sampler:
     ) -> None:
         self.constants, self.requests, self.nodes = list(constants), list(requests), nodes
         self._comm = mesh.comm
-        self._points = node_points(mesh, element, prior.device)
+        self._points = node_points(mesh, element, prior.device, has_crack(prior.settings.get("corners", ())))
         if nodes is not None:
             self._points = self._points[torch.tensor(nodes, dtype=torch.long, device=prior.device)]
         with agreed(self._comm):
@@ -95,3 +113,8 @@ class Sampler:
         if result is not None:
             result[:] = self._ahead[row]
         return self._ahead[row]
+
+
+def has_crack(corners: Sequence[Mapping[str, Any]]) -> bool:
+    """Say whether a prior with these corners jumps across a crack."""
+    return any(corner["degrees"] > 359.999 for corner in corners)

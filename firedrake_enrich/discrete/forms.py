@@ -14,6 +14,8 @@ from ..problem.strong_form import integrate_by_parts
 from ..support.watch import subexpressions
 from .trial import Trial
 
+_DEGREE_AT_CORNERS = 48
+
 
 def _exact_degree(integral: ufl.Integral) -> float:
     """Return the degree that integrates an integrand exactly, if it plainly is a polynomial."""
@@ -29,14 +31,15 @@ def _exact_degree(integral: ufl.Integral) -> float:
     return estimate_total_polynomial_degree(integral.integrand())
 
 
-def with_quadrature(form: ufl.Form, degree: int, keep_stated: bool = False) -> ufl.Form:
-    """Integrate everything with one degree, or a lower one where that is exact."""
+def with_quadrature(form: ufl.Form, degree: int, keep_stated: bool = False, on_facets: int = 0) -> ufl.Form:
+    """Integrate everything with one degree, or a lower one where that is exact. `on_facets` may raise that of ds."""
     integrals = []
     for integral in expand_derivatives(form).integrals():
         own = stated_degree(integral) if keep_stated else fixed_degree(integral)
+        wanted = degree if integral.integral_type() == "cell" else max(degree, on_facets)
         if own is None and not keep_stated:  # a lumped or a custom rule may not have this degree
             integral = integral.reconstruct(metadata={})
-        integrals.append(with_degree(integral, int(min(degree, _exact_degree(integral))) if own is None else own))
+        integrals.append(with_degree(integral, int(min(wanted, _exact_degree(integral))) if own is None else own))
     return ufl.Form(integrals)
 
 
@@ -84,5 +87,10 @@ def enriched_forms(
     else:
         residual = at(weak, state)  # never at u = 0, where ln(u) or 1 / u would fail
     keep_stated = method.prior is None and method.quadrature_degree is None
-    forms, bound = bind([with_quadrature(form, degree, keep_stated) for form in (residual, jacobian)], lagrange)
+    # Next to a corner, the prior's small error in the flux is unbounded. Points on the boundary alone cost little.
+    singular = method.prior is not None and "corners" in method.prior.settings and problem.mesh.ufl_cell().is_simplex
+    on_facets = _DEGREE_AT_CORNERS if singular and not method.interpolated else 0
+    forms, bound = bind(
+        [with_quadrature(form, degree, keep_stated, on_facets) for form in (residual, jacobian)], lagrange
+    )
     return forms, fields + bound

@@ -9,12 +9,11 @@ from mpi4py import MPI
 
 from ..bridge.quadrature import stated_degree
 from ..bridge.sampling import Sampler
-from ..geometry.cells import cell_values, exponents, monomials
+from ..geometry.cells import cell_values, highest_part
 from ..geometry.sizes import MOST_POINTS, count_points
 from ..problem.parameters import assigned, corners, current
 from ..problem.problem import Problem
 from ..problem.stand_ins import outer_operators
-from ..support.internals import reference_nodes
 from ..support.parallel import anywhere
 from .discretisation import Discretisation
 from .options import Options
@@ -34,10 +33,8 @@ def rough_error(trial: Trial, state: State) -> float:
     """Guess the error of the correction, by extrapolating how much its highest degree contributes."""
     trial.load(state)
     mesh, degree = trial.space.mesh(), trial.space.ufl_element().degree()
-    powers = exponents(mesh.topological_dimension, degree - 1, mesh.ufl_cell().is_simplex)
-    lower, _ = np.linalg.qr(monomials(reference_nodes(trial.space), powers))
     values = cell_values(trial.correction)
-    highest = rms(mesh.comm, values - lower @ (lower.T @ values))
+    highest = rms(mesh.comm, highest_part(trial.correction))
     mean = mesh.comm.allreduce(values.sum((0, 1))) / mesh.comm.allreduce(values.shape[0] * values.shape[1])
     spread = rms(mesh.comm, values - mean)
     return 0.5 * highest * (highest / spread) ** (1 / degree) if spread else 0.0

@@ -47,3 +47,13 @@ class CellPolynomials:
     def gradient(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Return ``[point, component, reference axis]`` derivatives."""
         return np.stack([self(cells, points, axis) for axis in range(points.shape[1])], axis=2)
+
+
+def highest_part(function: fd.Function) -> np.ndarray:
+    """Return the `cell_values` that a polynomial of one degree less leaves unexplained. Collective."""
+    space = function.function_space()
+    mesh, degree = space.mesh(), space.ufl_element().degree()
+    powers = exponents(mesh.topological_dimension, degree - 1, mesh.ufl_cell().is_simplex)
+    lower, _ = np.linalg.qr(monomials(reference_nodes(space), powers))
+    values = cell_values(function)
+    return values - lower @ (lower.T @ values)

@@ -53,8 +53,8 @@ class Domain:
         self._first_cell = sum(mesh.comm.allgather(mesh.cell_set.size)[: mesh.comm.rank]) if whole else 0
         self._simplex = mesh.ufl_cell().is_simplex
         cell = as_fiat_cell(mesh.ufl_cell())
-        self._corners = np.array(cell.get_vertices())
-        self._facet_corners = self._corners[
+        self.reference_vertices = np.array(cell.get_vertices())
+        self._facet_corners = self.reference_vertices[
             np.array([v for _, v in sorted(cell.get_topology()[dimension - 1].items())])
         ]
         self.facets_per_cell = len(self._facet_corners)
@@ -74,7 +74,7 @@ class Domain:
 
     def _outward(self, corners: np.ndarray) -> np.ndarray:
         normal = np.linalg.svd(corners - corners[0])[2][-1]
-        return normal * np.sign(normal @ (corners[0] - self._corners.mean(0)))
+        return normal * np.sign(normal @ (corners[0] - self.reference_vertices.mean(0)))
 
     def _gather_facets(self, marker: int | None) -> np.ndarray:
         cells, local = exterior_facets(self.mesh, marker).T
@@ -115,12 +115,12 @@ class Domain:
 
     def cell_centres(self, cells: np.ndarray) -> Points:
         """Return the middle of the given cells."""
-        return self.at(cells, np.tile(self._corners.mean(0), (len(cells), 1)))
+        return self.at(cells, np.tile(self.reference_vertices.mean(0), (len(cells), 1)))
 
     def vertices(self) -> Points:
         """Return the corners of every cell, cell by cell."""
         cells = np.arange(self.cell_count)
-        return self.at(cells.repeat(len(self._corners)), np.tile(self._corners, (len(cells), 1)))
+        return self.at(cells.repeat(len(self.reference_vertices)), np.tile(self.reference_vertices, (len(cells), 1)))
 
     def _combinations(self, rng: np.random.Generator, n: int, corners: int) -> np.ndarray:
         """Draw weights of a simplex's or a box's corners that give a uniform point in it."""
@@ -134,7 +134,9 @@ class Domain:
 
     def in_cells(self, rng: np.random.Generator, cells: np.ndarray) -> Points:
         """Draw one point in each of the given cells."""
-        return self.at(cells, self._combinations(rng, len(cells), len(self._corners)) @ self._corners, rng)
+        return self.at(
+            cells, self._combinations(rng, len(cells), len(self.reference_vertices)) @ self.reference_vertices, rng
+        )
 
     def interior(self, rng: np.random.Generator, n: int) -> Points:
         """Draw points from the whole mesh."""
@@ -151,6 +153,10 @@ class Domain:
     def on_facets(self, rng: np.random.Generator, facets: np.ndarray) -> Points:
         """Draw one point on each of the given facets."""
         return self._on_facets(facets, self._combinations(rng, len(facets), self._facet_corners.shape[1]), rng)
+
+    def along_facets(self, facets: np.ndarray, t: np.ndarray, rng: np.random.Generator | None = None) -> Points:
+        """Return the points a share `t` of the way along the given facets of a plane mesh."""
+        return self._on_facets(facets, np.column_stack([1 - t, t]), rng)
 
     def facet_vertices(self, facets: np.ndarray) -> Points:
         """Return the corners of the given facets, facet by facet."""
@@ -186,7 +192,7 @@ class Domain:
 
     def locate(self, x: np.ndarray, mu: np.ndarray, cells: np.ndarray) -> Points:
         """Return points with their reference coordinates in the given cells, which they are in or near."""
-        reference = np.tile(self._corners.mean(0), (len(cells), 1))
+        reference = np.tile(self.reference_vertices.mean(0), (len(cells), 1))
         for _ in range(4):
             miss = x - self.coordinates(cells, reference)
             reference += np.linalg.solve(self.coordinates.gradient(cells, reference), miss[..., None])[..., 0]

@@ -3,6 +3,7 @@
 import weakref
 
 import firedrake as fd
+import numpy as np
 
 from ..support.internals import original_vertices
 from ..support.watch import Watch
@@ -12,10 +13,23 @@ from .spaces import space_like
 _PARENTS: weakref.WeakKeyDictionary[fd.MeshGeometry, tuple] = weakref.WeakKeyDictionary()
 
 
-def refine(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
-    """Halve every edge, keeping the markers and the shape of a moved or curved mesh. Collective."""
+def can_refine_locally(mesh: fd.MeshGeometry) -> bool:
+    """Say whether `refine` takes marks for this mesh."""
+    return mesh.ufl_cell().is_simplex and mesh.topological_dimension > 1
+
+
+def refine(mesh: fd.MeshGeometry, marks: np.ndarray | None = None) -> fd.MeshGeometry:
+    """Halve every edge, or those of each owned cell as often as `marks` say. Collective.
+
+    The markers are kept, and so is the shape of a moved or curved mesh.
+    """
     straight = fd.Mesh(original_vertices(mesh))
-    fine = fd.MeshHierarchy(straight, 1)[1]
+    if marks is None:
+        fine = fd.MeshHierarchy(straight, 1)[1]
+    else:
+        fine = straight.refine_marked_elements(
+            fd.Function(fd.FunctionSpace(straight, "DG", 0), val=marks.astype(float))
+        )
     shape = fd.Function(space_like(mesh.coordinates.function_space(), straight))
     shape.dat.data_wo[:] = mesh.coordinates.dat.data_ro
     refined = fd.Mesh(fd.Function(space_like(shape.function_space(), fine)).interpolate(shape))

@@ -65,6 +65,32 @@ def partial(root: Node, symbol: Symbol) -> Node:
     return _differentiate(root, lambda other: ONE if other == symbol else ZERO)
 
 
+def affine_parts(root: Node, kind: str) -> dict[Symbol | None, Node] | None:
+    """Return the factor of each input of a kind, and under None the rest, or None if `root` is not affine in them."""
+    parts: dict[Node, dict[Symbol | None, Node]] = {}
+    for node in ordered([root]):
+        varies = [arg in parts for arg in node.args]
+        if node.op == "leaf" and node.value.kind == kind:
+            parts[node] = {node.value: ONE}
+        elif any(varies):
+            *test, a, b = [parts.get(arg, {None: arg}) for arg in node.args * (1 + (len(varies) == 1))]
+            if node.op == "add" or (node.op == "where" and not varies[0]):
+                fixed = [condition[None] for condition in test]
+                parts[node] = {key: apply(node.op, *fixed, a.get(key, ZERO), b.get(key, ZERO)) for key in a | b}
+            elif node.op in ("mul", "div") and not varies[1]:
+                parts[node] = {key: apply(node.op, part, b[None]) for key, part in a.items()}
+            elif node.op == "mul" and not varies[0]:
+                parts[node] = {key: a[None] * part for key, part in b.items()}
+            else:
+                return None
+    return parts.get(root, {None: root})
+
+
+def _slopes(root: Node, kind: str, wanted: Sequence[Symbol]) -> list[Node]:
+    parts = affine_parts(root, kind)
+    return [partial(root, symbol) if parts is None else parts.get(symbol, ZERO) for symbol in wanted]
+
+
 def _along(root: Node, axis: int) -> Node:
     def rule(symbol: Symbol) -> Node:
         if symbol.kind in _SPATIAL_KINDS:
@@ -89,8 +115,9 @@ def collapse_laplacians(roots: Sequence[Node], kind: str, dimension: int) -> lis
     diagonal = [(i, i) for i in range(dimension)]
     if dimension == 1 or any(symbol.axes not in diagonal for symbol in used):
         return list(roots)
-    for entry in {symbol.entry for symbol in used}:
-        if any(len({partial(root, Symbol(kind, entry, axes)) for axes in diagonal}) > 1 for root in roots):
+    wanted = [Symbol(kind, entry, axes) for entry in sorted({symbol.entry for symbol in used}) for axes in diagonal]
+    for slopes in (_slopes(root, kind, wanted) for root in roots):
+        if any(len(set(slopes[i : i + dimension])) > 1 for i in range(0, len(slopes), dimension)):
             return list(roots)
     trace = {symbol: leaf(kind, symbol.entry, LAPLACIAN) if symbol.axes == (0, 0) else ZERO for symbol in used}
     return substitute(roots, trace.get)

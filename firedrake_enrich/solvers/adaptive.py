@@ -2,24 +2,28 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 
 from ..bridge.prior import Prior
-from ..geometry.refinement import refine
+from ..geometry.refinement import can_refine_locally, refine
 from ..problem.parameters import assigned
 from ..problem.problem import Problem
-from ..support.parallel import agreed
+from ..support.parallel import agreed, anywhere
 from .base import Solver
 from .estimate import SHRINK
-from .methods import AdditiveSolver
+from .methods import AdditiveSolver, StandardSolver
 from .solution import Solution
 from .sweeps import check_same, check_samples, check_values, shared_out
 
 _SAFETY = 2.5
+_MOST_LEVELS = 24
 _HIGHEST_DEGREE = {1: 4, 2: 4, 3: 3}
 _LEAST_SHRINK = 1e-7  # smaller cells would make a penalty cost digits
+_SQUARED_DROP, _MOST_HALVINGS = 8, 3
 _NEAR_ZERO = " An estimate above 1 suggests a solution near zero, or a bad prior. rescale=True copes with both."
 
 
@@ -39,19 +43,40 @@ class ToleranceError(RuntimeError):
         self.solution, self.estimate = solution, estimate
 
 
+@dataclass(eq=False)
+class _Level:
+    """A solver, and the `steps` that led to its space: None for a uniform one, or the bytes of this rank's marks."""
+
+    solver: Solver
+    steps: tuple[bytes | None, ...]
+    children: list["_Level"] = field(default_factory=list)
+
+
+def _marks(solution: Solution, excess: float) -> np.ndarray:
+    """Return how often to halve each cell, for an error that is too large by the factor `excess`."""
+    # The error of the gradient stays where it arises, while that of the values spreads from a corner over the part.
+    squares, comm = solution.squared_errors("H10")[0], solution.space.mesh().comm
+    ordered = np.sort(np.concatenate(comm.allgather(squares)))
+    # Leave the cells that together hold as much of the error as may remain.
+    kept = np.cumsum(ordered) <= ordered.sum() * np.clip(0.3 / excess, 1e-3, 0.1)
+    threshold = comm.bcast(max(ordered[min(kept.sum(), len(ordered) - 1)], np.finfo(float).tiny))
+    above = np.log(np.maximum(squares / threshold, 1)) / np.log(_SQUARED_DROP)
+    return np.where(squares >= min(threshold, ordered[-1]), np.clip(1 + above, 1, _MOST_HALVINGS), 0).astype(np.int8)
+
+
 class AdaptiveSolver:
     """The additive method on spaces that grow until the estimated error is under a tolerance.
 
-    It raises the degree up to 4 (3 in 3D), and then halves the edges. It accepts a solution once 2.5 times its
-    estimate is within the tolerance. Spaces, matrices and factors are kept for later instances. All methods are
-    collective.
+    It raises the degree up to 4 (3 in 3D), and then refines: triangles and tetrahedra where the error is, and other
+    cells everywhere. It accepts a solution once 2.5 times its estimate is within the tolerance. Spaces, matrices and
+    factors are kept for later instances. All methods are collective.
 
     Parameters
     ----------
     problem
         The problem, on the first space to try.
     prior
-        The prior.
+        The prior, or None for plain finite elements.
     tolerance
         The relative L2 error to reach.
     max_unknowns
@@ -65,7 +90,7 @@ class AdaptiveSolver:
     def __init__(
         self,
         problem: Problem,
-        prior: Prior,
+        prior: Prior | None,
         tolerance: float,
         *,
         max_unknowns: int = 200_000,
@@ -76,42 +101,60 @@ class AdaptiveSolver:
             raise ValueError(f"tolerance must be a positive, finite relative error, not {tolerance!r}.")
         self.problem, self.tolerance, self.max_unknowns = problem, tolerance, max_unknowns
         self._prior = prior
-        self._levels: list[Solver] = [AdditiveSolver(problem, prior, solver_parameters=solver_parameters, **options)]
+        if prior is None:
+            first: Solver = StandardSolver(problem, solver_parameters, **options)
+        else:
+            first = AdditiveSolver(problem, prior, solver_parameters=solver_parameters, **options)
+        self._first = first
+        self._path = [_Level(first, ())]
         self._start = 0
 
-    def _grow(self) -> bool:
-        """Add a level, unless it would pass the cap."""
-        first, last = self._levels[0], self._levels[-1].problem
-        dimension, degree = last.mesh.topological_dimension, last.degree
-        mesh: fd.MeshGeometry = last.mesh
+    def _finer(self, level: _Level, marks: np.ndarray | None) -> _Level | None:
+        """Return the level after another, unless it would pass the cap."""
+        step, last = None if marks is None else marks.tobytes(), level.solver.problem
+        for child in level.children:
+            if not anywhere(last.mesh.comm, child.steps[-1] != step):
+                return child
+        mesh, dimension, degree = last.mesh, last.mesh.topological_dimension, last.degree
         if degree < _HIGHEST_DEGREE[dimension]:
             degree += 1
-        elif last.space.dim() * 2 ** (dimension - 1) > self.max_unknowns:
-            return False
+        elif len(level.steps) >= _MOST_LEVELS or (
+            marks is None and last.space.dim() * 2 ** (dimension - 1) > self.max_unknowns
+        ):
+            return None
         else:
-            mesh = refine(mesh)
-        problem = self.problem.restated(mesh, degree, max(SHRINK ** len(self._levels), _LEAST_SHRINK))
+            mesh = refine(mesh, marks)
+        problem = self.problem.restated(mesh, degree, max(SHRINK ** (len(level.steps) + 1), _LEAST_SHRINK))
         if problem.space.dim() > self.max_unknowns:
-            return False
-        self._levels.append(Solver(problem, first.method, first.options))
-        return True
+            return None
+        level.children.append(_Level(Solver(problem, self._first.method, self._first.options), (*level.steps, step)))
+        return level.children[-1]
 
-    def _search(self) -> tuple[int, Solution, float]:
+    def _grow(self, solution: Solution, estimate: float) -> bool:
+        """Add a level after the last, which gave `solution`, unless it would pass the cap."""
+        last = self._path[-1].solver.problem
+        local = can_refine_locally(last.mesh) and last.degree >= _HIGHEST_DEGREE[last.mesh.topological_dimension]
+        with assigned(self.problem.parameters, solution.parameters):
+            marks = _marks(solution, _SAFETY * estimate / self.tolerance) if local else None
+            if level := self._finer(self._path[-1], marks):
+                self._path.append(level)
+        return level is not None
+
+    def _search(self) -> tuple[_Level, Solution, float]:
         """Return the first level that meets the tolerance, or else the best, with its solution and estimate."""
-        level, best, comm = self._start, None, self.problem.mesh.comm
-        while level < len(self._levels) or self._grow():
-            solution = self._levels[level].solve_present()
-            _, estimate = solution.squared_errors("L2")
-            estimate = comm.bcast(estimate)
+        number, best, comm = self._start, None, self.problem.mesh.comm
+        while True:
+            solution = self._path[number].solver.solve_present()
+            estimate = comm.bcast(solution.squared_errors("L2")[1])
             if _SAFETY * estimate <= self.tolerance:
                 # Start lower next time if this was easy, so that one hard instance does not slow a whole sweep.
-                self._start = max(0, level - (30 * _SAFETY * estimate <= self.tolerance))
-                return level, solution, estimate
+                self._start = max(0, number - (30 * _SAFETY * estimate <= self.tolerance))
+                return self._path[number], solution, estimate
             if best is None or estimate < best[2]:
-                best = level, solution, estimate
-            level += 1
-        assert best is not None
-        return best
+                best = self._path[number], solution, estimate
+            number += 1
+            if number == len(self._path) and not self._grow(solution, estimate):
+                return best
 
     def _accepted(self, solution: Solution, estimate: float, cause: str, data_limit: tuple[float, str]) -> Solution:
         if data_limit[0] > self.tolerance / _SAFETY:
@@ -138,7 +181,7 @@ class AdaptiveSolver:
             with assigned(self.problem.parameters, instance):
                 level, solution, estimate = self._search()
             results.append(
-                (level, solution.state, estimate, solution.hidden_cause("L2", estimate), solution.data_limit)
+                (level.steps, solution.state, estimate, solution.hidden_cause("L2", estimate), solution.data_limit)
             )
         return results
 
@@ -184,12 +227,18 @@ class AdaptiveSolver:
                 with assigned(self.problem.parameters, instance):
                     solutions.append(self._solve())
             return solutions
-        results = shared_out(ensemble, instances, self._solve_share)
-        for level in sorted({level for level, *_ in results}):
-            with agreed(ensemble.global_comm):
-                while len(self._levels) <= level:
-                    if not self._grow():
-                        raise ValueError("Each member needs the same max_unknowns.")
-                self._levels[level].follow_changes()
-            check_same(ensemble, self._levels[level].problem)
-        return [self._accepted(Solution(self._levels[level], state), *verdict) for level, state, *verdict in results]
+        for steps, state, *verdict in shared_out(ensemble, instances, self._solve_share):
+            solutions.append(self._accepted(Solution(self._solver_after(steps, ensemble), state), *verdict))
+        return solutions
+
+    def _solver_after(self, steps: tuple[bytes | None, ...], ensemble: fd.Ensemble) -> Solver:
+        """Return the solver on the space that another member has reached."""
+        level = self._path[0]
+        with agreed(ensemble.global_comm):
+            for step in steps:
+                if not (finer := self._finer(level, None if step is None else np.frombuffer(step, np.int8))):
+                    raise ValueError("Each member needs the same max_unknowns.")
+                level = finer
+            level.solver.follow_changes()
+        check_same(ensemble, level.solver.problem)
+        return level.solver

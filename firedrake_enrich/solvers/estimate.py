@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
 import firedrake as fd
 import numpy as np
 
+from ..bridge.prior import Prior
 from ..discrete.layers import Layers
 from ..discrete.trial import Method, State
 from ..problem import mesh_terms
@@ -26,12 +28,19 @@ def reference_setting(problem: Problem, method: Method, quadrature_degree: int) 
     """Return the problem and method that a solution is compared with. They share none of its doubtful choices."""
     mesh_terms.check_second_derivatives(problem.jacobian, problem.unknown)
     finer = problem.restated(problem.mesh, problem.degree + 2, SHRINK)
-    strong = method.strong and method.prior is not None and method.prior.is_smooth() and not Layers(problem).possible
+    strong = method.strong and method.prior is not None and method.prior.is_smooth()
+    # No ordinary rule integrates the weak source at a corner, so there the finer solver's own test has to decide.
+    strong = strong and ("corners" in cast(Prior, method.prior).settings or not Layers(problem).possible)
     # The weak source needs more points than the strong one.
     extra = 4 + (method.strong and not strong) * (4 if problem.mesh.topological_dimension == 3 else 6)
     degree = max(quadrature_degree + extra, 2 * finer.degree + 2)
     return finer, replace(
-        method, strong=strong, quadrature_degree=degree, interpolated=False, interpolation_degree=None
+        method,
+        strong=strong,
+        source_stated=False,
+        quadrature_degree=degree,
+        interpolated=False,
+        interpolation_degree=None,
     )
 
 

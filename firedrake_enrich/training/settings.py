@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 
 from ..bridge.prior import Prior
@@ -32,6 +33,7 @@ class Settings:
     data: Data | None
     points: int | None
     start: Prior | None
+    corners: bool
 
     def check(self, problem: Problem) -> None:
         """Raise on a bad setting, and fill in the defaults. Collective."""
@@ -54,6 +56,7 @@ class Settings:
             "problem": (problem, Problem, "a Problem"),
             "network": (self.network, MLP | torch.nn.Module | None, "an MLP or a torch.nn.Module"),
             "data": (self.data, Data | None, "a Data, for example Data.from_csv(path, problem)"),
+            "corners": (self.corners, bool | np.bool_, "True or False"),
             "start": (self.start, Prior | None, "a Prior, for example Prior.load(path)"),
         }
         for name, (value, kind, description) in expected.items():

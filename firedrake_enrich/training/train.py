@@ -1,12 +1,14 @@
 """`train`: from a problem to a prior."""
 
 import dataclasses
+import functools
 import os
 import time
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
+import numpy as np
 import torch
 from ufl.core.expr import Expr
 
@@ -16,15 +18,17 @@ from ..bridge.prior import Prior
 from ..geometry.domain import Points
 from ..prior.graph import to_json
 from ..prior.model import Model
+from ..prior.smoothness import is_smooth
 from ..problem.boundary import lies_on_boundary, owned_nodes
 from ..problem.mesh_terms import check_second_derivatives
 from ..problem.parameters import bounds
 from ..problem.problem import Problem
 from ..support.parallel import agreed
+from .ansatz.corners import find_corners
 from .ansatz.hints import Hints, with_exact_data
 from .ansatz.network import MLP
 from .ansatz.pilot import Snapshot, as_points, take_snapshots
-from .ansatz.scales import Scales, fit_scales
+from .ansatz.scales import Scales, away_from, fit_scales
 from .ansatz.start_point import INHERITED, continued_model, inherited_hints, new_model
 from .data.known import Data, within_mesh
 from .losses.objective import Objective
@@ -34,6 +38,8 @@ from .optimizers.first_order import Adam, FirstOrder
 from .optimizers.gauss_newton import LevenbergMarquardt, unsuited
 from .optimizers.loop import Budget, Optimizer, Run
 from .settings import Settings
+
+_OF_CORNERS = ("corners", "smooth_elsewhere")
 
 
 def train(
@@ -47,6 +53,7 @@ def train(
     robin_level_set: Expr | None = None,
     interface: Expr | Sequence[Expr] | None = None,
     features: Sequence[Expr] = (),
+    corners: bool = True,
     scale: Expr | float | None = None,
     network: MLP | torch.nn.Module | None = None,
     optimizer: str | Adam | None = None,
@@ -84,6 +91,10 @@ def train(
         jump of the flux to the loss. By default flat interfaces are found from the mesh; ``()`` means none.
     features
         Further inputs for the network, as expressions of the coordinates and the parameters.
+    corners
+        Whether to find the corners of a scalar plane problem, and give the prior their singular functions. They are
+        listed in ``prior.settings["corners"]``, and above the progress bar. A level set or your own module rules
+        them out.
     scale
         The expected size of the solution's variation. By default a few coarse finite element solves estimate it.
     network
@@ -115,7 +126,7 @@ def train(
     began = time.perf_counter()
     form = {"level_set": level_set, "lifting": lifting, "robin_level_set": robin_level_set, "scale": scale}
     form |= {"interface": interface, "features": features or None}
-    settings = Settings(seconds, iterations, seed, form, network, optimizer, weights, data, points, start)
+    settings = Settings(seconds, iterations, seed, form, network, optimizer, weights, data, points, start, corners)
     settings.check(problem)
     comm, device = problem.mesh.comm, choose_device(device)
 
@@ -127,10 +138,10 @@ def train(
     known = known and within_mesh(known, problem, equations.domain)
 
     snapshots = [] if saved else take_snapshots(problem, equations.domain)
-    model, scales = _ansatz(equations, hints, snapshots, settings, saved, device)
+    model, scales, found = _ansatz(equations, hints, snapshots, settings, saved, device)
 
     exact_dirichlet = bool(hints.level_set or (start and start.settings.get("exact_dirichlet")))
-    losses = Losses(equations, model.outputs, scales)
+    losses = Losses(equations, model.outputs, scales, found.get("corners", []))
     objective = Objective(equations, losses.all(settings.weights, exact_dirichlet, hints, known), model, settings.seed)
 
     with share_of_cores(comm):
@@ -141,10 +152,8 @@ def train(
         stepper = _optimizer(objective, model, settings, recipe)
 
         first = Prior(model, device)
-        first.box, first.settings = (
-            bounds(problem.parameters),
-            _record(settings, recipe, hints, scales, exact_dirichlet),
-        )
+        first.box = bounds(problem.parameters)
+        first.settings = _record(settings, recipe, hints, scales, exact_dirichlet) | found
         run = Run(first, objective, stepper, identity)
         if saved:
             run.resume(saved)
@@ -158,7 +167,9 @@ def _strong_form(problem: Problem) -> Equations:
 
 
 def _identity(equations: Equations, hints: Hints, known: Points | None, settings: Settings) -> dict[str, Any]:
-    choices = {name: getattr(settings, name) for name in ("seed", "weights", "points")}
+    choices = {name: getattr(settings, name) for name in ("seed", "weights", "points")} | {
+        "corners": bool(settings.corners)
+    }
     return identify(equations, hints, known, settings.network, settings.optimizer, **choices)
 
 
@@ -169,18 +180,37 @@ def _ansatz(
     settings: Settings,
     saved: Checkpoint | None,
     device: torch.device,
-) -> tuple[Model, Scales]:
-    """Return the model to start from, with the same weights on every rank, and the solution's scales."""
+) -> tuple[Model, Scales, dict[str, Any]]:
+    """Return the first model, the same on every rank, with the solution's scales and the settings on corners."""
+    earlier = saved.best if saved else settings.start
+    found = {key: earlier.settings[key] for key in _OF_CORNERS if key in earlier.settings} if earlier else {}
     if saved:
-        return cast(Model, saved.best.model), Scales(**saved.best.settings["scales"])
-    comm = equations.problem.mesh.comm
-    scales = comm.bcast(with_exact_data(equations, hints, fit_scales(snapshots, equations), snapshots))
+        return cast(Model, saved.best.model), Scales(**saved.best.settings["scales"]), found
+    comm, corners, scales = equations.problem.mesh.comm, [], fit_scales(snapshots, equations)
+    if settings.corners and not (earlier or settings.module or hints.level_set or hints.robin_level_set):
+        corners = find_corners(equations, scales, snapshots)
+        found = {"corners": [corner.record() for corner in corners]} if corners else {}
+    if found and snapshots:
+        places = np.array([record["x"] for record in found["corners"]])
+        scales = fit_scales(away_from(places, snapshots, equations.domain), equations)
+    scales = comm.bcast(with_exact_data(equations, hints, scales, snapshots))
     with agreed(comm):
         if settings.start is None:
-            model = new_model(equations, hints, scales, settings.network, settings.seed, settings.planned_seconds)
+            build = functools.partial(
+                new_model,
+                equations,
+                hints,
+                scales,
+                network=settings.network,
+                seed=settings.seed,
+                seconds=settings.planned_seconds,
+            )
+            model = build(corners)
+            if corners:
+                found["smooth_elsewhere"] = is_smooth(build([]), equations.domain.box[:, 0].tolist())
         else:
             model = continued_model(equations, settings.start, scales)
-    return dataclasses.replace(model, weights=comm.bcast(model.weights.cpu()).to(device)), scales
+    return dataclasses.replace(model, weights=comm.bcast(model.weights.cpu()).to(device)), scales, found
 
 
 def _adam_recipe(objective: Objective, model: Model, settings: Settings, saved: Checkpoint | None) -> Adam | None:

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 import firedrake_enrich as fe
 from firedrake_enrich.bridge.translation import translate
-from firedrake_enrich.prior.calculus import spatial
-from firedrake_enrich.prior.graph import Program, from_json, leaf, to_json
+from firedrake_enrich.prior.calculus import affine_parts, partial, spatial
+from firedrake_enrich.prior.graph import Program, apply, constant, from_json, leaf, substitute, to_json
 
 X = SpatialCoordinate(box("triangle", 1))
 POINT = (0.31, 0.77)
@@ -81,3 +81,15 @@ def test_an_untranslatable_operator_is_refused_by_name():
     problem = fe.Problem(u * v * dx == ufl.bessel_J(1, SpatialCoordinate(V.mesh())[0]) * v * dx)
     with pytest.raises(ValueError, match="BesselJ"):
         fe.train(problem)
+
+
+def test_the_parts_of_an_affine_graph_are_its_derivatives():
+    x, first, second = leaf("x"), leaf("w", 0), leaf("w", 1, (0,))
+    root = apply("where", apply("lt", x, 0.5), x * (first + 3) / (x + 1), second * apply("sin", x) - first) + x
+    parts = affine_parts(root, "w")
+    for value in (0.2, 0.7):
+        expected = [*(partial(root, w.value) for w in (first, second)), root]
+        found = [parts[first.value], parts[second.value], parts[None]]
+        values = substitute(expected + found, lambda symbol, value=value: constant(value * (symbol.kind == "x")))
+        assert [node.value for node in values[3:]] == pytest.approx([node.value for node in values[:3]])
+    assert all(affine_parts(node, "w") is None for node in (first * second, 1 / first, apply("sin", first)))

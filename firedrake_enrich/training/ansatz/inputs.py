@@ -4,13 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...bridge.equations import Equations
+from ...bridge.equations import Equations, is_closed
 from ...geometry.domain import Domain
 from ...geometry.holes import round_holes
-from ...prior.graph import Node, apply, leaf
+from ...prior.calculus import spatial
+from ...prior.graph import ONE, ZERO, Node, apply, leaf, ordered, substitute, symbols
 from .scales import normalised_parameters
 
 _MOST_HOLES = 6
+_MOST_BELLS = 4
 
 
 def hole_features(domain: Domain) -> list[Node]:
@@ -24,6 +26,34 @@ def hole_features(domain: Domain) -> list[Node]:
         square = x * x + y * y
         features += [apply("log", square), x / square, y / square]
     return features
+
+
+def bell_features(equations: Equations) -> list[Node]:
+    """Return ``log(1 + q)`` for each factor ``exp(-q)`` of a source, as a Gaussian has, unless there are many.
+
+    The potential of such a source is a gentle function of it, wherever the source moves and however narrow it is.
+    """
+    points, features = equations.domain.interior(np.random.default_rng(0), 4000), []
+    for node in ordered(equations.source):
+        if node.op == "exp" and is_closed([node]) and symbols([node], "x"):
+            exponent = equations.evaluate(node.args, points)
+            if exponent.max() <= 0 and exponent.min() < -2:
+                features.append(apply("log", 1 - node.args[0]))
+    return features if len(features) <= _MOST_BELLS else []
+
+
+def source_wave_numbers(equations: Equations) -> np.ndarray:
+    """Return how fast the sources that are given by a formula vary along each axis."""
+    domain = equations.domain
+    sources = [
+        s for s in substitute(equations.source, lambda s: ZERO if s.kind == "u" else None) if not symbols([s], "field")
+    ]
+    jets = [
+        spatial(source, axes) for source in sources or [ONE] for axes in [(), *((i,) for i in range(domain.dimension))]
+    ]
+    values = np.nan_to_num(equations.evaluate(jets, domain.interior(np.random.default_rng(0), 2000)))
+    size, *slopes = np.sqrt(np.mean(values.reshape(-1, 1 + domain.dimension) ** 2, axis=0))
+    return np.array(slopes) / (size or 1)
 
 
 def network_inputs(equations: Equations, features: Sequence[Node], fourier_features: int) -> list[Node]:

@@ -42,6 +42,12 @@ def default_layers(inputs: int, outputs: int, seconds: float) -> list[int]:
     return [int(np.clip(2 * round(width / 2), 10, 32))] * 3
 
 
+def layers_beside_corners(inputs: int, seconds: float) -> list[int]:
+    """Choose the network of a prior with singular terms. Its many outputs need no width, but more inputs need depth."""
+    depth = 3 if inputs < 4 else 4
+    return [int(np.clip(round((21 - depth) * (seconds / 60) ** (1 / 7)), 12, 30))] * depth
+
+
 def initial_weights(network: Perceptron, input_scales: np.ndarray, rng: np.random.Generator) -> torch.Tensor:
     """Give the first layer the solution's frequencies, and keep the later ones nearly linear."""
     weights = torch.zeros(network.weight_count, dtype=torch.float64, device="cpu")

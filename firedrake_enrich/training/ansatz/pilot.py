@@ -1,13 +1,14 @@
 """A few cheap finite element solves, which make training independent of units with no tuning."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
 
 from ...discrete.weight import extremes
-from ...geometry.cells import CellPolynomials
+from ...geometry.cells import CellPolynomials, highest_part
 from ...geometry.domain import Domain, Points
 from ...problem.parameters import assigned
 from ...problem.problem import Problem
@@ -24,6 +25,7 @@ class Snapshot:
     values: np.ndarray
     gradients: np.ndarray
     hessians: np.ndarray
+    solution: CellPolynomials
 
 
 def take_snapshots(problem: Problem, domain: Domain) -> list[Snapshot]:
@@ -44,32 +46,53 @@ def take_snapshots(problem: Problem, domain: Domain) -> list[Snapshot]:
     return _snapshots(restarted, domain)
 
 
-def _snapshots(problem: Problem, domain: Domain) -> list[Snapshot]:
-    dimension, rng = domain.dimension, np.random.default_rng(0)
-    vertices = domain.cell_count / ({1: 1, 2: 2, 3: 6}[dimension] if problem.mesh.ufl_cell().is_simplex else 1)
+def _size(domain: Domain) -> tuple[float, int]:
+    """Return about how many vertices the mesh has, and the degree that makes a solve cheap but accurate."""
+    dimension = domain.dimension
+    vertices = domain.cell_count / ({1: 1, 2: 2, 3: 6}[dimension] if domain.mesh.ufl_cell().is_simplex else 1)
     degree = int(np.clip(round((_UNKNOWNS[dimension] / vertices) ** (1 / dimension)), 2, 4 if dimension == 3 else 6))
-    degree = 1 if vertices * 2**dimension > 20 * _UNKNOWNS[dimension] else degree
+    return vertices, 1 if vertices * 2**dimension > 20 * _UNKNOWNS[dimension] else degree
+
+
+def _solutions(problem: Problem, degree: int, instances: np.ndarray) -> Iterator[tuple[np.ndarray, fd.Function]]:
+    """Yield parameter values with their solution, skipping any at which the solve fails."""
+    try:
+        finer = problem.restated(problem.mesh, degree, min(1, problem.degree / degree) ** 2)
+        solver = plain_solver(finer, quadrature_degree=2 * degree + 2)
+    except ValueError:
+        return
+    for values in instances:
+        try:
+            with assigned(problem.parameters, dict(zip(problem.parameters, values))):
+                solution = solver.solve().correction
+        except (fd.ConvergenceError, ValueError):
+            continue
+        yield values, solution
+
+
+def highest_derivatives(problem: Problem, domain: Domain) -> list[np.ndarray]:
+    """Return the size in each cell of the highest derivatives of a few solutions, if those are cheap. Collective."""
+    vertices, degree = _size(domain)
+    degree, sizes = max(degree, 4), []
+    instances = domain.parameters(np.random.default_rng(0), 3 if len(domain.box) else 1)
+    for _, u in _solutions(problem, degree, instances) if vertices <= _UNKNOWNS[domain.dimension] else ():
+        highest = np.concatenate(problem.mesh.comm.allgather(abs(highest_part(u)).max((1, 2), initial=0)))
+        sizes.append(highest / domain.volumes ** (degree / domain.dimension))
+    return sizes
+
+
+def _snapshots(problem: Problem, domain: Domain) -> list[Snapshot]:
+    dimension, rng, (vertices, degree) = domain.dimension, np.random.default_rng(0), _size(domain)
     count = int(np.clip(1e5 // (vertices * degree**dimension), 1, 8 + 6 * len(domain.box))) if len(domain.box) else 1
     points, snapshots = domain.interior(rng, 3000), []
     inverse = np.linalg.inv(domain.coordinates.gradient(points.cells, points.reference))
-    try:
-        solver = plain_solver(
-            problem.restated(problem.mesh, degree, min(1, problem.degree / degree) ** 2),
-            quadrature_degree=2 * degree + 2,
-        )
-    except ValueError:
-        return []
-    for values in domain.parameters(rng, count):
-        try:
-            with assigned(problem.parameters, dict(zip(problem.parameters, values))):
-                u = CellPolynomials(solver.solve().correction)
-        except (fd.ConvergenceError, ValueError):
-            continue
+    for values, solution in _solutions(problem, degree, domain.parameters(rng, count)):
+        u = CellPolynomials(solution)
         gradients = u.gradient(points.cells, points.reference) @ inverse
         steps = [u.gradient(points.cells, points.reference + 1e-4 * e) @ inverse - gradients for e in np.eye(dimension)]
         hessians = np.stack(steps, 3) / 1e-4 @ inverse[:, None]
         here = Points(points.x, np.tile(values, (len(points.x), 1)))
-        snapshots.append(Snapshot(here, u(points.cells, points.reference), gradients, hessians))
+        snapshots.append(Snapshot(here, u(points.cells, points.reference), gradients, hessians, u))
     return snapshots
 
 

@@ -1,13 +1,14 @@
 """The solution's size, level and length scales, fitted over the parameters to the pilot solves."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ...bridge.equations import Equations
 from ...geometry.domain import Domain, Points
+from ...geometry.grading import REACH
 from ...prior.graph import ZERO, Node, apply, constant, leaf, total
 from .pilot import Snapshot
 
@@ -125,3 +126,15 @@ def fit_scales(snapshots: list[Snapshot], equations: Equations) -> Scales:
     axis_frequency = np.exp(_rounded(np.log(along).mean(0))).tolist()
     log_size, log_frequency = (fit_logarithm(values, snapshots, equations) for values in (sizes, frequency))
     return Scales(log_size, log_frequency, offset, axis_frequency)
+
+
+def away_from(corners: np.ndarray, snapshots: list[Snapshot], domain: Domain) -> list[Snapshot]:
+    """Fade the derivatives out near corners, since singular terms spare the network those."""
+    faded = []
+    for snapshot in snapshots:
+        distance = np.linalg.norm(snapshot.points.x[:, None] - corners, axis=2).min(1)
+        fade = (distance / np.hypot(distance, REACH * domain.size))[:, None, None]
+        faded.append(
+            replace(snapshot, gradients=snapshot.gradients * fade, hessians=snapshot.hessians * fade[..., None] ** 2)
+        )
+    return faded

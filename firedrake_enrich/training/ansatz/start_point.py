@@ -12,15 +12,17 @@ from ...prior.graph import ONE, Node, from_json, leaf, substitute
 from ...prior.model import Model
 from ...prior.networks import ModuleNetwork, Perceptron
 from ...problem.problem import Problem
+from .corners import Corner
 from .form import terms_for
 from .hints import Hints
-from .inputs import hole_features, network_inputs
+from .inputs import bell_features, hole_features, network_inputs, source_wave_numbers
 from .level_set import meets_data
-from .network import MLP, default_layers, initial_weights
+from .network import MLP, default_layers, initial_weights, layers_beside_corners
 from .scales import Scales
 from .terms import compose, output_count
 
 INHERITED = ("interface", "robin_level_set")
+_SLOW_START = 0.12
 
 
 def _module_model(equations: Equations, module: torch.nn.Module, outputs: Sequence[Node]) -> Model:
@@ -44,21 +46,37 @@ def _module_model(equations: Equations, module: torch.nn.Module, outputs: Sequen
 
 
 def new_model(
-    equations: Equations, hints: Hints, scales: Scales, network: MLP | torch.nn.Module, seed: int, seconds: float
+    equations: Equations,
+    hints: Hints,
+    scales: Scales,
+    corners: Sequence[Corner],
+    network: MLP | torch.nn.Module,
+    seed: int,
+    seconds: float,
 ) -> Model:
     """Return an untrained model."""
-    domain, outputs = equations.domain, compose(terms_for(equations, hints, scales), equations.components)
+    domain, outputs = equations.domain, compose(terms_for(equations, hints, scales, corners), equations.components)
     if isinstance(network, torch.nn.Module):
         if hints.features:
             raise ValueError("features are inputs of the library's own MLP. Compute them inside your module.")
         return _module_model(equations, network, outputs)
     holes = hole_features(domain)
-    inputs = network_inputs(equations, hints.features + holes, network.fourier_features)
+    bells = bell_features(equations) if corners and not hints.features else []
+    inputs = network_inputs(equations, hints.features + holes + bells, network.fourier_features)
     plain_inputs, count = domain.dimension + len(domain.box), output_count(outputs)
-    layers = default_layers(plain_inputs, count, seconds) if network.layers is None else network.layers
+    layers = (
+        layers_beside_corners(plain_inputs + len(bells), seconds)
+        if corners
+        else default_layers(plain_inputs, count, seconds)
+    )
+    layers = layers if network.layers is None else network.layers
     perceptron = Perceptron((len(inputs), *map(int, layers), count), network.activation)
     rng = np.random.default_rng(seed)
     waves = np.array(scales.axis_frequency) * (domain.high - domain.low) / 2
+    if corners:
+        # The singular functions bring the solution's shape, and their factors vary far more slowly.
+        driven = 0 if bells else source_wave_numbers(equations) / np.array(scales.axis_frequency)
+        waves = waves * np.clip(driven, _SLOW_START, 1)
     input_scales = np.ones(len(inputs))
     input_scales[domain.dimension : plain_inputs] = 0.6
     input_scales[: domain.dimension] = 1.3 * waves

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -11,8 +12,8 @@ from mpi4py import MPI
 
 from ...bridge.equations import Equations
 from ...geometry.domain import Points
-from ...prior.calculus import partial
-from ...prior.graph import Node, Program, Symbol, symbols
+from ...prior.calculus import affine_parts, partial
+from ...prior.graph import ZERO, Node, Program, Symbol, symbols
 from ...prior.kernel import fast_forward
 from ...prior.model import Model, Plan
 from ...prior.networks import Perceptron
@@ -25,13 +26,18 @@ _CHUNK = 1024  # points whose jets stay in the cache
 
 @dataclass
 class Part:
-    """One term at some points, with all that does not depend on the weights computed."""
+    """One term at some points, with all that does not depend on the weights computed.
+
+    Rows that are `affine` in the network's outputs are kept as their ``[row, point]`` values at zero and their
+    ``[row, channel, point, output]`` slopes.
+    """
 
     term: CompiledTerm
     inputs: Prepared
     outputs: Prepared
     weights: torch.Tensor
     jet: torch.Tensor | None
+    affine: tuple[torch.Tensor, torch.Tensor] | None = None
 
     def select(self, which: torch.Tensor | slice, factor: torch.Tensor | float = 1.0) -> Part:
         """Return the part at some of the points, with their weights multiplied by `factor`."""
@@ -40,7 +46,8 @@ class Part:
             return {node: value[which] if value.ndim else value for node, value in values.items()}
 
         jet = None if self.jet is None else self.jet[:, which]
-        return Part(self.term, cut(self.inputs), cut(self.outputs), self.weights[which] * factor, jet)
+        affine = self.affine and (self.affine[0][:, which], self.affine[1][:, :, which])
+        return Part(self.term, cut(self.inputs), cut(self.outputs), self.weights[which] * factor, jet, affine)
 
     def chunks(self) -> Iterator[Part]:
         return (self.select(slice(start, start + _CHUNK)) for start in range(0, len(self.weights), _CHUNK))
@@ -51,16 +58,25 @@ class CompiledTerm:
 
     def __init__(self, term: Loss, model: Model) -> None:
         self.source, self.plan = term, Plan(model, term.rows)
-        self.row_count = len(term.rows)
+        self.row_count, self._output_count = len(term.rows), 1 + max(s.entry for s in symbols(model.outputs, "w"))
         self._symbols = symbols(self.plan.roots, "w")
-        slopes = [partial(row, symbol) for row in self.plan.roots for symbol in self._symbols]
         self._rows = Program(self.plan.roots, ("w",))
-        self._rows_and_slopes = Program(self.plan.roots + slopes, ("w",))
+        parts = [part for row in self.plan.roots if (part := affine_parts(row, "w")) is not None]
+        self._is_affine = len(parts) == self.row_count
+        if self._is_affine:
+            slopes = [part.get(symbol, ZERO) for part in parts for symbol in self._symbols]
+            self._rows_and_slopes = Program([part.get(None, ZERO) for part in parts] + slopes)
+        else:
+            slopes = [partial(row, symbol) for row in self.plan.roots for symbol in self._symbols]
+            self._rows_and_slopes = Program(self.plan.roots + slopes, ("w",))
         self._inputs = Program(self.plan.input_jets, ("theta",))
         self._thetas = len(model.weights) - model.network.weight_count
 
     def prepare(self, read: Callable[[Symbol], torch.Tensor], weights: torch.Tensor) -> Part:
         part = Part(self, self._inputs.prepare(read), self._rows_and_slopes.prepare(read), weights, None)
+        if self._is_affine:
+            part.affine = self._arranged(self._rows_and_slopes.finish(part.outputs, read, weights))
+            part.outputs = {}
         if not self._thetas:
             part.jet, part.inputs = self._jet(part, weights[:0]), {}
         return part
@@ -78,16 +94,34 @@ class CompiledTerm:
             w = fast_forward(network, model.weights, jet, channels)
         else:
             w = network.forward(model.weights, jet, channels)
+        return self.rows(part, w)
+
+    def rows(self, part: Part, w: torch.Tensor) -> torch.Tensor:
+        """Return the weighted residuals for the network's output jet."""
+        if part.affine:
+            return self._affine_rows(part.affine, w) * part.weights
         return torch.stack(self._rows.finish(part.outputs, self.plan.reader(w), part.weights)) * part.weights
+
+    @staticmethod
+    def _affine_rows(affine: tuple[torch.Tensor, torch.Tensor], w: torch.Tensor) -> torch.Tensor:
+        at_zero, slopes = affine
+        return at_zero + (slopes * w).sum(1).sum(2)
+
+    def _arranged(self, columns: list[torch.Tensor]) -> tuple[torch.Tensor, torch.Tensor]:
+        """Split the results of the program into rows, and their ``[row, channel, point, output]`` slopes."""
+        rows, slopes = torch.stack(columns[: self.row_count]), columns[self.row_count :]
+        arranged = rows.new_zeros(self.row_count, len(self.plan.channels), self._output_count, rows.shape[1])
+        for (row, symbol), slope in zip(itertools.product(range(self.row_count), self._symbols), slopes):
+            arranged[row, self.plan.channels.index(symbol.axes), symbol.entry] = slope
+        return rows, arranged.transpose(2, 3).contiguous()
 
     def _seeds(self, part: Part, w: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         """Return the residuals, and their ``[row, channel, point, output]`` derivatives by the network's outputs."""
-        values = torch.stack(self._rows_and_slopes.finish(part.outputs, self.plan.reader(w), part.weights))
-        residual, slopes = (values * part.weights).split([self.row_count, self.row_count * len(self._symbols)])
-        seeds = w.new_zeros(self.row_count, *w.shape)
-        for symbol, slope in zip(self._symbols, slopes.unflatten(0, (self.row_count, -1)).unbind(1)):
-            seeds[:, self.plan.channels.index(symbol.axes), :, symbol.entry] = slope
-        return residual, seeds
+        if part.affine:
+            rows, slopes = self._affine_rows(part.affine, w), part.affine[1]
+        else:
+            rows, slopes = self._arranged(self._rows_and_slopes.finish(part.outputs, self.plan.reader(w), part.weights))
+        return rows * part.weights, slopes * part.weights[:, None]
 
     def jacobian(self, part: Part, model: Model, rows: torch.Tensor) -> torch.Tensor:
         """Write the ``[row, point, weight]`` Jacobian into `rows`, and return the residuals."""

@@ -7,13 +7,17 @@ all rows dimensionless and comparable, whatever the units and however the coeffi
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ...bridge.equations import Equations, with_arbitrary, with_unknown
+from ...bridge.sampling import has_crack
 from ...geometry.domain import Points, pick
+from ...geometry.grading import REACH, Grading
 from ...prior.calculus import partial, spatial
-from ...prior.graph import ZERO, Node, Symbol, apply, leaf, substitute, symbols, total
+from ...prior.graph import ONE, ZERO, Node, Symbol, apply, leaf, substitute, symbols, total
+from ..ansatz.corners import least_exponent
 from ..ansatz.hints import Hints
 from ..ansatz.kink import interface_sampler, on_side
 from ..ansatz.robin import robin_facets
@@ -21,6 +25,7 @@ from ..ansatz.scales import Scales
 
 # A mismatch on a surface bends the solution more than its size suggests.
 _DIRICHLET_EMPHASIS, _FLUX_EMPHASIS = 4.0, 1.5
+_SHARE_BESIDE_CORNERS = 0.8  # singular functions leave no residual, so only the boundary holds them
 _NUDGE = 1e-12
 _SURFACE_SHARE = {1: 0.1, 2: 0.3, 3: 0.6}
 
@@ -45,10 +50,23 @@ class Loss:
 class Losses:
     """Builds the terms for a prior whose components are `outputs`."""
 
-    def __init__(self, equations: Equations, outputs: Sequence[Node], scales: Scales) -> None:
+    def __init__(
+        self, equations: Equations, outputs: Sequence[Node], scales: Scales, corners: list[dict[str, Any]]
+    ) -> None:
         self._equations, self._domain, self._outputs = equations, equations.domain, outputs
         self._size, self._frequency = scales.size(self._domain), scales.frequency(self._domain)
-        self._offsets = scales.offsets()
+        self._offsets, self._corners, self._grading = scales.offsets(), corners, None
+        if corners:
+            emphasis = np.array([1 / (0.5 + least_exponent(corner)) for corner in corners])
+            self._grading = Grading(self._domain, np.array([corner["x"] for corner in corners]), emphasis)
+
+    def _fade(self, order: int) -> Node:
+        """Return the weight that keeps a row with derivatives of some order bounded at the corners."""
+        weight = ONE
+        for corner in self._corners:
+            square = total((leaf("x", i) - x) ** 2 for i, x in enumerate(corner["x"]))
+            weight = weight * (square / (square + (REACH * self._domain.size) ** 2)) ** (order / 2)
+        return weight
 
     def _sensitivity(self, row: Node) -> Node:
         def typical(symbol: Symbol) -> Node | None:
@@ -68,13 +86,15 @@ class Losses:
     def interior(self, residual_weight: float, sobolev_weight: float) -> list[Loss]:
         """Return the residual and its gradient, which share their points."""
         equations, rows = self._equations, []
-        factors = [self._sensitivity(row) for row in equations.residual]
+        factors = [self._sensitivity(row) / self._fade(2) for row in equations.residual]
         if residual_weight:
             rows += self._scaled(equations.residual, factors, residual_weight)
         for axis in range(self._domain.dimension) if sobolev_weight else ():
             slopes = [spatial(row, (axis,)) for row in equations.residual]
-            rows += self._scaled(slopes, [factor * self._frequency for factor in factors], sobolev_weight)
-        return [Loss("residual", rows, self._domain.interior, 1.0)] if rows else []
+            rows += self._scaled(
+                slopes, [factor * self._frequency / self._fade(1) for factor in factors], sobolev_weight
+            )
+        return [Loss("residual", rows, (self._grading or self._domain).interior, 1.0)] if rows else []
 
     def boundary(self, weight: float, exact_dirichlet: bool, robin_level_set: Sequence[Node]) -> list[Loss]:
         """Return the conditions that the prior does not meet by construction."""
@@ -88,7 +108,10 @@ class Losses:
         rows = equations.boundary_rows(dirichlet=not exact_dirichlet)
         factors = [
             apply(
-                "where", equations.on(f), self._size / _DIRICHLET_EMPHASIS, self._sensitivity(natural) / _FLUX_EMPHASIS
+                "where",
+                equations.on(f),
+                self._size / _DIRICHLET_EMPHASIS,
+                self._sensitivity(natural) / _FLUX_EMPHASIS / self._fade(1),
             )
             for f, natural in zip(fixed, equations.natural)
         ]
@@ -98,13 +121,17 @@ class Losses:
         # A term such as u / r has no value on the axis itself, but has a limit there.
         probes = with_arbitrary([*equations.natural, *equations.constraints], "u")
         singular = facets[~np.isfinite(equations.evaluate(probes, domain.facet_centres(facets))).all(1)]
+        if has_crack(self._corners):  # its two faces differ in nothing but the side that they are seen from
+            singular = facets
+        graded = self._grading and self._grading.on(facets)
 
         def sample(rng: np.random.Generator, n: int) -> Points:
-            points = domain.on_facets(rng, facets[pick(rng, cumulative, n)])
+            points = graded(rng, n) if graded else domain.on_facets(rng, facets[pick(rng, cumulative, n)])
             points.x -= _NUDGE * domain.size * points.normals * np.isin(points.facets, singular)[:, None]
             return points
 
         share = _SURFACE_SHARE[domain.dimension] * max(0.4, len(facets) / len(domain.boundary))
+        share = _SHARE_BESIDE_CORNERS if self._corners else share
         return [Loss("boundary", self._scaled(rows, factors, weight), sample, share)]
 
     def interface(self, weight: float, phi: Node) -> list[Loss]:

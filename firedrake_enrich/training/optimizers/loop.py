@@ -4,6 +4,7 @@ import contextlib
 import math
 import os
 import signal
+import sys
 import threading
 import time
 import warnings
@@ -19,6 +20,7 @@ from ...bridge.prior import Prior
 from ...prior.model import Model
 from ...prior.networks import Perceptron
 from ...support.parallel import on_first_rank
+from ..ansatz.corners import describe
 from ..losses.objective import Objective
 from .checkpoint import Checkpoint
 
@@ -128,6 +130,8 @@ class Run:
         set_up = time.perf_counter() - budget.began
         seconds = budget.seconds and max(budget.seconds, set_up + 0.3 * budget.seconds)
         hidden = True if self._comm.rank else None if progress is None else not progress
+        if (corners := self._first.settings.get("corners")) and (sys.stderr.isatty() if hidden is None else not hidden):
+            print(describe(corners), file=sys.stderr)
         bar = tqdm(total=1.0, disable=hidden, bar_format="Training {percentage:3.0f}%|{bar}| {desc}")
         with bar, _deferred_interrupt() as interrupted:
             try:

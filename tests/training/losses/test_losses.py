@@ -60,9 +60,7 @@ def test_jacobian_and_gradient_match_autograd(objective_of, arguments):
             jet = model.network.forward(
                 weights, term._jet(part, weights[model.network.weight_count :]), term.plan.channels
             )
-            rows.append(
-                torch.stack(term._rows.finish(part.outputs, term.plan.reader(jet), part.weights)) * part.weights
-            )
+            rows.append(term.rows(part, jet))
         return torch.cat([row.flatten() for row in rows])
 
     expected = torch.autograd.functional.jacobian(residual, model.weights)

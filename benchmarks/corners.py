@@ -1,0 +1,46 @@
+"""P1 gains on parts with corners, after training with the default settings.
+
+usage: python benchmarks/corners.py [SECONDS [PART...]]
+
+A part is one of polygons.py, or random_SEED. Errors are measured against P6 on a graded mesh, for four instances. The
+last column is the gain of P5 on a less graded mesh: a gain is to be trusted only if it is well below that.
+"""
+
+import sys
+
+import numpy as np
+import polygons
+from _common import OUTPUT, report
+
+import firedrake_enrich as fe
+
+
+def measure(part, seconds):
+    problem, references = part(0), [fe.StandardSolver(part(k), quadrature_degree=14) for k in (1, 2)]
+    samples = problem.parameters.sample(4 if len(problem.parameters) else 1, seed=1)
+    prior = fe.train(problem, seconds=seconds)
+    prior.save(OUTPUT / f"{part.__name__}.safetensors")
+    truths = [solution.correction for solution in references[1].solve_many(samples)]
+    holder = truths[0].copy(deepcopy=True)  # one Function, so that each solver compiles its distance once
+
+    def errors(solutions):
+        return np.array([s.relative_error(holder.assign(truth)) for s, truth in zip(solutions, truths)])
+
+    solutions = fe.AdditiveSolver(problem, prior).solve_many(samples)
+    plain, enriched = errors(fe.StandardSolver(problem).solve_many(samples)), errors(solutions)
+    second, fifth = (
+        errors(fe.StandardSolver(problem.on(degree=2)).solve_many(samples)),
+        errors(references[0].solve_many(samples[:1])),
+    )
+    row = [part.__name__, len(prior.settings.get("corners", ())), problem.space.dim()]
+    row += [float(np.exp(np.log(plain / error).mean())) for error in (second, enriched)]
+    row += [float(min(plain / enriched)), solutions[0].estimate() / float(enriched[0]), float(plain[0] / fifth[0])]
+    print(*row, file=sys.stderr)
+    return row
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in [*polygons.NAMED, *map(polygons.random_part, range(100))]}
+    names = sys.argv[2:] or list(parts)[: len(polygons.NAMED) + 10]
+    columns = ["part", "corners", "unknowns", "plain P2", "mean gain", "least", "estimate / error", "reference"]
+    report("corners", columns, [measure(parts[name], float(sys.argv[1]) if sys.argv[1:] else 60.0) for name in names])

@@ -1,0 +1,60 @@
+"""Draws points as a mesh would that is graded towards some of its vertices."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .domain import Domain, Points, pick
+
+REACH = 0.07
+"""The share of the domain's size within which a corner governs the solution."""
+
+_SHARE = 0.25
+_POWER = 2
+
+
+class Grading:
+    """Puts a share of the points near `corners`, each according to its entry of `emphasis`."""
+
+    def __init__(self, domain: Domain, corners: np.ndarray, emphasis: np.ndarray) -> None:
+        self._domain, self._corners, self._emphasis = domain, corners, emphasis
+        vertices = domain.vertices().x.reshape(domain.cell_count, -1, domain.dimension)
+        self._cells = self._weights(vertices, domain.volumes)
+
+    def _weights(self, vertices: np.ndarray, measures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the cumulative weights of cells or facets, and which vertex of each is at a corner, or -1."""
+        reach, dimension = REACH * self._domain.size, self._domain.dimension - (vertices.shape[1] == 2)
+        distances = np.linalg.norm(vertices[:, :, None] - self._corners, axis=3)
+        middle = distances.mean(1)
+        # Evenly over the scales, out to the reach.
+        density = measures[:, None] / middle ** (dimension - 0.5) / (1 + (middle / reach) ** 2)
+        weights = density / density.sum(0) @ self._emphasis
+        nearest = distances.min(2)
+        return np.cumsum(weights), np.where(nearest.min(1) < 1e-9 * self._domain.size, nearest.argmin(1), -1)
+
+    def interior(self, rng: np.random.Generator, n: int) -> Points:
+        """Draw points from the whole mesh."""
+        domain, (cumulative, tips), near = self._domain, self._cells, round(_SHARE * n)
+        usual, drawn = domain.interior(rng, n - near), domain.in_cells(rng, pick(rng, cumulative, near))
+        tip = domain.reference_vertices[tips[drawn.cells]]
+        shrink = np.where(tips[drawn.cells] < 0, 1, rng.random(near) ** _POWER + 1e-5)[:, None].clip(max=1)
+        reference = np.vstack([usual.reference, tip + shrink * (drawn.reference - tip)])
+        return domain.at(np.append(usual.cells, drawn.cells), reference, rng)
+
+    def on(self, facets: np.ndarray) -> Callable[[np.random.Generator, int], Points]:
+        """Return a function that draws points from some boundary facets."""
+        domain = self._domain
+        ends = domain.facet_vertices(facets).x.reshape(len(facets), 2, -1)
+        (cumulative, tips), usual = (
+            self._weights(ends, np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)),
+            domain.facet_weights(facets),
+        )
+
+        def sample(rng: np.random.Generator, n: int) -> Points:
+            near = round(_SHARE * n)
+            chosen, t = np.append(pick(rng, cumulative, near), pick(rng, usual, n - near)), rng.random(n)
+            graded = (np.arange(n) < near) & (tips[chosen] >= 0)
+            distance = (t ** (_POWER + 1)).clip(min=1e-6)
+            return domain.along_facets(facets[chosen], np.where(graded, abs(tips[chosen] - distance), t), rng)
+
+        return sample

@@ -1,0 +1,194 @@
+"""Finds the corners of a scalar plane problem, and derives their exponents.
+
+With the principal coefficient A frozen at a corner, the coordinate ``z = X + tau Y`` with
+``A_XX + 2 A_XY tau + A_YY tau**2 = 0`` turns the PDE into Laplace's. If the corner then has the angle ω, its singular
+functions are parts of ``z**λ``, with λω a multiple of π between like conditions and an odd one of π / 2 otherwise.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...bridge.equations import Equations, with_arbitrary
+from ...geometry.domain import Points
+from ...geometry.outline import Cut, Outline
+from ...prior.calculus import partial
+from ...prior.graph import ONE, ZERO, Node, Symbol, apply, constant, leaf, substitute, symbols, total
+from .logarithms import logarithm_orders
+from .pilot import Snapshot, highest_derivatives
+from .scales import Scales
+
+_HIGHEST_EXPONENT = 3
+_WHOLE = 1e-5
+_MOST_FAMILIES = 24
+_MOST_SUSPECTS = 64
+
+
+@dataclass(frozen=True)
+class Corner:
+    """A point at which the solution is not smooth.
+
+    Attributes
+    ----------
+    tau
+        Its real and imaginary part, in the frame whose X axis points away from the cut.
+    exponents
+        Those that differ by no whole number, as graphs in the parameters, each with values across their box.
+    logarithm
+        The lowest n for which ``z**n log z`` is needed, if any.
+    own_angle
+        If the Dirichlet data jump: the argument of z along which they have the corner's own value.
+    """
+
+    x: np.ndarray
+    angle: float
+    conditions: str
+    cut: Cut
+    tau: tuple[Node, Node]
+    exponents: list[tuple[Node, np.ndarray]]
+    logarithm: int | None
+    own_angle: Node = ZERO
+
+    def record(self) -> dict[str, Any]:
+        """Describe the corner, with its exponents in the middle of the box."""
+        return {
+            "x": self.x.tolist(),
+            "degrees": round(math.degrees(self.angle), 6),
+            "conditions": self.conditions,
+            "exponents": [round(float(values[0]), 9) for _, values in self.exponents],
+            "logarithm": self.logarithm,
+        }
+
+
+def least_exponent(record: dict[str, Any]) -> float:
+    """Return how singular a recorded corner is."""
+    return min([*record["exponents"], math.inf if record["logarithm"] is None else record["logarithm"]])
+
+
+def describe(records: list[dict[str, Any]]) -> str:
+    """Return a line for each corner."""
+    lines = []
+    for record in records:
+        terms = [f"r^{exponent:.4g}" for exponent in record["exponents"]]
+        terms += {None: [], 0: ["a jump"]}.get(record["logarithm"], [f"r^{record['logarithm']} log r"])
+        place = ", ".join(f"{x:.4g}" for x in record["x"])
+        lines.append(f"Corner at ({place}), {record['degrees']:.4g}°, {record['conditions']}: {', '.join(terms)}")
+    return "\n".join(lines)
+
+
+class _Analysis:
+    def __init__(self, equations: Equations) -> None:
+        self.equations, self.domain = equations, equations.domain
+        self.outline = Outline(self.domain)
+        slopes = [partial(flux, Symbol("u", 0, (j,))) for flux in equations.flux[0] for j in range(2)]
+        self.tensor = with_arbitrary(slopes, "u")
+        box = self.domain.box
+        self.instances = np.vstack([box.mean(1), self.domain.parameters(np.random.default_rng(0), 200)])
+        inside = self.domain.interior(np.random.default_rng(0), 200)
+        self.typical = np.median(abs(equations.evaluate([self.tensor[0] + self.tensor[3]], inside)))
+        held = [apply("abs", partial(row, Symbol("u"))) for row in equations.constraints]
+        fixed = total([*with_arbitrary(held, "u"), equations.on(equations.dirichlet_facets(0))])
+        sides = (self.outline.beside(side, np.arange(len(self.outline.x))) for side in (0, 1))
+        self.dirichlet = np.hstack([equations.evaluate([fixed], points) > 0 for points in sides])
+
+    def across_box(self, nodes: list[Node]) -> np.ndarray:
+        return self.equations.evaluate(nodes, Points(np.zeros((len(self.instances), 2)), self.instances))
+
+    def simplified(self, node: Node) -> Node:
+        values = self.across_box([node])
+        return constant(values[0, 0]) if np.ptp(values) < 1e-12 else node
+
+    def frozen_tensor(self, vertex: int) -> np.ndarray | None:
+        """Return A at a vertex, with the trace 1, unless it degenerates or jumps there."""
+        around = self.outline.around(vertex)
+        around.mu[:] = self.instances[1]
+        values = self.equations.evaluate(self.tensor, around)
+        if not np.ptp(values, axis=0).max() <= 1e-4 * abs(values).max() or abs(values).max() < 1e-5 * self.typical:
+            return None
+        local = [leaf(*symbol) for symbol in symbols(self.tensor) if symbol.kind != "mu"]
+        there = dict(zip(local, self.equations.evaluate([ONE, *local], around)[0, 1:]))
+        entries = substitute(self.tensor, lambda s: None if s.kind == "mu" else constant(there[leaf(*s)]))
+        a, b, c, d = (self.simplified(entry / (entries[0] + entries[3])) for entry in entries)
+        return np.array([[a, b], [c, d]]) if self.across_box([a * d - (b + c) ** 2 / 4]).min() > 1e-9 else None
+
+    def corner(self, vertex: int, logarithm: int) -> Corner | None:
+        outline, (first, second) = self.outline, self.dirichlet[vertex]
+        if (tensor := self.frozen_tensor(vertex)) is None:
+            return None
+        cut, angle = outline.cut(vertex), float(outline.angles[vertex])
+        frame = -np.array([cut.direction, cut.direction[::-1] * [-1, 1]])
+        (xx, xy), (yx, yy) = frame.astype(object) @ tensor @ frame.T.astype(object)
+        root = apply("sqrt", xx * yy - (xy + yx) ** 2 / 4)
+        tau = self.simplified(-0.5 * (xy + yx) / yy), self.simplified(root / yy)
+        rays = [apply("atan2", tau[1] * Y, X + tau[0] * Y) for X, Y in (outline.tangents[vertex] @ frame.T).tolist()]
+        if angle == 2 * math.pi:
+            rays = [constant(-math.pi), constant(math.pi)]
+        opening = rays[1] - rays[0] if outline.is_corner[vertex] else constant(math.pi)
+        # The skew part of A tilts the natural condition.
+        tilt = apply("atan", 0.5 * (xy - yx) / root) * (-1 if first else 1)
+        exponents: list[tuple[Node, np.ndarray]] = []
+        for k in range(12):
+            phase = (k + 1) * math.pi if first == second else (k + 0.5) * math.pi + tilt
+            values = self.across_box([node := self.simplified(phase / opening)])[:, 0]
+            # A smooth factor supplies the exponents that are higher by a whole number.
+            gaps = [values, *(values - earlier for _, earlier in exponents)]
+            if values.min() < _HIGHEST_EXPONENT and all(abs(gap - round(gap[0])).max() > _WHOLE for gap in gaps):
+                exponents.append((node, values))
+        if not exponents and logarithm < 0:
+            return None
+        conditions = "-".join("Dirichlet" if fixed else "natural" for fixed in (first, second))
+        found = Corner(outline.x[vertex], angle, conditions, cut, tau, exponents, None if logarithm < 0 else logarithm)
+        return replace(found, own_angle=rays[0] + opening * self.own_share(vertex)) if logarithm == 0 else found
+
+    def own_share(self, vertex: int) -> float:
+        """Return where the datum at a vertex lies between its limits along the two sides, from 0 to 1."""
+        sides = [replace(self.outline.beside(side, np.array([vertex])), mu=self.instances[1:2]) for side in (0, 1)]
+        limits, own = [0.0, 0.0], 0.0
+        for facets, _, datum in self.equations.conditions:  # as in Firedrake, a later condition overrides
+            for side, points in enumerate(sides):
+                if points.facets[0] in facets:
+                    limits[side] = self.equations.evaluate([datum], points).item()
+                    own = self.equations.evaluate([datum], replace(points, x=self.outline.x[vertex, None])).item()
+        share = (own - limits[0]) / (limits[1] - limits[0]) if limits[0] != limits[1] else 0.5
+        return float(np.nan_to_num(np.round(share, 5), nan=0.5))
+
+    def stand_out(self, vertices: list[int]) -> bool:
+        """Say whether high derivatives of the solution may be far larger at some vertex than elsewhere. Collective."""
+        near = np.unique(np.concatenate([self.outline.around(vertex).cells for vertex in vertices]))
+        if 2 * len(near) > self.domain.cell_count:
+            return True
+        sizes = highest_derivatives(self.equations.problem, self.domain)
+        return not sizes or any(size[near].max() > 6 * np.percentile(np.delete(size, near), 75) for size in sizes)
+
+
+def find_corners(equations: Equations, scales: Scales, snapshots: list[Snapshot]) -> list[Corner]:
+    """Return the corners of a scalar plane problem, the most singular first. Collective."""
+    if equations.domain.dimension != 2 or equations.components > 1:
+        return []
+    analysis = _Analysis(equations)
+    outline, orders = analysis.outline, logarithm_orders(equations, analysis.outline, scales, snapshots)
+    suspects = np.flatnonzero(outline.is_corner | (orders >= 0) | np.not_equal(*analysis.dirichlet.T))
+    suspects = suspects[np.argsort(-outline.angles[suspects].round(6), kind="stable")][:_MOST_SUSPECTS]
+    found = {int(vertex): corner for vertex in suspects if (corner := analysis.corner(vertex, int(orders[vertex])))}
+    # Data may be made to fit a smooth solution, whatever the angles.
+    if found and all(c.logarithm is None for c in found.values()) and not analysis.stand_out(list(found)):
+        return []
+    return _most_singular(list(found.values()))
+
+
+def _most_singular(corners: list[Corner]) -> list[Corner]:
+    """Keep as many terms as a small network can carry."""
+    orders = sorted(
+        [v.min() for c in corners for _, v in c.exponents] + [c.logarithm for c in corners if c.logarithm is not None]
+    )
+    bound = orders[_MOST_FAMILIES] - 1e-9 if len(orders) > _MOST_FAMILIES else math.inf
+    bound = max(bound, min(orders, default=0) + 1e-9)
+    kept = []
+    for corner in corners:
+        exponents = [(node, values) for node, values in corner.exponents if values.min() < bound]
+        logarithm = corner.logarithm if corner.logarithm is not None and corner.logarithm < bound else None
+        if exponents or logarithm is not None:
+            kept.append(replace(corner, exponents=exponents, logarithm=logarithm))
+    return sorted(kept, key=lambda corner: least_exponent(corner.record()))[:_MOST_FAMILIES]
