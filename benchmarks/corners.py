@@ -2,6 +2,8 @@
 
 usage: python benchmarks/corners.py [SECONDS [PART...]]
 
+With 0 seconds, the priors that the last run saved are measured again.
+
 A part is one of polygons.py, or random_SEED. Errors are measured against P6 on a graded mesh, for four instances. The
 last column is the gain of P5 on a less graded mesh: a gain is to be trusted only if it is well below that.
 """
@@ -18,13 +20,16 @@ import firedrake_enrich as fe
 def measure(part, seconds):
     problem, references = part(0), [fe.StandardSolver(part(k), quadrature_degree=14) for k in (1, 2)]
     samples = problem.parameters.sample(4 if len(problem.parameters) else 1, seed=1)
-    prior = fe.train(problem, seconds=seconds)
-    prior.save(OUTPUT / f"{part.__name__}.safetensors")
+    if seconds:
+        fe.train(problem, seconds=seconds).save(OUTPUT / f"{part.__name__}.safetensors")
+    prior = fe.Prior.load(OUTPUT / f"{part.__name__}.safetensors")
     truths = [solution.correction for solution in references[1].solve_many(samples)]
     holder = truths[0].copy(deepcopy=True)  # one Function, so that each solver compiles its distance once
 
     def errors(solutions):
-        return np.array([s.relative_error(holder.assign(truth)) for s, truth in zip(solutions, truths)])
+        return np.array(
+            [s.relative_error(holder.assign(truth), quadrature_degree=6) for s, truth in zip(solutions, truths)]
+        )
 
     solutions = fe.AdditiveSolver(problem, prior).solve_many(samples)
     plain, enriched = errors(fe.StandardSolver(problem).solve_many(samples)), errors(solutions)

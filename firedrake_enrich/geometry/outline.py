@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from .domain import Domain, Points
 
@@ -37,6 +39,8 @@ class Outline:
         The position of each vertex, and its interior angle. That of a crack tip is 2π.
     facets, tangents
         ``[vertex, side]``: the facet, and its direction away from the vertex.
+    loops
+        Which closed curve of the boundary each vertex is on.
     is_corner
         Whether the boundary turns there, and not merely as a polygon that stands for a curve.
     """
@@ -67,7 +71,10 @@ class Outline:
         self.angles = np.arctan2(cross(start, end), (start * end).sum(1)) % (2 * np.pi)
         self.angles[(self.angles < 1e-7) | (self.angles > 2 * np.pi - 1e-7)] = 2 * np.pi
         position = {value: i for i, value in enumerate(self._numbers)}
-        self.is_corner = self._corners([position.get(value, -1) for value in number[other[pairs[:, 0]]]])
+        following = [position.get(value, -1) for value in number[other[pairs[:, 0]]]]
+        self.is_corner = self._corners(following)
+        links = np.array([(i, i if j < 0 else j) for i, j in enumerate(following)]).reshape(-1, 2)
+        self.loops = connected_components(coo_array((np.ones(len(links)), tuple(links.T)), (len(links),) * 2))[1]
         steps = np.linspace(0, 1, 2 if mesh.coordinates.ufl_element().degree() == 1 else 5)
         chords = np.stack([domain.along_facets(domain.boundary, np.full(len(domain.boundary), t)).x for t in steps])
         self._segments = np.stack([chords[:-1], chords[1:]], 2).reshape(-1, 2, 2)

@@ -169,10 +169,19 @@ class Program:
         self._late = list(late)
         self._kept = {*self.roots, *(arg for node in late for arg in node.args)} - set(late)
 
-    @staticmethod
-    def _run(nodes: list[Node], values: dict[Node, torch.Tensor], inputs: Callable[[Symbol], torch.Tensor]) -> None:
+        # Values are dropped after their last use, so that a large graph stays in the cache.
+        last_user = {arg: node for node in self._early + self._late for arg in node.args}
+        self._spent: dict[Node, list[Node]] = {}
+        for arg in last_user.keys() - self._kept - set(self.roots):
+            self._spent.setdefault(last_user[arg], []).append(arg)
+
+    def _run(
+        self, nodes: list[Node], values: dict[Node, torch.Tensor], inputs: Callable[[Symbol], torch.Tensor]
+    ) -> None:
         for node in nodes:
             values[node] = OPERATIONS[node.op].torch(*map(values.get, node.args)) if node.args else inputs(node.value)
+            for arg in self._spent.get(node, ()):
+                del values[arg]
 
     def prepare(self, inputs: Callable[[Symbol], torch.Tensor]) -> dict[Node, torch.Tensor]:
         """Compute the part that does not vary."""

@@ -40,6 +40,8 @@ class Corner:
         The lowest n for which ``z**n log z`` is needed, if any.
     own_angle
         If the Dirichlet data jump: the argument of z along which they have the corner's own value.
+    carries_source
+        Whether the end of its cut gets a logarithm. One corner of each hole does, for the net flux through the hole.
     """
 
     x: np.ndarray
@@ -50,6 +52,7 @@ class Corner:
     exponents: list[tuple[Node, np.ndarray]]
     logarithm: int | None
     own_angle: Node = ZERO
+    carries_source: bool = False
 
     def record(self) -> dict[str, Any]:
         """Describe the corner, with its exponents in the middle of the box."""
@@ -175,6 +178,14 @@ def find_corners(equations: Equations, scales: Scales, snapshots: list[Snapshot]
     # Data may be made to fit a smooth solution, whatever the angles.
     if found and all(c.logarithm is None for c in found.values()) and not analysis.stand_out(list(found)):
         return []
+    for loop in np.unique(outline.loops[list(found)]):
+        if ending := [
+            v
+            for v, c in found.items()
+            if outline.loops[v] == loop and c.cut.length < math.inf and not c.cut.ends_on_boundary
+        ]:
+            vertex = min(ending, key=lambda v: round(least_exponent(found[v].record()), 6))
+            found[vertex] = replace(found[vertex], carries_source=True)
     return _most_singular(list(found.values()))
 
 

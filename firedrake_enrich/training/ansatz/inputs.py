@@ -15,12 +15,16 @@ _MOST_HOLES = 6
 _MOST_BELLS = 4
 
 
-def hole_features(domain: Domain) -> list[Node]:
-    """Return ``log r``, ``x / r**2`` and ``y / r**2`` about each hole, unless there are many.
+def hole_features(domain: Domain, inside_others: Sequence[np.ndarray] = ()) -> list[Node]:
+    """Return ``log r``, ``x / r**2`` and ``y / r**2`` about each round hole and some more points, if those are few.
 
     Near a hole, solutions behave like a source and a dipole.
     """
     centres, features = round_holes(domain) if domain.dimension == 2 else [], []
+    for point in inside_others:
+        walls = np.linalg.norm(domain.facet_vertices(domain.boundary).x - point, axis=1)
+        if all(np.linalg.norm(point - centre) > walls.min() for centre in centres):
+            centres.append((float(point[0]), float(point[1])))
     for x0, y0 in centres if len(centres) <= _MOST_HOLES else ():
         x, y = leaf("x", 0) - x0, leaf("x", 1) - y0
         square = x * x + y * y

@@ -42,10 +42,10 @@ def default_layers(inputs: int, outputs: int, seconds: float) -> list[int]:
     return [int(np.clip(2 * round(width / 2), 10, 32))] * 3
 
 
-def layers_beside_corners(inputs: int, seconds: float) -> list[int]:
-    """Choose the network of a prior with singular terms. Its many outputs need no width, but more inputs need depth."""
+def layers_beside_corners(inputs: int, outputs: int, seconds: float) -> list[int]:
+    """Choose the network of a prior with singular terms. More inputs need depth, and many outputs cost width."""
     depth = 3 if inputs < 4 else 4
-    return [int(np.clip(round((21 - depth) * (seconds / 60) ** (1 / 7)), 12, 30))] * depth
+    return [int(np.clip(round((21 - depth - outputs // 15) * (seconds / 60) ** (1 / 7)), 12, 30))] * depth
 
 
 def initial_weights(network: Perceptron, input_scales: np.ndarray, rng: np.random.Generator) -> torch.Tensor:

@@ -1,19 +1,20 @@
 """The term for a corner: its singular functions, each times an output of the network."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...bridge.equations import Equations
 from ...prior.graph import Node, apply, leaf
-from .corners import Corner
+from .corners import Corner, least_exponent
 
 CORNER_RADIUS = 1e-11
 """Within this share of the domain's size a point is the corner itself, where a power would magnify rounding."""
 
 _NEARLY_WHOLE = 0.2
+_MOST_FEATURES = 8
 
 
 class _Complex(NamedTuple):
@@ -68,7 +69,18 @@ def singular_functions(corner: Corner, size: float) -> list[Node]:
         a, b = power(order, order)
         functions += [a * z.log_size - b * z.argument, a * z.argument + b * z.log_size]
     functions = [apply("where", undefined, 0, function) for function in functions]
+    if end is not None and corner.carries_source:
+        functions.append(end.log_size)
     return functions + [apply("where", undefined, corner.own_angle, z.argument)] * (corner.logarithm == 0)
+
+
+def nonlinear_features(corners: Sequence[Corner], size: float) -> list[Node]:
+    """Return the most singular functions as inputs, since a nonlinear problem needs their powers and products too."""
+    features = []
+    for corner in corners:
+        functions = singular_functions(corner, size)
+        features += functions[-1:] if corner.logarithm == 0 else functions[:2] * (least_exponent(corner.record()) < 1)
+    return features[:_MOST_FEATURES]
 
 
 class Singular:
