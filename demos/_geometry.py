@@ -32,8 +32,12 @@ def polygon_mesh(outline, size, holes=(), smallest=None):
     `smallest`, the cells shrink to that size at every vertex.
     """
 
+    vertices = np.vstack([outline, *holes])
+    extent = np.ptp(vertices, axis=0).max()
+
     def build():
         shapes, loops, sides = gmsh.model.geo, [], []
+        gmsh.option.setNumber("Mesh.RandomFactor", min(1e-9, 1e-3 * (smallest or size) / extent))
         for figure in (outline, *holes):
             points = [shapes.addPoint(x, y, 0) for x, y in figure]
             lines = [shapes.addLine(point, points[(i + 1) % len(points)]) for i, point in enumerate(points)]
@@ -44,7 +48,6 @@ def polygon_mesh(outline, size, holes=(), smallest=None):
         for marker, side in enumerate(sides, start=1):
             gmsh.model.addPhysicalGroup(1, [side], marker)
         gmsh.model.addPhysicalGroup(2, [body], 1)
-        vertices = np.vstack([outline, *holes])
         for name in ("MeshSizeFromPoints", "MeshSizeExtendFromBoundary"):
             gmsh.option.setNumber(f"Mesh.{name}", 0)
         gmsh.option.setNumber("Mesh.Algorithm", 5)  # Delaunay, which copes with steep grading

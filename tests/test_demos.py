@@ -21,6 +21,7 @@ LEAST_GAIN = {
     "poisson_3d": 13_700,
     "nonlinear_2d": 10_000,
     "elasticity_2d": 400,
+    "heated_bracket": 3_000,
 }
 
 

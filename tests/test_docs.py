@@ -2,6 +2,7 @@ import json
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -28,4 +29,7 @@ def test_notebook(path):
 def test_readme_example(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1], variables := {})
-    assert variables["solution"].relative_error(variables["exact"]) < 2e-5
+    n = np.arange(1, 60, 2)
+    centre = (2 / (n * np.pi) * (-1) ** (n // 2) / np.cosh(np.sqrt((n * np.pi) ** 2 + 5) / 2)).sum()
+    assert variables["solution"].at([0.5, 0.5]) == pytest.approx(centre, rel=2e-5)
+    assert variables["solution"].estimate() < 2e-5

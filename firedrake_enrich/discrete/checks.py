@@ -85,7 +85,9 @@ class Checks:
 
     def check_factors(self, ksp: PETSc.KSP) -> None:
         """Make a direct solver find a known solution, since it reports success even on a singular matrix."""
-        if self._nullspace is None and ksp.pc.getType() in ("lu", "cholesky"):
+        # Factors that a Krylov method had to improve on were never meant to be exact.
+        exact = ksp.getType() == "preonly" or ksp.getIterationNumber() == 1
+        if exact and self._nullspace is None and ksp.pc.getType() in ("lu", "cholesky"):
             self._in.array_w[:] = self._image
             ksp.pc.apply(self._in, self._out)
             if self._largest(self._out.array_r - self._probe) > 1e-3:

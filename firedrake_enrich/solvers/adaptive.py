@@ -10,6 +10,7 @@ import numpy as np
 
 from ..bridge.prior import Prior
 from ..geometry.refinement import can_refine_locally, refine
+from ..geometry.spaces import broken_space
 from ..problem.parameters import assigned
 from ..problem.problem import Problem
 from ..support.parallel import agreed, anywhere
@@ -23,7 +24,7 @@ _SAFETY = 2.5
 _MOST_LEVELS = 24
 _HIGHEST_DEGREE = {1: 4, 2: 4, 3: 3}
 _LEAST_SHRINK = 1e-7  # smaller cells would make a penalty cost digits
-_SQUARED_DROP, _MOST_HALVINGS = 8, 3
+_MOST_HALVINGS = 3
 _NEAR_ZERO = " An estimate above 1 suggests a solution near zero, or a bad prior. rescale=True copes with both."
 
 
@@ -54,14 +55,18 @@ class _Level:
 
 def _marks(solution: Solution, excess: float) -> np.ndarray:
     """Return how often to halve each cell, for an error that is too large by the factor `excess`."""
-    # The error of the gradient stays where it arises, while that of the values spreads from a corner over the part.
-    squares, comm = solution.squared_errors("H10")[0], solution.space.mesh().comm
-    ordered = np.sort(np.concatenate(comm.allgather(squares)))
-    # Leave the cells that together hold as much of the error as may remain.
-    kept = np.cumsum(ordered) <= ordered.sum() * np.clip(0.3 / excess, 1e-3, 0.1)
-    threshold = comm.bcast(max(ordered[min(kept.sum(), len(ordered) - 1)], np.finfo(float).tiny))
-    above = np.log(np.maximum(squares / threshold, 1)) / np.log(_SQUARED_DROP)
-    return np.where(squares >= min(threshold, ordered[-1]), np.clip(1 + above, 1, _MOST_HALVINGS), 0).astype(np.int8)
+    mesh = solution.space.mesh()
+    volumes = fd.assemble(fd.TestFunction(broken_space(mesh, 0)) * fd.dx).dat.data_ro
+    # The error of the values spreads from a corner over the part, while that of the gradient stays where it arises.
+    # The first follows the second by a factor of h where the solution is smooth, and of about its root at a corner.
+    shares = solution.squared_errors("H10")[0] * volumes ** (1 / mesh.topological_dimension)
+    ordered = np.sort(np.concatenate(mesh.comm.allgather(shares)))
+    left = np.cumsum(ordered) <= ordered.sum() * np.clip(0.3 / excess**2, 0.01, 0.1)
+    threshold = ordered[min(left.sum(), len(ordered) - 1)]
+    # A few cells far above the rest hold a singularity, whose error falls slowly.
+    singular = shares > max(100 * ordered[9 * len(ordered) // 10], ordered[-1] / 30)
+    halvings = np.clip(np.ceil(np.log(excess) / np.log(2.5)), 1, _MOST_HALVINGS)
+    return np.where(singular, halvings, shares >= threshold).astype(np.int8)
 
 
 class AdaptiveSolver:

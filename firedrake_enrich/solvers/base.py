@@ -54,6 +54,7 @@ class Solver:
         self.problem, self.method, self.options = problem, method, options.on(problem.space)
         self.trial = Trial.of(problem, method)
         self._layers = Layers(problem) if method.strong else None
+        self._box_is_clear = False
         self.seen: Snapshot | None = None
         self._cache: dict[Any, tuple[Any, Watch]] = {}
         self.follow_changes()
@@ -71,7 +72,7 @@ class Solver:
         changed = anywhere(comm, now != before)
         moved = changed and anywhere(comm, before is None or now.geometry != before.geometry)
         self.seen = None  # so that a failed set-up is tried again
-        if self._falls_back_to_weak(changed) or moved:
+        if self._falls_back_to_weak(before is None, changed) or moved:
             self._cache.clear()
             self.discretisation = discretise(problem, self.trial, self.options)
         if (
@@ -82,12 +83,14 @@ class Solver:
             self._rescaling = Rescaling(problem, self.trial, self.options, self.quadrature_degree)
         self.seen = now
 
-    def _falls_back_to_weak(self, changed: bool) -> bool:
+    def _falls_back_to_weak(self, first: bool, changed: bool) -> bool:
         """Give the strong source up for good, if it would lose a layer of the present data."""
         mu, layers = self.problem.parameters, self._layers
-        if layers is None or not layers.possible or (not changed and in_box(mu, current(mu))):
+        # The box is searched once. Beyond it, and for other data, each instance is tested.
+        self._box_is_clear = first or (not changed and self._box_is_clear)
+        if layers is None or not layers.possible or (not first and self._box_is_clear and in_box(mu, current(mu))):
             return False
-        if not layers.found(in_box=changed):
+        if not layers.found(in_box=first):
             return False
         self._layers = None
         if self.method.source_stated:

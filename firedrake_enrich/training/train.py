@@ -187,7 +187,9 @@ def _ansatz(
     if saved:
         return cast(Model, saved.best.model), Scales(**saved.best.settings["scales"]), found
     comm, corners, scales = equations.problem.mesh.comm, [], fit_scales(snapshots, equations)
-    if settings.corners and not (earlier or settings.module or hints.level_set or hints.robin_level_set):
+    # Only the residual and the boundary rows can hold a singular function to its size.
+    held = settings.weights["residual"] and settings.weights["boundary"]
+    if settings.corners and held and not (earlier or settings.module or hints.level_set or hints.robin_level_set):
         corners = find_corners(equations, scales, snapshots)
         found = {"corners": [corner.record() for corner in corners]} if corners else {}
     if found and snapshots:

@@ -24,6 +24,7 @@ from .terms import compose, output_count
 
 INHERITED = ("interface", "robin_level_set")
 _SLOW_START = 0.12
+_EXPLAINED_WAVES = 9  # across half the domain; more than that comes from layers, not from corners
 
 
 def _module_model(equations: Equations, module: torch.nn.Module, outputs: Sequence[Node]) -> Model:
@@ -79,7 +80,7 @@ def new_model(
     if corners:
         # The singular functions bring the solution's shape, and their factors vary far more slowly.
         driven = 0 if bells else source_wave_numbers(equations) / np.array(scales.axis_frequency)
-        waves = waves * np.clip(driven, _SLOW_START, 1)
+        waves = np.maximum(waves * np.clip(driven, _SLOW_START, 1), waves - _EXPLAINED_WAVES)
     input_scales = np.ones(len(inputs))
     input_scales[domain.dimension : plain_inputs] = 0.6
     input_scales[: domain.dimension] = 1.3 * waves
