@@ -11,8 +11,14 @@ from firedrake import *
 import firedrake_enrich as fe
 
 
+def grading(size, fineness, coarser=1):
+    """Return the largest cell, and the smallest at a vertex."""
+    return size * [1, 0.7, 0.6][fineness], [None, 1e-6 * coarser * size, 1e-7 * coarser * size][fineness]
+
+
 def arguments(outline, size, fineness, holes=()):
-    mesh = polygon_mesh(outline, size * [1, 0.7, 0.6][fineness], holes, [None, 1e-7 * size, 1e-8 * size][fineness])
+    size, smallest = grading(size, fineness)
+    mesh = polygon_mesh(outline, size, holes, smallest)
     V = FunctionSpace(mesh, "CG", [1, 5, 6][fineness])
     return V, TrialFunction(V), TestFunction(V), SpatialCoordinate(mesh)
 

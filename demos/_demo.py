@@ -42,7 +42,7 @@ class Demo:
         options = parse_command_line(self.name)
         self.output, self.full, self.small, self.seconds = options.output, options.full, options.small, options.seconds
         self._retrain = options.train or options.seconds is not None
-        self._problem, self._exact, self._mesh_with, self._recipes = problem, exact, mesh_with, recipes
+        self._problem, self.exact, self._mesh_with, self._recipes = problem, exact, mesh_with, recipes
         self._instances = instances if self.full else instances[:1]
         self._samples = problem.parameters.sample(samples)[: None if self.full else 1 if self.small else quick_samples]
         self._options = {"solver_parameters": petsc}
@@ -74,7 +74,7 @@ class Demo:
 
     def _compare(self, study, methods, nodes, **arguments):
         meshes = [self._mesh_with(n) for n in nodes]
-        return study(self._problem, {"plain": self.standard(), **methods}, self._exact, meshes=meshes, **arguments)
+        return study(self._problem, {"plain": self.standard(), **methods}, self.exact, meshes=meshes, **arguments)
 
     def show(self, name, title, study):
         say(f"\n{title}\n{study.table}")
@@ -105,6 +105,6 @@ class Demo:
         if self.small:
             return
         solution = self.additive(prior)(self._problem).solve(**self._instances[0])
-        exact = self._exact.solve() if isinstance(self._exact, fe.StandardSolver) else self._exact
+        exact = self.exact.solve() if isinstance(self.exact, fe.StandardSolver) else self.exact
         studies.pictures(solution, exact).save(self.output / "solution")
         say(f"\nThe solution and its errors are drawn in {self.output / 'solution.png'}.")

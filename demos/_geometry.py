@@ -1,11 +1,13 @@
-"""Gmsh meshes of polygons, and of plane shapes with round holes."""
+"""Meshes of polygons, of joined figures, of plane shapes with round holes, and of blocks."""
 
+import itertools
 import tempfile
 from pathlib import Path
 
 import gmsh
 import numpy as np
 from firedrake import COMM_WORLD, DirichletBC, Function, Mesh, SpatialCoordinate, VectorFunctionSpace
+from firedrake.mesh import plex_from_cell_list
 
 
 def holed_mesh(outline, holes, size, degree=1, edges_per_hole=0):
@@ -32,12 +34,8 @@ def polygon_mesh(outline, size, holes=(), smallest=None):
     `smallest`, the cells shrink to that size at every vertex.
     """
 
-    vertices = np.vstack([outline, *holes])
-    extent = np.ptp(vertices, axis=0).max()
-
     def build():
         shapes, loops, sides = gmsh.model.geo, [], []
-        gmsh.option.setNumber("Mesh.RandomFactor", min(1e-9, 1e-3 * (smallest or size) / extent))
         for figure in (outline, *holes):
             points = [shapes.addPoint(x, y, 0) for x, y in figure]
             lines = [shapes.addLine(point, points[(i + 1) % len(points)]) for i, point in enumerate(points)]
@@ -48,14 +46,81 @@ def polygon_mesh(outline, size, holes=(), smallest=None):
         for marker, side in enumerate(sides, start=1):
             gmsh.model.addPhysicalGroup(1, [side], marker)
         gmsh.model.addPhysicalGroup(2, [body], 1)
-        for name in ("MeshSizeFromPoints", "MeshSizeExtendFromBoundary"):
-            gmsh.option.setNumber(f"Mesh.{name}", 0)
-        gmsh.option.setNumber("Mesh.Algorithm", 5)  # Delaunay, which copes with steep grading
-        gmsh.model.mesh.setSizeCallback(
-            lambda _, __, x, y, *rest: min(size, (smallest or size) + np.hypot(*(vertices - (x, y)).T).min() / 2)
-        )
+        _grade(np.vstack([outline, *holes]), size, smallest)
 
     return _meshed(build)
+
+
+def joined_mesh(figures, side, size, smallest=None):
+    """Mesh the union of polygons and discs ``(x, y, radius)``. Collective.
+
+    Cells have the number of the last figure that covers them, from 1, and sides the marker ``side(x, y)`` of their
+    middle. Edges follow the discs. The sizes are as for `polygon_mesh`.
+    """
+
+    def build():
+        shapes, surfaces = gmsh.model.occ, []
+        for figure in figures:
+            if np.ndim(figure) == 1:
+                surfaces.append((2, shapes.addDisk(figure[0], figure[1], 0, figure[2], figure[2])))
+                continue
+            points = [shapes.addPoint(x, y, 0) for x, y in figure]
+            lines = [shapes.addLine(*ends) for ends in itertools.pairwise([*points, points[0]])]
+            surfaces.append((2, shapes.addPlaneSurface([shapes.addCurveLoop(lines)])))
+        pieces, origins = shapes.fragment(surfaces, [])
+        shapes.synchronize()
+        markers = {piece: number for number, own in enumerate(origins, start=1) for piece in own}
+        for _, curve in gmsh.model.getBoundary(pieces, oriented=False):
+            markers[1, curve] = side(*np.reshape(gmsh.model.getBoundingBox(1, curve), (2, 3)).mean(0)[:2])
+        for dimension, marker in {(dimension, marker) for (dimension, _), marker in markers.items()}:
+            gmsh.model.addPhysicalGroup(
+                dimension, [e[1] for e, m in markers.items() if (e[0], m) == (dimension, marker)], marker
+            )
+        vertices = [gmsh.model.getValue(0, point, [])[:2] for _, point in gmsh.model.getEntities(0)]
+        on_circle = [any(abs(np.hypot(*(p - d[:2])) - d[2]) < 1e-9 * d[2] for d in discs) for p in vertices]
+        _grade(np.array(vertices)[~np.array(on_circle)], size, smallest)
+
+    discs = [np.array(figure) for figure in figures if np.ndim(figure) == 1]
+    mesh = _meshed(build)
+    return _rounded(mesh, discs) if discs else mesh
+
+
+def _rounded(mesh, discs):
+    """Bend each cell that has two vertices on a circle, so that their edge lies on it."""
+    shape = Function(VectorFunctionSpace(mesh, "CG", 6)).interpolate(SpatialCoordinate(mesh))
+    nodes, x = shape.cell_node_map().values_with_halo, shape.dat.data_with_halos
+    vertices = mesh.coordinates.dat.data_ro_with_halos[mesh.coordinates.cell_node_map().values_with_halo]
+    shares = np.insert(x[nodes], 2, 1, axis=2) @ np.linalg.inv(np.insert(vertices, 2, 1, axis=2))
+    for *centre, radius in discs:
+        on = abs(np.linalg.norm(vertices - centre, axis=2) - radius) < 1e-7 * radius
+        for cell in np.flatnonzero(on.sum(1) == 2):
+            # On the chord, this is the squared radius less the squared distance from the centre.
+            sag = shares[cell][:, on[cell]].prod(1) * np.sum(np.diff(vertices[cell, on[cell]], axis=0) ** 2)
+            x[nodes[cell]] = centre + (shares[cell] @ vertices[cell] - centre) / np.sqrt(1 - sag / radius**2)[:, None]
+    return Mesh(shape)
+
+
+def blocks_mesh(lines, keep):
+    """Split those boxes between the `lines` of each axis whose middle passes `keep` into tetrahedra. Collective."""
+    points = np.stack(np.meshgrid(*lines, indexing="ij"), -1)
+    numbers, cells = np.arange(points.size // 3).reshape(points.shape[:3]), []
+    for box in np.ndindex(*(len(own) - 1 for own in lines)):
+        if keep((points[box] + points[tuple(np.add(box, 1))]) / 2):
+            for steps in itertools.permutations(np.eye(3, dtype=int)):
+                cells.append([numbers[tuple(corner)] for corner in np.cumsum([box, *steps], axis=0)])
+    used, cells = np.unique(cells, return_inverse=True)
+    return Mesh(plex_from_cell_list(3, cells.reshape(-1, 4), points.reshape(-1, 3)[used], COMM_WORLD))
+
+
+def _grade(vertices, size, smallest):
+    smallest = smallest or size
+    gmsh.option.setNumber("Mesh.RandomFactor", min(1e-9, 1e-3 * smallest / np.ptp(vertices, axis=0).max()))
+    for name in ("MeshSizeFromPoints", "MeshSizeExtendFromBoundary"):
+        gmsh.option.setNumber(f"Mesh.{name}", 0)
+    gmsh.option.setNumber("Mesh.Algorithm", 5)  # Delaunay, which copes with steep grading
+    gmsh.model.mesh.setSizeCallback(
+        lambda _, __, x, y, *rest: min(size, smallest + np.hypot(*(vertices - (x, y)).T).min() / 2)
+    )
 
 
 def _meshed(build):

@@ -34,7 +34,7 @@ problem = fe.Problem(
 petsc = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 instances = [dict(conductivity=237, load=30, film=4000)]
 
-recipes = {"pinn": lambda: {}}
+recipes = {"default": lambda: {}}
 
 
 def reference():
@@ -76,7 +76,7 @@ def compare_with_plain_fem(demo, prior, designs, solutions, seconds):
 
 if __name__ == "__main__":
     demo = Demo(__file__, problem, None, None, petsc, instances, recipes)
-    prior, designs = demo.prior("pinn"), mu.sample(200)[: 2 if demo.small else None]
+    prior, designs = demo.prior("default"), mu.sample(200)[: 2 if demo.small else None]
     solutions, seconds = sweep(lambda: fe.AdaptiveSolver(problem, prior, TOLERANCE, solver_parameters=petsc), designs)
     peaks = peak_temperatures(designs, solutions)
     peaks.save(demo.output / "peaks")

@@ -33,7 +33,7 @@ problem = fe.Problem(
 petsc = {"ksp_type": "cg", "ksp_rtol": 1e-12, "pc_type": "hypre"}
 instances = [dict(film=400)]
 
-recipes = {"pinn": lambda: {}}
+recipes = {"default": lambda: {}}
 
 
 def reference(degree=5):
@@ -64,7 +64,7 @@ def where_the_errors_lie(truth, solutions):
 
 if __name__ == "__main__":
     demo = Demo(__file__, problem, reference(), lambda nodes: mesh, petsc, instances, recipes, quick_samples=4)
-    prior = demo.prior("pinn")
+    prior = demo.prior("default")
     columns = ["x", "degrees", "conditions", "exponents"]
     demo.table(
         "corners",

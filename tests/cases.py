@@ -1,5 +1,7 @@
 """Problems and priors that several test files use. Sharing them also shares their compiled kernels."""
 
+import functools
+
 import numpy as np
 import pytest
 import torch
@@ -7,6 +9,9 @@ from firedrake import *
 from firedrake.mesh import plex_from_cell_list
 
 import firedrake_enrich as fe
+
+# Measuring the gain compiles four solvers, and warns of the brief trainings that tests make.
+train = functools.partial(fe.train, measure=False)
 
 
 def on_two_ranks_too(*values):
@@ -119,7 +124,7 @@ def differ(solution, function):
 
 
 def briefly_trained(problem, iterations=20):
-    return fe.train(problem, iterations=iterations, network=fe.MLP([10, 10]))
+    return train(problem, iterations=iterations, network=fe.MLP([10, 10]))
 
 
 def marked(mesh, *tests):
@@ -150,3 +155,28 @@ def ell(n, degree=1):
     """-Δu = 1 on three unit squares."""
     V, u, v = arguments(tiles(lambda x, y: x < 0 or y > 0, n), degree)
     return fe.Problem(inner(grad(u), grad(v)) * dx == v * dx, bcs=DirichletBC(V, 0, "on_boundary"))
+
+
+def checkerboard(n, kind="markers"):
+    """-div(k ∇u) = 1 in a square. k is a parameter in two opposite quarters, and 1 in the others."""
+    mesh, mu = UnitSquareMesh(n, n), fe.Parameters(k=(1, 10))
+
+    def dark(mesh):
+        x, y = SpatialCoordinate(mesh)
+        return conditional((x - 0.5) * (y - 0.5) > 0, 1, 0)
+
+    def cellwise(expression):
+        return Function(FunctionSpace(mesh, "DG", 0)).interpolate(expression)
+
+    if kind == "markers":
+        mesh = RelabeledMesh(mesh, [cellwise(dark(mesh)), cellwise(1 - dark(mesh))], [1, 2])
+    V, u, v = arguments(mesh)
+    energy, inside = inner(grad(u), grad(v)), cellwise(dark(mesh)) if kind == "function" else dark(mesh)
+    a = mu.k * energy * dx(1) + energy * dx(2) if kind == "markers" else (1 + (mu.k - 1) * inside) * energy * dx
+    return fe.Problem(a == v * dx, bcs=DirichletBC(V, 0, "on_boundary"), parameters=mu)
+
+
+def plane_stress(V, poisson):
+    strain = sym(grad(TrialFunction(V)))
+    stress = ((1 - poisson) * strain + poisson * tr(strain) * Identity(2)) / (1 - poisson**2)
+    return inner(stress, grad(TestFunction(V))) * dx

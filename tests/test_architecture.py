@@ -10,7 +10,7 @@ import pytest
 import firedrake_enrich as fe
 
 ROOT, PACKAGE = Path(__file__).parents[1], Path(fe.__file__).parent
-TRAINING = [f"training/{name}" for name in ("data", "ansatz", "losses", "optimizers")]
+TRAINING = [f"training/{name}" for name in ("data", "ansatz", "losses", "optimizers", "modes")]
 LAYERS = ["prior", "support", "geometry", "problem", "bridge", "discrete", "solvers", *TRAINING, "training", "studies"]
 FOREIGN = {"prior": {"firedrake", "ufl", "petsc4py", "mpi4py"}}
 FOREIGN |= {layer: {"torch", "prior"} for layer in ("support", "geometry", "problem")}

@@ -22,6 +22,7 @@ LEAST_GAIN = {
     "nonlinear_2d": 10_000,
     "elasticity_2d": 400,
     "heated_bracket": 3_000,
+    "heat_sink": 300,
 }
 
 

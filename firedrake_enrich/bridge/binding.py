@@ -40,10 +40,18 @@ def _needed(group: list[PriorOperator], integrands: list[Expr], dimension: int) 
 
 
 class PriorField:
-    """A Function whose components are the derivatives that a group of operators needs. Collective."""
+    """A Function whose components are the derivatives that a group of operators needs. Collective.
+
+    `tested` says that it is integrated against test functions alone, so that only its moments matter.
+    """
 
     def __init__(
-        self, operator: PriorOperator, element: FiniteElement, requests: list[Request], boundary: bool
+        self,
+        operator: PriorOperator,
+        element: FiniteElement,
+        requests: list[Request],
+        boundary: bool,
+        tested: bool = False,
     ) -> None:
         mesh = operator.function_space().mesh()
         space = fd.VectorFunctionSpace(mesh, element, dim=len(requests))
@@ -52,7 +60,8 @@ class PriorField:
         if boundary:
             nodes = space.boundary_nodes("on_boundary")
             nodes = nodes[nodes < space.node_set.size]
-        self.sampler = Sampler(operator.operator_data.prior, operator.ufl_operands[1:], mesh, element, requests, nodes)
+        prior, constants = operator.operator_data.prior, operator.ufl_operands[1:]
+        self.sampler = Sampler(prior, constants, mesh, element, requests, nodes, to_integrate=tested and not boundary)
 
     def refresh(self) -> None:
         """Evaluate the prior at the present parameter values. Collective."""
@@ -83,7 +92,7 @@ class PriorField:
 
 
 def _fields_for(
-    in_cells: list[Expr], on_boundary: list[Expr], lagrange: FiniteElement | None = None
+    in_cells: list[Expr], on_boundary: list[Expr], lagrange: FiniteElement | None = None, tested: bool = False
 ) -> tuple[dict[PriorOperator, Expr], list[PriorField]]:
     integrands = in_cells + on_boundary
     groups: dict[tuple, list[PriorOperator]] = {}
@@ -94,16 +103,19 @@ def _fields_for(
     fields = []
     for (_, (x, *_), element), group in groups.items():
         users = [integrand for integrand in integrands if set(group) & set(operators(integrand))]
-        field = PriorField(group[0], element, _needed(group, users, len(x)), not set(users) & set(in_cells))
+        field = PriorField(group[0], element, _needed(group, users, len(x)), not set(users) & set(in_cells), tested)
         mapping |= {operator: field.stand_in(operator) for operator in group}
         fields.append(field)
     return mapping, fields
 
 
-def bind(forms: Sequence[ufl.Form], lagrange: FiniteElement | None = None) -> tuple[list[ufl.Form], list[PriorField]]:
+def bind(
+    forms: Sequence[ufl.Form], lagrange: FiniteElement | None = None, tested: bool = False
+) -> tuple[list[ufl.Form], list[PriorField]]:
     """Bind forms of dx and ds integrals. Collective.
 
     The derivatives are exact at the quadrature points, or at the nodes of `lagrange` and interpolated between them.
+    `tested` is as for `PriorField`.
     """
     forms = [expand(form) for form in forms]
     # Integrals over one region are summed first, since derivatives may combine across them.
@@ -114,7 +126,7 @@ def bind(forms: Sequence[ufl.Form], lagrange: FiniteElement | None = None) -> tu
                 key = number, i.integral_type(), i.subdomain_id(), id(i.subdomain_data()), str(i.metadata())
                 regions[key] = regions.get(key, 0) + i.integrand()
     in_cells, on_boundary = ([e for key, e in regions.items() if (key[1] == "cell") == cell] for cell in (True, False))
-    mapping, fields = _fields_for(in_cells, on_boundary, lagrange)
+    mapping, fields = _fields_for(in_cells, on_boundary, lagrange, tested)
     return [expand_derivatives(ufl.replace(form, mapping)) if mapping else form for form in forms], fields
 
 

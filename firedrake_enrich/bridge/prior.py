@@ -19,6 +19,7 @@ from ..prior import container, storage
 from ..prior.autograd import Request
 from ..prior.evaluator import Evaluator, TorchFunction, call_checked
 from ..prior.model import Model
+from ..prior.regions import Regions
 from ..prior.smoothness import is_smooth
 from ..problem.parameters import Parameters, current
 from ..support.internals import is_periodic
@@ -123,7 +124,7 @@ class Prior:
         self.check_dimension(mesh.geometric_dimension)
         names = self.order(mu)
         if isinstance(self.model, Model):
-            shape: tuple[int, ...] = (len(self.model.outputs),) if len(self.model.outputs) > 1 else ()
+            shape: tuple[int, ...] = (self.model.components,) if self.model.components > 1 else ()
         else:
             shape = self._probe_shape(mesh, [current(mu)[name] for name in names])
         return default_operator(Derivative(self, shape, 0), mesh, [mu[name] for name in names])
@@ -181,6 +182,12 @@ class Prior:
             self._evaluators[key] = Evaluator(self.model, dimension, requests)
         return self._evaluators[key]
 
+    @property
+    def regions(self) -> Regions | None:
+        """The regions between which the prior may jump, if there are several."""
+        modes = self.model.modes if isinstance(self.model, Model) else None
+        return modes.regions if modes is not None and len(modes.features) > 1 else None
+
     def is_smooth(self) -> bool:
         """Say whether the prior is sure to have no kink. Its corners do not count."""
         if "smooth_elsewhere" in self.settings:
@@ -192,7 +199,12 @@ class Prior:
         model, tensors = storage.describe(self.model)
         box = None if self.box is None else [[name, *pair] for name, pair in self.box.items()]
         tensors |= {f"history.{name}": torch.from_numpy(column) for name, column in self.history.items()}
-        return {"model": model, "parameters": box, "settings": self.settings}, tensors
+        return {
+            "version": 2 if "modes" in model else 1,
+            "model": model,
+            "parameters": box,
+            "settings": self.settings,
+        }, tensors
 
     def save(self, path: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
         """Write the prior to a safetensors file, atomically. Collective.

@@ -9,13 +9,17 @@ from typing import Any, Protocol
 import firedrake as fd
 import numpy as np
 import torch
+from finat.element_factory import as_fiat_cell
 from finat.ufl import FiniteElement
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 
+from ..geometry.cells import CellPolynomials
 from ..prior.autograd import Request
 from ..prior.evaluator import Evaluator
+from ..prior.regions import Regions
 from ..support.parallel import agreed, anywhere
+from .projection import Projection
 
 _POINTS: weakref.WeakKeyDictionary[fd.MeshGeometry, dict] = weakref.WeakKeyDictionary()
 _POINT_SETS_PER_MESH = 8
@@ -26,6 +30,9 @@ class Evaluable(Protocol):
 
     device: torch.device
     settings: dict[str, Any]
+
+    @property
+    def regions(self) -> Regions | None: ...
 
     def evaluator(self, dimension: int, requests: Sequence[Request]) -> Evaluator: ...
 
@@ -67,10 +74,28 @@ def node_points(
     return known[key][1]
 
 
+def cell_regions(mesh: fd.MeshGeometry, regions: Regions) -> np.ndarray:
+    """Return the region of each of this rank's cells, which is that of its middle. Collective."""
+    count, vertices = mesh.cell_set.size, as_fiat_cell(mesh.ufl_cell()).get_vertices()
+    middle = np.tile(np.mean(vertices, axis=0), (count, 1))
+    return regions(CellPolynomials(mesh.coordinates, whole=False)(np.arange(count), middle))
+
+
+def node_regions(mesh: fd.MeshGeometry, element: FiniteElement, regions: Regions) -> np.ndarray:
+    """Return for each node, halo included, the region of one of its cells. Collective."""
+    cells, nodes = fd.Function(fd.FunctionSpace(mesh, "DG", 0)), fd.Function(fd.FunctionSpace(mesh, element))
+    cells.dat.data_wo[:] = cell_regions(mesh, regions)
+    of_cells, labels = cells.dat.data_ro_with_halos, np.zeros(nodes.node_set.total_size)
+    np.maximum.at(labels, nodes.cell_node_map().values_with_halo, of_cells[:, None])
+    nodes.dat.data_wo[:] = labels[: nodes.node_set.size]
+    return nodes.dat.data_ro_with_halos.copy()
+
+
 class Sampler:
     """Chosen derivatives of a prior at the nodes of an element. Construction is collective.
 
-    `constants` hold the parameters, in the prior's order. `nodes` picks some of this rank's nodes.
+    `constants` hold the parameters, in the prior's order. `nodes` picks some of this rank's nodes, and `labels` the
+    region to take at each. With `to_integrate`, cells at corners get the values of a `Projection`.
     """
 
     def __init__(
@@ -81,16 +106,27 @@ class Sampler:
         element: FiniteElement,
         requests: Sequence[Request],
         nodes: np.ndarray | None = None,
+        labels: np.ndarray | None = None,
+        to_integrate: bool = False,
     ) -> None:
         self.constants, self.requests, self.nodes = list(constants), list(requests), nodes
         self._comm = mesh.comm
         self._points = node_points(mesh, element, prior.device, has_crack(prior.settings.get("corners", ())))
         if nodes is not None:
             self._points = self._points[torch.tensor(nodes, dtype=torch.long, device=prior.device)]
+        self.size = len(self._points) * len(requests)
+        if prior.regions is not None and labels is None:
+            labels = node_regions(mesh, element, prior.regions)[slice(len(self._points)) if nodes is None else nodes]
+        self._projection = projection = Projection.of(mesh, element, prior.settings) if to_integrate else None
+        if projection is not None:
+            self._points = torch.cat([self._points, torch.tensor(projection.x, device=prior.device)])
+            if prior.regions is not None and labels is not None:
+                labels = np.append(labels, cell_regions(mesh, prior.regions)[projection.cells])
+        if labels is not None:
+            self._points = torch.column_stack([self._points, torch.tensor(labels, device=prior.device).double()])
         with agreed(self._comm):
             self._evaluate = prior.evaluator(mesh.geometric_dimension, requests)
         self._ahead: dict[tuple[float, ...], np.ndarray] = {}
-        self.size = len(self._points) * len(requests)
 
     def look_ahead(self, instances: Sequence[dict[fd.Constant, float]]) -> None:
         """Evaluate coming instances in one call, and forget earlier ones. Collective."""
@@ -102,7 +138,11 @@ class Sampler:
     @PETSc.Log.EventDecorator("EnrichPrior")
     def _compute(self, rows: list[tuple[float, ...]], result: np.ndarray | None) -> np.ndarray:
         with agreed(self._comm):
-            values = self._evaluate(self._points, np.array(rows), result)
+            values = self._evaluate(self._points, np.array(rows), None if self._projection else result)
+        if self._projection is not None:
+            values = self._projection(values.transpose(1, 0, 2)).transpose(1, 0, 2)
+            if result is not None:
+                result[:] = values
         return values
 
     def __call__(self, result: np.ndarray | None = None) -> np.ndarray:

@@ -51,6 +51,8 @@ class Discretisation:
             self._where_fixed = position * space.value_size + dirichlet.fixed % space.value_size
         self._at_nodes = None if trial.prior is None else trial.prior.values_at_nodes(space, nodes)
         self.samplers = [field.sampler for field in self._fields] + ([self._at_nodes] if self._at_nodes else [])
+        self._across = trial.jump and trial.jump.sampler()
+        self.samplers += self._across[:1] if self._across else []
 
         self._pinned = method.weighted and options.nullspace is not None
         if self._pinned:
@@ -136,6 +138,10 @@ class Discretisation:
         method, comm = self.trial.method, self.problem.mesh.comm
         for field in self._fields:
             field.refresh()
+        jump = None
+        if self._across and self.trial.jump:
+            jump = self._across[1], np.subtract(*np.split(self._across[0](), 2))
+            self.trial.jump.load(*jump)
         boundary_values, lift, size, prior = self._dirichlet.values(), 0.0, 0.0, None
         if self._at_nodes is not None:
             prior = self._at_nodes().reshape(-1)
@@ -168,4 +174,4 @@ class Discretisation:
                     "there are several solutions, this may be another. Refine the mesh, or train with that guess.",
                     stacklevel=4,
                 )
-        return State(current(self.problem.parameters), values, iterations, lift)
+        return State(current(self.problem.parameters), values, iterations, lift, jump=jump)

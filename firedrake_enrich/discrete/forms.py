@@ -2,7 +2,7 @@
 
 import firedrake as fd
 import ufl
-from finat.ufl import FiniteElement
+from finat.ufl import BrokenElement, FiniteElement
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.core.expr import Expr
 
@@ -14,7 +14,7 @@ from ..problem.strong_form import integrate_by_parts
 from ..support.watch import subexpressions
 from .trial import Trial
 
-_DEGREE_AT_CORNERS = 48
+_DEGREE_AT_CORNERS = {2: 48, 3: 12}
 
 
 def _exact_degree(integral: ufl.Integral) -> float:
@@ -57,13 +57,14 @@ def enriched_forms(
     if method.interpolated:
         nodal_degree = method.interpolation_degree or max(problem.degree + 3, degree // 2 + 2)
         lagrange = FiniteElement("CG", problem.mesh.ufl_cell(), nodal_degree)
+        lagrange = lagrange if trial.jump is None else BrokenElement(lagrange)
         if method.quadrature_degree is None:
             degree = max(degree, nodal_degree + problem.degree)
         if not method.strong and prior is not None:
             # Differentiating the interpolant needs values alone, and allows a kink at the nodes.
             fields = [PriorField(prior, lagrange, [(k, ()) for k in range(problem.space.value_size)], False)]
             prior, lagrange = fields[0].stand_in(prior), None
-    start = ufl.zero(*unknown.ufl_shape) if prior is None else prior
+    start = ufl.zero(*unknown.ufl_shape) if prior is None else trial.joined(prior)
     state = start + trial.weight * trial.correction
 
     def at(form: ufl.Form, u: Expr) -> ufl.Form:
@@ -89,8 +90,10 @@ def enriched_forms(
     keep_stated = method.prior is None and method.quadrature_degree is None
     # Next to a corner, the prior's small error in the flux is unbounded. Points on the boundary alone cost little.
     singular = method.prior is not None and "corners" in method.prior.settings and problem.mesh.ufl_cell().is_simplex
-    on_facets = _DEGREE_AT_CORNERS if singular and not method.interpolated else 0
+    on_facets = _DEGREE_AT_CORNERS[problem.mesh.topological_dimension] if singular and not method.interpolated else 0
     forms, bound = bind(
-        [with_quadrature(form, degree, keep_stated, on_facets) for form in (residual, jacobian)], lagrange
+        [with_quadrature(form, degree, keep_stated, on_facets) for form in (residual, jacobian)],
+        lagrange,
+        not method.strong,
     )
     return forms, fields + bound

@@ -17,6 +17,7 @@ from ufl.core.expr import Expr
 from ..bridge.prior import Prior
 from ..problem.parameters import Parameters, assigned
 from ..problem.problem import Problem
+from .jump import Jump
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,10 @@ class Method:
 
 @dataclass(frozen=True)
 class State:
-    """The numbers that make the trial function one solution. `values` are this rank's, flattened."""
+    """The numbers that make the trial function one solution. `values` are this rank's, flattened.
+
+    `jump` holds the arguments of `Jump.load`.
+    """
 
     parameters: dict[str, float]
     values: np.ndarray
@@ -45,6 +49,7 @@ class State:
     lift: float = 0.0
     coefficient: float = 1.0
     offset: float = 0.0
+    jump: tuple[np.ndarray, np.ndarray] | None = None
 
     def combine(self, prior: Any, correction: Any, weighted: bool) -> Any:
         """Evaluate the trial function from values of its two parts."""
@@ -72,7 +77,12 @@ class Trial:
                 f"The prior returns the shape {['n', *self.prior.ufl_shape]}, but this problem needs the shape "
                 f"{['n', *space.value_shape]}. Use a prior with the solution's number of components."
             )
-        self.weight = self.prior + self.lift if method.weighted else 1
+        self.jump = Jump(space, self.prior) if method.prior and method.prior.regions else None
+        self.weight = self.joined(self.prior) + self.lift if method.weighted else 1
+
+    def joined(self, prior: Any) -> Any:
+        """Take the jump between regions out of the prior, or out of what stands for it."""
+        return prior if self.jump is None else prior - self.jump.function
 
     @classmethod
     def of(cls, problem: Problem, method: Method) -> "Trial":
@@ -81,7 +91,8 @@ class Trial:
 
     @property
     def expression(self) -> Expr:
-        return _combine(self.prior, self.correction, self.method.weighted, self.lift, self._coefficient, self._offset)
+        prior = self.joined(self.prior)
+        return _combine(prior, self.correction, self.method.weighted, self.lift, self._coefficient, self._offset)
 
     def load(self, state: State) -> None:
         """Put a state's numbers, except the parameters, into the holders."""
@@ -89,6 +100,8 @@ class Trial:
         self.lift.assign(state.lift)
         self._coefficient.assign(state.coefficient)
         self._offset.assign(state.offset)
+        if self.jump is not None and state.jump is not None:
+            self.jump.load(*state.jump)
 
     @contextlib.contextmanager
     def holding(self, state: State) -> Iterator[None]:

@@ -142,7 +142,10 @@ class Domain:
         """Draw points from the whole mesh."""
         return self.in_cells(rng, pick(rng, self._cell_weights, n))
 
-    def _on_facets(self, facets: np.ndarray, weights: np.ndarray, rng: np.random.Generator | None) -> Points:
+    def weighted_on_facets(
+        self, facets: np.ndarray, weights: np.ndarray, rng: np.random.Generator | None = None
+    ) -> Points:
+        """Return the points of some facets that ``[point, corner]`` weights of their corners give."""
         cells, local = np.divmod(facets, self.facets_per_cell)
         points = self.at(cells, np.einsum("pc,pca->pa", weights, self._facet_corners[local]), rng)
         inverse = np.linalg.inv(self.coordinates.gradient(cells, points.reference))
@@ -152,21 +155,21 @@ class Domain:
 
     def on_facets(self, rng: np.random.Generator, facets: np.ndarray) -> Points:
         """Draw one point on each of the given facets."""
-        return self._on_facets(facets, self._combinations(rng, len(facets), self._facet_corners.shape[1]), rng)
+        return self.weighted_on_facets(facets, self._combinations(rng, len(facets), self._facet_corners.shape[1]), rng)
 
     def along_facets(self, facets: np.ndarray, t: np.ndarray, rng: np.random.Generator | None = None) -> Points:
         """Return the points a share `t` of the way along the given facets of a plane mesh."""
-        return self._on_facets(facets, np.column_stack([1 - t, t]), rng)
+        return self.weighted_on_facets(facets, np.column_stack([1 - t, t]), rng)
 
     def facet_vertices(self, facets: np.ndarray) -> Points:
         """Return the corners of the given facets, facet by facet."""
         corners = self._facet_corners.shape[1]
-        return self._on_facets(facets.repeat(corners), np.tile(np.eye(corners), (len(facets), 1)), None)
+        return self.weighted_on_facets(facets.repeat(corners), np.tile(np.eye(corners), (len(facets), 1)), None)
 
     def facet_centres(self, facets: np.ndarray) -> Points:
         """Return the middle of the given facets."""
         corners = self._facet_corners.shape[1]
-        return self._on_facets(facets, np.full((len(facets), corners), 1 / corners), None)
+        return self.weighted_on_facets(facets, np.full((len(facets), corners), 1 / corners), None)
 
     def facet_weights(self, facets: np.ndarray) -> np.ndarray:
         """Return cumulative weights: half by size and half by count, so that small holes get points."""

@@ -1,6 +1,8 @@
-"""Draws points as a mesh would that is graded towards some of its vertices."""
+"""Draws points as a mesh would that is graded towards some of its vertices or edges."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import astuple
+from typing import Any
 
 import numpy as np
 
@@ -13,8 +15,56 @@ _SHARE = 0.25
 _POWER = 2
 
 
+def segments_of(corners: Sequence[Mapping[str, Any]]) -> np.ndarray:
+    """Return the ``[corner, end, axis]`` ends of recorded corners: edges in 3D, and points in 2D."""
+    return np.array([[corner["x"], corner.get("to", corner["x"])] for corner in corners])
+
+
+def distances(x: np.ndarray, segments: np.ndarray) -> np.ndarray:
+    """Return the ``[..., segment]`` distances of ``[..., axis]`` points."""
+    offsets, spans = x[..., None, :] - segments[:, 0], segments[:, 1] - segments[:, 0]
+    shares = (offsets * spans).sum(-1) / np.maximum((spans * spans).sum(1), 1e-300)
+    return np.linalg.norm(offsets - shares.clip(0, 1)[..., None] * spans, axis=-1)
+
+
+class EdgeGrading:
+    """Puts a share of the points near the `segments` of a solid."""
+
+    def __init__(self, domain: Domain, segments: np.ndarray) -> None:
+        self._domain, self._segments = domain, segments
+
+    def _density(self, x: np.ndarray, power: float, least: float) -> np.ndarray:
+        gaps = distances(x, self._segments).min(1) / (REACH * self._domain.size)
+        return (gaps + least) ** -power / (1 + gaps**2)
+
+    def _thinned(self, rng: np.random.Generator, many: Points, n: int, usual: Points, power: float) -> Points:
+        """Add to the `usual` points those of `many` that chance and their nearness choose."""
+        chosen = pick(rng, np.cumsum(self._density(many.x, power, 0.02)), n - len(usual.x))
+        both = zip(astuple(usual)[:6], astuple(many)[:6])
+        return Points(*(np.concatenate([a, b[chosen]]) if len(b) else b for a, b in both))
+
+    def interior(self, rng: np.random.Generator, n: int) -> Points:
+        """Draw points from the whole mesh."""
+        domain, near = self._domain, round(_SHARE * n)
+        weights = domain.volumes * self._density(domain.cell_centres(np.arange(domain.cell_count)).x, 0, 1)
+        many = domain.in_cells(rng, pick(rng, np.cumsum(weights), 8 * near + 1))
+        return self._thinned(rng, many, n, domain.interior(rng, n - near), 1.2)
+
+    def on(self, facets: np.ndarray) -> Callable[[np.random.Generator, int], Points]:
+        """Return a function that draws points from some boundary facets."""
+        domain, cumulative = self._domain, self._domain.facet_weights(facets)
+
+        def sample(rng: np.random.Generator, n: int) -> Points:
+            usual, many = (
+                domain.on_facets(rng, facets[pick(rng, cumulative, m)]) for m in (n - round(_SHARE * n), 3 * n + 1)
+            )
+            return self._thinned(rng, many, n, usual, 0.6)
+
+        return sample
+
+
 class Grading:
-    """Puts a share of the points near `corners`, each according to its entry of `emphasis`."""
+    """Puts a share of the points near the `corners` of a plane, each according to its entry of `emphasis`."""
 
     def __init__(self, domain: Domain, corners: np.ndarray, emphasis: np.ndarray) -> None:
         self._domain, self._corners, self._emphasis = domain, corners, emphasis

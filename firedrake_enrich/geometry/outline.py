@@ -21,15 +21,28 @@ def cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 class Cut(NamedTuple):
-    """A branch cut that leaves a vertex in some `direction`. Its `length` may be infinite."""
+    """A branch cut that leaves a vertex in some `direction`. Its `length` may be infinite.
+
+    At the edge of a solid, a finite one is a triangle of that height, whose base is the `span` along the edge.
+    """
 
     direction: np.ndarray
     length: float
     ends_on_boundary: bool = False
+    span: tuple[float, float] | None = None
+
+
+def _sectors(ends: list[int], first: np.ndarray, headings: np.ndarray) -> list[tuple[int, int, int]]:
+    """Pair the ends of facets at one vertex: each sector's first side, its second, and the next sector's first."""
+    if len(ends) > 2:
+        ends = sorted(ends, key=lambda end: (headings[end] - headings[ends[0]]) % (2 * np.pi))
+    if len(ends) % 2 or not first[ends[::2]].all() or first[ends[1::2]].any():
+        return []
+    return list(zip(ends[::2], ends[1::2], np.roll(ends[::2], -1)))
 
 
 class Outline:
-    """The vertices at which two boundary facets meet. Construction is collective.
+    """The vertices at which two boundary facets meet, of the mesh or of the region within `facets`. Collective.
 
     Turning anticlockwise from a vertex's first side to its second sweeps the material.
 
@@ -39,21 +52,25 @@ class Outline:
         The position of each vertex, and its interior angle. That of a crack tip is 2π.
     facets, tangents
         ``[vertex, side]``: the facet, and its direction away from the vertex.
+    numbers
+        The number of each vertex in the mesh. A region that touches itself there has the vertex more than once.
+    axes, ends
+        As for `Edges`: the plane's own axes, and each position twice.
     loops
         Which closed curve of the boundary each vertex is on.
     is_corner
         Whether the boundary turns there, and not merely as a polygon that stands for a curve.
     """
 
-    def __init__(self, domain: Domain) -> None:
-        self.domain, mesh = domain, domain.mesh
+    def __init__(self, domain: Domain, facets: np.ndarray | None = None) -> None:
+        self.domain, mesh, facets = domain, domain.mesh, domain.boundary if facets is None else facets
         # By number and not by position, which the two faces of a crack share.
         numbers = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
         numbers.dat.data_wo[:] = np.arange(*numbers.function_space().dof_dset.layout_vec.owner_range)
         numbering, everywhere, ends = (
             domain.polynomials(numbers),
             domain.vertices(),
-            domain.facet_vertices(domain.boundary),
+            domain.facet_vertices(facets),
         )
         self._of_cells = numbering(everywhere.cells, everywhere.reference).round().reshape(domain.cell_count, -1)
         number, other = numbering(ends.cells, ends.reference)[:, 0].round(), np.arange(len(ends.x)) ^ 1
@@ -62,21 +79,25 @@ class Outline:
         sides: dict[float, list[int]] = {}
         for end in np.argsort(~first, kind="stable"):
             sides.setdefault(number[end], []).append(end)
-        pairs = np.array([pair for pair in sides.values() if len(pair) == 2]).reshape(-1, 2)
+        headings = np.angle(along @ [1, 1j] * np.where(first, 1, -1))
+        pairs = np.array([pair for some in sides.values() for pair in _sectors(some, first, headings)]).reshape(-1, 3)
         keys = np.hstack([ends.x[pairs[:, 0]] / domain.size, along[pairs[:, 0]]]).round(9)
-        self._ends = pairs = pairs[np.lexsort(keys.T[::-1])]
-        self._numbers = number[pairs[:, 0]]
+        pairs, after = np.hsplit(pairs[np.lexsort(keys.T[::-1])], [2])
+        self._ends, self.numbers = pairs, number[pairs[:, 0]]
         self.x, self.facets, self.tangents = ends.x[pairs[:, 0]], ends.facets[pairs], along[pairs] * [[1], [-1]]
+        self.axes, self.ends = np.tile(np.eye(2), (len(self.x), 1, 1)), self.x[:, None].repeat(2, 1)
         start, end = self.tangents.transpose(1, 0, 2)
         self.angles = np.arctan2(cross(start, end), (start * end).sum(1)) % (2 * np.pi)
         self.angles[(self.angles < 1e-7) | (self.angles > 2 * np.pi - 1e-7)] = 2 * np.pi
-        position = {value: i for i, value in enumerate(self._numbers)}
-        following = [position.get(value, -1) for value in number[other[pairs[:, 0]]]]
+        gaps = (headings[after[:, 0]] - headings[pairs[:, 1]]) % (2 * np.pi)
+        self._gaps = np.where(after[:, 0] == pairs[:, 0], 2 * np.pi - self.angles, gaps)
+        position = {end: i for i, end in enumerate(pairs[:, 1])}
+        following = [position.get(end, -1) for end in other[pairs[:, 0]]]
         self.is_corner = self._corners(following)
         links = np.array([(i, i if j < 0 else j) for i, j in enumerate(following)]).reshape(-1, 2)
         self.loops = connected_components(coo_array((np.ones(len(links)), tuple(links.T)), (len(links),) * 2))[1]
         steps = np.linspace(0, 1, 2 if mesh.coordinates.ufl_element().degree() == 1 else 5)
-        chords = np.stack([domain.along_facets(domain.boundary, np.full(len(domain.boundary), t)).x for t in steps])
+        chords = np.stack([domain.along_facets(facets, np.full(len(facets), t)).x for t in steps])
         self._segments = np.stack([chords[:-1], chords[1:]], 2).reshape(-1, 2, 2)
 
     def _corners(self, following: list[int]) -> np.ndarray:
@@ -117,7 +138,7 @@ class Outline:
 
     def around(self, vertex: int) -> Points:
         """Return a point next to a vertex in each of its cells."""
-        cells, local = np.nonzero(self._of_cells == self._numbers[vertex])
+        cells, local = np.nonzero(self._of_cells == self.numbers[vertex])
         corner = self.domain.reference_vertices[local]
         return self.domain.at(cells, corner + _NUDGE * (self.domain.reference_vertices.mean(0) - corner))
 
@@ -144,7 +165,7 @@ class Outline:
 
     def cut(self, vertex: int) -> Cut:
         """Return the branch cut that keeps farthest from the material. In a hole or a spiral it has to end."""
-        origin, outside = self.x[vertex], 2 * np.pi - self.angles[vertex]
+        origin, outside = self.x[vertex], self._gaps[vertex]
         second, size = self.tangents[vertex, 1], self.domain.size
         if not outside:  # along the crack
             reach = self._reach(origin, second)

@@ -7,6 +7,8 @@ import numpy as np
 
 from ..support.internals import original_vertices
 from ..support.watch import Watch
+from .cells import cell_values
+from .grading import distances
 from .spaces import space_like
 
 # For each refined mesh: its parent, the parent's shape on straight cells, its own straight cells, and a watch.
@@ -36,6 +38,20 @@ def refine(mesh: fd.MeshGeometry, marks: np.ndarray | None = None) -> fd.MeshGeo
     _PARENTS[refined] = mesh, shape, fine, (watch := Watch([mesh]))
     watch.values()
     return refined
+
+
+def graded(mesh: fd.MeshGeometry, segments: np.ndarray, smallest: np.ndarray, most_cells: int) -> fd.MeshGeometry:
+    """Refine towards some `segments`, until the cells at each are as small as asked or too many. Collective."""
+    while can_refine_locally(mesh) and len(segments):
+        nodes = cell_values(mesh.coordinates)
+        sizes = np.ptp(nodes, axis=1).max(1, initial=0)[:, None]
+        touching = distances(nodes, segments).min(1) < 1e-3 * sizes
+        marks = (touching & (sizes > 1.4 * smallest)).any(1)
+        marked, cells = mesh.comm.allreduce(np.array([marks.sum(), len(marks)]))
+        if not marked or cells + marked * 2**mesh.topological_dimension > 1.3 * most_cells:
+            break
+        mesh = refine(mesh, marks)
+    return mesh
 
 
 def follow_parent(mesh: fd.MeshGeometry) -> None:

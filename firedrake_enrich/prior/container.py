@@ -17,7 +17,7 @@ import safetensors
 import safetensors.torch
 import torch
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_HEADER_BYTES = 8 * 2**20
 MAX_NESTING = 16
 _KEY = "firedrake_enrich"
@@ -70,8 +70,8 @@ def plain(item: Any) -> Any:
 
 
 def write(path: str | os.PathLike, header: Mapping[str, Any], tensors: Mapping[str, torch.Tensor]) -> None:
-    """Write a header and tensors, so that `path` is never left half written."""
-    text = json.dumps(plain({"version": FORMAT_VERSION, **header}), separators=(",", ":"), allow_nan=False)
+    """Write a header and tensors, so that `path` is never left half written. The header may need a later version."""
+    text = json.dumps(plain({"version": 1, **header}), separators=(",", ":"), allow_nan=False)
     stored = {name: t.detach().cpu().clone(memory_format=torch.contiguous_format) for name, t in tensors.items()}
     content = safetensors.torch.save(stored, {_KEY: text, "sha256": _checksum(text, stored)})
     if int.from_bytes(content[:8], "little") > MAX_HEADER_BYTES or _nesting(text) > MAX_NESTING:

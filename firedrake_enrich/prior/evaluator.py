@@ -1,17 +1,21 @@
 """Evaluates chosen derivatives of any prior, in chunks, by the fastest route that it allows."""
 
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import numpy as np
 import torch
+from torch.utils.weak import WeakTensorKeyDictionary
 
 from .autograd import Request, nested_autograd
 from .calculus import spatial
 from .kernel import Kernel
 from .model import Model, Plan
+from .modes import Modes
 from .networks import Perceptron
 
 TorchFunction = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
+_MOST_KEPT_VALUES = 2**25
 
 
 def call_checked(model: TorchFunction, x: torch.Tensor, mu: torch.Tensor) -> torch.Tensor:
@@ -40,8 +44,10 @@ class Evaluator:
 
     def __init__(self, model: TorchFunction, dimension: int, requests: Sequence[Request]) -> None:
         self._model, self._requests = model, requests
-        self._kernel = None
-        if isinstance(model, Model):
+        self._kernel, self._modes = None, model.modes if isinstance(model, Model) else None
+        if isinstance(model, Model) and model.modes is not None:
+            self._tables = WeakTensorKeyDictionary()
+        elif isinstance(model, Model):
             self._plan = plan = Plan(model, [spatial(model.outputs[k], axes, dimension) for k, axes in requests])
             if isinstance(model.network, Perceptron) and model.weights.is_cpu:
                 kernel = Kernel(model.network, plan.channels, dimension, plan.input_jets, plan.roots)
@@ -49,12 +55,22 @@ class Evaluator:
 
     def on_device(self, x: torch.Tensor, mu: torch.Tensor) -> torch.Tensor:
         """Return ``[instance * point, request]`` values with torch, never leaving the device of `x`."""
+        if self._modes is not None:
+            return self._combined(self._modes, x, cast(Model, self._model).coefficients(mu))
         chunk = 2048 if x.is_cpu else 65536  # the CPU's cache against the GPU's launch cost
         result = x.new_empty(len(mu) * len(x), len(self._requests))
         for start in range(0, len(result), chunk):
             rows = torch.arange(start, min(start + chunk, len(result)), device=x.device)
             result[start : start + chunk] = self._chunk(x[rows % len(x)], mu[rows // len(x)])
         return result
+
+    def _combined(self, modes: Modes, x: torch.Tensor, coefficients: torch.Tensor) -> torch.Tensor:
+        """Keep the modes' values for as long as `x` lives, so that each further instance is one product."""
+        if len(x) * len(self._requests) * coefficients.shape[1] > _MOST_KEPT_VALUES:
+            return modes.combined(coefficients)(x, self._requests).permute(2, 0, 1).flatten(0, 1)
+        if x not in self._tables:
+            self._tables[x] = modes(x, self._requests).flatten(0, 1).T.contiguous()
+        return (coefficients @ self._tables[x]).reshape(-1, len(self._requests))
 
     def _chunk(self, x: torch.Tensor, mu: torch.Tensor) -> torch.Tensor:
         if isinstance(self._model, Model):

@@ -11,6 +11,7 @@ import torch
 from .calculus import collapse_laplacians, spatial
 from .graph import Node, Program, Symbol, symbols
 from .jets import closure
+from .modes import Modes
 from .networks import ModuleNetwork, Perceptron
 
 
@@ -19,7 +20,7 @@ class Model:
     """The function ``outputs(x, mu, w)`` with ``w = network(inputs(x, mu))``.
 
     `weights` holds the network's weights, then the trainable ``"theta"`` leaves of the inputs.
-    One output makes a scalar prior.
+    One output makes a scalar prior. If there are `modes`, the outputs are their coefficients, and are free of x.
     """
 
     dimension: int
@@ -27,6 +28,11 @@ class Model:
     network: Perceptron | ModuleNetwork
     outputs: tuple[Node, ...]
     weights: torch.Tensor
+    modes: Modes | None = None
+
+    @property
+    def components(self) -> int:
+        return len(self.outputs) if self.modes is None else self.modes.components
 
     def to(self, device: torch.device) -> Model:
         """Return this model with its weights on `device`."""
@@ -36,9 +42,16 @@ class Model:
     def _values(self) -> Plan:
         return Plan(self, self.outputs)
 
+    def coefficients(self, mu: torch.Tensor) -> torch.Tensor:
+        """Return the ``[instance, mode]`` coefficients of the modes."""
+        return self._values.evaluate(self.to(mu.device), mu, mu)
+
     def __call__(self, x: torch.Tensor, mu: torch.Tensor) -> torch.Tensor:
-        values = self._values.evaluate(self.to(x.device), x, mu)
-        return values[:, 0] if len(self.outputs) == 1 else values
+        if self.modes is None:
+            values = self._values.evaluate(self.to(x.device), x, mu)
+        else:
+            values = (self.modes(x, [(k, ()) for k in range(self.components)]) * self.coefficients(mu)[:, None]).sum(2)
+        return values[:, 0] if self.components == 1 else values
 
 
 class Plan:

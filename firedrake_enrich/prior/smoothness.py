@@ -31,7 +31,7 @@ def is_smooth(model: Model, lower_bounds: Sequence[float]) -> bool:
             sign[node] = max(min(signs), _NON_NEGATIVE * (node.args[0] is node.args[-1]))
         else:
             sign[node] = _POSITIVE * (node.op in ("exp", "cosh"))
-    return isinstance(model.network, Perceptron)
+    return isinstance(model.network, Perceptron) and model.modes is None
 
 
 def _is_whole_power(node: Node) -> bool:

@@ -1,15 +1,19 @@
-"""Models to and from a header and tensors, in format version 1."""
+"""Models to and from a header and tensors."""
 
 import copy
+from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 import torch
 
 from .container import Tensors
 from .evaluator import TorchFunction
 from .graph import from_json, symbols, to_json
 from .model import Model
+from .modes import Features, Modes
 from .networks import ModuleNetwork, Perceptron
+from .regions import Regions
 
 
 def _state_of(module: torch.nn.Module) -> Tensors:
@@ -24,6 +28,31 @@ def _filled(module: torch.nn.Module | None, name: str, tensors: Tensors) -> torc
     return module
 
 
+def _describe_modes(modes: Modes) -> tuple[list, Tensors]:
+    tensors = {f"regions.{name}": torch.tensor(array) for name, array in asdict(modes.regions).items()}
+    for i, (features, weights) in enumerate(zip(modes.features, modes.weights)):
+        arrays = {"centres": features.centres, "widths": features.widths, "weights": weights}
+        tensors |= {f"modes.{i}.{name}": array for name, array in arrays.items()}
+    return [to_json(features.functions) for features in modes.features], tensors
+
+
+def _restore_modes(graphs: list, tensors: Tensors, dimension: int, count: int) -> Modes:
+    regions = Regions(tensors["regions.simplices"].numpy(), tensors["regions.labels"].numpy())
+    valid = regions.labels.dtype == np.int64 and set(regions.labels.tolist()) == set(range(len(graphs)))
+    valid &= regions.simplices.shape == (len(regions.labels), dimension + 1, dimension)
+    features, weights = [], [tensors[f"modes.{i}.weights"] for i in range(len(graphs))]
+    for i, graph in enumerate(graphs):
+        own = Features(tuple(from_json(graph)), tensors[f"modes.{i}.centres"], tensors[f"modes.{i}.widths"])
+        valid &= own.widths.ndim == 1 and own.centres.shape == (len(own.widths), dimension)
+        valid &= weights[i].shape == (len(own), weights[0].shape[1], count)
+        valid &= all(array.dtype == torch.float64 for array in (own.centres, own.widths, weights[i]))
+        valid &= all(s.kind == "x" and s.entry < dimension and not s.axes for s in symbols(own.functions))
+        features.append(own)
+    if not (valid and graphs):
+        raise ValueError("its modes do not fit its network")
+    return Modes(regions, tuple(features), tuple(weights))
+
+
 def describe(model: TorchFunction) -> tuple[dict[str, Any], Tensors]:
     """Return the header entry and the tensors that store a model."""
     if isinstance(model, torch.nn.Module):
@@ -36,7 +65,10 @@ def describe(model: TorchFunction) -> tuple[dict[str, Any], Tensors]:
     header = {"dimension": model.dimension, "inputs": to_json(model.inputs), "outputs": to_json(model.outputs)}
     network = model.network
     if isinstance(network, Perceptron):
-        return header | {"sizes": network.sizes, "activation": network.activation}, {"weights": model.weights}
+        tensors = {}
+        if model.modes is not None:
+            header["modes"], tensors = _describe_modes(model.modes)
+        return header | {"sizes": network.sizes, "activation": network.activation}, tensors | {"weights": model.weights}
     trained = {f"module.{name}": tensor for name, tensor in network.named(model.weights).items()}
     # Tied weights appear in the state under several names.
     first_name = {id(p): f"module.{name}" for name, p in network.module.named_parameters()}
@@ -70,4 +102,5 @@ def restore(header: dict[str, Any], tensors: Tensors, parameters: int, module: t
             valid_axes = len(symbol.axes) <= (symbol.kind == "w") and all(i < dimension for i in symbol.axes)
             if symbol.entry >= counts.get(symbol.kind, 0) or not valid_axes:
                 raise ValueError(f"its graph has an invalid input {tuple(symbol)}")
-    return Model(dimension, inputs, network, outputs, weights)
+    modes = _restore_modes(header["modes"], tensors, dimension, len(outputs)) if "modes" in header else None
+    return Model(dimension, inputs, network, outputs, weights, modes)

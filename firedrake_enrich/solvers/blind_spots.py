@@ -14,6 +14,7 @@ from finat.quadrature import make_quadrature
 
 from ..bridge.equations import Equations, with_arbitrary
 from ..bridge.prior import Prior
+from ..bridge.sampling import cell_regions
 from ..geometry.cells import CellPolynomials
 from ..geometry.domain import Points
 from ..geometry.lattice import Feature, Lattice
@@ -53,6 +54,7 @@ class BlindSpots:
         self._problem, self._prior, self._degree = problem, prior, degree
         self._comm, self._domain = problem.mesh.comm, problem.domain(whole=False)
         self._lattice = Lattice(self._domain, problem.degree + 2)
+        self._regions = cell_regions(problem.mesh, prior.regions) if prior and prior.regions else None
 
     @functools.cached_property
     def _equations(self) -> Equations | None:
@@ -77,10 +79,11 @@ class BlindSpots:
         mu = np.broadcast_to(np.array(list(values.values())), (len(cells), len(values)))
         return Points(self._domain.coordinates(cells, reference), mu, cells, reference)
 
-    def _prior_at(self, values: dict[str, float], x: np.ndarray, requests: list[Request]) -> np.ndarray:
-        assert self._prior is not None
-        mu = np.array([[values[name] for name in self._prior.order(self._problem.parameters)]])
-        return self._prior.evaluator(x.shape[1], requests)(torch.tensor(x, device=self._prior.device), mu)[0]
+    def _prior_at(self, values: dict[str, float], points: Points, requests: list[Request]) -> np.ndarray:
+        prior, x = cast(Prior, self._prior), points.x
+        mu = np.array([[values[name] for name in prior.order(self._problem.parameters)]])
+        x = x if self._regions is None else np.column_stack([x, self._regions[points.cells]])
+        return prior.evaluator(self._domain.dimension, requests)(torch.tensor(x, device=prior.device), mu)[0]
 
     def _share_at_fault(
         self, equations: Equations | None, values: dict[str, float], features: list[Feature]
@@ -97,7 +100,7 @@ class BlindSpots:
         roots = [total(apply("abs", row) for row in equations.residual), terms]
         roots = _unknowns_as_values(roots, unknowns)
         try:
-            points.values = self._prior_at(values, points.x, [(s.entry, s.axes) for s in unknowns])
+            points.values = self._prior_at(values, points, [(s.entry, s.axes) for s in unknowns])
         except ValueError:
             return np.ones(len(features))
         residual, size = equations.evaluate(roots, points).reshape(len(features), 4, 2).sum(1).T
@@ -107,7 +110,7 @@ class BlindSpots:
         axes = [()] * (norm != "H10") + [(i,) for i in range(self._domain.dimension) if norm != "L2"]
         requests: list[Request] = [(k, along) for k in range(self._problem.space.value_size) for along in axes]
         squares, features, _ = self._lattice.scan(
-            lambda cells, reference: self._prior_at(values, self._domain.coordinates(cells, reference), requests)
+            lambda cells, reference: self._prior_at(values, self._points(values, cells, reference), requests)
         )
         return squares, features
 
@@ -155,7 +158,8 @@ class BlindSpots:
                 (size, message.format([float(f"{xi:.3g}") for xi in np.round(x / domain.size, 5) * domain.size]))
             )
 
-        if self._prior is not None:
+        # A fit to snapshots was checked between its points, and owes its singular parts to them, not to the residual.
+        if self._prior is not None and "snapshots" not in self._prior.settings:
             with agreed(comm):
                 squares, features = self._in_prior(values, norm)
             if comm.allreduce(len(features)):

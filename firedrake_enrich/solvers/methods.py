@@ -105,7 +105,7 @@ class AdditiveSolver(Solver):
         if interpolation_degree is not None and evaluation != "interpolation":
             raise ValueError('interpolation_degree has no effect without evaluation="interpolation". Pass both.')
         smooth = checked_prior(prior).is_smooth()
-        if "interface" in prior.settings:
+        if "interface" in prior.settings or prior.regions:
             source = "weak"  # the flux of a prior with a kink jumps in every term
         method = Method(
             prior,

@@ -18,10 +18,11 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from ..bridge.prior import Prior
-from ..bridge.sampling import check_nodal
+from ..bridge.sampling import check_nodal, node_points
 from ..discrete.functionals import Distance
 from ..discrete.options import Options
 from ..discrete.trial import State, Trial
+from ..geometry.spaces import scalar_element
 from ..prior.autograd import Request
 from ..problem.parameters import Parameters, bounds
 from ..problem.problem import Problem
@@ -267,17 +268,33 @@ class Solution:
             )
             transfer.assemble(result)
             if trial.prior is not None:
-                prior = trial.prior.values_at_nodes(W)().reshape(result.dat.data_ro.shape)
-                result.dat.data_wo[...] = self.state.combine(prior, result.dat.data_ro, trial.method.weighted)
+                if trial.jump is None:
+                    prior = trial.prior.values_at_nodes(W)()
+                else:
+                    x = node_points(W.mesh(), scalar_element(W), torch.device("cpu")).numpy()
+                    prior = self._joined_at(x, lambda broken: fd.Function(W).interpolate(broken).dat.data_ro)
+                correction = result.dat.data_ro
+                result.dat.data_wo[...] = self.state.combine(
+                    prior.reshape(correction.shape), correction, trial.method.weighted
+                )
         return result
 
     def prior_at(self, x: np.ndarray, requests: list[Request]) -> np.ndarray:
         """Return ``[point, request]`` derivatives of the prior alone."""
-        prior = cast(Prior, self.trial.method.prior)
+        prior, dimension = cast(Prior, self.trial.method.prior), self.space.mesh().geometric_dimension
         mu = np.array([[self.state.parameters[name] for name in prior.order(self.trial.parameters)]])
         with agreed(self.space.mesh().comm):
-            (values,) = prior.evaluator(x.shape[1], requests)(torch.tensor(x, device=prior.device), mu)
+            (values,) = prior.evaluator(dimension, requests)(torch.tensor(x, device=prior.device), mu)
         return values
+
+    def _joined_at(self, x: np.ndarray, read: Callable[[fd.Function], np.ndarray]) -> np.ndarray:
+        """Return the prior less its jump. `read` gives a broken Function at the points, each from the same cell."""
+        width, jump = self.space.value_size, self.trial.jump
+        requests: list[Request] = [(k, ()) for k in range(width)]
+        if jump is None:
+            return self.prior_at(x, requests)
+        labels = read(jump.regions).reshape(-1, width)[:, 0].round()
+        return self.prior_at(np.column_stack([x, labels]), requests) - read(jump.function).reshape(-1, width)
 
     def at(self, points: ArrayLike) -> np.ndarray:
         """Evaluate the solution at points of the mesh.
@@ -307,11 +324,12 @@ class Solution:
             return np.empty(shape)
         self.trial.load(self.state)
         try:
-            values = self.solver.cached(x.tobytes(), lambda: fd.PointEvaluator(mesh, x)).evaluate(self.trial.correction)
+            read = self.solver.cached(x.tobytes(), lambda: fd.PointEvaluator(mesh, x)).evaluate
+            values = read(self.trial.correction)
         except fd.VertexOnlyMeshMissingPointsError as error:
             raise ValueError(f"Some points lie outside the mesh: {error}") from error
         if prior is not None:
-            predicted = self.prior_at(x, [(k, ()) for k in range(self.space.value_size)])
+            predicted = self._joined_at(x, read)
             values = self.state.combine(predicted.reshape(values.shape), values, self.trial.method.weighted)
         return values.reshape(shape)[()]
 

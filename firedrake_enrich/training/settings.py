@@ -1,6 +1,7 @@
 """The settings of one training, checked."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,6 +35,8 @@ class Settings:
     points: int | None
     start: Prior | None
     corners: bool
+    snapshots: bool | None
+    measure: bool
 
     def check(self, problem: Problem) -> None:
         """Raise on a bad setting, and fill in the defaults. Collective."""
@@ -44,6 +47,17 @@ class Settings:
             check_count(name, getattr(self, name), least)
         if self.start is not None and any(value is not None for value in (self.network, *self.form.values())):
             raise ValueError("A prior given as start keeps its own form. Leave out level_set, network and the like.")
+        chosen = {name: getattr(self, name) for name in ("network", "optimizer", "weights", "data", "points")}
+        self.own_choices = [name for name, value in (chosen | self.form).items() if value is not None]
+        if self.snapshots and (self.own_choices or problem.mesh.geometric_dimension == 1):
+            raise ValueError(
+                f"snapshots=True needs a 2D or 3D problem, and fits a form of its own. Leave out {self.own_choices or 'it'}."
+            )
+        if self.start is not None and "snapshots" in self.start.settings:
+            # Least squares leave nothing to go on from.
+            self.start, self.snapshots = None, not self.own_choices and self.snapshots is not False
+            if not self.snapshots:
+                warnings.warn("start was fitted to snapshots, so a new network is trained in its place.", stacklevel=3)
         self.weights = loss_weights(self.weights)
         self.seed, self.points = problem.mesh.comm.bcast(int(self.seed)), self.points and int(self.points)
         self.network = MLP() if self.network is None else self.network
@@ -57,6 +71,8 @@ class Settings:
             "network": (self.network, MLP | torch.nn.Module | None, "an MLP or a torch.nn.Module"),
             "data": (self.data, Data | None, "a Data, for example Data.from_csv(path, problem)"),
             "corners": (self.corners, bool | np.bool_, "True or False"),
+            "snapshots": (self.snapshots, bool | np.bool_ | None, "True, False or None"),
+            "measure": (self.measure, bool | np.bool_, "True or False"),
             "start": (self.start, Prior | None, "a Prior, for example Prior.load(path)"),
         }
         for name, (value, kind, description) in expected.items():

@@ -1,12 +1,13 @@
 """`train`: from a problem to a prior."""
 
 import dataclasses
-import functools
+import math
 import os
+import sys
 import time
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,30 +17,30 @@ from ..bridge.devices import choose_device, share_of_cores
 from ..bridge.equations import Equations
 from ..bridge.prior import Prior
 from ..geometry.domain import Points
-from ..prior.graph import to_json
-from ..prior.model import Model
-from ..prior.smoothness import is_smooth
 from ..problem.boundary import lies_on_boundary, owned_nodes
 from ..problem.mesh_terms import check_second_derivatives
-from ..problem.parameters import bounds
 from ..problem.problem import Problem
-from ..support.parallel import agreed
-from .ansatz.corners import find_corners
-from .ansatz.hints import Hints, with_exact_data
+from ..support.parallel import on_first_rank
+from .ansatz.hints import Hints
+from .ansatz.kink import stated_interfaces
+from .ansatz.materials import find_regions
 from .ansatz.network import MLP
-from .ansatz.pilot import Snapshot, as_points, take_snapshots
-from .ansatz.scales import Scales, away_from, fit_scales
-from .ansatz.start_point import INHERITED, continued_model, inherited_hints, new_model
+from .ansatz.pilot import Snapshot, stand_out, take_snapshots
+from .ansatz.scales import fit_scales
+from .ansatz.start_point import inherited_hints
 from .data.known import Data, within_mesh
-from .losses.objective import Objective
-from .losses.rows import Losses
+from .modes.junctions import Junctions
+from .modes.learning import Learner
 from .optimizers.checkpoint import Checkpoint, identify
-from .optimizers.first_order import Adam, FirstOrder
-from .optimizers.gauss_newton import LevenbergMarquardt, unsuited
-from .optimizers.loop import Budget, Optimizer, Run
+from .optimizers.first_order import Adam
+from .optimizers.loop import Budget, is_shown
+from .residual import prepare_run
 from .settings import Settings
+from .verdict import describe_gain, measure_gain, warn_if_beaten
 
-_OF_CORNERS = ("corners", "smooth_elsewhere")
+_SHARE_OF_MEASURING, _MOST_SECONDS_OF_MEASURING = 0.03, 6.0
+_LEAST_SECONDS_FOR_BOTH = 30
+_UNRIVALLED_GAIN = 1e4
 
 
 def train(
@@ -54,6 +55,8 @@ def train(
     interface: Expr | Sequence[Expr] | None = None,
     features: Sequence[Expr] = (),
     corners: bool = True,
+    snapshots: bool | None = None,
+    measure: bool = True,
     scale: Expr | float | None = None,
     network: MLP | torch.nn.Module | None = None,
     optimizer: str | Adam | None = None,
@@ -65,7 +68,7 @@ def train(
     device: str | torch.device | None = None,
     progress: bool | None = None,
 ) -> Prior:
-    """Train a prior on the strong form of a problem, over its parameter box. Collective.
+    """Train a prior for a problem, over its parameter box. Collective.
 
     Parameters
     ----------
@@ -92,9 +95,16 @@ def train(
     features
         Further inputs for the network, as expressions of the coordinates and the parameters.
     corners
-        Whether to find the corners of a scalar plane problem, and give the prior their singular functions. They are
-        listed in ``prior.settings["corners"]``, and above the progress bar. A level set or your own module rules
+        Whether to find the corners, junctions and straight edges, and give the prior their singular functions. They
+        are listed in ``prior.settings["corners"]``, and above the progress bar. A level set or your own module rules
         them out.
+    snapshots
+        Whether to fit the prior to finite element solves on a graded mesh, in place of the residual. By default that
+        is done for several materials, for plane vector problems with corners, and where the residual stalls; but
+        never if you choose the prior's form, network, optimizer, losses or points. An iteration is then one solve.
+    measure
+        Whether to measure the P1 gain on new instances at the end. It is kept in ``prior.settings["gain"]``, and a
+        warning says if plain P2 would do better.
     scale
         The expected size of the solution's variation. By default a few coarse finite element solves estimate it.
     network
@@ -109,10 +119,11 @@ def train(
     points
         Interior points per iteration. The default grows with the network.
     start
-        A prior to train further. It keeps its own form and network, and is not changed.
+        A prior to train further. It keeps its own form and network, and is not changed. One that was fitted to
+        snapshots is made anew.
     checkpoint
         A file that the run is saved to every 20 seconds and at its end. If it exists, the run resumes from it, and
-        `seconds` and `iterations` count from the first start.
+        `seconds` and `iterations` count from the first start. A fit to snapshots is saved at its end alone.
     device
         As for `Prior`.
     progress
@@ -126,38 +137,42 @@ def train(
     began = time.perf_counter()
     form = {"level_set": level_set, "lifting": lifting, "robin_level_set": robin_level_set, "scale": scale}
     form |= {"interface": interface, "features": features or None}
-    settings = Settings(seconds, iterations, seed, form, network, optimizer, weights, data, points, start, corners)
+    settings = Settings(
+        seconds, iterations, seed, form, network, optimizer, weights, data, points, start, corners, snapshots, measure
+    )
     settings.check(problem)
     comm, device = problem.mesh.comm, choose_device(device)
 
     equations = _strong_form(problem)
-    hints = Hints.translate(equations, **form) if start is None else inherited_hints(start, problem)
+    hints = Hints.translate(equations, **form) if settings.start is None else inherited_hints(settings.start, problem)
     known = data.points(problem) if data else None
     identity = _identity(equations, hints, known, settings)
     saved = Checkpoint.of_run(checkpoint, identity, comm, device, settings.module)
+    if saved and "snapshots" in saved.best.settings:
+        return saved.best
     known = known and within_mesh(known, problem, equations.domain)
+    pilots = [] if saved else take_snapshots(problem, equations.domain)
 
-    snapshots = [] if saved else take_snapshots(problem, equations.domain)
-    model, scales, found = _ansatz(equations, hints, snapshots, settings, saved, device)
-
-    exact_dirichlet = bool(hints.level_set or (start and start.settings.get("exact_dirichlet")))
-    losses = Losses(equations, model.outputs, scales, found.get("corners", []))
-    objective = Objective(equations, losses.all(settings.weights, exact_dirichlet, hints, known), model, settings.seed)
-
+    free = bool(pilots) and _may_use_snapshots(equations, settings)
+    labels = find_regions(equations) if free else np.empty(0)
+    budget, priors = _budget(began, settings), []
     with share_of_cores(comm):
-        recipe = _adam_recipe(objective, model, settings, saved)
-        if snapshots and start is None and not problem.is_linear:
-            misfit = Objective(equations, losses.data(1.0, as_points(snapshots)), model, settings.seed)
-            model = _on_the_branch(model, misfit)
-        stepper = _optimizer(objective, model, settings, recipe)
+        if free and (settings.snapshots or _residual_would_stall(equations, labels)):
+            priors += _on_snapshots(equations, labels, pilots, settings, budget, device, progress)
+        if not priors:
+            run = prepare_run(equations, hints, known, pilots, settings, saved, identity, device)
+            stall = _stall(problem, settings, run.prior()) if free else math.inf
+            priors.append(run.go(dataclasses.replace(budget, stall=stall), checkpoint, progress))
+            if run.stalled:
+                priors += _on_snapshots(equations, labels, pilots, settings, budget, device, progress)
 
-        first = Prior(model, device)
-        first.box = bounds(problem.parameters)
-        first.settings = _record(settings, recipe, hints, scales, exact_dirichlet) | found
-        run = Run(first, objective, stepper, identity)
-        if saved:
-            run.resume(saved)
-        return run.go(Budget(began, settings.seconds, settings.iterations), checkpoint, progress)
+    prior = _best_measured(problem, priors, settings)
+    if checkpoint is not None and "snapshots" in prior.settings:
+        on_first_rank(comm, lambda: Checkpoint(prior, {"run": identity}).write(checkpoint))
+    if "gain" in prior.settings and is_shown(comm, progress):
+        print(describe_gain(prior.settings), file=sys.stderr)
+    warn_if_beaten(prior.settings)
+    return prior
 
 
 def _strong_form(problem: Problem) -> Equations:
@@ -173,89 +188,65 @@ def _identity(equations: Equations, hints: Hints, known: Points | None, settings
     return identify(equations, hints, known, settings.network, settings.optimizer, **choices)
 
 
-def _ansatz(
+def _may_use_snapshots(equations: Equations, settings: Settings) -> bool:
+    if settings.snapshots is not None:
+        return bool(settings.snapshots)
+    return equations.domain.dimension > 1 and not settings.own_choices and settings.start is None
+
+
+def _residual_would_stall(equations: Equations, labels: np.ndarray) -> bool:
+    """Say whether there are several materials that the mesh follows, or corners in a plane vector problem."""
+    if labels.any():
+        return not stated_interfaces(equations)
+    if equations.components == 1 or equations.domain.dimension != 2:
+        return False
+    near = Junctions(equations, labels).cells_near()
+    return len(near) > 0 and stand_out(equations.problem, equations.domain, near)
+
+
+def _stall(problem: Problem, settings: Settings, first: Prior) -> float:
+    """Return the loss that snapshots are likely to beat, if the network is still above it early in its run."""
+    if settings.iterations is not None or (settings.seconds or 0) < _LEAST_SECONDS_FOR_BOTH:
+        return math.inf
+    if problem.mesh.geometric_dimension == 3:  # where no affordable mesh is graded well
+        return 1e-3
+    if len(problem.parameters) > 3:  # which take many snapshots
+        return 1e-5
+    return 1e-10 if "corners" in first.settings else 1e-8
+
+
+def _budget(began: float, settings: Settings) -> Budget:
+    seconds = settings.seconds
+    if seconds and settings.measure:
+        seconds -= min(_SHARE_OF_MEASURING * seconds, _MOST_SECONDS_OF_MEASURING)
+    return Budget(began, seconds, settings.iterations)
+
+
+def _on_snapshots(
     equations: Equations,
-    hints: Hints,
-    snapshots: list[Snapshot],
+    labels: np.ndarray,
+    pilots: list[Snapshot],
     settings: Settings,
-    saved: Checkpoint | None,
+    budget: Budget,
     device: torch.device,
-) -> tuple[Model, Scales, dict[str, Any]]:
-    """Return the first model, the same on every rank, with the solution's scales and the settings on corners."""
-    earlier = saved.best if saved else settings.start
-    found = {key: earlier.settings[key] for key in _OF_CORNERS if key in earlier.settings} if earlier else {}
-    if saved:
-        return cast(Model, saved.best.model), Scales(**saved.best.settings["scales"]), found
-    comm, corners, scales = equations.problem.mesh.comm, [], fit_scales(snapshots, equations)
-    # Only the residual and the boundary rows can hold a singular function to its size.
-    held = settings.weights["residual"] and settings.weights["boundary"]
-    if settings.corners and held and not (earlier or settings.module or hints.level_set or hints.robin_level_set):
-        corners = find_corners(equations, scales, snapshots)
-        found = {"corners": [corner.record() for corner in corners]} if corners else {}
-    if found and snapshots:
-        places = np.array([record["x"] for record in found["corners"]])
-        scales = fit_scales(away_from(places, snapshots, equations.domain), equations)
-    scales = comm.bcast(with_exact_data(equations, hints, scales, snapshots))
-    with agreed(comm):
-        if settings.start is None:
-            build = functools.partial(
-                new_model,
-                equations,
-                hints,
-                scales,
-                network=settings.network,
-                seed=settings.seed,
-                seconds=settings.planned_seconds,
-            )
-            model = build(corners)
-            if corners:
-                found["smooth_elsewhere"] = is_smooth(build([]), equations.domain.box[:, 0].tolist())
-        else:
-            model = continued_model(equations, settings.start, scales)
-    return dataclasses.replace(model, weights=comm.bcast(model.weights.cpu()).to(device)), scales, found
+    progress: bool | None,
+) -> list[Prior]:
+    """Return a prior that is fitted to snapshots, or none if their solves fail."""
+    scales = equations.problem.mesh.comm.bcast(fit_scales(pilots, equations))
+    learner = Learner(equations, labels, scales, budget, settings.planned_seconds, settings.seed)
+    if settings.corners:
+        learner.find_singularities()
+    return list(filter(None, [learner.go(device, progress)]))
 
 
-def _adam_recipe(objective: Objective, model: Model, settings: Settings, saved: Checkpoint | None) -> Adam | None:
-    """Return Adam's settings, or None for Levenberg-Marquardt."""
-    if saved and isinstance(recipe := saved.best.settings["optimizer"], dict):
-        return Adam(**recipe)
-    if settings.optimizer is None and not saved and (reason := unsuited(objective, model, settings.points)):
-        warnings.warn(f"{reason} Adam is used instead; a smaller network usually gives a better prior.", stacklevel=3)
-        return Adam()
-    return settings.optimizer if isinstance(settings.optimizer, Adam) else None
-
-
-def _optimizer(objective: Objective, model: Model, settings: Settings, recipe: Adam | None) -> Optimizer:
-    if recipe is not None:
-        return FirstOrder(objective, recipe, settings.points, model)
-    return LevenbergMarquardt(objective, settings.points, model, settings.start is not None)
-
-
-def _record(
-    settings: Settings, recipe: Adam | None, hints: Hints, scales: Scales, exact_dirichlet: bool
-) -> dict[str, Any]:
-    """Return what training was given or chose, for the prior to keep."""
-    return {
-        "seed": settings.seed,
-        "optimizer": dataclasses.asdict(recipe) if recipe else "levenberg-marquardt",
-        "weights": settings.weights,
-        "points": settings.points,
-        "scales": dataclasses.asdict(scales),
-        "exact_dirichlet": exact_dirichlet,
-        **{name: to_json(nodes) for name in INHERITED if (nodes := getattr(hints, name))},
-    }
-
-
-def _on_the_branch(model: Model, misfit: Objective) -> Model:
-    """Fit the plain solutions roughly, so that the residual leads to the same one of several solutions."""
-    steps, optimizer = 300, cast(Optimizer, FirstOrder(misfit, Adam(), 500, model))
-    if not unsuited(misfit, model, None):
-        steps, optimizer = 8, LevenbergMarquardt(misfit, None, model, False)
-    for step in range(steps):
-        model, loss = optimizer.step(step, model)
-        if loss < 1e-3:
-            break
-    return model
+def _best_measured(problem: Problem, priors: list[Prior], settings: Settings) -> Prior:
+    """Record each prior's gain, and return the one with the highest, or else the last."""
+    for prior in priors[::-1] if settings.measure or len(priors) > 1 else ():
+        if gain := measure_gain(problem, prior, settings.seed):
+            prior.settings["gain"] = gain
+            if gain["mean"] > _UNRIVALLED_GAIN:
+                break
+    return max(priors[::-1], key=lambda prior: prior.settings.get("gain", {}).get("mean", 0))
 
 
 def _warn_of_what_is_not_learnt(problem: Problem) -> None:

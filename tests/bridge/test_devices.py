@@ -29,9 +29,7 @@ def test_evaluation_stays_on_the_priors_device(model):
 def test_no_tensor_is_made_on_the_default_device(optimizer):
     problem, exact = poisson(box("interval", 8))
     with torch.device("meta"):  # a stray tensor would have no values
-        prior = fe.train(
-            problem, iterations=3, network=fe.MLP([6], fourier_features=1), optimizer=optimizer, device="cpu"
-        )
+        prior = train(problem, iterations=3, network=fe.MLP([6], fourier_features=1), optimizer=optimizer, device="cpu")
         assert fe.AdditiveSolver(problem, prior).solve().relative_error(exact) < 0.1
 
 
@@ -54,7 +52,7 @@ def test_each_local_rank_takes_its_own_gpu(monkeypatch):
 @pytest.mark.mpi
 def test_training_and_solving_on_cuda():
     problem, exact = poisson(box("triangle", 4))
-    prior = fe.train(problem, iterations=20)
+    prior = train(problem, iterations=20)
     assert prior.model.weights.is_cuda
     on_gpu, on_cpu = (
         fe.AdditiveSolver(problem, p).solve().relative_error(exact) for p in (prior, fe.Prior(prior, "cpu"))
@@ -79,7 +77,7 @@ def test_no_step_mixes_devices(optimizer, folder):
     settings["data"] = fe.Data([0.5], [np.sin(2)], {"k": 3})
     with RemoteDevice():
         for iterations in (3, 4):
-            prior = fe.train(problem, iterations=iterations, checkpoint=folder / "run", device=DEVICE, **settings)
+            prior = train(problem, iterations=iterations, checkpoint=folder / "run", device=DEVICE, **settings)
         assert prior.model.weights.device == DEVICE
         solution = fe.AdditiveSolver(problem, fe.Prior.load(folder / "run", DEVICE)).solve()
         found = [solution.relative_error(exact), solution.estimate(), solution.at(0.3)]

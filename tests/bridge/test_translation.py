@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 import ufl
-from cases import arguments, box
+from cases import arguments, box, train
 from firedrake import *
 from hypothesis import given
 from hypothesis import strategies as st
@@ -80,7 +80,7 @@ def test_an_untranslatable_operator_is_refused_by_name():
     V, u, v = arguments(box("interval", 2))
     problem = fe.Problem(u * v * dx == ufl.bessel_J(1, SpatialCoordinate(V.mesh())[0]) * v * dx)
     with pytest.raises(ValueError, match="BesselJ"):
-        fe.train(problem)
+        train(problem)
 
 
 def test_the_parts_of_an_affine_graph_are_its_derivatives():

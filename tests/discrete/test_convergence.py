@@ -40,7 +40,7 @@ def test_every_cell_with_cg_and_boomeramg(cell, method):
 @pytest.mark.parametrize("cell", ["quadrilateral", "tetrahedron", "hexahedron"])
 def test_every_cell_with_a_trained_prior_and_no_options(cell):
     problem, exact = poisson(box(cell, 2))
-    prior = fe.train(problem, iterations=15, network=fe.MLP([10, 10]))
+    prior = train(problem, iterations=15, network=fe.MLP([10, 10]))
     plain, enriched = fe.StandardSolver(problem).solve(), fe.AdditiveSolver(problem, prior).solve()
     assert enriched.relative_error(exact) < plain.relative_error(exact) / 30
 

@@ -39,7 +39,7 @@ def test_nonlinear_convergence(case, solver_class):
 
 def test_a_trained_prior_saves_newton_iterations():
     problem, exact = quasilinear(16)
-    prior = fe.train(problem, iterations=50, network=fe.MLP([10, 10]))
+    prior = train(problem, iterations=50, network=fe.MLP([10, 10]))
     plain, enriched = fe.StandardSolver(problem).solve(), fe.AdditiveSolver(problem, prior).solve()
     assert enriched.iterations <= 2 < 4 <= plain.iterations and not problem.unknown.dat.data_ro.any()
     assert enriched.relative_error(exact) < plain.relative_error(exact) / 300
@@ -51,7 +51,7 @@ def test_an_equation_that_has_no_meaning_at_zero():
     exact = 1 + sin(2 * x) / 2
     F = (u.dx(0) / u * v.dx(0) + (ln(u) - ln(exact) + ln(exact).dx(0).dx(0)) * v) * dx
     problem = fe.Problem(F == 0, u, bcs=DirichletBC(V, exact, "on_boundary"))
-    prior = fe.train(problem, iterations=15, network=fe.MLP([8, 8]))
+    prior = train(problem, iterations=15, network=fe.MLP([8, 8]))
     plain, enriched = fe.StandardSolver(problem).solve(), fe.AdditiveSolver(problem, prior).solve()
     assert 300 * enriched.relative_error(exact) < plain.relative_error(exact) < 1e-3
 
@@ -62,7 +62,7 @@ def test_a_start_with_a_singular_jacobian_stops_neither_training_nor_later_solve
     exact = 40 + 20 * sin(2 * x)
     F = (u**2 * u.dx(0) * v.dx(0) + (exact**3 / 3).dx(0).dx(0) * v) * dx
     problem = fe.Problem(F == 0, u, bcs=DirichletBC(V, exact, "on_boundary"))
-    prior = fe.train(problem, iterations=15, network=fe.MLP([8, 8]))
+    prior = train(problem, iterations=15, network=fe.MLP([8, 8]))
     assert fe.AdditiveSolver(problem, prior, quadrature_degree=8).solve().relative_error(exact) < 1e-6
     plain = fe.StandardSolver(problem, quadrature_degree=8)
     for _ in range(2):
@@ -100,7 +100,7 @@ def test_vector_convergence():
 
 def test_a_vector_prior_trains():
     problem, exact = elasticity(16)
-    prior = fe.train(problem, iterations=30, network=fe.MLP([10, 10]))
+    prior = train(problem, iterations=30, network=fe.MLP([10, 10]))
     solution = fe.AdditiveSolver(problem, prior, quadrature_degree=6).solve()
     assert solution.relative_error(exact) < 1e-5 and solution.at([[0.5, 0.5]]).shape == (1, 2)
     assert fe.studies.pictures(solution, component=1).table["max"][0] == pytest.approx(sin(1), abs=0.01)
@@ -110,7 +110,7 @@ def test_a_displacement_in_one_dimension():
     V = VectorFunctionSpace(box("interval", 4), "CG", 1)
     u, v, (x,) = TrialFunction(V), TestFunction(V), SpatialCoordinate(V.mesh())
     problem = fe.Problem(inner(grad(u), grad(v)) * dx == sin(x) * v[0] * dx, bcs=DirichletBC(V, 0, 1))
-    solution = fe.AdditiveSolver(problem, fe.train(problem, iterations=30, network=fe.MLP([8]))).solve()
+    solution = fe.AdditiveSolver(problem, train(problem, iterations=30, network=fe.MLP([8]))).solve()
     exact = as_vector([sin(x) - x * cos(1)])
     assert solution.relative_error(exact) < 1e-4
     assert errornorm(exact, solution.interpolate(VectorFunctionSpace(V.mesh(), "CG", 4))) < 1e-4

@@ -33,13 +33,13 @@ def same(a, b):
 )
 def test_round_trip(arguments, tmp_path):
     problem, _ = every_term(box("interval", 8))
-    prior = fe.train(problem, iterations=2, **arguments(SpatialCoordinate(problem.mesh)[0], problem.parameters.k))
+    prior = train(problem, iterations=2, **arguments(SpatialCoordinate(problem.mesh)[0], problem.parameters.k))
     prior.save(tmp_path / "prior")
     assert same(prior, fe.Prior.load(tmp_path / "prior"))
 
 
 def test_a_users_module_needs_its_class(tmp_path):
-    for prior in (fe.Prior(Tiny(2)), fe.train(poisson(box("interval", 8))[0], iterations=1, network=Tiny(2))):
+    for prior in (fe.Prior(Tiny(2)), train(poisson(box("interval", 8))[0], iterations=1, network=Tiny(2))):
         prior.save(tmp_path / "prior")
         with pytest.raises(ValueError, match=r"module=Tiny\("):
             fe.Prior.load(tmp_path / "prior")
@@ -59,7 +59,7 @@ def test_a_version_1_prior_opens():
 def test_a_version_1_checkpoint_resumes(tmp_path):
     (path := tmp_path / "run").write_bytes((FILES / "checkpoint_v1.safetensors").read_bytes())
     stored = fe.Prior.load(path).history["held_out"]
-    resumed = fe.train(poisson(box("interval", 8))[0], network=fe.MLP([6, 6]), iterations=12, checkpoint=path)
+    resumed = train(poisson(box("interval", 8))[0], network=fe.MLP([6, 6]), iterations=12, checkpoint=path)
     assert list(resumed.history["held_out"][:6]) == list(stored) and resumed.history["held_out"][-1] < stored[-1] / 10
 
 
@@ -74,7 +74,7 @@ def with_header(text):
         (b"\x80\x04\x95 a pickle", "not a safetensors"),
         (safetensors.torch.save({"w": torch.zeros(1)}), "did not write it"),
         ((FILES / "prior_v1.safetensors").read_bytes()[:-9], "truncated"),
-        (with_header('{"version": 2}'), "newer format version 2"),
+        (with_header('{"version": 3}'), "newer format version 3"),
         (with_header("[" * 100_000), "nesting limit"),
         ((2**40).to_bytes(8, "little") + b"{", "size limit"),
     ],
@@ -122,7 +122,7 @@ def test_no_training_is_lost_to_its_settings(tmp_path):
     network = fe.MLP(np.array([4, 4]), fourier_features=np.int64(1))
     settings = {"network": network, "optimizer": recipe, "points": np.int64(40), "checkpoint": tmp_path / "run"}
     for iterations in np.array([1, 2]):
-        prior = fe.train(poisson(box("interval", 8))[0], iterations=iterations, seed=np.uint8(1), **settings)
+        prior = train(poisson(box("interval", 8))[0], iterations=iterations, seed=np.uint8(1), **settings)
     prior.settings["notes"] = {np.int64(1): [np.nan, np.ones(2), tmp_path]}
     prior.save(tmp_path / "prior")
     loaded = fe.Prior.load(tmp_path / "prior")

@@ -18,7 +18,7 @@ def problem():
 
 @pytest.fixture(scope="module")
 def trained(problem):
-    return fe.train(problem, iterations=12)
+    return train(problem, iterations=12)
 
 
 @pytest.mark.parametrize("values, word", [({"kk": 1}, "kk"), ({"k": np.nan}, "'k'"), ({"k": np.inf}, "'k'")])
@@ -115,4 +115,4 @@ def test_ranks_that_disagree(problem):
 )
 def test_bad_training_arguments(problem, arguments, word):
     with pytest.raises(ValueError, match=word):
-        fe.train(problem, iterations=1, **arguments(SpatialCoordinate(problem.mesh)[0]))
+        train(problem, iterations=1, **arguments(SpatialCoordinate(problem.mesh)[0]))

@@ -15,7 +15,7 @@ SMALL = fe.MLP([10, 10])
 
 @pytest.fixture(scope="module")
 def duct():
-    return fe.train(ell(8), iterations=50, network=SMALL)
+    return train(ell(8), iterations=50, network=SMALL)
 
 
 @pytest.mark.mpi
@@ -37,7 +37,7 @@ def test_the_leading_coefficient_of_motzs_problem():
     V, u, v = arguments(mesh)
     bcs = [DirichletBC(V, 0, 1), DirichletBC(V, 500, 2)]
     problem = fe.Problem(inner(grad(u), grad(v)) * dx == 0, bcs=bcs)
-    solution = fe.AdditiveSolver(problem, fe.train(problem, iterations=80, network=SMALL)).solve()
+    solution = fe.AdditiveSolver(problem, train(problem, iterations=80, network=SMALL)).solve()
     # The modes r^(k + 1/2) cos((k + 1/2) θ) are orthogonal on a half circle.
     turns = pi * (np.arange(200) + 0.5) / 200
     values = solution.at(0.5 * np.column_stack([np.cos(turns), np.sin(turns)]))
@@ -56,7 +56,7 @@ def reentrant(n, degree=1):
 def test_a_prior_that_has_the_singular_part_restores_the_full_order(degree):
     """The prior has the singular function from train's own analysis, and nothing of the smooth part."""
     problem, _ = reentrant(4)
-    prior = fe.train(problem, iterations=0, network=fe.MLP([]))
+    prior = train(problem, iterations=0, network=fe.MLP([]))
     x = torch.tensor(np.random.default_rng(0).uniform(0.01, 1, (50, 2)) * [-1, 1])
     model, (_, biases) = prior.model, np.divmod(np.arange(len(prior.model.weights)), 3)
 
@@ -67,7 +67,7 @@ def test_a_prior_that_has_the_singular_part_restores_the_full_order(degree):
 
     units = np.vstack([np.zeros(model.network.sizes[-1]), np.eye(model.network.sizes[-1])[:3]])
     level, *columns = (with_biases(unit)(x, x[:, :0]).numpy() for unit in units)
-    singular = x.norm(dim=1).numpy() ** (2 / 3) * np.sin(2 / 3 * np.arctan2(x[:, 1], x[:, 0]).numpy())
+    singular = x.norm(dim=1).numpy() ** (2 / 3) * np.sin(2 / 3 * torch.atan2(x[:, 1], x[:, 0]).numpy())
     prior.model = with_biases(np.linalg.lstsq((columns - level).T, singular - level)[0] @ units[1:])
     cases = [reentrant(n, degree) for n in (8, 16)]
     errors = [fe.AdditiveSolver(p, prior, quadrature_degree=10).solve().relative_error(exact) for p, exact in cases]
@@ -77,7 +77,7 @@ def test_a_prior_that_has_the_singular_part_restores_the_full_order(degree):
 @pytest.mark.parametrize("degree", [on_two_ranks_too(1), 2])
 def test_the_estimate_holds_at_a_corner(degree):
     problem, exact = reentrant(8, degree)
-    solution = fe.AdditiveSolver(problem, fe.train(problem, iterations=40, network=SMALL)).solve()
+    solution = fe.AdditiveSolver(problem, train(problem, iterations=40, network=SMALL)).solve()
     error = solution.relative_error(exact)
     assert error < 2e-4 and 0.5 < solution.estimate() / error < 2
 
@@ -87,7 +87,7 @@ def test_data_that_jump(order_of_conditions):
     V, u, v = arguments(box("triangle", 4))
     bcs = [DirichletBC(V, 0, (1, 2, 3)), DirichletBC(V, 1, 4)][::order_of_conditions]
     problem = fe.Problem(inner(grad(u), grad(v)) * dx == 0, bcs=bcs)
-    solution = fe.AdditiveSolver(problem, fe.train(problem, iterations=40, network=SMALL)).solve()
+    solution = fe.AdditiveSolver(problem, train(problem, iterations=40, network=SMALL)).solve()
     k = np.arange(1, 200, 2) * pi
     series = np.sum(4 / k * np.sin(0.1 * k) * np.sinh(0.9 * k) / np.sinh(k))
     assert solution.at([[0.5, 0.5], [0.1, 0.9]]) == pytest.approx([0.25, series], abs=1e-4)
@@ -101,7 +101,7 @@ def test_a_crack_whose_faces_differ():
     side = Function(FunctionSpace(V.mesh(), "DG", 0)).interpolate(sign(y))
     exact = sqrt((sqrt(x**2 + y**2) - x) / 2) * side
     problem = fe.Problem(inner(grad(u), grad(v)) * dx == 0, bcs=DirichletBC(V, exact, 1))
-    solution = fe.AdditiveSolver(problem, fe.train(problem, iterations=40, network=SMALL)).solve()
+    solution = fe.AdditiveSolver(problem, train(problem, iterations=40, network=SMALL)).solve()
     assert solution.relative_error(exact) < 1e-4
 
 

@@ -58,5 +58,5 @@ def test_pictures_show_the_right_numbers(cell):
 
 
 def test_history():
-    prior = fe.train(poisson(box("interval", 8))[0], iterations=3)
+    prior = train(poisson(box("interval", 8))[0], iterations=3)
     assert studies.history(prior).table["held out"] == list(prior.history["held_out"])

@@ -1,4 +1,4 @@
-"""Finds the corners of a scalar plane problem, and derives their exponents.
+"""Finds the corners of a scalar problem, or in a solid its straight edges, and derives their exponents.
 
 With the principal coefficient A frozen at a corner, the coordinate ``z = X + tau Y`` with
 ``A_XX + 2 A_XY tau + A_YY tau**2 = 0`` turns the PDE into Laplace's. If the corner then has the angle ω, its singular
@@ -12,12 +12,15 @@ from typing import Any
 import numpy as np
 
 from ...bridge.equations import Equations, with_arbitrary
+from ...bridge.projection import ROUGH, least_exponent
 from ...geometry.domain import Points
+from ...geometry.edges import Edges
+from ...geometry.grading import distances
 from ...geometry.outline import Cut, Outline
 from ...prior.calculus import partial
 from ...prior.graph import ONE, ZERO, Node, Symbol, apply, constant, leaf, substitute, symbols, total
 from .logarithms import logarithm_orders
-from .pilot import Snapshot, highest_derivatives
+from .pilot import Snapshot, stand_out
 from .scales import Scales
 
 _HIGHEST_EXPONENT = 3
@@ -28,10 +31,12 @@ _MOST_SUSPECTS = 64
 
 @dataclass(frozen=True)
 class Corner:
-    """A point at which the solution is not smooth.
+    """A point at which the solution is not smooth, or an edge through that point.
 
     Attributes
     ----------
+    axes, ends
+        As in `Edges`.
     tau
         Its real and imaginary part, in the frame whose X axis points away from the cut.
     exponents
@@ -45,6 +50,8 @@ class Corner:
     """
 
     x: np.ndarray
+    axes: np.ndarray
+    ends: np.ndarray
     angle: float
     conditions: str
     cut: Cut
@@ -54,10 +61,16 @@ class Corner:
     own_angle: Node = ZERO
     carries_source: bool = False
 
+    @property
+    def is_fixed(self) -> bool:
+        """Whether its functions are the same for all parameter values."""
+        return not symbols([*self.tau, self.own_angle, *(node for node, _ in self.exponents)])
+
     def record(self) -> dict[str, Any]:
         """Describe the corner, with its exponents in the middle of the box."""
         return {
-            "x": self.x.tolist(),
+            "x": self.ends[0].tolist(),
+            **({"to": self.ends[1].tolist()} if len(self.x) == 3 else {}),
             "degrees": round(math.degrees(self.angle), 6),
             "conditions": self.conditions,
             "exponents": [round(float(values[0]), 9) for _, values in self.exponents],
@@ -65,39 +78,43 @@ class Corner:
         }
 
 
-def least_exponent(record: dict[str, Any]) -> float:
-    """Return how singular a recorded corner is."""
-    return min([*record["exponents"], math.inf if record["logarithm"] is None else record["logarithm"]])
-
-
 def describe(records: list[dict[str, Any]]) -> str:
     """Return a line for each corner."""
     lines = []
     for record in records:
-        terms = [f"r^{exponent:.4g}" for exponent in record["exponents"]]
+        pairs = zip(record["exponents"], record.get("imaginary", [0] * len(record["exponents"])))
+        terms = [f"r^({real:.4g} ± {other:.3g}i)" if other else f"r^{real:.4g}" for real, other in pairs]
         terms += {None: [], 0: ["a jump"]}.get(record["logarithm"], [f"r^{record['logarithm']} log r"])
-        place = ", ".join(f"{x:.4g}" for x in record["x"])
-        lines.append(f"Corner at ({place}), {record['degrees']:.4g}°, {record['conditions']}: {', '.join(terms)}")
+        places = [", ".join(f"{x:.4g}" for x in np.round(record[key], 13)) for key in ("x", "to") if key in record]
+        where = ("Edge from ({}) to ({})" if "to" in record else "Corner at ({})").format(*places)
+        lines.append(f"{where}, {record['degrees']:.4g}°, {record['conditions']}: {', '.join(terms) or 'mild'}")
     return "\n".join(lines)
 
 
 class _Analysis:
     def __init__(self, equations: Equations) -> None:
         self.equations, self.domain = equations, equations.domain
-        self.outline = Outline(self.domain)
-        slopes = [partial(flux, Symbol("u", 0, (j,))) for flux in equations.flux[0] for j in range(2)]
+        dimension = self.domain.dimension
+        slopes = [partial(flux, Symbol("u", 0, (j,))) for flux in equations.flux[0] for j in range(dimension)]
         self.tensor = with_arbitrary(slopes, "u")
         box = self.domain.box
         self.instances = np.vstack([box.mean(1), self.domain.parameters(np.random.default_rng(0), 200)])
         inside = self.domain.interior(np.random.default_rng(0), 200)
-        self.typical = np.median(abs(equations.evaluate([self.tensor[0] + self.tensor[3]], inside)))
+        self.typical = np.median(abs(equations.evaluate([total(self.tensor[:: dimension + 1])], inside)))
         held = [apply("abs", partial(row, Symbol("u"))) for row in equations.constraints]
         fixed = total([*with_arbitrary(held, "u"), equations.on(equations.dirichlet_facets(0))])
+        self.outline: Outline | Edges = Outline(self.domain) if dimension == 2 else self._edges(fixed)
         sides = (self.outline.beside(side, np.arange(len(self.outline.x))) for side in (0, 1))
         self.dirichlet = np.hstack([equations.evaluate([fixed], points) > 0 for points in sides])
 
+    def _edges(self, fixed: Node) -> Edges:
+        domain = self.domain
+        columns = [self.equations.evaluate([fixed], domain.facet_centres(domain.boundary)) > 0]
+        columns += [np.isin(domain.boundary, facets) for facets in domain.marked.values()]
+        return Edges(domain, np.unique(np.column_stack(columns), axis=0, return_inverse=True)[1].ravel())
+
     def across_box(self, nodes: list[Node]) -> np.ndarray:
-        return self.equations.evaluate(nodes, Points(np.zeros((len(self.instances), 2)), self.instances))
+        return self.equations.evaluate(nodes, Points(np.zeros((len(self.instances), 3)), self.instances))
 
     def simplified(self, node: Node) -> Node:
         values = self.across_box([node])
@@ -113,14 +130,16 @@ class _Analysis:
         local = [leaf(*symbol) for symbol in symbols(self.tensor) if symbol.kind != "mu"]
         there = dict(zip(local, self.equations.evaluate([ONE, *local], around)[0, 1:]))
         entries = substitute(self.tensor, lambda s: None if s.kind == "mu" else constant(there[leaf(*s)]))
+        if (axes := self.outline.axes[vertex, :2].round(14).astype(object)).shape[1] == 3:
+            entries = list((axes @ np.reshape(np.array(entries), (3, 3)) @ axes.T).flat)
         a, b, c, d = (self.simplified(entry / (entries[0] + entries[3])) for entry in entries)
         return np.array([[a, b], [c, d]]) if self.across_box([a * d - (b + c) ** 2 / 4]).min() > 1e-9 else None
 
     def corner(self, vertex: int, logarithm: int) -> Corner | None:
         outline, (first, second) = self.outline, self.dirichlet[vertex]
-        if (tensor := self.frozen_tensor(vertex)) is None:
+        if (tensor := self.frozen_tensor(vertex)) is None or (cut := outline.cut(vertex)) is None:
             return None
-        cut, angle = outline.cut(vertex), float(outline.angles[vertex])
+        angle = float(outline.angles[vertex])
         frame = -np.array([cut.direction, cut.direction[::-1] * [-1, 1]])
         (xx, xy), (yx, yy) = frame.astype(object) @ tensor @ frame.T.astype(object)
         root = apply("sqrt", xx * yy - (xy + yx) ** 2 / 4)
@@ -142,7 +161,10 @@ class _Analysis:
         if not exponents and logarithm < 0:
             return None
         conditions = "-".join("Dirichlet" if fixed else "natural" for fixed in (first, second))
-        found = Corner(outline.x[vertex], angle, conditions, cut, tau, exponents, None if logarithm < 0 else logarithm)
+        place = outline.x[vertex], outline.axes[vertex], outline.ends[vertex]
+        found = Corner(*place, angle, conditions, cut, tau, exponents, None if logarithm < 0 else logarithm)
+        if cut.span is not None and least_exponent(found.record()) >= ROUGH:
+            return None  # so mild a term is not worth its long formula
         return replace(found, own_angle=rays[0] + opening * self.own_share(vertex)) if logarithm == 0 else found
 
     def own_share(self, vertex: int) -> float:
@@ -159,18 +181,17 @@ class _Analysis:
 
     def stand_out(self, vertices: list[int]) -> bool:
         """Say whether high derivatives of the solution may be far larger at some vertex than elsewhere. Collective."""
-        near = np.unique(np.concatenate([self.outline.around(vertex).cells for vertex in vertices]))
-        if 2 * len(near) > self.domain.cell_count:
-            return True
-        sizes = highest_derivatives(self.equations.problem, self.domain)
-        return not sizes or any(size[near].max() > 6 * np.percentile(np.delete(size, near), 75) for size in sizes)
+        domain = self.domain
+        gaps = distances(domain.vertices().x, self.outline.ends[vertices]).reshape(domain.cell_count, -1).min(1)
+        return stand_out(self.equations.problem, domain, np.flatnonzero(gaps < 1e-9 * domain.size))
 
 
 def find_corners(equations: Equations, scales: Scales, snapshots: list[Snapshot]) -> list[Corner]:
-    """Return the corners of a scalar plane problem, the most singular first. Collective."""
-    if equations.domain.dimension != 2 or equations.components > 1:
+    """Return the corners or edges of a scalar problem, the most singular first. Collective."""
+    if equations.domain.dimension == 1 or equations.components > 1:
         return []
-    analysis = _Analysis(equations)
+    if not len((analysis := _Analysis(equations)).outline.x):
+        return []
     outline, orders = analysis.outline, logarithm_orders(equations, analysis.outline, scales, snapshots)
     suspects = np.flatnonzero(outline.is_corner | (orders >= 0) | np.not_equal(*analysis.dirichlet.T))
     suspects = suspects[np.argsort(-outline.angles[suspects].round(6), kind="stable")][:_MOST_SUSPECTS]
@@ -178,6 +199,8 @@ def find_corners(equations: Equations, scales: Scales, snapshots: list[Snapshot]
     # Data may be made to fit a smooth solution, whatever the angles.
     if found and all(c.logarithm is None for c in found.values()) and not analysis.stand_out(list(found)):
         return []
+    if isinstance(outline, Edges):
+        return _most_singular(list(found.values()))
     for loop in np.unique(outline.loops[list(found)]):
         if ending := [
             v

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...bridge.equations import Equations
 from ...prior.graph import Node
-from .kink import find_interfaces
+from .kink import flat_interfaces
 from .level_set import check_level_set, find_lifting, unit_level_set
 from .pilot import Snapshot
 from .scales import Scales, fit_logarithm, rms
@@ -45,7 +45,7 @@ class Hints:
             check_level_set(equations, hints.level_set[k], k)
         hints.robin_level_set = [unit_level_set(equations, p, "robin_level_set") for p in hints.robin_level_set]
         if given["interface"] is None:
-            hints.interface = find_interfaces(equations)
+            hints.interface = flat_interfaces(equations)
         return hints
 
 

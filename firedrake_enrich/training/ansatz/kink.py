@@ -1,16 +1,16 @@
 """The term for an interface, along which coefficients jump and the solution has a kink."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 
-from ...bridge.equations import Equations
+from ...bridge.equations import Equations, is_closed
 from ...geometry.domain import Points, pick
 from ...geometry.planes import planes
 from ...prior.calculus import spatial
-from ...prior.graph import Node, Symbol, apply, constant, leaf, ordered, substitute, symbols
+from ...prior.graph import Node, apply, leaf, ordered, substitute, symbols, total
 from .level_set import distance_to
+from .materials import coefficients_of, differ, jumping_facets
 from .scales import rms
 
 _MOST_PLANES = 4
@@ -49,37 +49,34 @@ def _vanishing_facets(equations: Equations, phi: Node) -> tuple[np.ndarray, np.n
     values = equations.evaluate([phi], vertices).reshape(domain.cell_count, -1)
     zero, pairs = 1e-7 * abs(values).max(), domain.interior_facets
     on = abs(equations.evaluate([phi], domain.facet_vertices(pairs[:, 0]))) <= zero
+    # The middles of the facets show where a chord cuts a curve short.
+    middles = domain.facet_centres(np.arange(domain.cell_count * domain.facets_per_cell))
+    middles.mu[:] = domain.box.mean(1)
+    between = equations.evaluate([phi], middles).reshape(domain.cell_count, -1)
     cut = (values.min(1) < -zero) & (values.max(1) > zero)
+    cut |= (np.hstack([values, between]).min(1) < -100 * zero) & (np.hstack([values, between]).max(1) > 100 * zero)
     return pairs[on.reshape(len(pairs), -1).all(1)] if len(pairs) else pairs, np.flatnonzero(cut)
 
 
-def find_interfaces(equations: Equations) -> list[Node]:
-    """Return level sets of the mesh planes along which the coefficients jump."""
-    domain, rng = equations.domain, np.random.default_rng(0)
-    coefficients = [*equations.source, *equations.flux.flat]
-    may_jump = symbols(coefficients, "field", "in") or any(n.op in ("where", "sign") for n in ordered(coefficients))
-    if not may_jump or not len(pairs := domain.interior_facets):
+def flat_interfaces(equations: Equations) -> list[Node]:
+    """Return level sets of the mesh planes along which the coefficients jump, if those are few."""
+    if not (jumps := jumping_facets(equations)).any():
         return []
+    domain = equations.domain
+    found = [distance_to(*plane) for plane in planes(domain, domain.interior_facets[jumps, 0], _MOST_PLANES)]
+    return [] if any(len(_vanishing_facets(equations, phi)[1]) for phi in found) else found
 
-    def arbitrary(symbol: Symbol) -> Node | None:
-        return constant(rng.uniform(0.5, 1)) if symbol.kind == "u" else None
 
-    coefficients = substitute(coefficients, arbitrary)
-    centres = domain.facet_centres(pairs[:, 0])
-    points = _with_sides(equations, centres.x, centres.mu, centres.normals, pairs // domain.facets_per_cell)
-    minus, plus = (equations.evaluate(on_side(coefficients, side), points) for side in "-+")
-    jumps = (abs(plus - minus) > 1e-6 * (abs(plus) + abs(minus) + 1e-3 * abs(plus).max(0))).any(1)
-    if not jumps.any():
-        return []
-    found = [distance_to(*plane) for plane in planes(equations.domain, pairs[jumps, 0], _MOST_PLANES)]
-    if found and not any(len(_vanishing_facets(equations, phi)[1]) for phi in found):
-        return found
-    warnings.warn(
-        "The coefficients jump along a surface that is not a few mesh planes, so the prior gets no kink and the gain "
-        "will be small. Give interface=, a level set that vanishes there.",
-        stacklevel=4,
-    )
-    return []
+def stated_interfaces(equations: Equations) -> list[Node]:
+    """Return the level sets of those conditionals that cut through cells, and make a coefficient jump there."""
+    coefficients, found = coefficients_of(equations), []
+    tests = [node for node in ordered(coefficients) if node.op in ("lt", "le", "sign") and is_closed([node])]
+    for phi in dict.fromkeys(test.args[0] - total(test.args[1:]) for test in tests if symbols([test], "x")):
+        if len(cut := _vanishing_facets(equations, phi)[1]) and len(found) < _MOST_PLANES:
+            points = interface_sampler(equations, phi)(np.random.default_rng(0), 2 * len(cut))
+            sides = (np.nan_to_num(equations.evaluate(on_side(coefficients, side), points)) for side in "-+")
+            found += [phi] if differ(*sides).any() else []
+    return found
 
 
 def interface_sampler(equations: Equations, phi: Node) -> Callable[[np.random.Generator, int], Points]:

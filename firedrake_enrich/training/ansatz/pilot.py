@@ -70,15 +70,17 @@ def _solutions(problem: Problem, degree: int, instances: np.ndarray) -> Iterator
         yield values, solution
 
 
-def highest_derivatives(problem: Problem, domain: Domain) -> list[np.ndarray]:
-    """Return the size in each cell of the highest derivatives of a few solutions, if those are cheap. Collective."""
+def stand_out(problem: Problem, domain: Domain, near: np.ndarray) -> bool:
+    """Say whether high derivatives of the solution may be far larger in some cells than elsewhere. Collective."""
     vertices, degree = _size(domain)
-    degree, sizes = max(degree, 4), []
-    instances = domain.parameters(np.random.default_rng(0), 3 if len(domain.box) else 1)
-    for _, u in _solutions(problem, degree, instances) if vertices <= _UNKNOWNS[domain.dimension] else ():
+    if 2 * len(near) > domain.cell_count or vertices > _UNKNOWNS[domain.dimension]:
+        return True
+    degree, verdicts = max(degree, 4), []
+    for _, u in _solutions(problem, degree, domain.parameters(np.random.default_rng(0), 3 if len(domain.box) else 1)):
         highest = np.concatenate(problem.mesh.comm.allgather(abs(highest_part(u)).max((1, 2), initial=0)))
-        sizes.append(highest / domain.volumes ** (degree / domain.dimension))
-    return sizes
+        sizes = highest / domain.volumes ** (degree / domain.dimension)
+        verdicts.append(sizes[near].max() > 6 * np.percentile(np.delete(sizes, near), 75))
+    return any(verdicts) or not verdicts
 
 
 def _snapshots(problem: Problem, domain: Domain) -> list[Snapshot]:

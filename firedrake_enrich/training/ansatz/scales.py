@@ -8,7 +8,7 @@ import numpy as np
 
 from ...bridge.equations import Equations
 from ...geometry.domain import Domain, Points
-from ...geometry.grading import REACH
+from ...geometry.grading import REACH, distances
 from ...prior.graph import ZERO, Node, apply, constant, leaf, total
 from .pilot import Snapshot
 
@@ -128,11 +128,11 @@ def fit_scales(snapshots: list[Snapshot], equations: Equations) -> Scales:
     return Scales(log_size, log_frequency, offset, axis_frequency)
 
 
-def away_from(corners: np.ndarray, snapshots: list[Snapshot], domain: Domain) -> list[Snapshot]:
+def away_from(segments: np.ndarray, snapshots: list[Snapshot], domain: Domain) -> list[Snapshot]:
     """Fade the derivatives out near corners, since singular terms spare the network those."""
     faded = []
     for snapshot in snapshots:
-        distance = np.linalg.norm(snapshot.points.x[:, None] - corners, axis=2).min(1)
+        distance = distances(snapshot.points.x, segments).min(1)
         fade = (distance / np.hypot(distance, REACH * domain.size))[:, None, None]
         faded.append(
             replace(snapshot, gradients=snapshot.gradients * fade, hessians=snapshot.hessians * fade[..., None] ** 2)

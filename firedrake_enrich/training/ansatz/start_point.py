@@ -19,7 +19,7 @@ from .inputs import bell_features, hole_features, network_inputs, source_wave_nu
 from .level_set import meets_data
 from .network import MLP, default_layers, initial_weights, layers_beside_corners
 from .scales import Scales
-from .singular import nonlinear_features
+from .singular import nonlinear_features, vertex_features
 from .terms import compose, output_count
 
 INHERITED = ("interface", "robin_level_set")
@@ -65,6 +65,7 @@ def new_model(
     holes = hole_features(domain, [c.x + c.cut.length * c.cut.direction for c in corners if c.carries_source]) + (
         [] if equations.problem.is_linear else nonlinear_features(corners, domain.size)
     )
+    holes += vertex_features(corners, domain.size)
     bells = bell_features(equations) if corners and not hints.features else []
     inputs = network_inputs(equations, hints.features + holes + bells, network.fourier_features)
     plain_inputs, count = domain.dimension + len(domain.box), output_count(outputs)

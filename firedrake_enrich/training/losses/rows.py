@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from ...bridge.equations import Equations, with_arbitrary, with_unknown
+from ...bridge.projection import ROUGH, least_exponent
 from ...bridge.sampling import has_crack
 from ...geometry.domain import Points, pick
-from ...geometry.grading import REACH, Grading
+from ...geometry.grading import REACH, EdgeGrading, Grading, segments_of
 from ...prior.calculus import partial, spatial
 from ...prior.graph import ONE, ZERO, Node, Symbol, apply, leaf, substitute, symbols, total
-from ..ansatz.corners import least_exponent
 from ..ansatz.hints import Hints
 from ..ansatz.kink import interface_sampler, on_side
 from ..ansatz.robin import robin_facets
@@ -55,16 +55,27 @@ class Losses:
     ) -> None:
         self._equations, self._domain, self._outputs = equations, equations.domain, outputs
         self._size, self._frequency = scales.size(self._domain), scales.frequency(self._domain)
-        self._offsets, self._corners, self._grading = scales.offsets(), corners, None
-        if corners:
+        self._offsets, self._corners = scales.offsets(), corners
+        self._grading: Grading | EdgeGrading | None = None
+        # A solid has too much of its volume near edges to fade the mild ones out.
+        self._faded = [corner for corner in corners if "to" not in corner or least_exponent(corner) < ROUGH]
+        if self._faded and self._domain.dimension == 3:
+            self._grading = EdgeGrading(self._domain, segments_of(self._faded))
+        elif self._faded:
             emphasis = np.array([1 / (0.5 + least_exponent(corner)) for corner in corners])
             self._grading = Grading(self._domain, np.array([corner["x"] for corner in corners]), emphasis)
 
     def _fade(self, order: int) -> Node:
         """Return the weight that keeps a row with derivatives of some order bounded at the corners."""
         weight = ONE
-        for corner in self._corners:
-            square = total((leaf("x", i) - x) ** 2 for i, x in enumerate(corner["x"]))
+        for corner in self._faded:
+            offsets = [leaf("x", i) - x for i, x in enumerate(corner["x"])]
+            if "to" in corner:
+                span = np.subtract(corner["to"], corner["x"])
+                share = total(offset * float(s) for offset, s in zip(offsets, span / (span @ span)))
+                share = 0.5 * (apply("abs", share) - apply("abs", share - 1) + 1)
+                offsets = [offset - share * float(s) for offset, s in zip(offsets, span)]
+            square = total(offset**2 for offset in offsets)
             weight = weight * (square / (square + (REACH * self._domain.size) ** 2)) ** (order / 2)
         return weight
 

@@ -24,9 +24,10 @@ from ..ansatz.corners import describe
 from ..losses.objective import Objective
 from .checkpoint import Checkpoint
 
-_COLUMNS = ("iteration", "seconds", "loss", "held_out")
+COLUMNS = ("iteration", "seconds", "loss", "held_out")
 _HELD_OUT_POINTS = 4000
 _SECONDS_BETWEEN_CHECKPOINTS = 20
+_STALL_SHARE = 0.25
 _ROUNDING = 1e-28  # a loss below this is as good as zero
 
 
@@ -45,15 +46,19 @@ class Optimizer(Protocol):
 
 @dataclass(frozen=True)
 class Budget:
-    """When to stop. `began` is the clock's reading at the start of set-up."""
+    """When to stop. `began` is the clock's reading at the start of set-up.
+
+    The run also ends early if its loss stays above `stall`.
+    """
 
     began: float
     seconds: float | None
     iterations: int | None
+    stall: float = math.inf
 
 
 @contextlib.contextmanager
-def _deferred_interrupt() -> Iterator[threading.Event]:
+def deferred_interrupt() -> Iterator[threading.Event]:
     """Note a first Ctrl-C, so that all ranks can stop together between iterations. A second one raises."""
     interrupted = threading.Event()
     if threading.current_thread() is not threading.main_thread():
@@ -72,11 +77,23 @@ def _deferred_interrupt() -> Iterator[threading.Event]:
         signal.signal(signal.SIGINT, signal.default_int_handler if previous is None else previous)
 
 
+def is_shown(comm: MPI.Comm, progress: bool | None) -> bool:
+    """Say whether this rank reports on training."""
+    return comm.rank == 0 and (sys.stderr.isatty() if progress is None else bool(progress))
+
+
+def progress_bar(comm: MPI.Comm, progress: bool | None, corners: list[dict[str, Any]]) -> tqdm:
+    """List the corners, and return a bar that runs to 1."""
+    if (shown := is_shown(comm, progress)) and corners:
+        print(describe(corners), file=sys.stderr)
+    return tqdm(total=1.0, disable=not shown, bar_format="Training {percentage:3.0f}%|{bar}| {desc}")
+
+
 class Run:
     """One training run, from the prior `first`. All methods are collective."""
 
     def __init__(self, first: Prior, objective: Objective, optimizer: Optimizer, identity: dict[str, Any]) -> None:
-        self._identity = identity
+        self._identity, self.stalled = identity, False
         self._first, self._optimizer, self._comm = first, optimizer, objective.comm
         self._held_out = objective.held_out(_HELD_OUT_POINTS)
         self._model = self._best = cast(Model, first.model)
@@ -99,13 +116,13 @@ class Run:
             raise ValueError("The checkpoint's weights do not fit this network. Choose another file.")
         self._model = replace(self._model, weights=state["weights"].to(self._first.device))
         self._best, self._best_loss = cast(Model, best.model), best.settings["held_out_loss"]
-        self._history = list(zip(*(best.history[name].tolist() for name in _COLUMNS)))
+        self._history = list(zip(*(best.history[name].tolist() for name in COLUMNS)))
         self._optimizer.restore(state["optimizer"])
 
     def prior(self) -> Prior:
         """Return the best prior so far."""
         prior = Prior(self._best, self._first.device)
-        prior.box, prior.history = self._first.box, dict(zip(_COLUMNS, np.array(self._history).T.copy()))
+        prior.box, prior.history = self._first.box, dict(zip(COLUMNS, np.array(self._history).T.copy()))
         prior.settings = self._first.settings | {"iterations": self._iteration, "held_out_loss": self._best_loss}
         if isinstance(self._best.network, Perceptron):
             prior.settings["layers"] = list(self._best.network.sizes[1:-1])
@@ -129,11 +146,8 @@ class Run:
         # A budget that compiling has used up would otherwise return an untrained prior.
         set_up = time.perf_counter() - budget.began
         seconds = budget.seconds and max(budget.seconds, set_up + 0.3 * budget.seconds)
-        hidden = True if self._comm.rank else None if progress is None else not progress
-        if (corners := self._first.settings.get("corners")) and (sys.stderr.isatty() if hidden is None else not hidden):
-            print(describe(corners), file=sys.stderr)
-        bar = tqdm(total=1.0, disable=hidden, bar_format="Training {percentage:3.0f}%|{bar}| {desc}")
-        with bar, _deferred_interrupt() as interrupted:
+        bar = progress_bar(self._comm, progress, self._first.settings.get("corners", []))
+        with bar, deferred_interrupt() as interrupted:
             try:
                 while True:
                     now = time.perf_counter()
@@ -143,7 +157,10 @@ class Run:
                         0.0 if budget.iterations is None else (self._iteration + 1e-9) / (budget.iterations or 1e-9),
                         float(self._best_loss < _ROUNDING),
                     )
-                    flags = np.array([done >= 1, interrupted.is_set(), now - saved > _SECONDS_BETWEEN_CHECKPOINTS])
+                    stalled = done > _STALL_SHARE and self._best_loss > budget.stall
+                    flags = np.array(
+                        [done >= 1 or stalled, interrupted.is_set(), now - saved > _SECONDS_BETWEEN_CHECKPOINTS]
+                    )
                     finished, stopped, due = self._comm.allreduce(flags.astype(int), MPI.SUM)
                     left = tqdm.format_interval(elapsed * max(1 / done - 1, 0)) if self._iteration and done else "?"
                     bar.set_description_str(f"loss {self._best_loss:.1e}, {left} left", refresh=False)
@@ -159,6 +176,7 @@ class Run:
                 if self._comm.size > 1:
                     raise  # the other ranks are in the middle of an iteration
                 stopped = True
+        self.stalled = self._best_loss > budget.stall and not stopped
         if stopped:
             warnings.warn(
                 f"Training was interrupted after {self._iteration} iterations; the best prior is kept.", stacklevel=3

@@ -15,10 +15,10 @@ def test_features_and_scale_enter_the_prior():
     problem, _ = poisson(box("interval", 8))
     (x,), k = SpatialCoordinate(problem.mesh), problem.parameters.k
     # With no hidden layer, only the feature can bend the prior.
-    prior = fe.train(problem, iterations=15, network=fe.MLP([]), features=[wave([x], k)], scale=0.1)
-    plain = fe.train(problem, iterations=15, network=fe.MLP([]))
+    prior = train(problem, iterations=15, network=fe.MLP([]), features=[wave([x], k)], scale=0.1)
+    plain = train(problem, iterations=15, network=fe.MLP([]))
     assert error_at_points(prior, torch_wave, 1) < 1e-8 < 0.2 < error_at_points(plain, torch_wave, 1)
-    untrained = [fe.train(problem, iterations=0, scale=s)([[0.1], [0.9]], [3]).diff().item() for s in (1, k)]
+    untrained = [train(problem, iterations=0, scale=s)([[0.1], [0.9]], [3]).diff().item() for s in (1, k)]
     assert untrained[1] == pytest.approx(3 * untrained[0])
 
 

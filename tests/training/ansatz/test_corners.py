@@ -123,7 +123,7 @@ def spiral(x, y):
 def test_no_branch_cut_crosses_the_material(mesh, count):
     V, u, v = arguments(mesh())
     problem = fe.Problem(inner(grad(u), grad(v)) * dx == v * dx, bcs=DirichletBC(V, 0, "on_boundary"))
-    prior, domain, rng = fe.train(problem, iterations=0), problem.domain(), np.random.default_rng(0)
+    prior, domain, rng = train(problem, iterations=0), problem.domain(), np.random.default_rng(0)
     assert sum(corner["degrees"] > 180 for corner in prior.settings["corners"]) == count
     # Along lines within cells, and across facets, a jump would stand out among the differences.
     cells = np.arange(domain.cell_count).repeat(8)
@@ -136,21 +136,21 @@ def test_no_branch_cut_crosses_the_material(mesh, count):
 
 
 def test_train_reports_its_corners_and_can_do_without(capsys, tmp_path):
-    prior = fe.train(ell(4), iterations=1, progress=True)
+    prior = train(ell(4), iterations=1, progress=True)
     assert "Corner at (0, 0), 270°, Dirichlet-Dirichlet: r^0.6667, r^1.333, r^2 log r" in capsys.readouterr().err
     prior.save(tmp_path / "prior")
     loaded = fe.Prior.load(tmp_path / "prior")
     assert loaded.settings == prior.settings and torch.equal(loaded([[0.1, 0.2]], []), prior([[0.1, 0.2]], []))
-    assert fe.train(ell(4), start=loaded, iterations=1).settings["corners"] == prior.settings["corners"]
-    assert "corners" not in fe.train(ell(4), iterations=0, corners=False).settings
+    assert train(ell(4), start=loaded, iterations=1).settings["corners"] == prior.settings["corners"]
+    assert "corners" not in train(ell(4), iterations=0, corners=False).settings
 
 
 def test_a_run_with_corners_resumes_exactly(tmp_path):
     settings = {"network": fe.MLP([6, 6]), "points": 100}
-    fe.train(ell(4), iterations=2, checkpoint=tmp_path / "run", **settings)
+    train(ell(4), iterations=2, checkpoint=tmp_path / "run", **settings)
     resumed, whole = (
-        fe.train(ell(4), iterations=4, checkpoint=tmp_path / "run", **settings),
-        fe.train(ell(4), iterations=4, **settings),
+        train(ell(4), iterations=4, checkpoint=tmp_path / "run", **settings),
+        train(ell(4), iterations=4, **settings),
     )
     assert torch.equal(resumed.model.weights, whole.model.weights) and resumed.settings == whole.settings
 
@@ -160,6 +160,6 @@ def test_a_version_1_checkpoint_of_a_part_with_corners_resumes(tmp_path):
         (Path(__file__).parents[2] / "files" / "checkpoint_ell_v1.safetensors").read_bytes()
     )
     stored = fe.Prior.load(path).history["held_out"]
-    resumed = fe.train(ell(4), network=fe.MLP([6, 6]), iterations=10, checkpoint=path)
+    resumed = train(ell(4), network=fe.MLP([6, 6]), iterations=10, checkpoint=path)
     assert list(resumed.history["held_out"][:4]) == list(stored) and resumed.settings["held_out_loss"] < stored.min()
     assert "corners" not in resumed.settings

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from cases import box, poisson
+from cases import box, poisson, train
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -105,9 +105,9 @@ def test_totals_and_footers_are_left_out_with_a_warning(last, tmp_path):
 def test_data_outside_the_mesh():
     problem, x = poisson(box("interval", 8))[0], np.linspace(0, 1, 9)
     with pytest.raises(ValueError, match="8 of the 9 data points lie outside the mesh.*units"):
-        fe.train(problem, iterations=0, data=fe.Data(1000 * x, x, {"k": 3}))
+        train(problem, iterations=0, data=fe.Data(1000 * x, x, {"k": 3}))
     with pytest.warns(UserWarning, match="next to the origin"):
-        fe.train(problem, iterations=0, data=fe.Data(x / 1000, x, {"k": 3}))
+        train(problem, iterations=0, data=fe.Data(x / 1000, x, {"k": 3}))
     with pytest.warns(UserWarning, match="row 9, and are left out"):
-        strayed = fe.train(problem, iterations=2, data=fe.Data([*x, 4.5], [*x, 100], {"k": 3}))
-    assert strayed.model.weights.equal(fe.train(problem, iterations=2, data=fe.Data(x, x, {"k": 3})).model.weights)
+        strayed = train(problem, iterations=2, data=fe.Data([*x, 4.5], [*x, 100], {"k": 3}))
+    assert strayed.model.weights.equal(train(problem, iterations=2, data=fe.Data(x, x, {"k": 3})).model.weights)

@@ -22,7 +22,7 @@ def objective_of(monkeypatch):
     def build(problem, **arguments):
         seen, start = [], loop.Run.__init__
         monkeypatch.setattr(loop.Run, "__init__", lambda run, *given: seen.append(given[1]) or start(run, *given))
-        model = fe.train(problem, iterations=0, **{"network": SMALL} | arguments).model
+        model = train(problem, iterations=0, **{"network": SMALL} | arguments).model
         return seen[0], model
 
     return build
@@ -125,17 +125,17 @@ def test_a_level_set_makes_different_data_on_each_side_exact():
     (x, y), mu = SpatialCoordinate(V.mesh()), fe.Parameters(k=(2, 4))
     bcs = [DirichletBC(V, 1, 1), DirichletBC(V, mu.k + y, 2), DirichletBC(V, 1 + (mu.k - 1) * x**2, 3)]
     problem = fe.Problem(inner(grad(u), grad(v)) * dx == 0, bcs=bcs, parameters=mu)
-    model = fe.train(problem, x * (1 - x) * y, iterations=1, network=SMALL).model
+    model = train(problem, x * (1 - x) * y, iterations=1, network=SMALL).model
     values, _ = value_and_gradient(model, [[0, 0.3], [1, 0.7], [0.4, 0]], [2.5])
     assert values == pytest.approx([1, 3.2, 1.24], abs=1e-14)
     with pytest.raises(ValueError, match="no Dirichlet condition"):
-        fe.train(problem, x * (1 - x) * y * (1 - y))
+        train(problem, x * (1 - x) * y * (1 - y))
 
 
 def test_dirichlet_and_robin_conditions_hold_together():
     problem, _ = every_term(box("interval", 8))
     (x,) = SpatialCoordinate(problem.mesh)
-    model = fe.train(problem, x, lifting=sin(0.5), robin_level_set=1 - x, iterations=1, network=SMALL).model
+    model = train(problem, x, lifting=sin(0.5), robin_level_set=1 - x, iterations=1, network=SMALL).model
     (ours, our_slope), (exact, slope) = (value_and_gradient(f, [[0], [1], [0.5]], [2.5]) for f in (model, torch_wave))
     assert ours[0] == pytest.approx(exact[0], abs=1e-14) and abs(ours[2] - exact[2]) > 1e-5
     assert 2.2 * our_slope[1, 0] + 2 * ours[1] == pytest.approx(2.2 * slope[1, 0] + 2 * exact[1], abs=1e-13)

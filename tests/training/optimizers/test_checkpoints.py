@@ -22,27 +22,27 @@ def problem():
 @pytest.mark.parametrize("optimizer", [None, fe.Adam(), fe.Adam(lbfgs_from=2)], ids=["LM", "Adam", "L-BFGS"])
 def test_a_resumed_run_equals_an_unbroken_one(problem, optimizer, folder):
     settings = {"network": SMALL, "optimizer": optimizer, "points": 100}
-    whole = fe.train(problem, iterations=7, **settings)
-    fe.train(problem, iterations=4, checkpoint=folder / "run", **settings)
-    resumed = fe.train(problem, iterations=7, checkpoint=folder / "run", **settings)
+    whole = train(problem, iterations=7, **settings)
+    train(problem, iterations=4, checkpoint=folder / "run", **settings)
+    resumed = train(problem, iterations=7, checkpoint=folder / "run", **settings)
     assert torch.equal(resumed.model.weights, whole.model.weights)
     assert list(resumed.history["held_out"]) == list(whole.history["held_out"])
     assert torch.equal(fe.Prior.load(folder / "run").model.weights, whole.model.weights)
 
 
 def test_another_runs_file_is_neither_resumed_nor_overwritten(problem, folder):
-    fe.train(problem, iterations=1, network=SMALL, checkpoint=folder / "run").save(folder / "prior")
+    train(problem, iterations=1, network=SMALL, checkpoint=folder / "run").save(folder / "prior")
     before = (folder / "run").read_bytes()
     with pytest.raises(ValueError, match="other settings"):
-        fe.train(problem, iterations=2, network=SMALL, seed=1, checkpoint=folder / "run")
+        train(problem, iterations=2, network=SMALL, seed=1, checkpoint=folder / "run")
     with pytest.raises(ValueError, match="not a checkpoint"):
-        fe.train(problem, iterations=2, network=SMALL, checkpoint=folder / "prior")
+        train(problem, iterations=2, network=SMALL, checkpoint=folder / "prior")
     assert (folder / "run").read_bytes() == before
 
 
 def test_ctrl_c_on_one_rank_keeps_the_best_prior(problem, monkeypatch):
     expected, step, handler = (
-        fe.train(problem, iterations=3, network=SMALL),
+        train(problem, iterations=3, network=SMALL),
         loop.Run._step,
         signal.getsignal(signal.SIGINT),
     )
@@ -54,12 +54,12 @@ def test_ctrl_c_on_one_rank_keeps_the_best_prior(problem, monkeypatch):
 
     monkeypatch.setattr(loop.Run, "_step", step_and_interrupt)
     with pytest.warns(UserWarning, match="interrupted"):
-        prior = fe.train(problem, iterations=50, network=SMALL)
+        prior = train(problem, iterations=50, network=SMALL)
     assert torch.equal(prior.model.weights, expected.model.weights) and signal.getsignal(signal.SIGINT) is handler
 
 
 def test_a_failed_save_leaves_the_old_file_whole(problem, folder, monkeypatch):
-    old, new = (fe.train(problem, iterations=n, network=SMALL) for n in (0, 2))
+    old, new = (train(problem, iterations=n, network=SMALL) for n in (0, 2))
     old.save(folder / "prior")
 
     def disk_full(descriptor):
@@ -75,13 +75,13 @@ def test_a_failed_save_leaves_the_old_file_whole(problem, folder, monkeypatch):
 def test_a_loaded_prior_trains_further(problem, folder):
     (x,) = SpatialCoordinate(problem.mesh)
     lifting = (1 - x) * sin(0.5) + x * sin(problem.parameters.k + 0.5)
-    fe.train(problem, x * (1 - x), lifting=lifting, iterations=3, network=SMALL).save(folder / "prior")
+    train(problem, x * (1 - x), lifting=lifting, iterations=3, network=SMALL).save(folder / "prior")
     start = fe.Prior.load(folder / "prior")
     before = error_at_points(start, torch_wave, 1)
-    assert error_at_points(fe.train(problem, start=start, iterations=15), torch_wave, 1) < before / 10
+    assert error_at_points(train(problem, start=start, iterations=15), torch_wave, 1) < before / 10
     assert error_at_points(start, torch_wave, 1) == before
     with pytest.raises(ValueError, match="Dirichlet data that differ"):
-        fe.train(bump(problem.mesh)[0], start=start, iterations=1)
+        train(bump(problem.mesh)[0], start=start, iterations=1)
 
 
 @pytest.mark.mpi(min_size=2)
@@ -94,5 +94,5 @@ def test_ranks_that_round_differently_stay_in_step(problem, optimizer, monkeypat
         return loss * (1 + 0.3 * COMM_WORLD.rank), slope * (1 - 0.3 * COMM_WORLD.rank)
 
     monkeypatch.setattr(Batch, "gradient", unlike)
-    weights = fe.train(problem, iterations=6, network=SMALL, optimizer=optimizer, points=100).model.weights
+    weights = train(problem, iterations=6, network=SMALL, optimizer=optimizer, points=100).model.weights
     assert torch.equal(*COMM_WORLD.allgather(weights))

@@ -1,15 +1,17 @@
-"""P1 gains on parts with corners, after training with the default settings.
+"""P1 gains on ordinary parts, after training with the default settings.
 
-usage: python benchmarks/corners.py [SECONDS [PART...]]
+usage: python benchmarks/ordinary.py [SECONDS [PART...]]
 
 With 0 seconds, the priors that the last run saved are measured again.
 
-A part is one of polygons.py, or random_SEED. Errors are measured against P6 on a graded mesh, for four instances. The
-last column is the gain of P5 on a less graded mesh: a gain is to be trusted only if it is well below that.
+A part is one of polygons.py or assemblies.py, or random_SEED. Errors are measured against P6 (P4 in 3D) on a graded
+mesh, for four instances. The last column is the gain of a reference of one degree less: a gain is to be trusted only
+if it is not far above that.
 """
 
 import sys
 
+import assemblies
 import numpy as np
 import polygons
 from _common import OUTPUT, report
@@ -18,7 +20,7 @@ import firedrake_enrich as fe
 
 
 def measure(part, seconds):
-    problem, references = part(0), [fe.StandardSolver(part(k), quadrature_degree=14) for k in (1, 2)]
+    problem, references = part(0), [fe.StandardSolver(p, quadrature_degree=2 * p.degree + 2) for p in map(part, (1, 2))]
     samples = problem.parameters.sample(4 if len(problem.parameters) else 1, seed=1)
     if seconds:
         fe.train(problem, seconds=seconds).save(OUTPUT / f"{part.__name__}.safetensors")
@@ -38,14 +40,18 @@ def measure(part, seconds):
         errors(references[0].solve_many(samples[:1])),
     )
     row = [part.__name__, len(prior.settings.get("corners", ())), problem.space.dim()]
+    row += ["snapshots" if "snapshots" in prior.settings else "residual", float(prior.history["seconds"][-1])]
     row += [float(np.exp(np.log(plain / error).mean())) for error in (second, enriched)]
     row += [float(min(plain / enriched)), solutions[0].estimate() / float(enriched[0]), float(plain[0] / fifth[0])]
-    print(*row, file=sys.stderr)
+    print(*row, prior.settings.get("gain", {}).get("mean"), file=sys.stderr)
     return row
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in [*polygons.NAMED, *map(polygons.random_part, range(100))]}
+    parts = {
+        part.__name__: part for part in [*polygons.NAMED, *map(polygons.random_part, range(100)), *assemblies.NAMED]
+    }
     names = sys.argv[2:] or list(parts)[: len(polygons.NAMED) + 10]
-    columns = ["part", "corners", "unknowns", "plain P2", "mean gain", "least", "estimate / error", "reference"]
-    report("corners", columns, [measure(parts[name], float(sys.argv[1]) if sys.argv[1:] else 60.0) for name in names])
+    columns = ["part", "corners", "unknowns", "fitted to", "training [s]"]
+    columns += ["plain P2", "mean gain", "least", "estimate / error", "reference"]
+    report("ordinary", columns, [measure(parts[name], float(sys.argv[1]) if sys.argv[1:] else 60.0) for name in names])

@@ -1,0 +1,51 @@
+"""What a prior with several regions jumps by, at the nodes of their interfaces.
+
+The solvers subtract the broken interpolant of that jump. What is left vanishes at the nodes, and is no larger than an
+interpolation error, so the order of convergence holds however poorly the regions fit together.
+"""
+
+import firedrake as fd
+import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
+
+from ..bridge.operator import PriorOperator
+from ..bridge.sampling import Sampler, cell_regions, node_regions
+from ..geometry.spaces import scalar_element
+
+
+class Jump:
+    """The jump of a prior in a continuous space. Construction and `sampler` are collective.
+
+    Attributes
+    ----------
+    function
+        In each cell, the prior of that cell's region less the prior that the node has in the continuous space.
+    regions
+        Each cell's region, in the same broken space.
+    """
+
+    def __init__(self, space: WithGeometry, prior: PriorOperator) -> None:
+        mesh, self._prior = space.mesh(), prior
+        self._element = element = scalar_element(space)
+        broken = fd.BrokenElement(element)
+        shaped = fd.VectorElement(broken, dim=space.value_size) if space.value_shape else broken
+        self.function, self.regions = (fd.Function(fd.FunctionSpace(mesh, shaped)) for _ in range(2))
+        self._space = space
+
+    def sampler(self) -> tuple[Sampler, np.ndarray]:
+        """Return what evaluates both priors where they differ, and the nodes of `function` that this concerns."""
+        mesh, prior, width = self._space.mesh(), self._prior.operator_data.prior, self._space.value_size
+        shared, own = self._space.cell_node_map().values, self.function.cell_node_map().values
+        of_cells = np.broadcast_to(cell_regions(mesh, prior.regions)[: len(own), None], own.shape)
+        of_nodes = node_regions(mesh, self._element, prior.regions)[shared]
+        self.regions.dat.data_wo.reshape(-1, width)[own] = of_cells[..., None]
+        differ = of_cells != of_nodes
+        requests, labels = [(k, ()) for k in range(width)], np.append(of_cells[differ], of_nodes[differ])
+        broken, nodes = fd.BrokenElement(self._element), np.tile(own[differ], 2)
+        return Sampler(prior, self._prior.ufl_operands[1:], mesh, broken, requests, nodes, labels), own[differ]
+
+    def load(self, nodes: np.ndarray, values: np.ndarray) -> None:
+        """Set the function from ``[node, component]`` values."""
+        data = self.function.dat.data_wo.reshape(-1, self._space.value_size)
+        data[:] = 0
+        data[nodes] = values

@@ -1,0 +1,57 @@
+"""Finds where the coefficients jump, and the regions between."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from ...bridge.equations import Equations, with_arbitrary
+from ...prior.graph import Node, ordered, symbols
+
+_STEP = 1e-4
+_MOST_REGIONS = 64
+
+
+def coefficients_of(equations: Equations) -> list[Node]:
+    """Return the source and the flux for an arbitrary solution, or nothing if they cannot jump."""
+    nodes = [*equations.source, *equations.flux.flat]
+    may_jump = symbols(nodes, "field", "in") or any(node.op in ("where", "sign") for node in ordered(nodes))
+    return with_arbitrary(nodes, "u") if may_jump else []
+
+
+def differ(first: np.ndarray, second: np.ndarray, slack: np.ndarray | float = 0.0) -> np.ndarray:
+    """Say for each row whether two tables of coefficients differ by more than rounding and `slack`."""
+    size = abs(first) + abs(second) + 1e-3 * abs(first).max(0, initial=0)
+    return (abs(first - second) > 1e-6 * size + slack).any(1)
+
+
+def jumping_facets(equations: Equations) -> np.ndarray:
+    """Say for each interior facet whether a coefficient jumps across it."""
+    domain = equations.domain
+    if not (coefficients := coefficients_of(equations)) or not len(pairs := domain.interior_facets):
+        return np.zeros(len(domain.interior_facets), dtype=bool)
+    mu, limits, slack = domain.parameters(np.random.default_rng(0), len(pairs)), [], 0.0
+    for facets in pairs.T:
+        # From a little way inside each cell, since a curved facet follows a conditional only nearly.
+        middle = domain.facet_centres(facets)
+        inward = _STEP * (domain.reference_vertices.mean(0) - middle.reference)
+        near, far = (
+            equations.evaluate(coefficients, replace(domain.at(middle.cells, middle.reference + k * inward), mu=mu))
+            for k in (1, 2)
+        )
+        limits.append(2 * near - far)
+        slack = slack + 0.1 * abs(far - near)
+    return differ(limits[0], limits[1], slack)
+
+
+def find_regions(equations: Equations) -> np.ndarray:
+    """Return the region of each cell. A coefficient that varies from cell to cell makes none."""
+    domain, jumps = equations.domain, jumping_facets(equations)
+    if jumps.any():
+        links = domain.interior_facets[~jumps] // domain.facets_per_cell
+        graph = coo_array((np.ones(len(links)), tuple(links.T)), (domain.cell_count,) * 2)
+        count, labels = connected_components(graph)
+        if count <= _MOST_REGIONS and 3 * count < domain.cell_count:
+            return labels.astype(np.int64)
+    return np.zeros(domain.cell_count, dtype=np.int64)
