@@ -6,6 +6,7 @@ from .bridge.prior import Prior
 from .problem.parameters import Parameters
 from .problem.problem import Problem
 from .solvers.adaptive import AdaptiveSolver, ToleranceError
+from .solvers.adjoint import reduced_functional
 from .solvers.constants import gain_constants
 from .solvers.methods import AdditiveSolver, MultiplicativeSolver, StandardSolver
 from .solvers.solution import Solution
@@ -31,6 +32,7 @@ __all__ = [
     "ToleranceError",
     "expand",
     "gain_constants",
+    "reduced_functional",
     "studies",
     "train",
 ]

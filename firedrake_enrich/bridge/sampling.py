@@ -135,6 +135,10 @@ class Sampler:
             rows = [tuple(instance.get(c, c.dat.data_ro.item()) for c in self.constants) for instance in instances]
             self._ahead = dict(zip(rows, self._compute(rows, None)))
 
+    def many(self, instances: Sequence[dict[fd.Constant, float]]) -> np.ndarray:
+        """Return ``[instance, node, request]`` values. Collective."""
+        return self._compute([tuple(instance[c] for c in self.constants) for instance in instances], None)
+
     @PETSc.Log.EventDecorator("EnrichPrior")
     def _compute(self, rows: list[tuple[float, ...]], result: np.ndarray | None) -> np.ndarray:
         with agreed(self._comm):

@@ -98,7 +98,7 @@ class Checks:
         if self._largest(load) == np.inf:
             raise ValueError("The source or the boundary data are not finite. Check them at these parameter values.")
 
-    def check_solution(self, ksp: PETSc.KSP, values: np.ndarray, load: np.ndarray) -> None:
+    def check_solution(self, ksp: PETSc.KSP, values: np.ndarray, load: np.ndarray, transposed: bool = False) -> None:
         """Raise if the solver failed, or if its claim of success is false."""
         reasons, code = PETSc.KSP.ConvergedReason, ksp.getConvergedReason()
         if code < 0:
@@ -111,7 +111,7 @@ class Checks:
         allowed = 1e-3
         if ksp.getType() != "preonly":  # a loose solve was asked for, and is in another norm
             allowed = max(allowed, 1e4 * ksp.rtol) if code == reasons.CONVERGED_RTOL else np.inf
-        residual = self._times(values) - load
+        residual = self._times(values, transposed) - load
         if self.conserves:
             rows = rows_of(self._nullspace)
             residual -= self._comm.allreduce(rows @ residual) @ rows

@@ -4,6 +4,7 @@ import functools
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
 import firedrake as fd
 import numpy as np
@@ -11,6 +12,7 @@ import ufl
 from firedrake.petsc import PETSc
 
 from ..bridge.binding import bind
+from ..bridge.sampling import Sampler
 from ..problem.parameters import current
 from ..problem.problem import Problem
 from ..problem.stand_ins import outer_operators
@@ -26,6 +28,7 @@ from .options import Options
 from .trial import Method, State, Trial
 
 _SAME_BRANCH = 1e-2
+_GLIMPSED_NODES = 128
 
 
 class Discretisation:
@@ -47,7 +50,11 @@ class Discretisation:
 
         nodes, self._where_fixed = None, dirichlet.fixed
         if bare and not method.weighted:
-            nodes, position = np.unique(dirichlet.fixed // space.value_size, return_inverse=True)
+            nodes = np.unique(dirichlet.fixed // space.value_size)
+            if problem.outputs:
+                count = space.node_set.size
+                nodes = np.union1d(nodes, np.linspace(0, count - 1, min(count, _GLIMPSED_NODES)).astype(int))
+            position = np.searchsorted(nodes, dirichlet.fixed // space.value_size)
             self._where_fixed = position * space.value_size + dirichlet.fixed % space.value_size
         self._at_nodes = None if trial.prior is None else trial.prior.values_at_nodes(space, nodes)
         self.samplers = [field.sampler for field in self._fields] + ([self._at_nodes] if self._at_nodes else [])
@@ -67,6 +74,7 @@ class Discretisation:
             first = space.dof_dset.layout_vec.owner_range[0] == 0 and space.node_set.size > 0
             self._fixed, options = np.zeros(int(first), dtype=int), replace(options, nullspace=None)
 
+        self._forms = forms
         self.system: LinearSystem | NewtonSystem
         if bare:
             residual, jacobian = forms
@@ -133,8 +141,44 @@ class Discretisation:
     def _load(self) -> np.ndarray:
         return -self._residual()
 
-    def solve(self, given_lift: float | None = None) -> State:
-        """Solve at the present parameter values. `given_lift` overrides the method's."""
+    def glimpses(self, mu: np.ndarray) -> np.ndarray:
+        """Return the `State.glimpse` of each row of parameter values."""
+        constants = [self.problem.parameters[name] for name in self.problem.parameters]
+        return cast(Sampler, self._at_nodes).many([dict(zip(constants, row)) for row in mu]).reshape(len(mu), -1)
+
+    def restate(self, state: State) -> State:
+        """Load a state's free unknowns, with all else as the present parameter values make it, and return that."""
+        fresh, boundary_values, _, _ = self._prepare(None)
+        fresh = replace(fresh, values=state.values.copy())
+        fresh.values[self._fixed] = boundary_values
+        self.trial.load(fresh)
+        return fresh
+
+    @functools.cached_property
+    def _at_correction(self) -> tuple[RepeatedAssembly, LinearSystem]:
+        (residual, jacobian), options = self._forms, self._options
+        if isinstance(self.system, LinearSystem):
+            residual += ufl.replace(jacobian, {fd.TrialFunction(self.problem.space): self.trial.correction})
+            return RepeatedAssembly(residual, self.problem.space), self.system
+        given = {} if options.need_firedrake else {k: v for k, v in options.given.items() if not k.startswith("snes")}
+        options = replace(options, solver_parameters=given, options_prefix=None)
+        return RepeatedAssembly(residual, self.problem.space), LinearSystem(jacobian, self._fixed, options)
+
+    @property
+    def has_adjoint(self) -> bool:
+        """Whether the residual alone determines a state, and has a Jacobian form."""
+        return len(self._forms) == 2 and self._options.nullspace is None and not self.trial.method.rescale
+
+    def residual(self) -> np.ndarray:
+        """Return this rank's entries of the residual at the state that `restate` loaded."""
+        return self._at_correction[0]()
+
+    def adjoint(self, load: np.ndarray) -> np.ndarray:
+        """Solve with the transposed Jacobian at the state that `restate` loaded."""
+        return self._at_correction[1].solve(load, np.zeros(len(self._fixed)), transposed=True)[0]
+
+    def _prepare(self, given_lift: float | None) -> tuple[State, np.ndarray, np.ndarray | None, float]:
+        """Evaluate the prior. Return a state with no unknowns, the fixed ones, and the prior at nodes and its size."""
         method, comm = self.trial.method, self.problem.mesh.comm
         for field in self._fields:
             field.refresh()
@@ -159,10 +203,21 @@ class Discretisation:
                 size /= weight.extremes(comm, abs(prior + lift))[1] if method.weighted else 1
         if self._pinned or method.free_boundary:
             boundary_values = np.zeros(len(self._fixed))
+        glimpse = prior if self.problem.outputs else None
+        return (
+            State(current(self.problem.parameters), np.empty(0), 0, lift, jump=jump, glimpse=glimpse),
+            boundary_values,
+            prior,
+            size,
+        )
+
+    def solve(self, given_lift: float | None = None) -> State:
+        """Solve at the present parameter values. `given_lift` overrides the method's."""
+        state, boundary_values, prior, size = self._prepare(given_lift)
         if isinstance(self.system, LinearSystem):
             values, iterations = self.system.solve(self._load(), boundary_values)
         else:
-            start, *others = self._starts(prior, lift)
+            start, *others = self._starts(prior, state.lift)
             try:
                 values, iterations = self.system.solve(start, boundary_values, size)
             except fd.ConvergenceError:
@@ -174,4 +229,4 @@ class Discretisation:
                     "there are several solutions, this may be another. Refine the mesh, or train with that guess.",
                     stacklevel=4,
                 )
-        return State(current(self.problem.parameters), values, iterations, lift, jump=jump)
+        return replace(state, values=values, iterations=iterations)

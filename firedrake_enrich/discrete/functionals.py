@@ -13,6 +13,7 @@ from ..bridge.binding import bind
 from ..bridge.operator import exactly, operators
 from ..bridge.quadrature import quadrature_element
 from ..geometry.sizes import MOST_POINTS, count_points
+from ..problem.deformation import Deformation
 from ..problem.rewriting import expanded
 from ..problem.transfer import Transfer
 from ..support.internals import get_assembler
@@ -69,9 +70,17 @@ def _on_mesh(expression: Expr, source: fd.MeshGeometry, target: fd.MeshGeometry,
 
 
 class Distance:
-    """The norm of ``exact - trial`` and of `exact`, integrated on the finer of their meshes."""
+    """The norm of ``exact - trial`` and of `exact`, integrated on the finer of their meshes, over the body's `shape`."""
 
-    def __init__(self, trial: Trial, exact: Expr, norm: str, degree: int | None, at_least: int = 0) -> None:
+    def __init__(
+        self,
+        trial: Trial,
+        exact: Expr,
+        norm: str,
+        degree: int | None,
+        at_least: int = 0,
+        shape: Deformation | None = None,
+    ) -> None:
         if norm not in ("L2", "H10", "H1"):
             raise ValueError(f'norm must be "L2", "H10" (the gradient alone) or "H1", not {norm!r}.')
         ours, exact = trial.space.mesh(), expanded(exactly(exact))
@@ -84,24 +93,31 @@ class Distance:
         self.mesh = theirs if functions and count_points(theirs, 20) >= count_points(ours, 20) else ours
         if not functions and not operators(exact):
             exact, theirs = Transfer(theirs, ours)(exact), ours
+        if shape and not operators(exact) and any(isinstance(e, ufl.SpatialCoordinate) for e in subexpressions(exact)):
+            exact = Deformation(Transfer(ours, theirs)(shape.points), theirs, shape.sign)(exact)
         if degree is None:
             highest = max(f.ufl_element().embedded_superdegree or 0 for f in [trial.correction, *functions])
             degree = accurate_degree(ours, highest, at_least) if self.mesh is ours else 2 * highest + 2
         self._updates: list = []
         self.meshes = [ours, theirs]
 
+        def moved(part: Expr, source: fd.MeshGeometry) -> Expr:
+            part, updates = _on_mesh(part, source, self.mesh, degree)
+            self._updates += updates
+            return part
+
         def parts(u: Expr, source: fd.MeshGeometry) -> list[Expr]:
             slope = ufl.grad(u) if extract_domains(u) else ufl.zero(*u.ufl_shape, ours.geometric_dimension)
-            moved = []
-            for part in {"L2": [u], "H10": [slope], "H1": [u, slope]}[norm]:
-                part, updates = _on_mesh(part, source, self.mesh, degree)
-                moved.append(part)
-                self._updates += updates
-            return moved
+            found = [moved(u, source)] * (norm != "H10")
+            if norm != "L2":
+                slope = moved(slope, source)
+                found.append(ufl.dot(slope, moved(shape.inverse, ours)) if shape else slope)
+            return found
 
         pairs = list(zip(parts(exact, theirs), parts(trial.expression, ours)))
         # One form for both squares: compiled once, and cell by cell.
         squares = [sum(ufl.inner(a - b, a - b) for a, b in pairs), sum(ufl.inner(a, a) for a, _ in pairs)]
+        squares = [square * (moved(shape.volume, ours) if shape else 1) for square in squares]
         cell = fd.TestFunction(fd.VectorFunctionSpace(self.mesh, "DG", 0, dim=2))
         self._integrals = Integrals([ufl.inner(ufl.as_vector(squares), cell) * fd.dx(self.mesh, degree=degree)])
 

@@ -75,10 +75,10 @@ class LinearSystem:
         """The relative accuracy that the solver aims for."""
         return 0.0 if self.ksp.getType() == "preonly" else self.ksp.rtol
 
-    def solve(self, load: np.ndarray, boundary_values: np.ndarray) -> tuple[np.ndarray, int]:
-        """Return this rank's unknowns, and the number of iterations."""
+    def solve(self, load: np.ndarray, boundary_values: np.ndarray, transposed: bool = False) -> tuple[np.ndarray, int]:
+        """Return this rank's unknowns, and the number of iterations. The `transposed` system needs zero data."""
         try:
-            self._solve(load, boundary_values)
+            self._solve(load, boundary_values, transposed)
         except BaseException as error:
             self._watch.forget()
             self._symmetric = None  # a new solver too: a failed factorisation breaks later ones
@@ -90,9 +90,9 @@ class LinearSystem:
             values = self._x.array_r.copy()
             values[self._fixed] = boundary_values
             return values, self.ksp.getIterationNumber()
-        return self.solve(load, boundary_values)
+        return self.solve(load, boundary_values, transposed)
 
-    def _solve(self, load: np.ndarray, boundary_values: np.ndarray) -> None:
+    def _solve(self, load: np.ndarray, boundary_values: np.ndarray, transposed: bool) -> None:
         if fresh := self._watch.changed(self._comm):
             self._assemble()
         self._b.array_w[:] = load
@@ -101,8 +101,8 @@ class LinearSystem:
             self._coupling.multAdd(self._lifting, self._b, self._b)
         self._b.array_w[self._fixed] = 0
         with self._manager.inserted_options() if fresh else contextlib.nullcontext():
-            self.ksp.solve(self._b, self._x)
-        self.checks.check_solution(self.ksp, self._x.array_r, self._b.array_r)
+            (self.ksp.solveTranspose if transposed and not self._symmetric else self.ksp.solve)(self._b, self._x)
+        self.checks.check_solution(self.ksp, self._x.array_r, self._b.array_r, transposed)
         if fresh:
             self.checks.check_factors(self.ksp)
             pc = self.ksp.pc

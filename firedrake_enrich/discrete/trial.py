@@ -40,7 +40,7 @@ class Method:
 class State:
     """The numbers that make the trial function one solution. `values` are this rank's, flattened.
 
-    `jump` holds the arguments of `Jump.load`.
+    `jump` holds the arguments of `Jump.load`, and `glimpse` the prior's values at some nodes.
     """
 
     parameters: dict[str, float]
@@ -50,6 +50,12 @@ class State:
     coefficient: float = 1.0
     offset: float = 0.0
     jump: tuple[np.ndarray, np.ndarray] | None = None
+    glimpse: np.ndarray | None = None
+
+    @property
+    def mu(self) -> np.ndarray:
+        """The parameter values as one row."""
+        return np.array([list(self.parameters.values())])
 
     def combine(self, prior: Any, correction: Any, weighted: bool) -> Any:
         """Evaluate the trial function from values of its two parts."""

@@ -1,7 +1,10 @@
 """What a Dirichlet condition means, also when it is a subclass that picks its own nodes."""
 
+from collections.abc import Callable
+
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from ufl.core.expr import Expr
 
@@ -9,6 +12,7 @@ from ..geometry.domain import Domain
 from ..geometry.spaces import scalar_element
 from ..support.internals import boundary_datum
 from ..support.parallel import anywhere
+from ..support.watch import subexpressions
 
 _READ_AS_STOCK = ("apply", "function_arg", "node_set", "set", "zero")
 FIXED = 1e-9  # `freedom` is below this where a condition holds
@@ -52,6 +56,16 @@ def check_subclass(bc: fd.DirichletBC) -> None:
             f"The condition {type(bc).__name__} overrides {' and '.join(changed)}, which is unsupported. "
             "Give it its datum as an expression, and override nodes alone."
         )
+
+
+def with_datum(bc: fd.DirichletBC, rewrite: Callable[[Expr], Expr]) -> fd.DirichletBC:
+    """Return a condition with its datum rewritten, or the condition itself if that is a plain value. Collective."""
+    datum = boundary_datum(bc)
+    if not any(isinstance(e, ufl.classes.GeometricQuantity | ufl.classes.Derivative) for e in subexpressions(datum)):
+        return bc
+    if covers_markers(bc):
+        return fd.DirichletBC(bc.function_space(), rewrite(datum), bc.sub_domain)
+    return NodalBC(bc.function_space(), rewrite(datum), freedom(bc))
 
 
 def _scalar_space(space: WithGeometry) -> WithGeometry:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -16,8 +16,10 @@ from ..geometry.spaces import lagrange_space
 from ..support.internals import boundary_datum
 from ..support.watch import Snapshot, Watch, subexpressions
 from . import mesh_terms
-from .boundary import check_subclass
+from .boundary import check_subclass, with_datum
+from .deformation import Deformation, as_mapping
 from .equation import as_residual, is_linear, is_zero, take_apart
+from .outputs import Output, read_outputs
 from .parameters import Parameters, bounds
 from .rewriting import expanded
 from .stand_ins import StandIns, outer_operators, with_formulas
@@ -38,6 +40,13 @@ class Problem:
         A ``DirichletBC``, or a list of them.
     parameters
         The parameters that the forms and the boundary data use. A warning names any that they do not.
+    outputs
+        Named numbers to take from each solution. Each is a function from the solution to a 0-form, such as
+        ``lambda u: u * dx``, or the coordinates of a point.
+    deformation
+        Where each point of the mesh goes, as a UFL vector of the coordinates and the parameters; or a dict of such
+        vectors by cell marker. Forms, boundary data and outputs are then written as for the deformed body, while
+        points are those of the undeformed mesh. A deformation that folds a cell within the box is refused.
 
     Attributes
     ----------
@@ -57,6 +66,9 @@ class Problem:
         u: fd.Function | None = None,
         bcs: fd.DirichletBC | Sequence[fd.DirichletBC] | None = None,
         parameters: Parameters | None = None,
+        *,
+        outputs: Mapping[str, Any] | None = None,
+        deformation: Any = None,
     ) -> None:
         if not isinstance(equation, ufl.equation.Equation):
             raise TypeError(f"Problem needs an equation, a == L or F == 0, not a {type(equation).__name__}.")
@@ -68,8 +80,20 @@ class Problem:
         (left, loads), (right, more) = take_apart(equation.lhs), take_apart(equation.rhs)
         loads += [(-weight, load) for weight, load in more]
         unknown, given = as_residual(left, right, u, bool(loads))
-        self._set_up(unknown, given, loads, bcs)
-        used = set(subexpressions(given))
+        named, shape, mesh = read_outputs(outputs, unknown), None, unknown.function_space().mesh()
+        bcs = _checked_conditions(bcs, unknown)
+        if deformation is not None:
+            if loads:
+                raise ValueError("A Cofunction cannot follow a deformation. Write the load as an integral.")
+            shape = Deformation(as_mapping(deformation, mesh), mesh).checked(self.parameters)
+            given, bcs = (
+                shape(with_formulas(given, set(subexpressions(given)), mesh)),
+                [with_datum(bc, shape) for bc in bcs],
+            )
+            named = {name: shape(item) if isinstance(item, ufl.Form) else item for name, item in named.items()}
+        self._set_up(unknown, given, loads, bcs, named, shape)
+        used = {e for form in (given, *named.values()) if isinstance(form, ufl.Form) for e in subexpressions(form)}
+        used.update(subexpressions(shape.points) if shape else ())
         for item in [*map(boundary_datum, self.bcs), *(ufl.as_ufl(weight) for weight, _ in loads)]:
             used.update(subexpressions(item))
         # The parameters inside a load that is not assembled yet are hard to find.
@@ -81,7 +105,16 @@ class Problem:
                     stacklevel=2,
                 )
 
-    def _set_up(self, unknown: fd.Function, given: ufl.Form, loads: list[tuple[Any, ufl.BaseForm]], bcs: Any) -> None:
+    def _set_up(
+        self,
+        unknown: fd.Function,
+        given: ufl.Form,
+        loads: list[tuple[Any, ufl.BaseForm]],
+        bcs: Sequence[fd.DirichletBC],
+        outputs: dict[str, Output],
+        deformation: Deformation | None,
+    ) -> None:
+        self.bcs, self.outputs, self.deformation = tuple(bcs), outputs, deformation
         self.unknown, self.space = unknown, unknown.function_space()
         self.mesh = self.space.mesh()
         self.stand_ins = stand_ins = StandIns(self.space)
@@ -109,13 +142,6 @@ class Problem:
         if is_zero(self.jacobian):
             raise ValueError("The equation does not depend on the unknown u. Pass the Function that F is written in.")
         self.is_linear = is_linear(self.residual, self.jacobian, unknown)
-        self.bcs = tuple(bcs) if isinstance(bcs, list | tuple) else () if bcs is None else (bcs,)
-        for bc in self.bcs:
-            if not isinstance(bc, fd.DirichletBC):
-                raise TypeError(f"bcs must be DirichletBC objects, not {type(bc).__name__}.")
-            if bc.parent_function_space != self.space:
-                raise ValueError("A DirichletBC is on another function space than the equation. Use the same one.")
-            check_subclass(bc)
         self._origin: tuple[Problem, Transfer] | None = None
         self.geometry = Watch([self.mesh])
         self._watched: tuple[list, Watch] | None = None
@@ -181,7 +207,14 @@ class Problem:
 
         problem = object.__new__(Problem)
         problem.parameters = self.parameters
-        problem._set_up(unknown, moved(self.residual), [], [transfer.condition(bc, space) for bc in self.bcs])
+        outputs = {
+            name: transfer(o, {self.unknown: unknown}) if isinstance(o, ufl.Form) else o
+            for name, o in self.outputs.items()
+        }
+        shape = self.deformation and Deformation(transfer(self.deformation.points), mesh, self.deformation.sign)
+        problem._set_up(
+            unknown, moved(self.residual), [], [transfer.condition(bc, space) for bc in self.bcs], outputs, shape
+        )
         if self.trained is not self.residual:
             problem.trained = moved(self.trained)
         problem._origin = self, transfer
@@ -222,6 +255,17 @@ class Problem:
             self._watched = conditions, Watch([*own, *conditions], [*self._constants, *self.stand_ins.densities])
         origin = self._origin and self._origin[0].snapshot()
         return Snapshot(self.geometry.values(), self._watched[0], self._watched[1].values(), origin)
+
+
+def _checked_conditions(given: Any, unknown: fd.Function) -> Sequence[fd.DirichletBC]:
+    bcs = tuple(given) if isinstance(given, list | tuple) else () if given is None else (given,)
+    for bc in bcs:
+        if not isinstance(bc, fd.DirichletBC):
+            raise TypeError(f"bcs must be DirichletBC objects, not {type(bc).__name__}.")
+        if bc.parent_function_space != unknown.function_space():
+            raise ValueError("A DirichletBC is on another function space than the equation. Use the same one.")
+        check_subclass(bc)
+    return bcs
 
 
 def _for_degree(form: ufl.Form, old: int, new: int) -> ufl.Form:

@@ -7,10 +7,12 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from pyadjoint import no_annotations
 
 from ..bridge.prior import Prior
 from ..geometry.refinement import can_refine_locally, refine
 from ..geometry.spaces import broken_space
+from ..problem.outputs import check_name
 from ..problem.parameters import assigned
 from ..problem.problem import Problem
 from ..support.parallel import agreed, anywhere
@@ -36,7 +38,7 @@ class ToleranceError(RuntimeError):
     solution : Solution
         The best solution found.
     estimate : float
-        Its estimated relative L2 error.
+        Its estimated relative error, in L2 or in the output.
     """
 
     def __init__(self, message: str, solution: Solution, estimate: float) -> None:
@@ -59,7 +61,7 @@ def _marks(solution: Solution, excess: float) -> np.ndarray:
     volumes = fd.assemble(fd.TestFunction(broken_space(mesh, 0)) * fd.dx).dat.data_ro
     # The error of the values spreads from a corner over the part, while that of the gradient stays where it arises.
     # The first follows the second by a factor of h where the solution is smooth, and of about its root at a corner.
-    shares = solution.squared_errors("H10")[0] * volumes ** (1 / mesh.topological_dimension)
+    shares = solution.errors.by_cell("H10") * volumes ** (1 / mesh.topological_dimension)
     ordered = np.sort(np.concatenate(mesh.comm.allgather(shares)))
     left = np.cumsum(ordered) <= ordered.sum() * np.clip(0.3 / excess**2, 0.01, 0.1)
     threshold = ordered[min(left.sum(), len(ordered) - 1)]
@@ -83,7 +85,9 @@ class AdaptiveSolver:
     prior
         The prior, or None for plain finite elements.
     tolerance
-        The relative L2 error to reach.
+        The relative error to reach: in L2, or in `output`.
+    output
+        The name of the output that the tolerance is for.
     max_unknowns
         The cap on the size of the spaces added. The estimate solves a system 2 to 5 times as large.
     solver_parameters
@@ -98,6 +102,7 @@ class AdaptiveSolver:
         prior: Prior | None,
         tolerance: float,
         *,
+        output: str | None = None,
         max_unknowns: int = 200_000,
         solver_parameters: dict[str, Any] | None = None,
         **options: Any,
@@ -105,7 +110,9 @@ class AdaptiveSolver:
         if not 0 < tolerance < float("inf"):
             raise ValueError(f"tolerance must be a positive, finite relative error, not {tolerance!r}.")
         self.problem, self.tolerance, self.max_unknowns = problem, tolerance, max_unknowns
-        self._prior = prior
+        self._prior, self.output = prior, output
+        if output is not None and isinstance(problem, Problem):
+            check_name(problem.outputs, output)
         if prior is None:
             first: Solver = StandardSolver(problem, solver_parameters, **options)
         else:
@@ -145,12 +152,21 @@ class AdaptiveSolver:
                 self._path.append(level)
         return level is not None
 
+    def _estimate(self, solution: Solution) -> float:
+        if self.output is None:
+            return solution.errors.total()
+        error, size = (
+            float(np.linalg.norm(a)) for a in (solution.errors.of_output(self.output), solution.output(self.output))
+        )
+        return error and min(error / (size or 1e-300), 1e300)
+
+    @no_annotations
     def _search(self) -> tuple[_Level, Solution, float]:
         """Return the first level that meets the tolerance, or else the best, with its solution and estimate."""
         number, best, comm = self._start, None, self.problem.mesh.comm
         while True:
             solution = self._path[number].solver.solve_present()
-            estimate = comm.bcast(solution.squared_errors("L2")[1])
+            estimate = comm.bcast(self._estimate(solution))
             if _SAFETY * estimate <= self.tolerance:
                 # Start lower next time if this was easy, so that one hard instance does not slow a whole sweep.
                 self._start = max(0, number - (30 * _SAFETY * estimate <= self.tolerance))
@@ -166,7 +182,11 @@ class AdaptiveSolver:
             warnings.warn(f"The tolerance holds only for the data as given. {data_limit[1]}", stacklevel=3)
         if _SAFETY * estimate <= self.tolerance:
             return solution
-        near_zero = estimate > 1 and self.problem.is_linear
+        near_zero = estimate > 1 and self.problem.is_linear and self.output is None
+        if self.output is not None and estimate > 0.1:
+            cause += (
+                f"If the output '{self.output}' is nearly zero, no relative tolerance can be met: add a constant to it."
+            )
         raise ToleranceError(
             f"The best estimated error, {estimate:.2e}, does not meet the tolerance {self.tolerance:.2e} with "
             f"its safety factor {_SAFETY}, within max_unknowns = {self.max_unknowns}. Raise max_unknowns or "
@@ -177,7 +197,7 @@ class AdaptiveSolver:
 
     def _solve(self) -> Solution:
         _, solution, estimate = self._search()
-        return self._accepted(solution, estimate, solution.hidden_cause("L2", estimate), solution.data_limit)
+        return self._accepted(solution, estimate, solution.errors.hidden_cause(), solution.errors.data_limit)
 
     def _solve_share(self, instances: list[dict[str, float]]) -> list[tuple]:
         """Return what another member needs to rebuild each result."""
@@ -186,7 +206,7 @@ class AdaptiveSolver:
             with assigned(self.problem.parameters, instance):
                 level, solution, estimate = self._search()
             results.append(
-                (level.steps, solution.state, estimate, solution.hidden_cause("L2", estimate), solution.data_limit)
+                (level.steps, solution.state, estimate, solution.errors.hidden_cause(), solution.errors.data_limit)
             )
         return results
 

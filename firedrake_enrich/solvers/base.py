@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from pyadjoint import no_annotations
 
 from ..discrete.checks import SINGULAR
 from ..discrete.functionals import Integrals, accurate_degree
@@ -26,11 +27,12 @@ from ..support.internals import basis_functions
 from ..support.parallel import anywhere
 from ..support.watch import Snapshot, Watch
 from .estimate import SharedErrors, reference_setting
+from .outputs import Outputs
 from .solution import Solution
 from .sweeps import check_samples, check_values, shared_out
 
 T = TypeVar("T")
-_MOST_CACHED = 12
+_MOST_CACHED = 13
 _VALUES_PER_BATCH = 2**21
 _UNBALANCED = 1e-4
 
@@ -38,6 +40,7 @@ _UNBALANCED = 1e-4
 class Solver:
     """Solves one problem for many parameter values with one `Method`. All methods are collective."""
 
+    @no_annotations
     def __init__(self, problem: Problem, method: Method, options: Options) -> None:
         if not isinstance(problem, Problem):
             raise TypeError(f"A solver needs a Problem, not a {type(problem).__name__}. Use Problem(a == L, ...).")
@@ -55,6 +58,7 @@ class Solver:
         self.trial = Trial.of(problem, method)
         self._layers = Layers(problem) if method.strong else None
         self._box_is_clear = False
+        self.outputs: Outputs | None = None
         self.seen: Snapshot | None = None
         self._cache: dict[Any, tuple[Any, Watch]] = {}
         self.follow_changes()
@@ -81,6 +85,9 @@ class Solver:
             and (moved or anywhere(comm, before and now.conditions != before.conditions))
         ):
             self._rescaling = Rescaling(problem, self.trial, self.options, self.quadrature_degree)
+        if problem.outputs and not (self.outputs and self.outputs.fit(self.discretisation)):
+            self.outputs = None  # so that a failure is met again
+            self.outputs = Outputs(self.discretisation)
         self.seen = now
 
     def _falls_back_to_weak(self, first: bool, changed: bool) -> bool:
@@ -143,9 +150,10 @@ class Solver:
         def products(integrals: Integrals) -> np.ndarray:
             return mesh.comm.allreduce(np.array([rows @ moments.dat.data_ro.reshape(-1) for moments in integrals()]))
 
-        gram = self.cached(
-            "gram", lambda: products(Integrals([fd.inner(n, v) * dx for n in basis_functions(basis)[0]]))
-        )
+        shape = self.problem.deformation
+        v, modes = v * shape.volume if shape else v, basis_functions(basis)[0]
+        integrals = self.cached("modes", lambda: Integrals([fd.inner(n, v) * dx for n in modes]))
+        gram = products(integrals) if shape else self.cached("gram", lambda: products(integrals))
         self.trial.load(state)
         (along,) = products(self.cached("moments", lambda: Integrals([fd.inner(self.trial.expression, v) * dx])))
         part = np.linalg.solve(gram, along) @ rows
@@ -154,8 +162,12 @@ class Solver:
         return replace(state, values=state.values - part)
 
     @PETSc.Log.EventDecorator("EnrichSolve")
+    @no_annotations
     def solve_present(self) -> Solution:
         """Solve at the values that the parameters have now."""
+        mu, shape = self.problem.parameters, self.problem.deformation
+        if shape and not in_box(mu, current(mu)):
+            shape.check_instance(mu, current(mu))
         self.follow_changes()
         state = self.discretisation.solve()
         if self.method.rescale:
@@ -211,6 +223,7 @@ class Solver:
         states = shared_out(ensemble, instances, lambda mine: [solution.state for solution in self._sweep(mine)])
         return [Solution(self, state) for state in states]
 
+    @no_annotations
     def _sweep(self, instances: list[dict[str, float]]) -> list[Solution]:
         self.follow_changes()
         mu, samplers, solutions = self.problem.parameters, self.discretisation.samplers, []

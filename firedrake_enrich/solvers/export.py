@@ -15,6 +15,8 @@ from firedrake.functionspaceimpl import WithGeometry
 from ..discrete.quadrature import rms, rough_error
 from ..discrete.trial import State, Trial
 from ..geometry.spaces import lagrange_space
+from ..problem.deformation import Deformation
+from ..problem.parameters import assigned
 from ..support.parallel import agreed
 from .paraview import write_pvd
 
@@ -69,7 +71,14 @@ def _allowed_loss(solution: Exportable) -> float:
     return max(1e-12, 0.3 * weight * rough_error(solution.trial, solution.state) / (rms(comm, values) or 1.0))
 
 
-def save(solution: Exportable, path: str | os.PathLike, degree: int | None) -> fd.Function:
+def on_body(function: fd.Function, body: fd.MeshGeometry) -> fd.Function:
+    """Return a function's values on a mesh with the same cells in other places."""
+    return fd.Function(
+        fd.FunctionSpace(body, function.ufl_element()), val=function.dat.data_ro_with_halos, name=function.name()
+    )
+
+
+def save(solution: Exportable, path: str | os.PathLike, degree: int | None, shape: Deformation | None) -> fd.Function:
     """Write into a scratch folder, then move the finished files into place."""
     path, space = Path(path), solution.trial.space
     mesh, comm = space.mesh(), space.mesh().comm
@@ -87,6 +96,9 @@ def save(solution: Exportable, path: str | os.PathLike, degree: int | None) -> f
             if degree is None
             else solution.interpolate(lagrange_space(mesh, degree, space.value_shape))
         )
+        if shape is not None:
+            with assigned(solution.trial.parameters, solution.state.parameters):
+                function = on_body(function, shape.body())
         if path.suffix == ".pvd":
             write_pvd(function, scratch / path.name)
         else:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import os
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, Protocol, TypeVar, cast
 
@@ -13,28 +12,30 @@ import numpy as np
 import torch
 from firedrake.functionspaceimpl import WithGeometry
 from numpy.typing import ArrayLike
+from pyadjoint import no_annotations
 from ufl import as_ufl
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from ..bridge.prior import Prior
 from ..bridge.sampling import check_nodal, node_points
+from ..discrete.discretisation import Discretisation
 from ..discrete.functionals import Distance
 from ..discrete.options import Options
 from ..discrete.trial import State, Trial
 from ..geometry.spaces import scalar_element
 from ..prior.autograd import Request
+from ..problem.outputs import check_name
 from ..problem.parameters import Parameters, bounds
 from ..problem.problem import Problem
 from ..support.parallel import agreed, anywhere
 from ..support.watch import Snapshot
 from . import export
-from .blind_spots import Hidden
+from .errors import Errors
 from .estimate import SharedErrors
 from .function import SolutionFunction, fine_space
-
-_ROUNDING = 1e-11
-
+from .gradient import by_adjoint, differences
+from .outputs import Outputs
 
 T = TypeVar("T")
 
@@ -46,6 +47,8 @@ class Origin(Protocol):
     trial: Trial
     options: Options
     seen: Snapshot | None
+    discretisation: Discretisation
+    outputs: Outputs | None
 
     @property
     def quadrature_degree(self) -> int: ...
@@ -64,9 +67,9 @@ class Solution:
 
     def __init__(self, solver: Origin, state: State) -> None:
         self.solver, self.state, self.trial = solver, state, solver.trial
-        self._snapshot = cast(Snapshot, solver.seen)
-        self._finer_solution: Solution | None = None
-        self._hidden: dict[str, Hidden] = {}
+        self.snapshot = cast(Snapshot, solver.seen)
+        self._outputs, self.known_rows = cast(Outputs, solver.outputs), dict[str, np.ndarray]()
+        self.errors = Errors(self)
 
     def __getattr__(self, name: str) -> Any:
         if name in ("function_space", "ufl_shape", "ufl_element", "dat", "dx", "sub", "subfunctions"):
@@ -129,10 +132,10 @@ class Solution:
         return SolutionFunction.of(space, self._expression, lambda: export.checked_interpolant(self, space))
 
     def _check_mesh(self) -> None:
-        if anywhere(self.space.mesh().comm, self.solver.problem.geometry.values() != self._snapshot.geometry):
+        if anywhere(self.space.mesh().comm, self.solver.problem.geometry.values() != self.snapshot.geometry):
             raise ValueError("The mesh has moved since this solution was computed. Solve again.")
 
-    def _distance(self, exact: Any, norm: str, degree: int | None = None) -> Distance:
+    def distance(self, exact: Any, norm: str, degree: int | None = None) -> Distance:
         """Return the compiled distance to `exact`, whose holders are loaded if it is a solution too."""
         self._check_mesh()
         solver, key = self.solver, exact
@@ -148,7 +151,7 @@ class Solution:
         # The entry holds the key, so that its id stays unique.
         return solver.cached(
             (id(key), norm, degree),
-            lambda: (Distance(self.trial, as_ufl(exact), norm, degree, at_least), key),
+            lambda: (Distance(self.trial, as_ufl(exact), norm, degree, at_least, solver.problem.deformation), key),
             extract_domains(as_ufl(exact)),
         )[0]
 
@@ -171,40 +174,7 @@ class Solution:
             The norm of the difference, over the norm of `exact`.
         """
         with self.trial.holding(self.state):
-            return self._distance(exact, norm, quadrature_degree)()
-
-    def squared_errors(self, norm: str) -> tuple[np.ndarray, float]:
-        """Return the estimate's square in each of this rank's cells, and the estimate."""
-        self._check_mesh()
-        solver, problem, comm = self.solver, self.solver.problem, self.space.mesh().comm
-        stale = anywhere(comm, problem.snapshot() != self._snapshot)
-        if stale and not self._hidden:
-            raise ValueError(
-                "A coefficient or boundary value has changed since this solution was computed. "
-                "Estimate the error before the change, or solve again."
-            )
-        with self.trial.holding(self.state):
-            self._finer_solution = self._finer_solution or solver.reference().solve_present()
-            distance = self._distance(self._finer_solution, norm)
-            squares = abs(distance.by_cell())
-            visible = comm.allreduce(squares.sum())
-            if norm not in self._hidden and not stale:
-                shared = solver.shared_errors(self._snapshot)
-                self._hidden[norm] = shared.hidden(
-                    self.state,
-                    norm,
-                    distance.squared_size,
-                    np.sqrt(visible),
-                    functools.cache(lambda: self.interpolate(self.space)),
-                )
-                self.data_limit = shared.data_error, shared.data_warning
-        hidden = self._hidden.get(norm) or next(iter(self._hidden.values()))
-        return squares + hidden.by_cell, float(np.sqrt(visible + hidden.size**2))
-
-    def hidden_cause(self, norm: str, estimate: float) -> str:
-        """Return what to tell the user, if most of an estimate comes from features far smaller than a cell."""
-        hidden = self._hidden.get(norm)
-        return hidden.cause if hidden and hidden.size > max(0.7 * estimate, _ROUNDING) else ""
+            return self.distance(exact, norm, quadrature_degree)()
 
     def estimate(self, norm: str = "L2") -> float:
         """Estimate the relative error with no exact solution, from one more solve of degree k + 2.
@@ -221,12 +191,9 @@ class Solution:
         -------
         float
         """
-        _, estimate = self.squared_errors(norm)
-        if cause := self.hidden_cause(norm, estimate):
-            warnings.warn(cause, stacklevel=2)
-        if self.data_limit[0] > max(3 * estimate, _ROUNDING):
-            warnings.warn(f"The estimate is for the data as given. {self.data_limit[1]}", stacklevel=2)
-        return estimate
+        self._check_mesh()
+        self.errors.warn_of_limits(norm)
+        return self.errors.total(norm)
 
     def indicators(self, norm: str = "L2") -> fd.Function:
         """Show where the estimated error is.
@@ -241,9 +208,82 @@ class Solution:
         firedrake.Function
             One value per cell. Their squares add up to the square of `estimate`.
         """
+        self._check_mesh()
         field = fd.Function(fd.FunctionSpace(self.space.mesh(), "DG", 0), name="error_indicator")
-        field.dat.data_wo[:] = np.sqrt(self.squared_errors(norm)[0])
+        field.dat.data_wo[:] = np.sqrt(self.errors.by_cell(norm))
         return field
+
+    def _shaped(self, name: str, rows: np.ndarray) -> Any:
+        is_vector = isinstance(self.solver.problem.outputs[name], np.ndarray) and self.space.value_shape
+        return rows.copy() if is_vector else float(rows[0])
+
+    def rows(self, name: str) -> np.ndarray:
+        """Return an output as an array."""
+        if name not in self.known_rows:
+            check_name(self.solver.problem.outputs, name)
+            self.known_rows[name] = self._outputs(name, self.state)
+        return self.known_rows[name]
+
+    def output(self, name: str) -> Any:
+        """Return one of the problem's outputs.
+
+        Parameters
+        ----------
+        name
+            Its name.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            An array for a point of a vector problem.
+        """
+        return self._shaped(name, self.rows(name))
+
+    def output_error(self, name: str) -> Any:
+        """Estimate an output's absolute error, from the solve that `estimate` makes too.
+
+        Parameters
+        ----------
+        name
+            Its name.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            As for `output`.
+        """
+        errors = self.errors.of_output(name)
+        self.errors.warn_of_limits()
+        return self._shaped(name, errors)
+
+    @no_annotations
+    def gradient(self, name: str) -> dict[str, Any]:
+        """Differentiate an output as it is computed, so that the prior's dependence on the parameters counts.
+
+        That takes one adjoint solve. With ``rescale=True`` or a null space it takes two solves for each parameter.
+
+        Parameters
+        ----------
+        name
+            Its name.
+
+        Returns
+        -------
+        dict
+            The derivative by each parameter, shaped as for `output`.
+        """
+        solver, problem = self.solver, self.solver.problem
+        self.rows(name)
+        if anywhere(problem.mesh.comm, problem.snapshot() != self.snapshot):
+            raise ValueError(
+                "The mesh, a coefficient or a boundary value has changed since this solution was computed. "
+                "Take the gradient before the change, or solve again."
+            )
+        if solver.discretisation.has_adjoint:
+            slopes = by_adjoint(solver.discretisation, self._outputs, name, self.state)
+        else:
+            slopes = differences(problem.parameters, self.parameters, lambda: solver.solve_present().rows(name), True)
+        return {parameter: self._shaped(name, rows) for parameter, rows in zip(problem.parameters, slopes)}
 
     def interpolate(self, W: WithGeometry) -> fd.Function:
         """Interpolate the solution, with the prior exact at the nodes.
@@ -347,6 +387,6 @@ class Solution:
         Returns
         -------
         firedrake.Function
-            What was written.
+            What was written. It is on the deformed body, if the problem has a deformation.
         """
-        return export.save(self, path, degree)
+        return export.save(self, path, degree, self.solver.problem.deformation)

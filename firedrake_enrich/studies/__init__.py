@@ -1,8 +1,9 @@
-"""Convergence, gains, costs and pictures for any problem. Each study gives a table and a figure."""
+"""Sweeps of designs, convergence, gains, costs and pictures for any problem."""
 
 from .accuracy import convergence, gains
 from .costs import costs
+from .designs import sweep
 from .pictures import history, pictures
 from .report import Study, Table
 
-__all__ = ["Study", "Table", "convergence", "costs", "gains", "history", "pictures"]
+__all__ = ["Study", "Table", "convergence", "costs", "gains", "history", "pictures", "sweep"]

@@ -12,7 +12,9 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from ..bridge.prior import Prior
+from ..problem.deformation import Deformation
 from ..problem.parameters import assigned
+from ..solvers.export import on_body
 from ..solvers.methods import StandardSolver
 from ..solvers.solution import Solution
 from .report import Study, Table
@@ -57,6 +59,10 @@ class _Canvas:
         return self._comm.bcast(ordered.dat.data_ro.reshape(-1, here.function_space().value_size))
 
 
+def _pulled(exact: Expr, shape: Deformation | None) -> Expr:
+    return shape(exact) if shape and list(extract_domains(exact)) == [shape.mesh] else exact
+
+
 def _draw(axes: Axes, title: str, values: np.ndarray, ticks: list[np.ndarray], names: str) -> None:
     axes.set(title=title, xlabel=names[0])
     if len(ticks) == 1:
@@ -94,7 +100,18 @@ def pictures(
         The table has the least and the greatest value in each picture.
     """
     mesh, solver = solution.space.mesh(), solution.solver
-    points, ticks, names = _grid(mesh, axis, position)
+    if (shape := solver.problem.deformation) is None:
+        drawn, ticks, names = _grid(mesh, axis, position)
+        points = drawn
+    else:
+        with assigned(solver.problem.parameters, solution.parameters):
+            body = shape.body()
+        drawn, ticks, names = _grid(body, axis, position)
+        origins = fd.Function(body.coordinates.function_space().reconstruct(mesh=mesh)).interpolate(
+            fd.SpatialCoordinate(mesh)
+        )
+        points = _Canvas(body, drawn)(on_body(origins, body))
+        points = np.nan_to_num(points, nan=3 * np.nanmax(abs(points)))  # outside the mesh too
     canvases: dict[fd.MeshGeometry, _Canvas] = {}
 
     def sample(expression: Expr) -> np.ndarray:
@@ -119,7 +136,7 @@ def pictures(
         fields |= dict(zip(derivatives, columns.T)) | {"correction": sample(solution.correction)}
     if exact is not None:
         with assigned(solver.problem.parameters, solution.parameters):
-            truth = of_solution(exact) if isinstance(exact, Solution) else sample(ufl.as_ufl(exact))
+            truth = of_solution(exact) if isinstance(exact, Solution) else sample(_pulled(ufl.as_ufl(exact), shape))
             if prior is not None:
                 rival = StandardSolver(solver.problem, nullspace=solver.options.nullspace).solve()
                 fields["error of plain FEM"] = of_solution(rival) - truth
@@ -131,7 +148,7 @@ def pictures(
     for number, (title, values) in enumerate(fields.items(), start=1):
         _draw(figure.add_subplot(height, width, number), title, values, ticks, names)
     if mesh.geometric_dimension == 3:
-        figure.suptitle(f"{'xyz'[axis]} = {points[0, axis]:.3g}")
+        figure.suptitle(f"{'xyz'[axis]} = {drawn[0, axis]:.3g}")
     rows = [[title, float(np.nanmin(values)), float(np.nanmax(values))] for title, values in fields.items()]
     return Study(Table(["field", "min", "max"], rows), figure)
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from pyadjoint import no_annotations
 from ufl.core.expr import Expr
 
 from ..bridge.devices import choose_device, share_of_cores
@@ -43,6 +44,7 @@ _LEAST_SECONDS_FOR_BOTH = 30
 _UNRIVALLED_GAIN = 1e4
 
 
+@no_annotations
 def train(
     problem: Problem,
     level_set: Expr | None = None,

@@ -1,0 +1,40 @@
+"""Lets a linear output read the prior's part off the solve's own network pass.
+
+Over the box, a prior's values span few dimensions. So its values at some nodes, the `glimpse` of a state, determine
+any fixed linear functional of it. The weights are fitted to samples, and used only if other samples confirm them.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..geometry.domain import Domain
+from ..support.parallel import agreed, anywhere
+from .outputs import Linear
+
+_TOLERANCE = 1e-10
+_COUNTS = (12, 24, 48, 96, 192, 384)
+
+
+def fit_shortcut(linear: Linear, glimpses: Callable[[np.ndarray], np.ndarray], domain: Domain) -> np.ndarray | None:
+    """Return the matrix from a glimpse to the prior's part of each term, if there is one. Collective."""
+    rng, comm, (low, high) = np.random.default_rng(0), domain.mesh.comm, domain.box.T
+    seen, parts, weights = [], [], None
+    with agreed(comm):
+        size = linear.of_prior((low + high)[None] / 2, absolute=True)
+    for count in _COUNTS:
+        mu = domain.parameters(rng, count)
+        mu[::4] = np.where(rng.random(mu[::4].shape) < 0.7, np.where(mu[::4] < (low + high) / 2, low, high), mu[::4])
+        seen.append(glimpses(mu))
+        with agreed(comm):
+            parts.append(np.vstack([linear.of_prior(some) for some in np.array_split(mu, count // 12)]))
+        if weights is not None:
+            allowed = _TOLERANCE * np.minimum(size, np.maximum(abs(parts[-1]), 1e-3 * size))
+            # Large weights would magnify rounding, which the differences of a gradient could not bear.
+            fails = (abs(seen[-1] @ weights - parts[-1]) > allowed).any() or (
+                abs(seen[-1]) @ abs(weights) > 1e13 * allowed
+            ).any()
+            if not anywhere(comm, fails):
+                return weights
+        weights = np.linalg.lstsq(np.vstack(seen), np.vstack(parts), rcond=1e-13)[0]
+    return None

@@ -1,0 +1,100 @@
+"""Writes an expression as a short sum of functions of the parameters times values at fixed points."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+
+from .graph import ONE, Node, Program, apply, constant, ordered
+
+Terms = dict[Node, np.ndarray]
+_MOST_TERMS = 48
+
+
+def _gathered(pairs: list[tuple[Node, np.ndarray]]) -> Terms | None:
+    terms: Terms = {}
+    for factor, values in pairs:
+        if values.any():
+            terms[factor] = terms.get(factor, 0) + values
+    return terms if len(terms) <= _MOST_TERMS else None
+
+
+def separate(root: Node, evaluate: Callable[[Sequence[Node]], np.ndarray]) -> Terms | None:
+    """Map graphs in ``mu`` alone to their factors at some points, or return None if there is no such sum.
+
+    `evaluate` gives the ``[point, node]`` values of nodes that are free of ``mu``.
+    """
+    kinds: dict[Node, set[bool]] = {}
+    for node in ordered([root]):
+        kinds[node] = {node.value.kind == "mu"} if node.op == "leaf" else set().union(*map(kinds.get, node.args))  # type: ignore[arg-type]
+    ones, known = evaluate([ONE])[:, 0], dict[Node, Terms | None]()
+
+    def by_classes(node: Node) -> Terms | None:
+        """Any function will do where its local inputs take few values, as materials and flat sides make them."""
+        mixed = [part for part in ordered([node]) if True in kinds[part]]
+        local = list(dict.fromkeys(arg for part in mixed for arg in part.args if kinds[arg] == {False}))
+        values = evaluate(local)
+        rounded = (values / abs(values).max(0, initial=1e-300)).round(12)
+        _, first, which = np.unique(rounded + 0.0, axis=0, return_index=True, return_inverse=True)
+        if len(first) > _MOST_TERMS:
+            return None
+        pairs = []
+        for number, row in enumerate(values[first]):
+            new = dict(zip(local, map(constant, row)))
+            for part in mixed:
+                new[part] = apply(part.op, *(new.get(arg, arg) for arg in part.args)) if part.args else part
+            pairs.append((new[node], 1.0 * (which.ravel() == number)))
+        return _gathered(pairs)
+
+    def by_parts(node: Node) -> Terms | None:
+        first, *rest = node.args
+        if node.op == "where" and True not in kinds[first]:
+            test, (a, b) = evaluate([first])[:, 0] != 0, map(terms, rest)
+            if a is None or b is None:
+                return None
+            return _gathered(
+                [(f, np.where(mask, v, 0)) for mask, side in ((test, a), (~test, b)) for f, v in side.items()]
+            )
+        if node.op not in ("add", "mul", "div") or (a := terms(first)) is None or (b := terms(rest[0])) is None:
+            return None
+        if node.op == "add":
+            return _gathered([*a.items(), *b.items()])
+        if node.op == "div" and (len(b) != 1 or not all(values.all() for values in b.values())):
+            return None
+        combine = np.multiply if node.op == "mul" else np.divide
+        return _gathered([(apply(node.op, f, g), combine(v, w)) for f, v in a.items() for g, w in b.items()])
+
+    def terms(node: Node) -> Terms | None:
+        if node not in known:
+            if True not in kinds[node]:
+                known[node] = _gathered([(ONE, evaluate([node])[:, 0])])
+            elif False not in kinds[node]:
+                known[node] = {node: ones}
+            else:
+                found = by_parts(node)
+                known[node] = by_classes(node) if found is None or len(found) > 4 else None
+                if found is not None and (known[node] is None or len(found) <= len(known[node] or ())):
+                    known[node] = found
+        return known[node]
+
+    return terms(root)
+
+
+class Factors:
+    """Evaluates graphs in ``mu`` alone."""
+
+    def __init__(self, nodes: Sequence[Node]) -> None:
+        self._constants = np.array([node.value if node.op == "const" else 0.0 for node in nodes])
+        self._bare = [(i, node.value.entry) for i, node in enumerate(nodes) if node.op == "leaf"]
+        self._others = [i for i, node in enumerate(nodes) if node.args]
+        self._program = Program([nodes[i] for i in self._others])
+
+    def __call__(self, mu: np.ndarray) -> np.ndarray:
+        """Return ``[instance, node]`` values for ``[instance, parameter]`` ones."""
+        values = self._constants[None].repeat(len(mu), 0)
+        for position, parameter in self._bare:
+            values[:, position] = mu[:, parameter]
+        if self._others:
+            columns = torch.tensor(mu.T, device="cpu")
+            values[:, self._others] = torch.stack(self._program(lambda s: columns[s.entry], columns.T), 1).numpy()
+        return values

@@ -1,0 +1,177 @@
+"""Pulls what is written for a deformed body back to the fixed mesh."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.optimize
+import ufl
+from ufl import classes
+from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.core.expr import Expr
+from ufl.domain import extract_domains
+
+from ..geometry.domain import Domain
+from ..geometry.spaces import broken_space, lagrange_space
+from ..support.internals import with_operands
+from ..support.watch import subexpressions
+from .mesh_terms import size_power
+from .parameters import Parameters, assigned, bounds, corners, current
+from .rewriting import expanded
+from .strong_form import is_gentle
+
+_FLAT = 1e-9
+_SHAPE_DEGREE = 6
+
+
+def as_mapping(given: Any, mesh: fd.MeshGeometry) -> Expr:
+    """Check a user's deformation, and join the pieces of one that is given by cell markers. Collective."""
+    x = fd.SpatialCoordinate(mesh)
+    if isinstance(given, Mapping):
+        joined, cells = x, broken_space(mesh, 0)
+        for marker, piece in given.items():
+            inside = fd.Function(cells)
+            inside.dat.data_wo[:] = fd.assemble(fd.TestFunction(cells) * fd.dx(marker)).dat.data_ro > 0
+            if not mesh.comm.allreduce(inside.dat.data_ro.sum()):
+                raise ValueError(f"deformation names the subdomain {marker!r}, but no cell has that marker.")
+            joined = ufl.conditional(inside > 0.5, as_mapping(piece, mesh), joined)
+        return joined
+    if isinstance(given, list | tuple):
+        given = ufl.as_vector(given)
+    if isinstance(given, Expr) and not given.ufl_shape and len(x) == 1:
+        given = ufl.as_vector([given])
+    if not isinstance(given, Expr) or given.ufl_shape != x.ufl_shape or list(extract_domains(given)) != [mesh]:
+        raise ValueError(
+            f"deformation must be a UFL vector of length {len(x)}, written in this mesh's coordinates, that says where "
+            "each point goes. For example: as_vector([mu.width * x, y])."
+        )
+    return given
+
+
+class Deformation:
+    """The map `points` from a mesh to the body. `sign` is -1 if it mirrors the mesh."""
+
+    def __init__(self, points: Expr, mesh: fd.MeshGeometry, sign: int = 1) -> None:
+        self.points, self.mesh, self.sign = expanded(points), mesh, sign
+        self._gradient = gradient = expanded(ufl.grad(self.points))
+        count = range(len(points))
+        entries = ufl.as_matrix([[_entry(gradient, i, j) for j in count] for i in count])
+        self.volume = expanded(sign * ufl.det(entries))
+        cofactors = expanded(sign * ufl.cofac(entries)) if len(count) > 1 else ufl.as_matrix([[sign]])
+        self.inverse = cofactors.T / self.volume
+        self._normal = ufl.dot(cofactors, fd.FacetNormal(mesh))
+        self._area = ufl.sqrt(ufl.dot(self._normal, self._normal))
+
+    def _rewritten(self, e: Expr, *operands: Expr) -> Expr:
+        if isinstance(e, classes.SpatialCoordinate):
+            return self.points
+        if isinstance(e, classes.FacetNormal):
+            return self._normal / self._area
+        if isinstance(e, classes.Grad):
+            return ufl.dot(ufl.grad(operands[0]), self.inverse)
+        if isinstance(e, classes.FacetArea):
+            return e * self._area
+        if power := size_power(e):  # exact for a volume, and a mean for a length
+            return e * self.volume ** (power / len(self.points))
+        if isinstance(e, classes.BaseFormOperator):
+            raise ValueError(
+                f"{type(e).__name__} is unsupported in a problem with a deformation. Write the expression itself."
+            )
+        return with_operands(e, operands)
+
+    def __call__(self, item: Any) -> Any:
+        """Pull a form or an expression back."""
+        pulled = map_integrand_dags(self._rewritten, expanded(item))
+        if not isinstance(pulled, ufl.Form):
+            return expanded(pulled)
+        factors = {"cell": self.volume, "exterior_facet": self._area}
+        return expanded(
+            ufl.Form([i.reconstruct(i.integrand() * factors[i.integral_type()]) for i in pulled.integrals()])
+        )
+
+    @functools.cached_property
+    def _probe(self) -> tuple[Any, fd.Function]:
+        # Its nodes lie inside the cells, so each sees its own piece.
+        space = broken_space(self.mesh, {1: 8, 2: 4, 3: 2}[len(self.points)])
+        return fd.get_interpolator(fd.interpolate(self.volume + fd.Constant(0), space)), fd.Function(space)
+
+    def _stretches(self) -> tuple[float, float]:
+        """Return the least and the greatest change of volume at the present parameter values. Collective."""
+        interpolator, function = self._probe
+        interpolator.assemble(tensor=function)
+        values = np.nan_to_num(function.dat.data_ro, nan=-np.inf)
+        lows, highs = zip(*self.mesh.comm.allgather((values.min(initial=np.inf), values.max(initial=-np.inf))))
+        return min(lows), max(highs)
+
+    def check_instance(self, mu: Parameters, values: Mapping[str, float]) -> float:
+        """Raise if some parameter values fold a cell, and else return the least change of volume. Collective."""
+        with assigned(mu, values):
+            low, high = self._stretches()
+        if not low > _FLAT * abs(high):
+            raise ValueError(
+                f"The deformation folds or flattens a cell at { ({n: float(f'{v:.6g}') for n, v in values.items()}) }. "
+                "Narrow the parameter ranges, or spread the motion over more of the mesh."
+            )
+        return low
+
+    def checked(self, mu: Parameters) -> "Deformation":
+        """Search the box for a fold or a tear, and return this deformation with its right sign. Collective."""
+        ranges = bounds(mu)
+        with assigned(mu, {name: (low + high) / 2 for name, (low, high) in ranges.items()}):
+            if self.sign > 0 and self._stretches()[1] < 0:
+                return Deformation(self.points, self.mesh, -1).checked(mu)
+        used = set(subexpressions(self.points))
+        names, instances = [name for name in mu if mu[name] in used], [current(mu)] * (not len(mu))
+        instances += [*corners(mu, 256), *mu.sample(64 if names else 1)]
+        instances = list({tuple(i[n] for n in names): {n: i[n] for n in names} for i in instances}.values())
+        worst = min(instances, key=functools.partial(self.check_instance, mu))
+        if names:
+            low, high = np.array([ranges[name] for name in names]).T
+            scipy.optimize.minimize(
+                lambda t: self.check_instance(mu, dict(zip(names, low + t * (high - low)))),
+                (np.array(list(worst.values())) - low) / (high - low),
+                method="Nelder-Mead",
+                bounds=[(0, 1)] * len(names),
+                options={"maxfev": 40 * len(names), "xatol": 1e-6, "fatol": 0},
+            )
+        for instance in instances[:2] + instances[-1:]:
+            with assigned(mu, instance):
+                self._check_whole(instance)
+        return self
+
+    def _check_whole(self, instance: Mapping[str, float]) -> None:
+        if is_gentle(self.points, lambda e: isinstance(e, classes.SpatialCoordinate | fd.Function)) and not any(
+            isinstance(e, fd.Function) for e in subexpressions(self.points)
+        ):
+            return
+        pieces = fd.Function(broken_space(self.mesh, 3, self.points.ufl_shape)).interpolate(self.points)
+        domain = Domain(self.mesh)
+        shape, sides = domain.polynomials(pieces), [domain.facet_centres(side) for side in domain.interior_facets.T]
+        first, second = (shape(side.cells, side.reference) for side in sides)
+        middles = [domain.cell_centres(side.cells) for side in sides]
+        spans = np.linalg.norm(np.subtract(*(shape(m.cells, m.reference) for m in middles)), axis=1)
+        if len(torn := np.flatnonzero(np.linalg.norm(first - second, axis=1) > 0.01 * spans)):
+            raise ValueError(
+                f"The deformation tears the mesh near x = {sides[0].x[torn[0]].round(6).tolist()} at {dict(instance)}. "
+                "Its pieces must agree where they meet, and meet along facets."
+            )
+
+    def body(self) -> fd.MeshGeometry:
+        """Return the mesh in the shape that the present parameter values give it. Collective."""
+        straight = not any(
+            isinstance(e, classes.SpatialCoordinate) for e in _outside_conditions(self._gradient)
+        ) and all(e.ufl_element().degree() <= 1 for e in subexpressions(self.points) if isinstance(e, fd.Function))
+        degree = max(self.mesh.coordinates.ufl_element().degree(), 1 if straight else _SHAPE_DEGREE)
+        return fd.Mesh(fd.Function(lagrange_space(self.mesh, degree, self.points.ufl_shape)).interpolate(self.points))
+
+
+def _entry(gradient: Expr, i: int, j: int) -> Expr:
+    return ufl.zero() if isinstance(gradient, classes.Zero) else gradient[i, j]
+
+
+def _outside_conditions(e: Expr) -> list[Expr]:
+    if isinstance(e, classes.Condition):
+        return []
+    return [e, *(part for operand in e.ufl_operands for part in _outside_conditions(operand))]

@@ -1,0 +1,90 @@
+"""An output as a reduced functional of pyadjoint."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import pyadjoint
+
+from ..problem.outputs import check_name
+from ..problem.parameters import assigned, current
+from .adaptive import AdaptiveSolver
+from .base import Solver
+from .solution import Solution
+
+
+class _OutputBlock(pyadjoint.Block):
+    """One solve and one output. The solver's own Firedrake calls stay off every tape."""
+
+    def __init__(self, solver: Solver | AdaptiveSolver, name: str, controls: Sequence[fd.Function]) -> None:
+        super().__init__()
+        self._solver, self._name = solver, name
+        self._last: tuple[Any, Solution] | None = None
+        for control in controls:
+            self.add_dependency(control)
+
+    def solution(self, inputs: Sequence[fd.Function]) -> Solution:
+        problem = self._solver.problem
+        values = dict(zip(problem.parameters, map(float, inputs)))
+        key = values, problem.snapshot()
+        if self._last is None or any(problem.mesh.comm.allgather(self._last[0] != key)):
+            with assigned(problem.parameters, {}):
+                self._last = key, self._solver.solve(**values)
+        return self._last[1]
+
+    def recompute_component(self, inputs: Any, block_variable: Any, idx: int, prepared: Any) -> pyadjoint.AdjFloat:
+        return pyadjoint.AdjFloat(self.solution(inputs).output(self._name))
+
+    def prepare_evaluate_adj(self, inputs: Any, adj_inputs: Any, relevant_dependencies: Any) -> list:
+        return list(self.solution(inputs).gradient(self._name).values())
+
+    def evaluate_adj_component(
+        self, inputs: Any, adj_inputs: Any, block_variable: Any, idx: int, prepared: Any = None
+    ) -> fd.Cofunction:
+        slope = fd.Cofunction(inputs[idx].function_space().dual())
+        slope.dat.data[...] = float(adj_inputs[0]) * prepared[idx]
+        return slope
+
+    def evaluate_tlm_component(
+        self, inputs: Any, tlm_inputs: Any, block_variable: Any, idx: int, prepared: Any = None
+    ) -> float:
+        steps = [0.0 if step is None else float(step) for step in tlm_inputs]
+        return float(np.dot(self.prepare_evaluate_adj(inputs, None, None), steps))
+
+
+def reduced_functional(solver: Solver | AdaptiveSolver, name: str) -> pyadjoint.ReducedFunctional:
+    """Return an output as a function of the parameters, for pyadjoint's ``minimize`` and ``taylor_test``. Collective.
+
+    It has a tape of its own, and leaves the parameters as they were. It has first derivatives alone.
+
+    Parameters
+    ----------
+    solver
+        Any of the library's solvers.
+    name
+        The name of an output that is one number.
+
+    Returns
+    -------
+    pyadjoint.ReducedFunctional
+        Its controls are ``Function``\\ s of the real space on the problem's mesh, one for each parameter in declared
+        order. They start at the parameters' present values.
+    """
+    if not isinstance(solver, Solver | AdaptiveSolver):
+        raise TypeError(f"reduced_functional needs a solver, not a {type(solver).__name__}.")
+    problem = solver.problem
+    check_name(problem.outputs, name)
+    if not len(problem.parameters):
+        raise ValueError("The problem has no parameters to serve as controls. Pass parameters= to Problem.")
+    if isinstance(problem.outputs[name], np.ndarray) and problem.space.value_shape:
+        raise ValueError(f"The output '{name}' is a vector, but a functional is one number. Integrate a component.")
+    with pyadjoint.stop_annotating():
+        real = fd.FunctionSpace(problem.mesh, "R", 0)
+        controls = [fd.Function(real, val=value, name=key) for key, value in current(problem.parameters).items()]
+        tape, block = pyadjoint.Tape(), _OutputBlock(solver, name, controls)
+        value = pyadjoint.AdjFloat(block.solution(controls).output(name))
+        tape.add_block(block)
+        block.add_output(value.create_block_variable())
+        # In l2, so that the gradient does not depend on the mesh's volume.
+        return pyadjoint.ReducedFunctional(value, [pyadjoint.Control(c, riesz_map="l2") for c in controls], tape=tape)

@@ -1,0 +1,122 @@
+"""The estimated errors of one solution, each computed once. All collective."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+import weakref
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import no_annotations
+
+from ..discrete.functionals import Distance
+from ..discrete.trial import State, Trial
+from ..support.parallel import anywhere
+from ..support.watch import Snapshot
+from .blind_spots import Hidden
+
+_ROUNDING = 1e-11
+# Shares of the relative L2 error that an output's estimate keeps even if the two solves agree on it by luck.
+_LUCK_AT_A_POINT, _LUCK_IN_AN_INTEGRAL = 0.1, 0.03
+
+
+class Estimable(Protocol):
+    """What the estimates need of a solution."""
+
+    solver: Any
+    trial: Trial
+    state: State
+    snapshot: Snapshot
+
+    def distance(self, exact: Any, norm: str) -> Distance: ...
+
+    def interpolate(self, W: Any) -> fd.Function: ...
+
+    def rows(self, name: str) -> np.ndarray: ...
+
+
+class Errors:
+    """Compares a solution with the `finer` one of its solver's reference.
+
+    Attributes
+    ----------
+    data_limit
+        How far Functions among the data may be from what they stand for, and what to tell the user.
+    """
+
+    def __init__(self, solution: Estimable) -> None:
+        self._solution, self._squared_size = weakref.proxy(solution), 0.0  # a cycle would delay freeing
+        self.finer: Any = None
+        self._visible: dict[str, float] = {}
+        self._squares: dict[str, np.ndarray] = {}
+        self._hidden: dict[str, Hidden] = {}
+
+    def _is_stale(self) -> bool:
+        problem = self._solution.solver.problem
+        return anywhere(problem.mesh.comm, problem.snapshot() != self._solution.snapshot)
+
+    def _scan(self, norm: str, shared: Any, visible: float, squared_size: float) -> None:
+        solution = self._solution
+        rough: Callable[[], fd.Function] = functools.cache(lambda: solution.interpolate(solution.trial.space))
+        self._hidden[norm] = shared.hidden(solution.state, norm, squared_size, visible, rough)
+        self.data_limit = shared.data_error, shared.data_warning
+
+    @no_annotations
+    def _compare(self, norm: str) -> None:
+        solution, stale = self._solution, self._is_stale()
+        if stale and not self._hidden:
+            raise ValueError(
+                "A coefficient or boundary value, or the mesh, has changed since this solution was computed. "
+                "Estimate the error before the change, or solve again."
+            )
+        with solution.trial.holding(solution.state):
+            self.finer = self.finer or solution.solver.reference().solve_present()
+            distance = solution.distance(self.finer, norm)
+            squares = abs(distance.by_cell())
+            visible = float(np.sqrt(solution.trial.space.mesh().comm.allreduce(squares.sum())))
+            if norm not in self._hidden and not stale:
+                self._scan(norm, solution.solver.shared_errors(solution.snapshot), visible, distance.squared_size)
+        self._squares[norm] = squares * (self._visible.setdefault(norm, visible) / (visible or 1)) ** 2
+        if norm == "L2":
+            self._squared_size = distance.squared_size
+
+    def _hidden_in(self, norm: str) -> Hidden:
+        return self._hidden.get(norm) or next(iter(self._hidden.values()))
+
+    def total(self, norm: str = "L2") -> float:
+        """Return the relative error."""
+        if norm not in self._visible:
+            self._compare(norm)
+        return (self._visible[norm] ** 2 + self._hidden_in(norm).size ** 2) ** 0.5
+
+    def by_cell(self, norm: str) -> np.ndarray:
+        """Return its square in each of this rank's cells."""
+        if norm not in self._squares:
+            self._compare(norm)
+        return self._squares[norm] + self._hidden_in(norm).by_cell
+
+    def of_output(self, name: str) -> np.ndarray:
+        """Return the absolute error in each of an output's rows."""
+        values, relative = self._solution.rows(name), self.total()
+        outputs = self._solution.solver.outputs
+        if isinstance(self._solution.solver.problem.outputs[name], np.ndarray):
+            size, luck = (self._squared_size / outputs.volume) ** 0.5, _LUCK_AT_A_POINT
+        else:
+            # From degree 2 on, an integral converges faster than the solution.
+            size, luck = abs(values), _LUCK_IN_AN_INTEGRAL / (1 if self._solution.solver.problem.degree == 1 else 10)
+        return abs(self.finer.rows(name) - values) + (luck * relative + self._hidden["L2"].size + 1e-14) * size
+
+    def hidden_cause(self, norm: str = "L2") -> str:
+        """Return what to tell the user, if most of an estimate comes from features far smaller than a cell."""
+        total, hidden = self.total(norm), self._hidden.get(norm)
+        return hidden.cause if hidden and hidden.size > max(0.7 * total, _ROUNDING) else ""
+
+    def warn_of_limits(self, norm: str = "L2") -> None:
+        """Warn of what a finer space would not mend."""
+        if cause := self.hidden_cause(norm):
+            warnings.warn(cause, stacklevel=3)
+        if self.data_limit[0] > max(3 * self.total(norm), _ROUNDING):
+            warnings.warn(f"The estimate is for the data as given. {self.data_limit[1]}", stacklevel=3)

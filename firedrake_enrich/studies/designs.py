@@ -1,0 +1,106 @@
+"""A table of outputs over many designs."""
+
+import math
+import sys
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from tqdm import tqdm
+
+from ..problem.parameters import assigned
+from ..solvers.adaptive import AdaptiveSolver, ToleranceError
+from ..solvers.base import Solver
+from ..solvers.sweeps import check_samples, shared_out
+from .report import Table
+
+
+def _titles(solver: Solver | AdaptiveSolver, name: str) -> list[str]:
+    problem = solver.problem
+    is_vector = isinstance(problem.outputs[name], np.ndarray) and problem.space.value_shape
+    return [f"{name}[{k}]" for k in range(problem.space.value_size)] if is_vector else [name]
+
+
+def _row(solver: Solver | AdaptiveSolver, instance: dict[str, float], errors: bool, gradients: bool) -> dict[str, Any]:
+    """Return what is known of one design, and why the rest is not."""
+    row: dict[str, Any] = dict(instance, failure="")
+    try:
+        try:
+            solution = solver.solve(**instance)
+        except ToleranceError as error:
+            solution, row["failure"] = error.solution, str(error)
+        row["unknowns"] = solution.space.dim()
+        for name in solver.problem.outputs:
+            row |= zip(_titles(solver, name), np.ravel(solution.output(name)).tolist())
+        for name in solver.problem.outputs:
+            columns = {"{} error": solution.output_error(name)} if errors else {}
+            columns |= (
+                {f"d {{}} / d {key}": slope for key, slope in solution.gradient(name).items()} if gradients else {}
+            )
+            for pattern, values in columns.items():
+                row |= zip(map(pattern.format, _titles(solver, name)), np.ravel(values).tolist())
+    except (fd.ConvergenceError, PETSc.Error, ValueError, ArithmeticError) as error:
+        row["failure"] = " ".join(f"{type(error).__name__}: {error}".split())
+    return row
+
+
+def sweep(
+    solver: Solver | AdaptiveSolver,
+    samples: Iterable[Mapping[str, float]],
+    ensemble: fd.Ensemble | None = None,
+    *,
+    errors: bool = True,
+    gradients: bool = False,
+    progress: bool | None = None,
+) -> Table:
+    """Solve many designs, and tabulate the problem's outputs. Collective, also over `ensemble`.
+
+    Parameters
+    ----------
+    solver
+        Any of the library's solvers. The parameters are left as they were.
+    samples
+        One ``{name: value}`` per design, or a pandas ``DataFrame`` with a column per parameter.
+    ensemble
+        Spreads the designs over its members. Each must have built the same problem on ``ensemble.comm``.
+    errors
+        Whether to add each output's estimated error, in the column ``"NAME error"``.
+    gradients
+        Whether to add its derivatives, in the columns ``"d NAME / d PARAMETER"``.
+    progress
+        Whether to show a progress bar. By default it shows in a terminal alone.
+
+    Returns
+    -------
+    Table
+        One row per design, in order: parameters, outputs, errors, ``"unknowns"`` and ``"failure"``. That is empty, or
+        says what went wrong; what is then unknown is NaN, and a warning counts such rows. A design that misses a
+        tolerance keeps its best values. ``pandas.DataFrame(table)`` reads the table.
+    """
+    if not isinstance(solver, Solver | AdaptiveSolver):
+        raise TypeError(f"sweep needs a solver, not a {type(solver).__name__}.")
+    problem, samples = solver.problem, samples.to_dict("records") if hasattr(samples, "to_dict") else samples
+    titles = [title for name in problem.outputs for title in _titles(solver, name)]
+    columns = [*problem.parameters, *titles, *(f"{title} error" for title in titles if errors)]
+    columns += [f"d {title} / d {name}" for title in titles for name in problem.parameters if gradients]
+    columns += ["unknowns", "failure"]
+    if twice := {column for column in columns if columns.count(column) > 1}:
+        raise ValueError(f"The table would have two columns named {sorted(twice)}. Rename that output or parameter.")
+    instances = check_samples(problem, None, samples, ensemble)
+    first = (problem.mesh.comm if ensemble is None else ensemble.global_comm).rank == 0
+    shown = first and (sys.stderr.isatty() if progress is None else progress)
+
+    def rows_of(mine: list[dict[str, float]]) -> list[dict[str, Any]]:
+        with assigned(problem.parameters, {}):
+            return [_row(solver, i, errors, gradients) for i in tqdm(mine, "Designs", disable=not shown, unit="")]
+
+    rows = rows_of(instances) if ensemble is None else shared_out(ensemble, instances, rows_of)
+    if failures := [row["failure"] for row in rows if row["failure"]]:
+        warnings.warn(
+            f'{len(failures)} of {len(rows)} designs failed; see the column "failure". The first: {failures[0]}',
+            stacklevel=2,
+        )
+    return Table(columns, ([row.get(column, math.nan) for column in columns] for row in rows))
