@@ -11,7 +11,19 @@ import firedrake_enrich as fe
 
 ROOT, PACKAGE = Path(__file__).parents[1], Path(fe.__file__).parent
 TRAINING = [f"training/{name}" for name in ("data", "ansatz", "losses", "optimizers", "modes")]
-LAYERS = ["prior", "support", "geometry", "problem", "bridge", "discrete", "solvers", *TRAINING, "training", "studies"]
+LAYERS = [
+    "prior",
+    "support",
+    "geometry",
+    "problem",
+    "bridge",
+    "discrete",
+    "batch",
+    "solvers",
+    *TRAINING,
+    "training",
+    "studies",
+]
 FOREIGN = {"prior": {"firedrake", "ufl", "petsc4py", "mpi4py"}}
 FOREIGN |= {layer: {"torch", "prior"} for layer in ("support", "geometry", "problem")}
 TREES = {path: ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}

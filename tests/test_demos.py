@@ -43,5 +43,10 @@ def test_cooled_plate(folder, monkeypatch):
     assert float(run("cooled_plate", folder, monkeypatch, "peaks")["peak"]) == pytest.approx(320.774, abs=0.01)
 
 
+def test_fin_design(folder, monkeypatch):
+    optimum = run("fin_design", folder, monkeypatch, "optimum")
+    assert [float(optimum[key]) for key in ("chip", "fine plain chip")] == pytest.approx([40, 40], abs=2e-5)
+
+
 def test_no_demo_is_left_out():
-    assert {path.stem for path in DEMOS.glob("[a-z]*.py")} == {*LEAST_GAIN, "cooled_plate"}
+    assert {path.stem for path in DEMOS.glob("[a-z]*.py")} == {*LEAST_GAIN, "cooled_plate", "fin_design"}

@@ -13,6 +13,7 @@ CLAIMS = {
     "additive_or_multiplicative": "methods['M = 0, p free'](problem).solve().relative_error(exact) < 1e-3",
     "training_a_prior": "(g := fe.studies.gains(problem, priors, reference, 8).table['mean'])[2] > g[1] > 3 * g[0]",
     "your_own_problem": "abs(heat_out / heat_in - 1) < 1e-4",
+    "a_design_study": "abs(checked - 40) < 1e-4 and 10 * MM < length < 40 * MM",
     "forms_by_hand": "float(error(w * p - M)) < 4e-4",
 }
 

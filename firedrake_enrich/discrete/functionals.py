@@ -70,7 +70,7 @@ def _on_mesh(expression: Expr, source: fd.MeshGeometry, target: fd.MeshGeometry,
 
 
 class Distance:
-    """The norm of ``exact - trial`` and of `exact`, integrated on the finer of their meshes, over the body's `shape`."""
+    """The norm of ``exact - trial`` and of `exact`, on the finer of their meshes, over the body's `shape`."""
 
     def __init__(
         self,

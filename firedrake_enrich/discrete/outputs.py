@@ -6,6 +6,7 @@ They are integrated in numpy, by a generous rule that is graded at the prior's c
 import contextlib
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -109,6 +110,17 @@ class Linear:
         size = abs if absolute else np.asarray
         parts = [size(at.prior(mu).reshape(len(mu), -1)) @ size(weights.T) for at, weights in self._weights]
         return np.hstack([np.empty((len(mu), 0)), *parts])
+
+    def many(
+        self, mu: np.ndarray, corrections: np.ndarray, of_prior: Any, jumps: tuple[np.ndarray, np.ndarray] | None
+    ) -> np.ndarray:
+        """Return ``[instance, row]`` values of additive solutions. `jumps` are a state's, instance first."""
+        terms = self.constants + of_prior + corrections @ self.of_correction.T
+        if self.of_jump is not None and jumps is not None:
+            terms -= np.tensordot(
+                jumps[1], self.of_jump.reshape(len(self.of_jump), -1, jumps[1].shape[2])[:, jumps[0]], ((1, 2), (1, 2))
+            )
+        return (terms * self.factors(mu)) @ self.rows
 
     def __call__(self, state: State, correction: np.ndarray, of_prior: np.ndarray) -> np.ndarray:
         if self.of_jump is not None:

@@ -1,5 +1,6 @@
 """A trial function at fixed points, in numpy."""
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,6 +11,33 @@ from ..geometry.domain import Domain, Points
 from ..geometry.tables import tabulate
 from ..prior.autograd import Request
 from .trial import State, Trial
+
+
+class PriorAt:
+    """Some `requests` of the prior, at points in this rank's cells. Construction alone is collective."""
+
+    def __init__(self, trial: Trial, domain: Domain, points: Points, requests: Sequence[Request]) -> None:
+        self._prior, self._dimension, self._requests = trial.method.prior, domain.dimension, list(requests)
+        x = points.x
+        if len(points.facets):  # a hair inside, which tells the two faces of a crack apart
+            x = x - 1e-13 * domain.size * points.normals
+        if self._prior is not None:
+            if self._prior.regions is not None:
+                x = np.column_stack([x, cell_regions(domain.mesh, self._prior.regions)[points.cells]])
+            self._order = [list(trial.parameters).index(name) for name in self._prior.order(trial.parameters)]
+        self._x = torch.tensor(x, device=self._prior.device if self._prior else "cpu")
+
+    def at_some(self, numbers: np.ndarray) -> "PriorAt":
+        """Return the same for some of the points."""
+        part = copy.copy(self)
+        part._x = self._x[torch.tensor(numbers, device=self._x.device)]
+        return part
+
+    def __call__(self, mu: np.ndarray) -> np.ndarray:
+        """Return ``[instance, point, request]`` values, for parameters in their declared order."""
+        if self._prior is None or not len(self._x) or not self._requests:
+            return np.zeros((len(mu), len(self._x), len(self._requests)))
+        return self._prior.evaluator(self._dimension, self._requests)(self._x, mu[:, self._order])
 
 
 class Pointwise:
@@ -24,25 +52,13 @@ class Pointwise:
     """
 
     def __init__(self, trial: Trial, domain: Domain, points: Points, requests: Sequence[Request]) -> None:
-        self._trial, self._prior, self._dimension = trial, trial.method.prior, domain.dimension
+        self._trial = trial
         self.requests = sorted({*requests, *[(0, ())] * (trial.method.weighted or not requests)})
-        self._shape, x = (len(points.x), len(self.requests)), points.x
+        self._shape, self.prior = (len(points.x), len(self.requests)), PriorAt(trial, domain, points, self.requests)
         self._plain = np.array([not axes for _, axes in self.requests])
         self.basis, self.jumps = tabulate(trial.space, domain, points, self.requests), None
-        if self._prior is not None and trial.jump is not None:
+        if trial.jump is not None:
             self.jumps = tabulate(trial.jump.function.function_space(), domain, points, self.requests)
-            x = np.column_stack([x, cell_regions(domain.mesh, self._prior.regions)[points.cells]])  # type: ignore[arg-type]
-        if self._prior is not None:
-            if len(points.facets):  # a hair inside, which tells the two faces of a crack apart
-                x = x - 1e-13 * domain.size * np.pad(points.normals, ((0, 0), (0, x.shape[1] - domain.dimension)))
-            self._x = torch.tensor(x, device=self._prior.device)
-            self._order = [list(trial.parameters).index(name) for name in self._prior.order(trial.parameters)]
-
-    def prior(self, mu: np.ndarray) -> np.ndarray:
-        """Return the prior's ``[instance, point, request]`` values for parameters in their declared order."""
-        if self._prior is None or not self._shape[0]:
-            return np.zeros((len(mu), *self._shape))
-        return self._prior.evaluator(self._dimension, self.requests)(self._x, mu[:, self._order])
 
     def joined(self, state: State) -> np.ndarray:
         """Return the prior less its jump."""

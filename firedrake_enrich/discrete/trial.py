@@ -83,7 +83,9 @@ class Trial:
                 f"The prior returns the shape {['n', *self.prior.ufl_shape]}, but this problem needs the shape "
                 f"{['n', *space.value_shape]}. Use a prior with the solution's number of components."
             )
-        self.jump = Jump(space, self.prior) if method.prior and method.prior.regions else None
+        self.jump = (
+            Jump(space, self.prior) if self.prior is not None and method.prior and method.prior.regions else None
+        )
         self.weight = self.joined(self.prior) + self.lift if method.weighted else 1
 
     def joined(self, prior: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +33,7 @@ class Edges:
         local = np.array([(0, 1), (0, 2), (1, 2)] if vertices.shape[1] == 3 else [(0, 1), (0, 2), (1, 3), (2, 3)])
         ends = vertices[:, local].reshape(-1, 2, 3)
         pairs = domain.coincident(ends.mean(1))
-        lines = defaultdict(list)
+        lines: dict[tuple, list[Any]] = defaultdict(list)
         for pair in pairs[(np.bincount(pairs.ravel())[pairs] == 1).all(1)]:
             pair = sorted(pair, key=lambda i: (*centres.normals[i // len(local)].round(6), kinds[i // len(local)]))
             sides, (a, b) = np.array(pair) // len(local), ends[pair[0]]

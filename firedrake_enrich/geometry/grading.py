@@ -1,7 +1,6 @@
 """Draws points as a mesh would that is graded towards some of its vertices or edges."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -40,8 +39,9 @@ class EdgeGrading:
     def _thinned(self, rng: np.random.Generator, many: Points, n: int, usual: Points, power: float) -> Points:
         """Add to the `usual` points those of `many` that chance and their nearness choose."""
         chosen = pick(rng, np.cumsum(self._density(many.x, power, 0.02)), n - len(usual.x))
-        both = zip(astuple(usual)[:6], astuple(many)[:6])
-        return Points(*(np.concatenate([a, b[chosen]]) if len(b) else b for a, b in both))
+        names = "x", "mu", "cells", "reference", *["facets", "normals"] * bool(len(many.facets))
+        joined: dict[str, Any] = {n: np.concatenate([getattr(usual, n), getattr(many, n)[chosen]]) for n in names}
+        return Points(**joined)
 
     def interior(self, rng: np.random.Generator, n: int) -> Points:
         """Draw points from the whole mesh."""

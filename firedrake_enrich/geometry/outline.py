@@ -105,7 +105,7 @@ class Outline:
         curved = self.domain.mesh.coordinates.ufl_element().degree() > 1
         turning = abs(turns) > (_STRAIGHT_IF_CURVED if curved else _STRAIGHT)
         links = {}  # to the next vertex that turns, with the number of facets between
-        for vertex in np.flatnonzero(turning):
+        for vertex in np.flatnonzero(turning).tolist():
             later, count = following[vertex], 1
             while later >= 0 and not turning[later]:
                 later, count = following[later], count + 1

@@ -68,7 +68,7 @@ def singular_flags(cell: Any, count: int, place: Callable[..., np.ndarray], segm
 def _composite(cell: Any, degree: int, singular: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return the cell, the reference coordinates and the reference weight of each point."""
     parts = [(np.flatnonzero(~singular.any(1)), reference_rule(cell, degree))]
-    parts += [(i[None], reference_rule(cell, 0, singular[i].tobytes())) for i in np.flatnonzero(singular.any(1))]
+    parts += [(np.array([i]), reference_rule(cell, 0, singular[i].tobytes())) for i in np.flatnonzero(singular.any(1))]
     columns = [(some.repeat(len(w)), np.tile(x, (len(some), 1)), np.tile(w, len(some))) for some, (x, w) in parts]
     return tuple(map(np.concatenate, zip(*columns)))
 

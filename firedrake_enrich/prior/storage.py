@@ -65,7 +65,7 @@ def describe(model: TorchFunction) -> tuple[dict[str, Any], Tensors]:
     header = {"dimension": model.dimension, "inputs": to_json(model.inputs), "outputs": to_json(model.outputs)}
     network = model.network
     if isinstance(network, Perceptron):
-        tensors = {}
+        tensors: Tensors = {}
         if model.modes is not None:
             header["modes"], tensors = _describe_modes(model.modes)
         return header | {"sizes": network.sizes, "activation": network.activation}, tensors | {"weights": model.weights}

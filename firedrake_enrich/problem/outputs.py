@@ -1,7 +1,7 @@
 """Reads the user's named outputs."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -13,7 +13,7 @@ from ..support.watch import subexpressions
 from .rewriting import expanded
 from .strong_form import has_second_derivative
 
-Output = ufl.Form | np.ndarray
+Output: TypeAlias = ufl.Form | np.ndarray
 """A 0-form in the problem's unknown, or a point."""
 
 

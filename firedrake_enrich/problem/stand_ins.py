@@ -78,6 +78,11 @@ class StandIns:
         self._updates: list[tuple[Watch | None, Callable[[], object]]] = []
         self.densities: list[fd.Function] = []
 
+    @property
+    def in_use(self) -> bool:
+        """Whether there are any."""
+        return bool(self._updates)
+
     def _keep_current(self, source: Any, update: Callable[[], object], watched: bool = True) -> None:
         self._updates.append((Watch([source, self._mesh]) if watched else None, update))
 

@@ -10,15 +10,17 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from ..bridge.prior import Prior
+from ..discrete.options import Options
+from ..discrete.trial import Method
 from ..geometry.refinement import can_refine_locally, refine
 from ..geometry.spaces import broken_space
 from ..problem.outputs import check_name
-from ..problem.parameters import assigned
+from ..problem.parameters import assigned, current
 from ..problem.problem import Problem
 from ..support.parallel import agreed, anywhere
 from .base import Solver
 from .estimate import SHRINK
-from .methods import AdditiveSolver, StandardSolver
+from .methods import AdditiveSolver, StandardSolver, additive_method
 from .solution import Solution
 from .sweeps import check_same, check_samples, check_values, shared_out
 
@@ -91,7 +93,8 @@ class AdaptiveSolver:
     max_unknowns
         The cap on the size of the spaces added. The estimate solves a system 2 to 5 times as large.
     solver_parameters
-        PETSc options for every space.
+        PETSc options for every space. With neither these nor `options`, small symmetric linear problems on one rank
+        are solved in batches, which is many times faster.
     **options
         Further arguments for `AdditiveSolver`, such as ``nullspace`` or ``rescale``.
     """
@@ -110,11 +113,14 @@ class AdaptiveSolver:
         if not 0 < tolerance < float("inf"):
             raise ValueError(f"tolerance must be a positive, finite relative error, not {tolerance!r}.")
         self.problem, self.tolerance, self.max_unknowns = problem, tolerance, max_unknowns
-        self._prior, self.output = prior, output
+        self._prior, self.output, self._batched = prior, output, not solver_parameters and not options
         if output is not None and isinstance(problem, Problem):
             check_name(problem.outputs, output)
-        if prior is None:
-            first: Solver = StandardSolver(problem, solver_parameters, **options)
+        if self._batched and isinstance(problem, Problem):
+            method = Method() if prior is None else additive_method(prior)
+            first = Solver(problem, method, Options(), lazy=True, tolerance=tolerance)
+        elif prior is None:
+            first = StandardSolver(problem, solver_parameters, **options)
         else:
             first = AdditiveSolver(problem, prior, solver_parameters=solver_parameters, **options)
         self._first = first
@@ -139,7 +145,8 @@ class AdaptiveSolver:
         problem = self.problem.restated(mesh, degree, max(SHRINK ** (len(level.steps) + 1), _LEAST_SHRINK))
         if problem.space.dim() > self.max_unknowns:
             return None
-        level.children.append(_Level(Solver(problem, self._first.method, self._first.options), (*level.steps, step)))
+        solver = Solver(problem, self._first.method, self._first.options, self._batched, self.tolerance * self._batched)
+        level.children.append(_Level(solver, (*level.steps, step)))
         return level.children[-1]
 
     def _grow(self, solution: Solution, estimate: float) -> bool:
@@ -160,12 +167,42 @@ class AdaptiveSolver:
         )
         return error and min(error / (size or 1e-300), 1e300)
 
+    def _in_batch(self, solver: Solver, instances: list[dict[str, float]], coming: int) -> list[Solution | None]:
+        if self._batched:
+            solver.follow_changes()
+            if solver.batching.expect(coming):
+                return solver.solve_batched(instances)
+        return [None] * len(instances)
+
+    @no_annotations
+    def at_once(self, instances: list[dict[str, float]], coming: int) -> list[Solution | None]:
+        """Return the solutions that batches find within the tolerance, of the next of `coming` new instances."""
+        solutions: list[Solution | None] = [None] * len(instances)
+        pending, number = list(range(len(instances))), self._start
+        while pending:
+            found = self._in_batch(
+                self._path[number].solver, [instances[i] for i in pending], coming * len(pending) // len(instances)
+            )
+            missed = []
+            for i, solution in zip(pending, found):
+                if solution is not None and _SAFETY * (estimate := self._estimate(solution)) <= self.tolerance:
+                    solutions[i] = self._accepted(solution, estimate, "", solution.errors.data_limit)
+                elif solution is not None:
+                    missed.append((estimate, i, solution))
+            pending, number = [i for _, i, _ in missed], number + 1
+            if missed and number == len(self._path) and not self._grow(max(missed)[2], max(missed)[0]):
+                break
+            if number == self._start + 1 and len(missed) > 0.8 * len(instances):
+                self._start = number
+        return solutions
+
     @no_annotations
     def _search(self) -> tuple[_Level, Solution, float]:
         """Return the first level that meets the tolerance, or else the best, with its solution and estimate."""
         number, best, comm = self._start, None, self.problem.mesh.comm
         while True:
-            solution = self._path[number].solver.solve_present()
+            solver = self._path[number].solver
+            solution = self._in_batch(solver, [current(self.problem.parameters)], 1)[0] or solver.solve_present()
             estimate = comm.bcast(self._estimate(solution))
             if _SAFETY * estimate <= self.tolerance:
                 # Start lower next time if this was easy, so that one hard instance does not slow a whole sweep.
@@ -202,9 +239,15 @@ class AdaptiveSolver:
     def _solve_share(self, instances: list[dict[str, float]]) -> list[tuple]:
         """Return what another member needs to rebuild each result."""
         results = []
-        for instance in instances:
-            with assigned(self.problem.parameters, instance):
-                level, solution, estimate = self._search()
+        for instance, solution in zip(instances, self.at_once(instances, len(instances))):
+            if solution is None:
+                with assigned(self.problem.parameters, instance):
+                    level, solution, estimate = self._search()
+            else:
+                level, estimate = (
+                    next(own for own in self._path if own.solver is solution.solver),
+                    self._estimate(solution),
+                )
             results.append(
                 (level.steps, solution.state, estimate, solution.errors.hidden_cause(), solution.errors.data_limit)
             )
@@ -248,9 +291,11 @@ class AdaptiveSolver:
         """
         instances, solutions = check_samples(self.problem, self._prior, samples, ensemble), []
         if ensemble is None:
-            for instance in instances:
-                with assigned(self.problem.parameters, instance):
-                    solutions.append(self._solve())
+            for instance, solution in zip(instances, self.at_once(instances, len(instances))):
+                if solution is None:
+                    with assigned(self.problem.parameters, instance):
+                        solution = self._solve()
+                solutions.append(solution)
             return solutions
         for steps, state, *verdict in shared_out(ensemble, instances, self._solve_share):
             solutions.append(self._accepted(Solution(self._solver_after(steps, ensemble), state), *verdict))

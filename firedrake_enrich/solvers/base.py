@@ -13,6 +13,7 @@ from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 
 from ..discrete.checks import SINGULAR
+from ..discrete.discretisation import Discretisation
 from ..discrete.functionals import Integrals, accurate_degree
 from ..discrete.layers import Layers
 from ..discrete.linear import floats
@@ -26,22 +27,28 @@ from ..problem.problem import Problem
 from ..support.internals import basis_functions
 from ..support.parallel import anywhere
 from ..support.watch import Snapshot, Watch
+from .batching import Batching
 from .estimate import SharedErrors, reference_setting
 from .outputs import Outputs
 from .solution import Solution
 from .sweeps import check_samples, check_values, shared_out
 
 T = TypeVar("T")
-_MOST_CACHED = 13
+_MOST_CACHED = 14
 _VALUES_PER_BATCH = 2**21
 _UNBALANCED = 1e-4
 
 
 class Solver:
-    """Solves one problem for many parameter values with one `Method`. All methods are collective."""
+    """Solves one problem for many parameter values with one `Method`. All methods are collective.
+
+    A `lazy` one compiles its forms only once it needs them. `tolerance` is as for `Batching`.
+    """
 
     @no_annotations
-    def __init__(self, problem: Problem, method: Method, options: Options) -> None:
+    def __init__(
+        self, problem: Problem, method: Method, options: Options, lazy: bool = False, tolerance: float = 0.0
+    ) -> None:
         if not isinstance(problem, Problem):
             raise TypeError(f"A solver needs a Problem, not a {type(problem).__name__}. Use Problem(a == L, ...).")
         for name in ("quadrature_degree", "interpolation_degree"):
@@ -57,7 +64,8 @@ class Solver:
         self.problem, self.method, self.options = problem, method, options.on(problem.space)
         self.trial = Trial.of(problem, method)
         self._layers = Layers(problem) if method.strong else None
-        self._box_is_clear = False
+        self._lazy, self._tolerance, self._box_is_clear = lazy, tolerance, False
+        self._discretisation: Discretisation | None = None
         self.outputs: Outputs | None = None
         self.seen: Snapshot | None = None
         self._cache: dict[Any, tuple[Any, Watch]] = {}
@@ -66,7 +74,16 @@ class Solver:
     @property
     def quadrature_degree(self) -> int:
         """The quadrature degree in use."""
-        return self.discretisation.degree
+        if self._discretisation is None:
+            return self.method.quadrature_degree or 2 * self.problem.degree + 6
+        return self._discretisation.degree
+
+    @property
+    def discretisation(self) -> Discretisation:
+        """The compiled forms."""
+        if self._discretisation is None:
+            self._discretisation = discretise(self.problem, self.trial, self.options)
+        return self._discretisation
 
     def follow_changes(self) -> None:
         """Make again whatever a change of the user's has outdated."""
@@ -76,18 +93,20 @@ class Solver:
         changed = anywhere(comm, now != before)
         moved = changed and anywhere(comm, before is None or now.geometry != before.geometry)
         self.seen = None  # so that a failed set-up is tried again
-        if self._falls_back_to_weak(before is None, changed) or moved:
+        outdated = self._falls_back_to_weak(before is None, changed) or moved
+        if outdated:
             self._cache.clear()
-            self.discretisation = discretise(problem, self.trial, self.options)
+            self._discretisation = None if self._lazy else discretise(problem, self.trial, self.options)
         if (
             self.method.rescale
             and changed
             and (moved or anywhere(comm, before and now.conditions != before.conditions))
         ):
             self._rescaling = Rescaling(problem, self.trial, self.options, self.quadrature_degree)
-        if problem.outputs and not (self.outputs and self.outputs.fit(self.discretisation)):
-            self.outputs = None  # so that a failure is met again
-            self.outputs = Outputs(self.discretisation)
+        if problem.outputs and (outdated or self.outputs is None or self.outputs.changed()):
+            changed, self.outputs = True, Outputs(problem, self.trial, self.quadrature_degree + 2)
+        if changed or outdated:
+            self.batching = Batching(self, before is None, self._tolerance)
         self.seen = now
 
     def _falls_back_to_weak(self, first: bool, changed: bool) -> bool:
@@ -125,9 +144,9 @@ class Solver:
 
         def make() -> Solver:
             options = replace(self.options, solver_parameters={}, options_prefix=None)
-            return Solver(*reference_setting(self.problem, self.method, self.quadrature_degree), options)
+            return Solver(*reference_setting(self.problem, self.method, self.quadrature_degree), options, lazy=True)
 
-        return self.cached("reference", make)
+        return self.cached(("reference", self.quadrature_degree), make)
 
     def shared_errors(self, snapshot: Snapshot) -> SharedErrors:
         """Return the errors that the reference would share, for the present data."""
@@ -170,6 +189,8 @@ class Solver:
             shape.check_instance(mu, current(mu))
         self.follow_changes()
         state = self.discretisation.solve()
+        if self.outputs is not None:
+            self.outputs.glimpses = self.discretisation.glimpses
         if self.method.rescale:
             state = self._rescaling(state)
         if self.options.nullspace is not None:
@@ -181,6 +202,20 @@ class Solver:
                 )
             state = self._orthogonal_to_null_space(state)
         return Solution(self, state)
+
+    @no_annotations
+    def solve_batched(self, instances: list[dict[str, float]]) -> list[Solution | None]:
+        """Solve and estimate instances that `batching` expects. None is left to `solve_present`."""
+        mu, batching = self.problem.parameters, self.batching
+        solutions: list[Solution | None] = []
+        for instance, found in zip(instances, batching.solve(instances)):
+            if found is None or (self.problem.deformation and not in_box(mu, instance)):
+                solutions.append(None)
+                continue
+            solutions.append(solution := Solution(self, found.states[0]))
+            solution.known_rows = found.outputs[0]
+            solution.errors.take(found, 0.02 * self._tolerance)
+        return solutions
 
     def solve(self, /, **values: float) -> Solution:
         """Solve for one set of parameter values. Collective.

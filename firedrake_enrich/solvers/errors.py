@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 import warnings
 import weakref
-from collections.abc import Callable
 from typing import Any, Protocol
 
 import firedrake as fd
@@ -16,6 +14,7 @@ from ..discrete.functionals import Distance
 from ..discrete.trial import State, Trial
 from ..support.parallel import anywhere
 from ..support.watch import Snapshot
+from .batching import Found
 from .blind_spots import Hidden
 
 _ROUNDING = 1e-11
@@ -60,8 +59,9 @@ class Errors:
 
     def _scan(self, norm: str, shared: Any, visible: float, squared_size: float) -> None:
         solution = self._solution
-        rough: Callable[[], fd.Function] = functools.cache(lambda: solution.interpolate(solution.trial.space))
-        self._hidden[norm] = shared.hidden(solution.state, norm, squared_size, visible, rough)
+        self._hidden[norm] = shared.hidden(
+            solution.state, norm, squared_size, visible, lambda: solution.interpolate(solution.trial.space)
+        )
         self.data_limit = shared.data_error, shared.data_warning
 
     @no_annotations
@@ -83,11 +83,33 @@ class Errors:
         if norm == "L2":
             self._squared_size = distance.squared_size
 
+    def take(self, found: Found, negligible: float = 0.0) -> None:
+        """Keep what a batch has found. Hidden features are not sought if earlier scans found them `negligible`."""
+        batching = self._solution.solver.batching
+        self.finer = self._solution.__class__(batching.reference, found.states[1])  # type: ignore[call-arg]
+        self.finer.known_rows = found.outputs[1]
+        self._visible["L2"], self._squared_size = found.estimate, found.squared_size
+        self._scan("L2", batching.shared, max(found.estimate, negligible), found.squared_size)
+
+    @no_annotations
+    def _compare_in_batch(self) -> None:
+        solver, state = self._solution.solver, self._solution.state
+        if (
+            self.finer is None
+            and solver.seen == self._solution.snapshot
+            and solver.batching.possible
+            and not self._is_stale()
+        ):
+            if solver.batching.expect(1) and (found := solver.batching.solve([state.parameters], state)[0]):
+                self.take(found)
+
     def _hidden_in(self, norm: str) -> Hidden:
         return self._hidden.get(norm) or next(iter(self._hidden.values()))
 
     def total(self, norm: str = "L2") -> float:
         """Return the relative error."""
+        if norm == "L2" and norm not in self._visible:
+            self._compare_in_batch()
         if norm not in self._visible:
             self._compare(norm)
         return (self._visible[norm] ** 2 + self._hidden_in(norm).size ** 2) ** 0.5

@@ -1,5 +1,6 @@
 """The error estimate: the distance to a solution of degree k + 2, and what both solves could have missed."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import cast
@@ -66,6 +67,7 @@ class SharedErrors:
         """Scan an instance, unless earlier scans across the box found nothing that matters beside `visible`."""
         if self._largest.get(norm, np.inf) <= 0.2 * visible and in_box(self._parameters, state.parameters):
             return self._nothing
+        rough = functools.cache(rough)
         factor = state.coefficient**2 / (squared_size or 1.0)
         found = self._scan(state.parameters, norm, factor, rough)
         if norm not in self._largest:

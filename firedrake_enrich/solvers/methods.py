@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import math
+from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
@@ -27,6 +28,15 @@ def checked_prior(prior: Prior) -> Prior:
 def _check_choice(name: str, value: object, *choices: object) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {choices}, not {value!r}.")
+
+
+def additive_method(prior: Prior, source: str | None = None, interpolated: bool = False) -> Method:
+    """Return the additive method, with the source that suits the prior unless one is stated."""
+    smooth = checked_prior(prior).is_smooth()
+    if "interface" in prior.settings or prior.regions:
+        source = "weak"  # the flux of a prior with a kink jumps in every term
+    strong = source == "strong" if source else smooth and not interpolated
+    return Method(prior, strong=strong, source_stated=source is not None, interpolated=interpolated)
 
 
 class StandardSolver(Solver):
@@ -104,17 +114,9 @@ class AdditiveSolver(Solver):
         _check_choice("evaluation", evaluation, "quadrature", "interpolation")
         if interpolation_degree is not None and evaluation != "interpolation":
             raise ValueError('interpolation_degree has no effect without evaluation="interpolation". Pass both.')
-        smooth = checked_prior(prior).is_smooth()
-        if "interface" in prior.settings or prior.regions:
-            source = "weak"  # the flux of a prior with a kink jumps in every term
-        method = Method(
-            prior,
-            strong=source == "strong" if source else smooth and evaluation == "quadrature",
-            source_stated=source is not None,
-            interpolated=evaluation == "interpolation",
-            interpolation_degree=interpolation_degree,
-            rescale=rescale,
-            quadrature_degree=quadrature_degree,
+        method = additive_method(prior, source, evaluation == "interpolation")
+        method = replace(
+            method, interpolation_degree=interpolation_degree, rescale=rescale, quadrature_degree=quadrature_degree
         )
         options = Options(dict(solver_parameters or {}), nullspace, near_nullspace, options_prefix)
         super().__init__(problem, method, options)

@@ -1,27 +1,28 @@
 """The outputs of one solver, kept current. All collective."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import ufl
 
-from ..discrete.discretisation import Discretisation
 from ..discrete.outputs import Functional
 from ..discrete.shortcut import fit_shortcut
-from ..discrete.trial import State
+from ..discrete.trial import State, Trial
 from ..problem.parameters import bounds, in_box
+from ..problem.problem import Problem
 from ..support.watch import Watch
 
 
 class Outputs:
     """Reads the data of a problem's outputs once, so that solutions that keep it never change."""
 
-    def __init__(self, discretisation: Discretisation) -> None:
-        self._discretisation, self._problem = discretisation, (problem := discretisation.problem)
+    def __init__(self, problem: Problem, trial: Trial, degree: int) -> None:
+        self._problem, self._prior = problem, trial.method.prior
         self.functionals = {
-            name: Functional(problem, discretisation.trial, output, discretisation.degree + 2)
-            for name, output in problem.outputs.items()
+            name: Functional(problem, trial, output, degree) for name, output in problem.outputs.items()
         }
+        self.glimpses: Callable[[np.ndarray], np.ndarray] | None = None
         forms = [output for output in problem.outputs.values() if isinstance(output, ufl.Form)]
         if any(len(functional.pieces) > 2 for functional in self.functionals.values()):
             forms.append(problem.trained)  # a flux holds the residual
@@ -30,22 +31,24 @@ class Outputs:
         self.volume = problem.mesh.comm.allreduce(problem.domain(whole=False).volumes.sum())
         self._uses = dict.fromkeys(self.functionals, 0)
 
-    def fit(self, discretisation: Discretisation) -> bool:
-        """Say whether these are still the outputs of a discretisation."""
-        return not self._watch.changed(self._problem.mesh.comm) and discretisation is self._discretisation
+    def changed(self) -> bool:
+        """Say whether the data of the outputs have changed."""
+        return self._watch.changed(self._problem.mesh.comm)
 
     def __call__(self, name: str, state: State) -> np.ndarray:
-        functional, prior, mu = (
-            self.functionals[name],
-            self._discretisation.trial.method.prior,
-            self._problem.parameters,
-        )
-        self._uses[name] += 1
+        functional, prior, mu = self.functionals[name], self._prior, self._problem.parameters
+        self._uses[name] += state.glimpse is not None
         # A single use would not repay the fit.
-        if self._uses[name] == 2 and functional.linear and prior and prior.box == bounds(mu) and len(mu):
-            functional.shortcut = fit_shortcut(
-                functional.linear, self._discretisation.glimpses, self._problem.domain(whole=False)
-            )
+        if (
+            self._uses[name] == 2
+            and functional.linear
+            and self.glimpses
+            and prior
+            and prior.box == bounds(mu)
+            and len(mu)
+        ):
+            self._uses[name] += 1
+            functional.shortcut = fit_shortcut(functional.linear, self.glimpses, self._problem.domain(whole=False))
         if functional.shortcut is not None and not in_box(mu, state.parameters):
             state = replace(state, glimpse=None)
         values = functional(state)

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Callable, Iterable
-from typing import Any, Protocol, TypeVar, cast
+from typing import Any, Protocol, cast
 
 import firedrake as fd
 import numpy as np
-import torch
 from firedrake.functionspaceimpl import WithGeometry
 from numpy.typing import ArrayLike
 from pyadjoint import no_annotations
@@ -17,43 +15,36 @@ from ufl import as_ufl
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
-from ..bridge.prior import Prior
-from ..bridge.sampling import check_nodal, node_points
 from ..discrete.discretisation import Discretisation
 from ..discrete.functionals import Distance
 from ..discrete.options import Options
 from ..discrete.trial import State, Trial
-from ..geometry.spaces import scalar_element
-from ..prior.autograd import Request
 from ..problem.outputs import check_name
 from ..problem.parameters import Parameters, bounds
 from ..problem.problem import Problem
-from ..support.parallel import agreed, anywhere
+from ..support.parallel import anywhere
 from ..support.watch import Snapshot
-from . import export
+from . import evaluation, export
 from .errors import Errors
 from .estimate import SharedErrors
 from .function import SolutionFunction, fine_space
 from .gradient import by_adjoint, differences
 from .outputs import Outputs
 
-T = TypeVar("T")
 
-
-class Origin(Protocol):
+class Origin(evaluation.Owner, Protocol):
     """What a solution needs of the solver that made it."""
 
     problem: Problem
-    trial: Trial
     options: Options
     seen: Snapshot | None
-    discretisation: Discretisation
     outputs: Outputs | None
 
     @property
     def quadrature_degree(self) -> int: ...
 
-    def cached(self, key: Any, make: Callable[[], T], meshes: Iterable[fd.MeshGeometry] = ()) -> T: ...
+    @property
+    def discretisation(self) -> Discretisation: ...
 
     def reference(self) -> Origin: ...
 
@@ -299,42 +290,7 @@ class Solution:
         firedrake.Function
         """
         self._check_mesh()
-        trial = self.trial
-        check_nodal(W, self.space.value_shape)
-        result = fd.Function(W, name="solution")
-        with trial.holding(self.state):
-            transfer = self.solver.cached(
-                W, lambda: fd.get_interpolator(fd.interpolate(trial.correction, W)), [W.mesh()]
-            )
-            transfer.assemble(result)
-            if trial.prior is not None:
-                if trial.jump is None:
-                    prior = trial.prior.values_at_nodes(W)()
-                else:
-                    x = node_points(W.mesh(), scalar_element(W), torch.device("cpu")).numpy()
-                    prior = self._joined_at(x, lambda broken: fd.Function(W).interpolate(broken).dat.data_ro)
-                correction = result.dat.data_ro
-                result.dat.data_wo[...] = self.state.combine(
-                    prior.reshape(correction.shape), correction, trial.method.weighted
-                )
-        return result
-
-    def prior_at(self, x: np.ndarray, requests: list[Request]) -> np.ndarray:
-        """Return ``[point, request]`` derivatives of the prior alone."""
-        prior, dimension = cast(Prior, self.trial.method.prior), self.space.mesh().geometric_dimension
-        mu = np.array([[self.state.parameters[name] for name in prior.order(self.trial.parameters)]])
-        with agreed(self.space.mesh().comm):
-            (values,) = prior.evaluator(dimension, requests)(torch.tensor(x, device=prior.device), mu)
-        return values
-
-    def _joined_at(self, x: np.ndarray, read: Callable[[fd.Function], np.ndarray]) -> np.ndarray:
-        """Return the prior less its jump. `read` gives a broken Function at the points, each from the same cell."""
-        width, jump = self.space.value_size, self.trial.jump
-        requests: list[Request] = [(k, ()) for k in range(width)]
-        if jump is None:
-            return self.prior_at(x, requests)
-        labels = read(jump.regions).reshape(-1, width)[:, 0].round()
-        return self.prior_at(np.column_stack([x, labels]), requests) - read(jump.function).reshape(-1, width)
+        return evaluation.interpolate(self.solver, self.state, W)
 
     def at(self, points: ArrayLike) -> np.ndarray:
         """Evaluate the solution at points of the mesh.
@@ -350,28 +306,7 @@ class Solution:
             One value or vector per point, on every rank.
         """
         self._check_mesh()
-        mesh, prior = self.space.mesh(), self.trial.method.prior
-        given, dimension = np.array(points, dtype=float), mesh.geometric_dimension
-        if dimension == 1 and given.shape[1:] != (1,):
-            given = given[..., None]
-        with agreed(mesh.comm):
-            if given.shape[-1:] != (dimension,) or not np.isfinite(given).all():
-                raise ValueError(f"points must be finite, with dimension {dimension}; their shape is {given.shape}.")
-        shape, x = given.shape[:-1] + self.space.value_shape, mesh.comm.bcast(given.reshape(-1, dimension))
-        if anywhere(mesh.comm, x.tobytes() != given.tobytes()):
-            raise ValueError("The ranks were given different points. Pass the same ones on each.")
-        if not len(x):
-            return np.empty(shape)
-        self.trial.load(self.state)
-        try:
-            read = self.solver.cached(x.tobytes(), lambda: fd.PointEvaluator(mesh, x)).evaluate
-            values = read(self.trial.correction)
-        except fd.VertexOnlyMeshMissingPointsError as error:
-            raise ValueError(f"Some points lie outside the mesh: {error}") from error
-        if prior is not None:
-            predicted = self._joined_at(x, read)
-            values = self.state.combine(predicted.reshape(values.shape), values, self.trial.method.weighted)
-        return values.reshape(shape)[()]
+        return evaluation.at(self.solver, self.state, points)
 
     def save(self, path: str | os.PathLike, degree: int | None = None) -> fd.Function:
         """Export the solution, in a space fine enough to keep its accuracy.

@@ -1,5 +1,6 @@
 """A table of outputs over many designs."""
 
+import contextlib
 import math
 import sys
 import warnings
@@ -14,8 +15,12 @@ from tqdm import tqdm
 from ..problem.parameters import assigned
 from ..solvers.adaptive import AdaptiveSolver, ToleranceError
 from ..solvers.base import Solver
+from ..solvers.solution import Solution
 from ..solvers.sweeps import check_samples, shared_out
 from .report import Table
+
+_FAILURES = fd.ConvergenceError, PETSc.Error, ValueError, ArithmeticError
+_DESIGNS_AT_ONCE = 256
 
 
 def _titles(solver: Solver | AdaptiveSolver, name: str) -> list[str]:
@@ -24,12 +29,18 @@ def _titles(solver: Solver | AdaptiveSolver, name: str) -> list[str]:
     return [f"{name}[{k}]" for k in range(problem.space.value_size)] if is_vector else [name]
 
 
-def _row(solver: Solver | AdaptiveSolver, instance: dict[str, float], errors: bool, gradients: bool) -> dict[str, Any]:
+def _row(
+    solver: Solver | AdaptiveSolver,
+    instance: dict[str, float],
+    solution: Solution | None,
+    errors: bool,
+    gradients: bool,
+) -> dict[str, Any]:
     """Return what is known of one design, and why the rest is not."""
     row: dict[str, Any] = dict(instance, failure="")
     try:
         try:
-            solution = solver.solve(**instance)
+            solution = solution or solver.solve(**instance)
         except ToleranceError as error:
             solution, row["failure"] = error.solution, str(error)
         row["unknowns"] = solution.space.dim()
@@ -42,7 +53,7 @@ def _row(solver: Solver | AdaptiveSolver, instance: dict[str, float], errors: bo
             )
             for pattern, values in columns.items():
                 row |= zip(map(pattern.format, _titles(solver, name)), np.ravel(values).tolist())
-    except (fd.ConvergenceError, PETSc.Error, ValueError, ArithmeticError) as error:
+    except _FAILURES as error:
         row["failure"] = " ".join(f"{type(error).__name__}: {error}".split())
     return row
 
@@ -94,8 +105,18 @@ def sweep(
     shown = first and (sys.stderr.isatty() if progress is None else progress)
 
     def rows_of(mine: list[dict[str, float]]) -> list[dict[str, Any]]:
-        with assigned(problem.parameters, {}):
-            return [_row(solver, i, errors, gradients) for i in tqdm(mine, "Designs", disable=not shown, unit="")]
+        rows = []
+        with assigned(problem.parameters, {}), tqdm(None, "Designs", len(mine), disable=not shown, unit="") as bar:
+            for start in range(0, len(mine), _DESIGNS_AT_ONCE):
+                some = mine[start : start + _DESIGNS_AT_ONCE]
+                solutions: list[Solution | None] = [None] * len(some)
+                if isinstance(solver, AdaptiveSolver):
+                    with contextlib.suppress(*_FAILURES):  # each design then meets its own
+                        solutions = solver.at_once(some, len(some) if start else len(mine))
+                for instance, solution in zip(some, solutions):
+                    rows.append(_row(solver, instance, solution, errors, gradients))
+                    bar.update()
+        return rows
 
     rows = rows_of(instances) if ensemble is None else shared_out(ensemble, instances, rows_of)
     if failures := [row["failure"] for row in rows if row["failure"]]:

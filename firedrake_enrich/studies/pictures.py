@@ -14,6 +14,7 @@ from ufl.domain import extract_domains
 from ..bridge.prior import Prior
 from ..problem.deformation import Deformation
 from ..problem.parameters import assigned
+from ..solvers.evaluation import prior_at
 from ..solvers.export import on_body
 from ..solvers.methods import StandardSolver
 from ..solvers.solution import Solution
@@ -132,7 +133,9 @@ def pictures(
         first = "xyz".index(names[0])
         derivatives = {"prior": (), f"prior, d/d{names[0]}": (first,), f"prior, d²/d{names[0]}²": (first, first)}
         columns = np.full((len(points), len(derivatives)), np.nan)
-        columns[inside] = solution.prior_at(points[inside], [(component, axes) for axes in derivatives.values()])
+        columns[inside] = prior_at(
+            solver, solution.state, points[inside], [(component, axes) for axes in derivatives.values()]
+        )
         fields |= dict(zip(derivatives, columns.T)) | {"correction": sample(solution.correction)}
     if exact is not None:
         with assigned(solver.problem.parameters, solution.parameters):

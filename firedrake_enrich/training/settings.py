@@ -51,13 +51,14 @@ class Settings:
         self.own_choices = [name for name, value in (chosen | self.form).items() if value is not None]
         if self.snapshots and (self.own_choices or problem.mesh.geometric_dimension == 1):
             raise ValueError(
-                f"snapshots=True needs a 2D or 3D problem, and fits a form of its own. Leave out {self.own_choices or 'it'}."
+                f"snapshots=True needs a 2D or 3D problem, and fits a form of its own. "
+                f"Leave out {self.own_choices or 'it'}."
             )
         if self.start is not None and "snapshots" in self.start.settings:
             # Least squares leave nothing to go on from.
             self.start, self.snapshots = None, not self.own_choices and self.snapshots is not False
             if not self.snapshots:
-                warnings.warn("start was fitted to snapshots, so a new network is trained in its place.", stacklevel=3)
+                warnings.warn("start was fitted to snapshots, so a new network is trained in its place.", stacklevel=4)
         self.weights = loss_weights(self.weights)
         self.seed, self.points = problem.mesh.comm.bcast(int(self.seed)), self.points and int(self.points)
         self.network = MLP() if self.network is None else self.network

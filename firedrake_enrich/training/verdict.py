@@ -1,22 +1,27 @@
 """Measures what a new prior gains, on instances that training has not seen."""
 
+import contextlib
 import math
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import torch
 
+from ..batch.system import Batch, check_suited
+from ..batch.terms import Unsuited
 from ..bridge.prior import Prior
 from ..bridge.sampling import cell_regions
+from ..discrete.layers import Layers
+from ..discrete.trial import Method, State, Trial
 from ..geometry.cells import CellPolynomials
 from ..problem.parameters import assigned
 from ..problem.problem import Problem
 from ..solvers.base import Solver
 from ..solvers.estimate import SHRINK
-from ..solvers.methods import AdditiveSolver, plain_solver
-from ..solvers.solution import Solution
+from ..solvers.methods import additive_method, plain_solver
 
 _INSTANCES = 3
 _POINTS = 4000
@@ -24,8 +29,41 @@ _QUADRATURE = {1: (40, 40), 2: (18, 10), 3: (10, 6)}  # for the weak source, and
 _MOST_CELLS = {1: math.inf, 2: 30_000, 3: 12_000}
 
 
+Outcome = list[tuple[Trial, State]]
+"""One instance by enriched P1, enriched P3, plain P1 and plain P2."""
+
+
+def _in_batches(spaces: list[Problem], prior: Prior, samples: list[dict[str, float]], degree: int) -> list[Outcome]:
+    """Solve with no kernel to compile, or raise `Unsuited`."""
+    (first, third, _, second), sides = spaces, []
+    check_suited(first, third)
+    mu, method = np.array([list(sample.values()) for sample in samples]), additive_method(prior)
+    for pair, own in (((first, third), method), ((first, second), Method())):
+        trials = [Trial.of(problem, own) for problem in pair]
+        batch = Batch(list(zip(pair, trials)), degree, own.strong and not Layers(first).possible, [])
+        if not np.isfinite((results := batch.solve(mu, 1e-3)).estimates).all():
+            raise Unsuited("an instance failed")
+        sides.append([list(zip(trials, states)) for states in batch.states(samples, results)])
+    return [enriched + plain for enriched, plain in zip(*sides)]
+
+
+def _one_by_one(spaces: list[Problem], prior: Prior, samples: list[dict[str, float]], degree: int) -> list[Outcome]:
+    """Solve, and leave out the instances that fail. A stated degree spares the trial solves."""
+    plain, outcomes = plain_solver(spaces[0], quadrature_degree=degree), []
+    enriched = replace(additive_method(prior), quadrature_degree=degree)
+    solvers = [Solver(spaces[0], enriched, plain.options), Solver(spaces[1], enriched, plain.options), plain]
+    solvers.append(Solver(spaces[3], plain.method, plain.options))
+    for sample in samples:
+        with contextlib.suppress(fd.ConvergenceError, ValueError), assigned(spaces[0].parameters, sample):
+            outcomes.append([(solver.trial, solver.solve_present().state) for solver in solvers])
+    return outcomes
+
+
 def measure_gain(problem: Problem, prior: Prior, seed: int) -> dict[str, Any] | None:
-    """Return the mean and least P1 gain and plain P2's, against enriched P3. None if that fails or is dear. Collective."""
+    """Return the mean and the least P1 gain, and plain P2's, or None if that fails or is dear. Collective.
+
+    Errors are measured against enriched P3.
+    """
     mesh, mu = problem.mesh, problem.parameters
     domain, comm = problem.domain(whole=False), mesh.comm
     cells = comm.allreduce(domain.cell_count)
@@ -39,36 +77,29 @@ def measure_gain(problem: Problem, prior: Prior, seed: int) -> dict[str, Any] | 
     )
     places, requests = torch.tensor(x, device=prior.device), [(k, ()) for k in range(problem.space.value_size)]
 
-    def values(solution: Solution) -> np.ndarray:
-        found = CellPolynomials(solution.correction, whole=False)(points.cells, points.reference)
-        if (jump := solution.trial.jump) is not None:
-            found = found - CellPolynomials(jump.function, whole=False)(points.cells, points.reference)
-        if solution.trial.prior is None:
+    def values(trial: Trial, state: State) -> np.ndarray:
+        trial.load(state)
+        found = CellPolynomials(trial.correction, whole=False)(points.cells, points.reference)
+        if trial.jump is not None:
+            found = found - CellPolynomials(trial.jump.function, whole=False)(points.cells, points.reference)
+        if trial.prior is None:
             return found
-        row = np.array([[solution.parameters[name] for name in prior.order(mu)]])
+        row = np.array([[state.parameters[name] for name in prior.order(mu)]])
         return found + prior.evaluator(domain.dimension, requests)(places, row)[0]
 
-    errors = []
-    with warnings.catch_warnings(action="ignore"):  # the user's own solver will give them
+    samples, errors = mu.sample(_INSTANCES if len(mu) else 1, seed=seed % 2**31 + 1009), []
+    # The user's own solver will give the warnings and the errors.
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(fd.ConvergenceError, ValueError):
+        first, degree = problem.on(degree=1), _QUADRATURE[domain.dimension][prior.is_smooth()]
+        spaces = [first, problem.restated(mesh, 3, SHRINK), first, problem.on(degree=2)]
         try:
-            # Stated degrees spare the trial solves, and so most of the compiling.
-            first, degree = problem.on(degree=1), _QUADRATURE[domain.dimension][prior.is_smooth()]
-            plain = plain_solver(first, quadrature_degree=degree)
-            enriched = AdditiveSolver(first, prior, nullspace=plain.options.nullspace, quadrature_degree=degree)
-            second = Solver(problem.on(degree=2), plain.method, plain.options)
-            third = Solver(problem.restated(mesh, 3, SHRINK), enriched.method, plain.options)
-            solvers = [third, plain, enriched, second]
-        except (fd.ConvergenceError, ValueError):
-            return None
-        for sample in mu.sample(_INSTANCES if len(mu) else 1, seed=seed % 2**31 + 1009):
-            try:
-                with assigned(mu, sample):
-                    truth, *others = (values(solver.solve_present()) for solver in solvers)
-            except (fd.ConvergenceError, ValueError):
-                continue
-            squares = [
-                domain.volumes[points.cells] @ np.sum(u**2, axis=1) for u in (truth, *(u - truth for u in others))
-            ]
+            outcomes = _in_batches(spaces, prior, samples, degree)
+        except (Unsuited, ValueError):
+            outcomes = _one_by_one(spaces, prior, samples, degree)
+        for outcome in outcomes:
+            enriched, truth, plain, second = (values(*pair) for pair in outcome)
+            fields = truth, plain - truth, enriched - truth, second - truth
+            squares = [domain.volumes[points.cells] @ np.sum(u**2, axis=1) for u in fields]
             size, *own = np.sqrt(comm.allreduce(np.array(squares)))
             errors += [np.maximum(own, 1e-14 * size)] if own[0] > 1e-11 * size else []
     if not errors:
@@ -93,5 +124,5 @@ def warn_if_beaten(settings: dict[str, Any]) -> None:
         warnings.warn(
             f"{describe_gain(settings)} Plain P2 would do better, in the mean or on some instance. Train for longer, "
             "or narrow the parameter ranges.",
-            stacklevel=3,
+            stacklevel=4,
         )

@@ -195,7 +195,9 @@ def find_corners(equations: Equations, scales: Scales, snapshots: list[Snapshot]
     outline, orders = analysis.outline, logarithm_orders(equations, analysis.outline, scales, snapshots)
     suspects = np.flatnonzero(outline.is_corner | (orders >= 0) | np.not_equal(*analysis.dirichlet.T))
     suspects = suspects[np.argsort(-outline.angles[suspects].round(6), kind="stable")][:_MOST_SUSPECTS]
-    found = {int(vertex): corner for vertex in suspects if (corner := analysis.corner(vertex, int(orders[vertex])))}
+    found = {
+        int(vertex): corner for vertex in suspects if (corner := analysis.corner(int(vertex), int(orders[vertex])))
+    }
     # Data may be made to fit a smooth solution, whatever the angles.
     if found and all(c.logarithm is None for c in found.values()) and not analysis.stand_out(list(found)):
         return []

@@ -50,7 +50,9 @@ def source_wave_numbers(equations: Equations) -> np.ndarray:
     """Return how fast the sources that are given by a formula vary along each axis."""
     domain = equations.domain
     sources = [
-        s for s in substitute(equations.source, lambda s: ZERO if s.kind == "u" else None) if not symbols([s], "field")
+        s
+        for s in substitute(list(equations.source), lambda s: ZERO if s.kind == "u" else None)
+        if not symbols([s], "field")
     ]
     jets = [
         spatial(source, axes) for source in sources or [ONE] for axes in [(), *((i,) for i in range(domain.dimension))]

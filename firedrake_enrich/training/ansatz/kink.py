@@ -69,7 +69,7 @@ def flat_interfaces(equations: Equations) -> list[Node]:
 
 def stated_interfaces(equations: Equations) -> list[Node]:
     """Return the level sets of those conditionals that cut through cells, and make a coefficient jump there."""
-    coefficients, found = coefficients_of(equations), []
+    coefficients, found = coefficients_of(equations), list[Node]()
     tests = [node for node in ordered(coefficients) if node.op in ("lt", "le", "sign") and is_closed([node])]
     for phi in dict.fromkeys(test.args[0] - total(test.args[1:]) for test in tests if symbols([test], "x")):
         if len(cut := _vanishing_facets(equations, phi)[1]) and len(found) < _MOST_PLANES:

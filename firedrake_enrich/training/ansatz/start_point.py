@@ -74,7 +74,7 @@ def new_model(
         if corners
         else default_layers(plain_inputs, count, seconds)
     )
-    layers = layers if network.layers is None else network.layers
+    layers = layers if network.layers is None else list(network.layers)
     perceptron = Perceptron((len(inputs), *map(int, layers), count), network.activation)
     rng = np.random.default_rng(seed)
     waves = np.array(scales.axis_frequency) * (domain.high - domain.low) / 2

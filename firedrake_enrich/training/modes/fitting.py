@@ -101,7 +101,7 @@ def fit_region(
     samples: Samples, functions: Sequence[Node], tolerance: float, has_time: Callable[[], bool]
 ) -> tuple[Features, torch.Tensor, float]:
     """Return features, their weights, and the root mean square misfit at the held-out points."""
-    lattices, fits = _Lattices(samples), []
+    lattices, fits = _Lattices(samples), list[tuple[Features, torch.Tensor, float]]()
     while len(features := Features(tuple(functions), *lattices.gaussians())) <= _MOST_FEATURES or not fits:
         weights, misfits = _least_squares(features, samples)
         held_out = samples.held_out

@@ -5,7 +5,9 @@ import itertools
 import math
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -127,7 +129,7 @@ class Learner:
             self._budget = replace(self._budget, seconds=1e-9)
         return self._on_first_rank(lambda: self._compressed(result and result[3])) if self._samples else None
 
-    def _on_first_rank(self, compute):  # type: ignore[no-untyped-def]
+    def _on_first_rank(self, compute: Callable[[], Any]) -> Any:
         with agreed(self._comm):
             result = compute() if self._comm.rank == 0 else None
         return self._comm.bcast(result)
@@ -166,10 +168,10 @@ class Learner:
                 weights = weights.unflatten(1, (width, -1)) / weights.new_tensor(sizes)
                 stored = features.centres, features.widths, torch.cat([weights, constants], 2)
                 fits[region] = to_json(functions), *stored, error**2 * fine.volumes[labels == region].sum()
-        fits = [fit for _, fit in sorted(item for part in comm.allgather(fits) for item in part.items())]
-        all_features = tuple(Features(tuple(from_json(graph)), centres, widths) for graph, centres, widths, *_ in fits)
-        misfit = math.sqrt(sum(fit[4] for fit in fits) / fine.volumes.sum())
-        return Modes(regions, all_features, tuple(fit[3] for fit in fits)), misfit
+        shared = [fit for _, fit in sorted(item for part in comm.allgather(fits) for item in part.items())]
+        graphs, centres, widths, all_weights, squares = zip(*shared)
+        all_features = tuple(map(Features, (tuple(from_json(graph)) for graph in graphs), centres, widths))
+        return Modes(regions, all_features, all_weights), math.sqrt(sum(squares) / fine.volumes.sum())
 
     def _segments(self) -> np.ndarray:
         return segments_of(self._records).reshape(-1, 2, self._domain.dimension)

@@ -27,7 +27,7 @@ def covering(exponents: np.ndarray, angle: float) -> list[complex]:
         return np.minimum(abs(wanted - chosen) * np.maximum(1 / abs(wanted + np.conj(chosen)), angle / 8), 1)
 
     # Polynomials, and the logarithms at 1 and 2, are always there. A weaker singularity may be matched less well.
-    misses, found = math.prod(map(left_by, (1, 1, 2, 2, 3))) / 10 ** (wanted.real - 6), []
+    misses, found = math.prod(map(left_by, (1, 1, 2, 2, 3))) / 10 ** (wanted.real - 6), list[complex]()
     while len(found) < _MOST_EXPONENTS and misses.max(initial=0) > 1:
         found.append(complex(wanted[misses.argmax()]))
         misses = misses * left_by(found[-1])

@@ -65,9 +65,9 @@ def fitting_points(
         # A hair inside, so that the two faces of a crack differ.
         regular = _in_each(domain, some, middle + (1 - 1e-6) * (_lattice(domain, n) - middle))
         random = domain.in_cells(np.random.default_rng(0), some.repeat(n // 2))
-        for points, held_out in ((regular, False), (random, True)):
+        for points, spare in ((regular, False), (random, True)):
             spacing = sizes[points.cells] / n
-            groups.append((points.cells, points.reference, spacing, np.full(len(spacing), held_out)))
+            groups.append((points.cells, points.reference, spacing, np.full(len(spacing), spare)))
     owners, reference, spacing, held_out = map(np.concatenate, zip(*groups))
     weights = spacing ** (dimension / 2) / np.maximum(faded := fade(domain.at(owners, reference).x), 1e-3)
     gaps = (

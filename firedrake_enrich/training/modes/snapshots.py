@@ -108,7 +108,7 @@ class Snapshots:
         """Mark the cells away from the corners in which the highest degree still matters, as at a narrow source."""
         centres = cell_values(self.problem.mesh.coordinates).mean(1)
         shares = np.zeros(len(centres))
-        for u in filter(lambda u: u is not None, map(self.solve, probes)):
+        for u in (solved for solved in map(self.solve, probes) if solved is not None):
             spread = self.spread(u.dat.data_ro.reshape(-1))
             shares = np.maximum(shares, abs(highest_part(u)).max((1, 2), initial=0) / (spread or 1))
         marks = shares * self.fade(centres) ** 2 > 10.0 ** -(1.6 + self._degree / 2)

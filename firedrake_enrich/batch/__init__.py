@@ -1,0 +1,1 @@
+"""Many small linear solves at once, with what the parameters leave unchanged assembled beforehand."""

@@ -1,0 +1,117 @@
+"""A linear form at fixed points, as factors in the parameters times operators that never change."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import firedrake as fd
+import numpy as np
+import torch
+import ufl
+from scipy import sparse
+
+from ..bridge.inputs import Inputs
+from ..geometry.rules import Rule, cell_rule, facet_rule
+from ..prior.autograd import Request
+from ..prior.calculus import collapse_laplacians, partial
+from ..prior.graph import ZERO, Node, Program, substitute, symbols
+from ..prior.separation import separate
+from ..problem.strong_form import factor_of
+
+
+class Unsuited(Exception):
+    """The problem needs the ordinary path."""
+
+
+class Region(NamedTuple):
+    """One region of integration. Its vectors hold flattened ``[point, test]`` values, with the rule's weights in them.
+
+    `operators` act on the unknown's ``[point, request]`` values. `sources` are free of the unknown, and so is `rest`,
+    which holds those that do not separate.
+    """
+
+    rule: Rule
+    tests: list[Request]
+    requests: list[Request]
+    operators: dict[Node, sparse.csr_array]
+    sources: dict[Node, np.ndarray]
+    rest: "Rest | None"
+
+
+class Rest:
+    """Evaluates graphs in the coordinates and the parameters, for many instances at once."""
+
+    def __init__(self, inputs: Inputs, rule: Rule, roots: list[Node]) -> None:
+        self._program, self._weights = Program(roots, ("mu",)), torch.from_numpy(rule.weights)
+        self._prepared = self._program.prepare(inputs.reader(rule.points, torch.device("cpu")))
+
+    def __call__(self, mu: np.ndarray) -> np.ndarray:
+        """Return weighted values: flattened ``[point, root]`` ones in a column for each instance."""
+        columns = []
+        for row in torch.from_numpy(mu):  # one by one, so that the values stay in the cache
+            values = self._program.finish(self._prepared, lambda s, row=row: row[s.entry], self._weights)  # type: ignore[misc]
+            columns.append((torch.stack(values, 1) * self._weights[:, None]).ravel())
+        return torch.stack(columns, 1).numpy()
+
+
+def _region(inputs: Inputs, rule: Rule, integrand: ufl.core.expr.Expr) -> Region:
+    test, dimension, count = fd.TestFunction(inputs.problem.space), inputs.domain.dimension, len(rule.weights)
+    rows: dict[Request, Node] = {}
+    for order in (0, 1):
+        factors = inputs.translate(factor_of(integrand, test, order)).reshape(test.function_space().value_size, -1)
+        rows |= {(k, (i,) * order): node for (k, i), node in np.ndenumerate(factors) if node is not ZERO}
+    roots = collapse_laplacians(list(rows.values()), "u", dimension)
+    inputs.load(roots)
+    unknowns, shape = symbols(roots, "u"), (count, len(rows))
+
+    def evaluate(nodes: Sequence[Node]) -> np.ndarray:
+        return inputs.evaluate(nodes, rule.points)
+
+    entries: dict[Node, list] = {}
+    for (row, root), (column, unknown) in ((a, b) for a in enumerate(roots) for b in enumerate(unknowns)):
+        if (terms := separate(partial(root, unknown), evaluate)) is None:
+            raise Unsuited("a coefficient is no short sum of products")
+        for factor, values in terms.items():
+            at = np.flatnonzero(values)
+            entries.setdefault(factor, []).append(
+                (values[at] * rule.weights[at], at * len(rows) + row, at * len(unknowns) + column)
+            )
+    operators = {}
+    for factor, parts in entries.items():
+        values, *places = map(np.concatenate, zip(*parts))
+        operators[factor] = sparse.csr_array((values, tuple(places)), (count * len(rows), count * len(unknowns)))
+    sources, rest = dict[Node, np.ndarray](), []
+    for row, root in enumerate(substitute(roots, lambda s: ZERO if s.kind == "u" else None)):
+        terms = separate(root, evaluate)
+        rest.append(root if terms is None else ZERO)
+        for factor, values in (terms or {}).items():
+            sources.setdefault(factor, np.zeros(shape))[:, row] = values * rule.weights
+    others = Rest(inputs, rule, rest) if any(root is not ZERO for root in rest) else None
+    flat = {factor: values.ravel() for factor, values in sources.items()}
+    return Region(rule, list(rows), [(s.entry, s.axes) for s in unknowns], operators, flat, others)
+
+
+def regions_of(
+    inputs: Inputs, form: ufl.Form, degree: int, in_cells: np.ndarray, on_facets: np.ndarray
+) -> list[Region]:
+    """Take a residual apart. The rules are graded at the segments `in_cells` and `on_facets`."""
+    domain, integrands, found = inputs.domain, dict[tuple[str, bytes], Any](), []
+    everything = {"cell": np.arange(domain.cell_count), "exterior_facet": domain.boundary}
+    middles = {"cell": domain.cell_centres, "exterior_facet": domain.facet_centres}
+    for integral in form.integrals():
+        kind, region = integral.integral_type(), inputs.region(integral)
+        inputs.load([region])
+        chosen = inputs.evaluate([region], middles[kind](everything[kind]))[:, 0]
+        key = kind, (chosen != 0).tobytes()
+        integrands[key] = integrands.get(key, 0) + integral.integrand()
+        if chosen.max(initial=0) > 1:
+            raise Unsuited("a measure names a marker twice")
+    for (kind, mask), integrand in integrands.items():
+        if len(chosen := everything[kind][np.frombuffer(mask, bool)]):
+            cells = kind == "cell"
+            rule = (
+                cell_rule(domain, chosen, degree, in_cells)
+                if cells
+                else facet_rule(domain, chosen, degree + 4, on_facets)
+            )
+            found.append(_region(inputs, rule, integrand))
+    return [region for region in found if region.tests]
