@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -229,6 +230,12 @@ class Problem:
             As for `on`.
         """
         return self.on(refine(self.mesh))
+
+    def without_outputs(self) -> Problem:
+        """Return the same problem for solves whose outputs nobody will read."""
+        bare = copy.copy(self) if self.outputs else self
+        bare.outputs = {}
+        return bare
 
     @property
     def root(self) -> Problem:

@@ -113,7 +113,7 @@ class AdaptiveSolver:
         if not 0 < tolerance < float("inf"):
             raise ValueError(f"tolerance must be a positive, finite relative error, not {tolerance!r}.")
         self.problem, self.tolerance, self.max_unknowns = problem, tolerance, max_unknowns
-        self._prior, self.output, self._batched = prior, output, not solver_parameters and not options
+        self.prior, self.output, self._batched = prior, output, not solver_parameters and not options
         if output is not None and isinstance(problem, Problem):
             check_name(problem.outputs, output)
         if self._batched and isinstance(problem, Problem):
@@ -271,7 +271,7 @@ class AdaptiveSolver:
         ToleranceError
             At the cap on size. It carries the best solution and its estimate.
         """
-        self.problem.parameters.assign(**check_values(self.problem, self._prior, values))
+        self.problem.parameters.assign(**check_values(self.problem, self.prior, values))
         return self._solve()
 
     def solve_many(self, samples: Iterable[Mapping[str, float]], ensemble: fd.Ensemble | None = None) -> list[Solution]:
@@ -289,7 +289,7 @@ class AdaptiveSolver:
         list of Solution
             One per sample, in order, on every member.
         """
-        instances, solutions = check_samples(self.problem, self._prior, samples, ensemble), []
+        instances, solutions = check_samples(self.problem, self.prior, samples, ensemble), []
         if ensemble is None:
             for instance, solution in zip(instances, self.at_once(instances, len(instances))):
                 if solution is None:

@@ -29,6 +29,7 @@ class Estimable(Protocol):
     trial: Trial
     state: State
     snapshot: Snapshot
+    outputs: Any
 
     def distance(self, exact: Any, norm: str) -> Distance: ...
 
@@ -49,6 +50,7 @@ class Errors:
     def __init__(self, solution: Estimable) -> None:
         self._solution, self._squared_size = weakref.proxy(solution), 0.0  # a cycle would delay freeing
         self.finer: Any = None
+        self._outputs_differ = False
         self._visible: dict[str, float] = {}
         self._squares: dict[str, np.ndarray] = {}
         self._hidden: dict[str, Hidden] = {}
@@ -73,7 +75,9 @@ class Errors:
                 "Estimate the error before the change, or solve again."
             )
         with solution.trial.holding(solution.state):
-            self.finer = self.finer or solution.solver.reference().solve_present()
+            if self.finer is None:
+                self._outputs_differ = solution.outputs is not None and solution.outputs.changed()
+                self.finer = solution.solver.reference().solve_present()
             distance = solution.distance(self.finer, norm)
             squares = abs(distance.by_cell())
             visible = float(np.sqrt(solution.trial.space.mesh().comm.allreduce(squares.sum())))
@@ -108,7 +112,7 @@ class Errors:
 
     def total(self, norm: str = "L2") -> float:
         """Return the relative error."""
-        if norm == "L2" and norm not in self._visible:
+        if norm == "L2" and norm not in self._visible and self._solution.outputs is self._solution.solver.outputs:
             self._compare_in_batch()
         if norm not in self._visible:
             self._compare(norm)
@@ -123,7 +127,12 @@ class Errors:
     def of_output(self, name: str) -> np.ndarray:
         """Return the absolute error in each of an output's rows."""
         values, relative = self._solution.rows(name), self.total()
-        outputs = self._solution.solver.outputs
+        if self._outputs_differ:
+            raise ValueError(
+                "The data of an output have changed since this solution was computed. Estimate the error before the "
+                "change, or solve again."
+            )
+        outputs = self._solution.outputs
         if isinstance(self._solution.solver.problem.outputs[name], np.ndarray):
             size, luck = (self._squared_size / outputs.volume) ** 0.5, _LUCK_AT_A_POINT
         else:

@@ -11,6 +11,7 @@ from ..discrete.shortcut import fit_shortcut
 from ..discrete.trial import State, Trial
 from ..problem.parameters import bounds, in_box
 from ..problem.problem import Problem
+from ..support.parallel import anywhere
 from ..support.watch import Watch
 
 
@@ -27,13 +28,13 @@ class Outputs:
         if any(len(functional.pieces) > 2 for functional in self.functionals.values()):
             forms.append(problem.trained)  # a flux holds the residual
         self._watch = Watch(forms, [problem.unknown, *(problem.parameters[name] for name in problem.parameters)])
-        self._watch.values()
+        self._seen = self._watch.values()
         self.volume = problem.mesh.comm.allreduce(problem.domain(whole=False).volumes.sum())
         self._uses = dict.fromkeys(self.functionals, 0)
 
     def changed(self) -> bool:
         """Say whether the data of the outputs have changed."""
-        return self._watch.changed(self._problem.mesh.comm)
+        return anywhere(self._problem.mesh.comm, self._watch.values() is not self._seen)
 
     def __call__(self, name: str, state: State) -> np.ndarray:
         functional, prior, mu = self.functionals[name], self._prior, self._problem.parameters

@@ -59,7 +59,7 @@ class Solution:
     def __init__(self, solver: Origin, state: State) -> None:
         self.solver, self.state, self.trial = solver, state, solver.trial
         self.snapshot = cast(Snapshot, solver.seen)
-        self._outputs, self.known_rows = cast(Outputs, solver.outputs), dict[str, np.ndarray]()
+        self.outputs, self.known_rows = cast(Outputs, solver.outputs), dict[str, np.ndarray]()
         self.errors = Errors(self)
 
     def __getattr__(self, name: str) -> Any:
@@ -212,7 +212,7 @@ class Solution:
         """Return an output as an array."""
         if name not in self.known_rows:
             check_name(self.solver.problem.outputs, name)
-            self.known_rows[name] = self._outputs(name, self.state)
+            self.known_rows[name] = self.outputs(name, self.state)
         return self.known_rows[name]
 
     def output(self, name: str) -> Any:
@@ -271,7 +271,7 @@ class Solution:
                 "Take the gradient before the change, or solve again."
             )
         if solver.discretisation.has_adjoint:
-            slopes = by_adjoint(solver.discretisation, self._outputs, name, self.state)
+            slopes = by_adjoint(solver.discretisation, self.outputs, name, self.state)
         else:
             slopes = differences(problem.parameters, self.parameters, lambda: solver.solve_present().rows(name), True)
         return {parameter: self._shaped(name, rows) for parameter, rows in zip(problem.parameters, slopes)}

@@ -125,7 +125,8 @@ def train(
         snapshots is made anew.
     checkpoint
         A file that the run is saved to every 20 seconds and at its end. If it exists, the run resumes from it, and
-        `seconds` and `iterations` count from the first start. A fit to snapshots is saved at its end alone.
+        `seconds` and `iterations` count from the first start. A fit to snapshots is saved at its end alone, and
+        made anew for a larger budget.
     device
         As for `Prior`.
     progress
@@ -143,15 +144,18 @@ def train(
         seconds, iterations, seed, form, network, optimizer, weights, data, points, start, corners, snapshots, measure
     )
     settings.check(problem)
-    comm, device = problem.mesh.comm, choose_device(device)
+    problem, comm, device = problem.without_outputs(), problem.mesh.comm, choose_device(device)
 
     equations = _strong_form(problem)
     hints = Hints.translate(equations, **form) if settings.start is None else inherited_hints(settings.start, problem)
     known = data.points(problem) if data else None
     identity = _identity(equations, hints, known, settings)
     saved = Checkpoint.of_run(checkpoint, identity, comm, device, settings.module)
+    spent = [settings.seconds, settings.iterations]
     if saved and "snapshots" in saved.best.settings:
-        return saved.best
+        if all((now or math.inf) <= (then or math.inf) for now, then in zip(spent, saved.state["budget"])):
+            return saved.best
+        saved, settings.snapshots = None, True
     known = known and within_mesh(known, problem, equations.domain)
     pilots = [] if saved else take_snapshots(problem, equations.domain)
 
@@ -170,7 +174,7 @@ def train(
 
     prior = _best_measured(problem, priors, settings)
     if checkpoint is not None and "snapshots" in prior.settings:
-        on_first_rank(comm, lambda: Checkpoint(prior, {"run": identity}).write(checkpoint))
+        on_first_rank(comm, lambda: Checkpoint(prior, {"run": identity, "budget": spent}).write(checkpoint))
     if "gain" in prior.settings and is_shown(comm, progress):
         print(describe_gain(prior.settings), file=sys.stderr)
     warn_if_beaten(prior.settings)

@@ -98,10 +98,11 @@ def test_a_damaged_file_is_refused_or_unharmed(tmp_path_factory, where, removed,
         assert str(path) in str(error)
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @settings(max_examples=200)
 @given(st.randoms(use_true_random=False), st.sampled_from([None, -1, 0, 7, 10**9, 1.5, "x", "exit(1)", [], {}]))
-def test_a_forged_header_is_refused_or_safe_to_evaluate(tmp_path_factory, random, value):
-    with container.reading(FILES / "prior_v1.safetensors") as (header, tensors):
+def test_a_forged_header_is_refused_or_safe_to_evaluate(tmp_path_factory, version, random, value):
+    with container.reading(FILES / f"prior_v{version}.safetensors") as (header, tensors):
         place = (header := json.loads(json.dumps(header)))["model"]
     while isinstance(
         inner := place[key := random.choice(list(place if isinstance(place, dict) else range(len(place))))], list | dict
@@ -114,7 +115,7 @@ def test_a_forged_header_is_refused_or_safe_to_evaluate(tmp_path_factory, random
     except ValueError as error:
         assert str(path) in str(error)
     else:
-        assert len(prior(X, MU)) == len(X)
+        assert len(prior(X.repeat(1, version), MU)) == len(X)
 
 
 def test_no_training_is_lost_to_its_settings(tmp_path):

@@ -79,6 +79,8 @@ def test_outputs_are_what_firedrake_assembles(cell):
     weight.assign(1)
     after = solver.solve()
     assert before.output("j") == pytest.approx(expected, rel=1e-10) and before.output("at") == pytest.approx(0.16)
+    with pytest.raises(ValueError, match="data of an output have changed"):
+        before.output_error("j")
     assert after.output("j") == pytest.approx(assemble(output(after.correction)), rel=1e-10)
 
 

@@ -64,6 +64,7 @@ def test_a_checkpoint_gives_the_finished_prior_and_start_makes_a_new_one(tmp_pat
     problem, _ = two_materials(4)
     first, again = (train(problem, iterations=2, checkpoint=tmp_path / "run") for _ in range(2))
     assert again.history["seconds"].tolist() == first.history["seconds"].tolist()
+    assert train(problem, iterations=3, checkpoint=tmp_path / "run").settings["snapshots"]["count"] == 3
     assert train(problem, iterations=5, start=first).settings["held_out_loss"] < first.settings["held_out_loss"]
     with pytest.warns(UserWarning, match="new network"):
         assert "snapshots" not in train(problem, iterations=1, start=first, optimizer="adam").settings
