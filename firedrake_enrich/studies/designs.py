@@ -100,7 +100,9 @@ def sweep(
     columns += ["unknowns", "failure"]
     if twice := {column for column in columns if columns.count(column) > 1}:
         raise ValueError(f"The table would have two columns named {sorted(twice)}. Rename that output or parameter.")
-    instances = check_samples(problem, solver.prior if isinstance(solver, AdaptiveSolver) else solver.method.prior, samples, ensemble)
+    instances = check_samples(
+        problem, solver.prior if isinstance(solver, AdaptiveSolver) else solver.method.prior, samples, ensemble
+    )
     first = (problem.mesh.comm if ensemble is None else ensemble.global_comm).rank == 0
     shown = first and (sys.stderr.isatty() if progress is None else progress)
 
