@@ -20,6 +20,18 @@ def can_refine_locally(mesh: fd.MeshGeometry) -> bool:
     return mesh.ufl_cell().is_simplex and mesh.topological_dimension > 1
 
 
+def _bisected(straight: fd.MeshGeometry, marks: np.ndarray) -> fd.MeshGeometry:
+    marker = fd.Function(fd.FunctionSpace(straight, "DG", 0))
+    marker.dat.data_wo[:] = marks
+    return straight.refine_marked_elements(marker)
+
+
+def _is_as_made(mesh: fd.MeshGeometry) -> bool:
+    """Say whether a mesh is neither curved nor moved. Collective."""
+    same = np.array_equal(mesh.coordinates.dat.data_ro, original_vertices(mesh).dat.data_ro)
+    return all(mesh.comm.allgather(same))
+
+
 def refine(mesh: fd.MeshGeometry, marks: np.ndarray | None = None) -> fd.MeshGeometry:
     """Halve every edge, or those of each owned cell as often as `marks` say. Collective.
 
@@ -29,9 +41,7 @@ def refine(mesh: fd.MeshGeometry, marks: np.ndarray | None = None) -> fd.MeshGeo
     if marks is None:
         fine = fd.MeshHierarchy(straight, 1)[1]
     else:
-        fine = straight.refine_marked_elements(
-            fd.Function(fd.FunctionSpace(straight, "DG", 0), val=marks.astype(float))
-        )
+        fine = _bisected(straight, marks)
     shape = fd.Function(space_like(mesh.coordinates.function_space(), straight))
     shape.dat.data_wo[:] = mesh.coordinates.dat.data_ro
     refined = fd.Mesh(fd.Function(space_like(shape.function_space(), fine)).interpolate(shape))
@@ -41,7 +51,12 @@ def refine(mesh: fd.MeshGeometry, marks: np.ndarray | None = None) -> fd.MeshGeo
 
 
 def graded(mesh: fd.MeshGeometry, segments: np.ndarray, smallest: np.ndarray, most_cells: int) -> fd.MeshGeometry:
-    """Refine towards some `segments`, until the cells at each are as small as asked or too many. Collective."""
+    """Refine towards some `segments`, until the cells at each are as small as asked or too many. Collective.
+
+    The result does not follow later moves of the mesh.
+    """
+    # Carrying the shape over costs several times the bisection.
+    step = _bisected if _is_as_made(mesh) else refine
     while can_refine_locally(mesh) and len(segments):
         nodes = cell_values(mesh.coordinates)
         sizes = np.ptp(nodes, axis=1).max(1, initial=0)[:, None]
@@ -50,7 +65,7 @@ def graded(mesh: fd.MeshGeometry, segments: np.ndarray, smallest: np.ndarray, mo
         marked, cells = mesh.comm.allreduce(np.array([marks.sum(), len(marks)]))
         if not marked or cells + marked * 2**mesh.topological_dimension > 1.3 * most_cells:
             break
-        mesh = refine(mesh, marks)
+        mesh = step(mesh, marks)
     return mesh
 
 

@@ -10,9 +10,8 @@ import numpy as np
 from ...discrete.weight import extremes
 from ...geometry.cells import CellPolynomials, highest_part
 from ...geometry.domain import Domain, Points
-from ...problem.parameters import assigned
 from ...problem.problem import Problem
-from ...solvers.methods import plain_solver
+from .solves import PlainSolves
 
 _UNKNOWNS = {1: 200, 2: 1500, 3: 3000}
 
@@ -57,17 +56,12 @@ def _size(domain: Domain) -> tuple[float, int]:
 def _solutions(problem: Problem, degree: int, instances: np.ndarray) -> Iterator[tuple[np.ndarray, fd.Function]]:
     """Yield parameter values with their solution, skipping any at which the solve fails."""
     try:
-        finer = problem.restated(problem.mesh, degree, min(1, problem.degree / degree) ** 2)
-        solver = plain_solver(finer, quadrature_degree=2 * degree + 2)
+        solve = PlainSolves(problem, problem.mesh, degree)
     except ValueError:
         return
     for values in instances:
-        try:
-            with assigned(problem.parameters, dict(zip(problem.parameters, values))):
-                solution = solver.solve().correction
-        except (fd.ConvergenceError, ValueError):
-            continue
-        yield values, solution
+        if (solution := solve(values)) is not None:
+            yield values, solution
 
 
 def stand_out(problem: Problem, domain: Domain, near: np.ndarray) -> bool:

@@ -62,7 +62,7 @@ class Learner:
         self._functions: list[list[Node]] = [[] for _ in range(labels.max() + 1)]
         self._records: list[dict] = []
         self._samples: list[tuple[np.ndarray, np.ndarray, float]] = []
-        self._history = [(0.0, 0.0, 1.0, 1.0)]
+        self._history, self._ready = [(0.0, 0.0, 1.0, 1.0)], self._began
 
     def find_singularities(self) -> None:
         """Give each region the functions of its junctions, or in 3D of its edges."""
@@ -78,11 +78,11 @@ class Learner:
                 self._functions[piece.region] += singular_powers(junction, number, self._domain.size)
 
     def _spent(self) -> float:
-        """Return the share of the time that has passed, of what was left at the start or of 30% of the budget."""
+        """Return the share that has passed of the time left after set-up, which is at least 30% of the budget."""
         if (seconds := self._budget.seconds) is None:
             return 0.0
-        left = max(seconds - (self._began - self._budget.began), 0.3 * seconds)
-        return (time.perf_counter() - self._began) / left
+        left = max(seconds - (self._ready - self._budget.began), 0.3 * seconds)
+        return (time.perf_counter() - self._ready) / left
 
     def _compressed(self, earlier: Fit | None) -> tuple[np.ndarray, np.ndarray, np.ndarray, Fit]:
         """Return a fit of the logarithm of the solution's size, the modes with their sizes, and their coefficients."""
@@ -182,6 +182,7 @@ class Learner:
         exponents = np.array([max(least_exponent(record), 0.1) for record in self._records])
         with progress_bar(self._comm, progress, self._records) as bar:
             snapshots = Snapshots(problem, domain, self._segments(), exponents, _SHARE_OF_SOLVES * self._planned)
+            self._ready = time.perf_counter()
             if (solved := self._solve(snapshots, bar)) is None:
                 return None
             (growth, directions, sizes, fit), solving = solved, time.perf_counter() - self._began

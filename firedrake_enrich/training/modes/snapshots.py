@@ -14,9 +14,8 @@ from ...geometry.domain import Domain
 from ...geometry.grading import distances
 from ...geometry.refinement import can_refine_locally, graded, refine
 from ...geometry.spaces import scalar_element
-from ...problem.parameters import assigned
 from ...problem.problem import Problem
-from ...solvers.methods import plain_solver
+from ..ansatz.solves import PlainSolves
 
 # For each dimension: the degree, and the halvings at a corner of exponent 1, from the best to the cheapest.
 _QUALITIES = {2: [(6, 10.0), (5, 8.3), (4, 6.0), (3, 4.0), (2, 2.0)], 3: [(4, 1.5), (3, 1.5), (3, 0.7), (3, 0), (2, 0)]}
@@ -81,8 +80,8 @@ class Snapshots:
 
     def _move_to(self, mesh: fd.MeshGeometry) -> None:
         with warnings.catch_warnings(action="ignore"):  # the user's own problem has given them
-            self.problem = self._original.restated(mesh, self._degree, (self._original.degree / self._degree) ** 2)
-            self._solver = plain_solver(self.problem, quadrature_degree=2 * self._degree + 2)
+            self._solve = PlainSolves(self._original, mesh, self._degree)
+        self.problem = self._solve.problem
         nodes = fd.VectorFunctionSpace(mesh, scalar_element(self.problem.space))
         self._fade = self.fade(fd.Function(nodes).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro)[:, None]
         self._basis = np.empty((0, self._fade.size * self.problem.space.value_size))
@@ -95,14 +94,8 @@ class Snapshots:
 
     def solve(self, values: np.ndarray) -> fd.Function | None:
         """Return the solution for some parameter values, unless it fails."""
-        try:
-            with (
-                assigned(mu := self.problem.parameters, dict(zip(mu, values))),
-                warnings.catch_warnings(action="ignore"),
-            ):
-                return self._solver.solve().correction
-        except (fd.ConvergenceError, ValueError):
-            return None
+        with warnings.catch_warnings(action="ignore"):
+            return self._solve(values)
 
     def _unresolved(self, probes: list[np.ndarray]) -> np.ndarray:
         """Mark the cells away from the corners in which the highest degree still matters, as at a narrow source."""
