@@ -1,7 +1,8 @@
 """Fits values in one region by its singular functions and by Gaussians, which grow narrower where the misfit is."""
 
 import itertools
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -98,17 +99,23 @@ def _least_squares(features: Features, samples: Samples) -> tuple[torch.Tensor, 
 
 
 def fit_region(
-    samples: Samples, functions: Sequence[Node], tolerance: float, has_time: Callable[[], bool]
+    samples: Samples, functions: Sequence[Node], tolerance: float, deadline: float
 ) -> tuple[Features, torch.Tensor, float]:
-    """Return features, their weights, and the root mean square misfit at the held-out points."""
-    lattices, fits = _Lattices(samples), list[tuple[Features, torch.Tensor, float]]()
+    """Return features, their weights, and the root mean square misfit at the held-out points.
+
+    No finer fit is begun that would end after the `deadline`, a reading of ``time.perf_counter``.
+    """
+    lattices, fits, last = _Lattices(samples), list[tuple[Features, torch.Tensor, float]](), 0.0
     while len(features := Features(tuple(functions), *lattices.gaussians())) <= _MOST_FEATURES or not fits:
+        began = time.perf_counter()
+        if fits and began + last * (len(features) / len(fits[-1][0])) ** 1.6 > deadline:
+            break
         weights, misfits = _least_squares(features, samples)
-        held_out = samples.held_out
+        held_out, last = samples.held_out, time.perf_counter() - began
         error = float(np.sqrt(misfits[held_out].sum() / np.sum(samples.weights[held_out] ** 2)))
         fits.append((features, weights, error))
         stalled = len(fits) > 2 and error > 0.7 * fits[-3][2]
-        if error <= tolerance or stalled or not has_time() or not lattices.refine(misfits):
+        if error <= tolerance or stalled or not lattices.refine(misfits):
             break
     # More features have to earn the time that they cost in every solver.
     return next(fit for fit in fits if fit[2] <= 1.15 * min(fit[2] for fit in fits))

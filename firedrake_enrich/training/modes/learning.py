@@ -77,12 +77,13 @@ class Learner:
             for number, piece in enumerate(junction.pieces):
                 self._functions[piece.region] += singular_powers(junction, number, self._domain.size)
 
+    def _allowance(self) -> float:
+        """Return the seconds that were left after set-up, or 30% of the budget."""
+        seconds = self._budget.seconds or math.inf
+        return max(seconds - (self._ready - self._budget.began), 0.3 * seconds)
+
     def _spent(self) -> float:
-        """Return the share that has passed of the time left after set-up, which is at least 30% of the budget."""
-        if (seconds := self._budget.seconds) is None:
-            return 0.0
-        left = max(seconds - (self._ready - self._budget.began), 0.3 * seconds)
-        return (time.perf_counter() - self._ready) / left
+        return (time.perf_counter() - self._ready) / self._allowance()
 
     def _compressed(self, earlier: Fit | None) -> tuple[np.ndarray, np.ndarray, np.ndarray, Fit]:
         """Return a fit of the logarithm of the solution's size, the modes with their sizes, and their coefficients."""
@@ -151,18 +152,13 @@ class Learner:
             [polynomials(points.cells, points.reference) for points, *_ in places]
             for polynomials in map(fine.polynomials, snapshots.combined(modes * sizes[:, None]))
         ]
-        fits, counts, start = {}, np.cumsum([len(points.x) for points, *_ in places]), min(self._spent(), 0.9)
+        fits, counts, start = {}, np.cumsum([len(points.x) for points, *_ in places]), min(self._spent(), 1)
         with agreed(comm):
             for number, (region, (points, *rest)) in enumerate(zip(mine, places)):
                 values = np.stack([column[number] for column in columns], 2).reshape(len(points.x), -1)
                 functions = [*_polynomials(points.x), *dict.fromkeys(self._functions[region])]
-                deadline = start + (0.9 - start) * counts[number] / counts[-1]
-                features, weights, error = fit_region(
-                    Samples(points.x, values, *rest),
-                    functions,
-                    tolerance,
-                    lambda by=deadline: self._spent() <= by,  # type: ignore[misc]
-                )
+                deadline = self._ready + self._allowance() * (start + (1 - start) * counts[number] / counts[-1])
+                features, weights, error = fit_region(Samples(points.x, values, *rest), functions, tolerance, deadline)
                 constants = weights.new_zeros(len(features), width, width)
                 constants[0].fill_diagonal_(1)
                 weights = weights.unflatten(1, (width, -1)) / weights.new_tensor(sizes)
