@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from firedrake import *
 
+import firedrake_enrich as fe
 from firedrake_enrich.batch.algebra import Banded
 from firedrake_enrich.batch.plain import Affine
 from firedrake_enrich.batch.terms import Unsuited
@@ -55,19 +56,28 @@ class Plain(Affine):
         return min(times)
 
 
+def plain_solutions(problem, mu):
+    """Yield a Function for each row of parameter values. In the plane that takes no kernel."""
+    if problem.mesh.geometric_dimension == 2:
+        return map(Plain(problem).solve, mu)
+    solver = fe.StandardSolver(problem, quadrature_degree=2 * problem.degree)
+    return (solver.solve(**dict(zip(problem.parameters, row))).correction for row in mu)
+
+
 class Judge:
     """Relative L2 errors against a fine plain solution, on a rule of that solution's mesh."""
 
-    def __init__(self, fine, mu, extra_degree=2):
+    def __init__(self, fine, mu):
         domain = fine.domain(whole=False)
-        points, self.weights = cell_rule(domain, np.arange(domain.cell_count), 3, NO_CORNERS)
+        points, self.weights = cell_rule(domain, np.arange(domain.cell_count), 4, NO_CORNERS)
         self.x = points.x
-        solutions = map(Plain(fine, extra_degree).solve, mu)
-        self.truths = [domain.polynomials(u)(points.cells, points.reference)[:, 0] for u in solutions]
+        self.truths = [domain.polynomials(u)(points.cells, points.reference) for u in plain_solutions(fine, mu)]
+
+    def _norm(self, values):
+        return np.sqrt(self.weights @ np.sum(values**2, axis=1))
 
     def errors(self, values):
-        return np.sqrt([self.weights @ (u - t) ** 2 / (self.weights @ t**2) for u, t in zip(values, self.truths)])
+        return np.array([self._norm(u.reshape(t.shape) - t) / self._norm(t) for u, t in zip(values, self.truths)])
 
-    def worst(self, plain, mu):
-        read = PointEvaluator(plain.problem.mesh, self.x)
-        return self.errors(map(read.evaluate, map(plain.solve, mu))).max()
+    def of_functions(self, mesh, functions):
+        return self.errors(map(PointEvaluator(mesh, self.x).evaluate, functions))

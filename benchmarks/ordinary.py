@@ -15,29 +15,23 @@ import assemblies
 import numpy as np
 import polygons
 from _common import OUTPUT, report
+from _rival import Judge, plain_solutions
 
 import firedrake_enrich as fe
 
 
 def measure(part, seconds):
-    problem, references = part(0), [fe.StandardSolver(p, quadrature_degree=2 * p.degree + 2) for p in map(part, (1, 2))]
+    problem = part(0)
     samples = problem.parameters.sample(4 if len(problem.parameters) else 1, seed=1)
     if seconds:
         fe.train(problem, seconds=seconds).save(OUTPUT / f"{part.__name__}.safetensors")
     prior = fe.Prior.load(OUTPUT / f"{part.__name__}.safetensors")
-    truths = [solution.correction for solution in references[1].solve_many(samples)]
-    holder = truths[0].copy(deepcopy=True)  # one Function, so that each solver compiles its distance once
-
-    def errors(solutions):
-        return np.array(
-            [s.relative_error(holder.assign(truth), quadrature_degree=6) for s, truth in zip(solutions, truths)]
-        )
-
-    solutions = fe.AdditiveSolver(problem, prior).solve_many(samples)
-    plain, enriched = errors(fe.StandardSolver(problem).solve_many(samples)), errors(solutions)
-    second, fifth = (
-        errors(fe.StandardSolver(problem.on(degree=2)).solve_many(samples)),
-        errors(references[0].solve_many(samples[:1])),
+    mu = np.array([list(sample.values()) for sample in samples])
+    judge, solutions = Judge(part(2), mu), fe.AdditiveSolver(problem, prior).solve_many(samples)
+    enriched = judge.errors(solution.at(judge.x) for solution in solutions)
+    plain, second, fifth = (
+        judge.of_functions(own.mesh, plain_solutions(own, rows))
+        for own, rows in ((problem, mu), (problem.on(degree=2), mu), (part(1), mu[:1]))
     )
     row = [part.__name__, len(prior.settings.get("corners", ())), problem.space.dim()]
     row += ["snapshots" if "snapshots" in prior.settings else "residual", float(prior.history["seconds"][-1])]

@@ -103,7 +103,7 @@ def best_plain(problem, families, judge, mu, tolerances):
                 if (candidate := problem.on(mesh, degree)).space.dim() > min(1.5 * enough, 30_000):
                     degrees.remove(degree)
                     continue
-                error = judge.worst(plain := Plain(candidate), mu)
+                error = judge.of_functions(mesh, map((plain := Plain(candidate)).solve, mu)).max()
                 if error > 2 * max(tolerances):
                     break  # nor will a lower degree do
                 if not (met := [tolerance for tolerance in tolerances if error <= tolerance]):

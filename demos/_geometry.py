@@ -1,6 +1,7 @@
 """Meshes of polygons, of joined figures, of plane shapes with round holes, and of blocks."""
 
 import itertools
+import math
 import tempfile
 from pathlib import Path
 
@@ -113,13 +114,13 @@ def blocks_mesh(lines, keep):
 
 
 def _grade(vertices, size, smallest):
-    smallest = smallest or size
+    smallest, corners = smallest or size, vertices.tolist()
     gmsh.option.setNumber("Mesh.RandomFactor", min(1e-9, 1e-3 * smallest / np.ptp(vertices, axis=0).max()))
     for name in ("MeshSizeFromPoints", "MeshSizeExtendFromBoundary"):
         gmsh.option.setNumber(f"Mesh.{name}", 0)
     gmsh.option.setNumber("Mesh.Algorithm", 5)  # Delaunay, which copes with steep grading
     gmsh.model.mesh.setSizeCallback(
-        lambda _, __, x, y, *rest: min(size, smallest + np.hypot(*(vertices - (x, y)).T).min() / 2)
+        lambda _, __, x, y, *rest: min(size, smallest + min(math.hypot(a - x, b - y) for a, b in corners) / 2)
     )
 
 

@@ -73,6 +73,17 @@ def _marks(solution: Solution, excess: float) -> np.ndarray:
     return np.where(singular, halvings, shares >= threshold).astype(np.int8)
 
 
+def _warn_if_finer_than_the_fit(prior: Prior | None, tolerance: float) -> None:
+    """A fit to snapshots leaves ripples far smaller than a cell, which a higher degree hardly reveals."""
+    misfit = prior.settings.get("snapshots", {}).get("error_in_space", 0.0) if prior else 0.0
+    if tolerance < _SAFETY * misfit:
+        warnings.warn(
+            f"The prior fits its snapshots to {misfit:.1e}, and estimates can miss an error of that size, so the "
+            f"tolerance {tolerance:.1e} may not be met. Train for longer, or pass None for the prior.",
+            stacklevel=3,
+        )
+
+
 class AdaptiveSolver:
     """The additive method on spaces that grow until the estimated error is under a tolerance.
 
@@ -126,6 +137,7 @@ class AdaptiveSolver:
         self._first = first
         self._path = [_Level(first, ())]
         self._start = 0
+        _warn_if_finer_than_the_fit(prior, tolerance)
 
     def _finer(self, level: _Level, marks: np.ndarray | None) -> _Level | None:
         """Return the level after another, unless it would pass the cap."""

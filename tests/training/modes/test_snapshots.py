@@ -44,6 +44,11 @@ def test_a_jump_in_the_prior_never_reaches_the_solution(layered, degree, solver)
     assert order([s.relative_error(exact) for s, (_, exact) in zip(solutions, cases)]) > degree + 0.85
 
 
+def test_a_tolerance_below_the_misfit_gets_a_warning(layered):
+    with pytest.warns(UserWarning, match="fits its snapshots"):
+        fe.AdaptiveSolver(two_materials(4)[0], layered, layered.settings["snapshots"]["error_in_space"])
+
+
 def test_derivatives_of_modes_agree_with_autograd(layered):
     x, mu = torch.tensor(np.random.default_rng(0).random((40, 2))), np.array([[2.5]])
     requests = [(0, axes) for axes in [(), (0,), (1,), (0, 0), (0, 1)]]
