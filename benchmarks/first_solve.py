@@ -3,7 +3,8 @@
 usage: python benchmarks/first_solve.py [CHECKOUT...]
 
 Each run is a new process with empty caches, and is timed from the solver's construction to its answer at 1e-3. Other
-checkouts of this project, such as an older release, are timed too, each with the prior that it ships.
+checkouts of this project, such as an older release, are timed too. Each needs a prior of its own making in
+demos/priors/cooled_plate_default.safetensors.
 """
 
 import os

@@ -38,7 +38,7 @@ recipes = {"default": lambda: {}}
 
 
 def reference():
-    return fe.StandardSolver(problem.refined().on(degree=5), quadrature_degree=12)
+    return fe.StandardSolver(problem.refined().on(degree=5), petsc, quadrature_degree=12)
 
 
 def sweep(solver, designs):
@@ -77,7 +77,8 @@ def compare_with_plain_fem(demo, prior, designs, solutions, seconds):
 if __name__ == "__main__":
     demo = Demo(__file__, problem, None, None, petsc, instances, recipes)
     prior, designs = demo.prior("default"), mu.sample(200)[: 2 if demo.small else None]
-    solutions, seconds = sweep(lambda: fe.AdaptiveSolver(problem, prior, TOLERANCE, solver_parameters=petsc), designs)
+    # With no PETSc options, the designs are solved in batches.
+    solutions, seconds = sweep(lambda: fe.AdaptiveSolver(problem, prior, TOLERANCE), designs)
     peaks = peak_temperatures(designs, solutions)
     peaks.save(demo.output / "peaks")
     hottest = int(np.argmax(peaks.table["peak"]))
