@@ -3,11 +3,13 @@
 import time
 
 import numpy as np
-import torch
 from firedrake import *
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 import firedrake_enrich as fe
-from firedrake_enrich.batch.algebra import Banded
+from firedrake_enrich.batch.algebra import Envelope
 from firedrake_enrich.batch.plain import Affine
 from firedrake_enrich.batch.terms import Unsuited
 from firedrake_enrich.geometry.rules import cell_rule
@@ -18,9 +20,9 @@ NO_CORNERS = np.empty(0)
 class Plain(Affine):
     """A problem whose affine terms are assembled once. Outputs would cost it one dot product each, and are left out."""
 
-    def __init__(self, problem, extra_degree=2):
+    def __init__(self, problem):
         began = time.perf_counter()
-        super().__init__(problem, 2 * problem.degree + extra_degree)
+        super().__init__(problem, 2 * problem.degree + 2)
         self.set_up = time.perf_counter() - began
 
     def by_petsc(self, solver_type):
@@ -28,22 +30,36 @@ class Plain(Affine):
         self._matrix.setOption(self._matrix.Option.SPD, True)
 
         def solve(mu):
-            for factors, load in zip(self.factors(mu), self.loads(mu).T):
+            for factors, load in zip(self.factors(mu), self.loads(mu)):
                 self.assemble(factors)
                 yield self.apply_inverse(load)
 
         return solve
 
     def by_bands(self):
-        banded = Banded(self.matrices)
-        return lambda mu: banded.factored(self.factors(mu).T)[0](torch.from_numpy(self.loads(mu))).numpy().T
+        order = reverse_cuthill_mckee(sparse.csr_array(sum(map(abs, self.matrices))), symmetric_mode=True)
+        lower = [sparse.tril(matrix[order][:, order]).tocoo() for matrix in self.matrices]
+        width = 1 + max((part.row - part.col).max(initial=0) for part in lower)
+        if len(order) * width**2 > 3e9:
+            raise Unsuited("the band is wide")
+        bands = np.zeros((len(lower), len(order), width))
+        for band, part in zip(bands, lower):
+            band[part.col, part.row - part.col] = part.data
+        return lambda mu: [
+            lapack.dpbsv(np.tensordot(factors, bands, 1).T, load[order], lower=1, overwrite_ab=1)[1]
+            for factors, load in zip(self.factors(mu), self.loads(mu))
+        ]
+
+    def in_batches(self):
+        direct = Envelope(self.matrices, np.arange(len(self.level.free)))
+        return lambda mu: direct.solve(direct.factored(self.factors(mu)), self.loads(mu))
 
     def seconds_per_design(self, mu):
-        """Return the time of the fastest of three direct solvers."""
+        """Return the time of the fastest of four direct solvers."""
         times = []
-        for make in (lambda: self.by_petsc("mumps"), lambda: self.by_petsc("petsc"), self.by_bands):
+        for make in (self.in_batches, lambda: self.by_petsc("mumps"), lambda: self.by_petsc("petsc"), self.by_bands):
             try:
-                solve, count = make(), 1
+                solve, count = make(), 8 if make == self.in_batches else 1
             except Unsuited:
                 continue
             for _ in range(4):
@@ -52,7 +68,7 @@ class Plain(Affine):
                 times.append((time.perf_counter() - began) / count)
                 if times[-1] > 8 * min(times):
                     break
-                count = int(np.clip(0.05 / times[-1], 1, 32))
+                count = int(np.clip(0.05 / times[-1] // count * count, count, 32))
         return min(times)
 
 

@@ -3,8 +3,7 @@
 usage: python benchmarks/first_solve.py [CHECKOUT...]
 
 Each run is a new process with empty caches, and is timed from the solver's construction to its answer at 1e-3. Other
-checkouts of this project, such as an older release, are timed too. Each needs a prior of its own making in
-demos/priors/cooled_plate_default.safetensors.
+checkouts of this project, such as an older release, are timed too, each with the prior that it ships.
 """
 
 import os
@@ -33,7 +32,7 @@ def cold_and_warm(checkout):
         settings = {name: str(Path(scratch, name)) for name in CACHES}
         settings["PYTHONPATH"] = os.pathsep.join([str(checkout), str(checkout / "demos")])
         inherited = {name: value for name, value in os.environ.items() if not name.startswith(("OMPI_COMM", "PMIX"))}
-        command = [sys.executable, "-c", PROGRAM, checkout / "demos" / "priors" / "cooled_plate_default.safetensors"]
+        command = [sys.executable, "-c", PROGRAM, *checkout.glob("demos/priors/cooled_plate_*.safetensors")]
         runs = [subprocess.check_output(command, env=inherited | settings, cwd=scratch) for _ in range(2)]
     return [float(output.split()[-1]) for output in runs]
 

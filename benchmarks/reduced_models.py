@@ -49,7 +49,7 @@ def reduced_basis(full, mu):
     matrices = [sum(f * matrix for f, matrix in zip(row, full.matrices)) for row in full.factors(np.eye(count))]
     terms = [NumpyMatrixOperator(sparse.csc_matrix(matrix)) for matrix in matrices]
     operator = LincombOperator(terms, [ProjectionParameterFunctional("k", count, i) for i in range(count)])
-    model = StationaryModel(operator, NumpyMatrixOperator(full.loads(mu[:1])))
+    model = StationaryModel(operator, NumpyMatrixOperator(full.loads(mu[:1]).T))
     reductor = CoerciveRBReductor(
         model,
         product=NumpyMatrixOperator(sparse.csc_matrix(sum(matrices))),
@@ -67,8 +67,6 @@ def interpolated(full, mu):
     """Fit Chebyshev polynomials in log k, of the highest total degree that the time allows."""
     began, count, solve = time.perf_counter(), mu.shape[1], full.by_petsc("mumps")
     nodes, snapshots = np.cos(np.pi * np.random.default_rng(0).random((4000 if count > 2 else 600, count))), []
-    for values in solve(10 ** ((nodes[:100] - 1) / 2)):
-        snapshots.append(values)
     while len(snapshots) < len(nodes) and time.perf_counter() - began < 0.7 * OFFLINE_SECONDS:
         snapshots += solve(10 ** ((nodes[len(snapshots) :][:20] - 1) / 2))
     degree = max(n for n in range(30) if 2 * math.comb(n + count, n) <= len(snapshots))

@@ -1,103 +1,139 @@
-"""Solves many symmetric positive definite systems whose matrices are combinations of the same few."""
+"""Solves many symmetric positive definite systems whose matrices are combinations of the same few.
 
-import warnings
-from collections.abc import Callable
+The work is done by algebra.c. Arrays have a row for each instance, and an instance that fails gets NaN.
+"""
+
+import ctypes
+import functools
+from collections.abc import Sequence
+from importlib import resources
+from typing import Any
 
 import numpy as np
-import torch
 from scipy import sparse
-from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from ..prior.compiler import load_library
 from .terms import Unsuited
 
-_MOST_BAND_WORK = 1e9
-_LEAST_PIVOT = 1e-9
-_MOST_ITERATIONS = 60
+_MOST_WORK = 5e8
 
 
-def as_torch(matrix: sparse.sparray) -> torch.Tensor:
-    """Return a sparse matrix for torch, whose products with many columns are faster than scipy's."""
-    matrix = sparse.csr_array(matrix)
-    matrix.sum_duplicates()
-    starts, columns, values = (
-        torch.from_numpy(a) for a in (matrix.indptr.astype("i4"), matrix.indices.astype("i4"), matrix.data)
-    )
-    with warnings.catch_warnings(action="ignore"):  # that the layout is new
-        return torch.sparse_csr_tensor(starts, columns, values, matrix.shape, device="cpu")
+@functools.cache
+def _source() -> str:
+    return (resources.files(__package__) / "algebra.c").read_text()
 
 
-class Combination:
-    """Multiplies each column by its own combination of some matrices."""
+class _Compiled:
+    """A structure of the C code, whose fields are integers and arrays."""
 
-    def __init__(self, matrices: list[sparse.csr_array]) -> None:
-        self._used = [number for number, matrix in enumerate(matrices) if matrix.nnz]
-        self._matrices, self._rows = [as_torch(matrices[number]) for number in self._used], matrices[0].shape[0]
+    def __init__(self, *fields: int | np.ndarray) -> None:
+        if (library := load_library(_source())) is None:
+            raise Unsuited("compiling is off")
+        self._library, self._fields, self.lanes = library, fields, int(library.lanes())
+        self.address = np.array([f.ctypes.data if isinstance(f, np.ndarray) else f for f in fields], dtype=np.intp)
 
-    def __call__(self, factors: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
-        result = x.new_zeros(self._rows, x.shape[1])
-        for number, matrix in zip(self._used, self._matrices):
-            result.addcmul_(matrix @ x, factors[number])
+    def _call(self, name: str, *arguments: Any, work: int) -> None:
+        arguments += (self._room(work),)
+        getattr(self._library, name)(
+            *(ctypes.c_void_p(a.ctypes.data if isinstance(a, np.ndarray) else a) for a in arguments)
+        )
+
+    def _room(self, vectors: int) -> np.ndarray:
+        """Return memory in which no vector straddles two cache lines."""
+        room = np.empty(vectors * self.lanes + 8)
+        return room[-room.ctypes.data % 64 // 8 :]
+
+
+def _rows(table: np.ndarray, count: int, width: int) -> np.ndarray:
+    """The C code trusts the shapes."""
+    assert table.shape == (count, width)
+    return np.ascontiguousarray(table, dtype=float)
+
+
+def is_symmetric(matrix: sparse.csr_array) -> bool:
+    """Judge each row against its own size, since a penalty makes some larger than the others by many decades."""
+    return bool((abs(matrix - matrix.T).sum(1) <= 1e-12 * (abs(matrix) + abs(matrix.T)).sum(1)).all())
+
+
+def only_rows(matrix: sparse.sparray, rows: np.ndarray) -> sparse.csr_array:
+    """Return a matrix with its other rows emptied."""
+    return sparse.csr_array((np.ones(len(rows)), (rows, rows)), matrix.shape[:1] * 2) @ matrix
+
+
+class Combination(_Compiled):
+    """Multiplies each instance by its own combination of some matrices, or by their sum."""
+
+    def __init__(self, *matrices: sparse.sparray) -> None:
+        stack = sparse.csr_array(sparse.vstack(matrices), dtype=float, copy=True)
+        stack.sum_duplicates()
+        stack.eliminate_zeros()
+        self.terms, (self.rows, self.columns) = len(matrices), matrices[0].shape
+        places = stack.indptr.astype(np.intc), stack.indices.astype(np.intc)
+        super().__init__(self.terms, self.rows, self.columns, *places, stack.data)
+
+    def __call__(self, x: np.ndarray, factors: np.ndarray | None = None) -> np.ndarray:
+        count, result = len(x), np.empty((len(x), self.rows))
+        given = 0 if factors is None else _rows(factors, count, self.terms), _rows(x, count, self.columns)
+        self._call("multiply", self.address, count, *given, result, work=self.terms + self.columns + self.rows)
         return result
 
 
-class Banded:
-    """Cholesky's method in a band, whose entries are one product away from the factors."""
+class Envelope(_Compiled):
+    """Cholesky's method for the `free` unknowns, ordered so that each row is short.
 
-    def __init__(self, matrices: list[sparse.csr_array]) -> None:
-        pattern = sparse.csr_array(sum(map(abs, matrices)))
-        self._order = (
-            reverse_cuthill_mckee(pattern, symmetric_mode=True) if pattern.shape[0] else np.empty(0, dtype=int)
-        )
-        lower = [sparse.tril(matrix[self._order][:, self._order]).tocoo() for matrix in matrices]
-        width = 1 + max((part.row - part.col).max(initial=0) for part in lower)
-        if len(self._order) * width**2 > _MOST_BAND_WORK:
-            raise Unsuited("the system is large")
-        self._bands = np.zeros((len(matrices), len(self._order), width))
-        for band, part in zip(self._bands, lower):
-            band[part.col, part.row - part.col] = part.data
-        self.entries, self._back = self._bands[0].size, np.argsort(self._order)
-
-    def factored(self, factors: np.ndarray) -> tuple[Callable[[torch.Tensor], torch.Tensor], np.ndarray]:
-        """Take ``[term, instance]`` factors. Return the solve for a column each, and which matrices are fit for it."""
-        distinct, which = np.unique(factors.T, axis=0, return_inverse=True)
-        bands = np.tensordot(distinct, self._bands, 1)
-        diagonals, fit = bands[..., 0].copy(), np.ones(len(bands), dtype=bool)
-        for number, band in enumerate(bands if self.entries else ()):
-            fit[number] = not lapack.dpbtrf(band.T, lower=1, overwrite_ab=1)[1]
-        fit &= (bands[..., 0] ** 2 > _LEAST_PIVOT * diagonals).all(1)
-
-        def solve(loads: torch.Tensor) -> torch.Tensor:
-            rows = loads.numpy()[self._order].T.copy()
-            for number, row in zip(which.ravel(), rows if self.entries else ()):
-                lapack.dpbtrs(bands[number].T, row[:, None], lower=1, overwrite_b=1)
-            return torch.from_numpy(np.ascontiguousarray(rows.T[self._back]))
-
-        return solve, fit[which.ravel()]
-
-
-def conjugate_gradients(
-    multiply: Callable[[torch.Tensor], torch.Tensor],
-    precondition: Callable[[torch.Tensor], torch.Tensor],
-    residual: torch.Tensor,
-    tolerance: float,
-) -> tuple[torch.Tensor, np.ndarray]:
-    """Solve for all columns together, using `residual` up. Return the solutions, and which have converged.
-
-    An iteration ends them all once it adds less than `tolerance` times the energy norm found so far to each.
+    Attributes
+    ----------
+    entries
+        The size of one factor.
     """
-    x, direction = torch.zeros_like(residual), torch.zeros_like(residual)
-    before, energy = residual.new_ones(residual.shape[1]), residual.new_zeros(residual.shape[1])
-    for _ in range(_MOST_ITERATIONS):
-        smoothed = precondition(residual)
-        product = (residual * smoothed).sum(0)
-        direction = smoothed.addcmul_(direction, product / before.clamp(min=1e-300))
-        image = multiply(direction)
-        step, before = torch.where(product == 0, 0, product / (direction * image).sum(0)), product
-        x.addcmul_(direction, step)
-        energy += step * product
-        converged = (step * product <= tolerance**2 * energy) & (step >= 0)
-        if (converged | ~energy.isfinite()).all():
-            break
-        residual.addcmul_(image, -step)
-    return x, converged.numpy()
+
+    def __init__(self, matrices: Sequence[sparse.csr_array], free: np.ndarray) -> None:
+        pattern, self.size = sparse.csr_array(sum(map(abs, matrices)))[free][:, free], matrices[0].shape[0]
+        order = free[reverse_cuthill_mckee(pattern, symmetric_mode=True)] if len(free) else free
+        lower, widths = [sparse.tril(matrix[order][:, order]).tocoo() for matrix in matrices], np.ones(len(free), int)
+        for part in lower:
+            np.maximum.at(widths, part.row, 1 + part.row - part.col)
+        if widths @ widths > _MOST_WORK:
+            raise Unsuited("the system is large")
+        ends = np.append(0, np.cumsum(widths))
+        self.entries = int(ends[-1])
+        places = np.concatenate([ends[part.row + 1] - 1 - (part.row - part.col) for part in lower])
+        terms = np.arange(len(lower)).repeat([part.nnz for part in lower])
+        values = np.concatenate([part.data for part in lower])
+        self._assembly = Combination(sparse.csr_array((values, (places, terms)), (self.entries, len(lower))))
+        super().__init__(self.size, len(free), order.astype(np.intc), ends.astype(np.intc))
+
+    def factored(self, factors: np.ndarray) -> tuple[np.ndarray, int]:
+        """Return the factorisations and the step between them, which is zero if one serves all instances."""
+        count, terms = 1 if (factors == factors[0]).all() else len(factors), self._assembly.columns
+        entries, factors = self._room(-(-count // self.lanes) * self.entries), _rows(factors[:count], count, terms)
+        self._call("factorise", self.address, self._assembly.address, count, factors, entries, work=terms)
+        return entries, self.entries * (count > 1)
+
+    def solve(self, factored: tuple[np.ndarray, int], loads: np.ndarray) -> np.ndarray:
+        """Return solutions, which are zero at the unknowns that are not free."""
+        x = _rows(loads, len(loads), self.size).copy()
+        self._call("solve", self.address, *factored, len(x), x, work=2 * self.size)
+        return x
+
+
+class TwoLevels(Combination):
+    """Conjugate gradients for the `free` unknowns of a space, into which `raising` takes those of a `coarse` one."""
+
+    def __init__(
+        self, matrices: Sequence[sparse.csr_array], free: np.ndarray, coarse: Envelope, raising: sparse.csr_array
+    ) -> None:
+        super().__init__(*(only_rows(matrix, free) for matrix in matrices))
+        diagonals, up = sparse.csr_array(np.column_stack([m.diagonal() for m in matrices])), only_rows(raising, free)
+        self._parts = Combination(only_rows(diagonals, free)), Combination(up.T), Combination(up), coarse
+        self._work = self.terms + 5 * self.rows + 2 * coarse.size
+
+    def improved(
+        self, x: np.ndarray, factors: np.ndarray, loads: np.ndarray, factored: tuple[np.ndarray, int], tolerance: float
+    ) -> np.ndarray:
+        """Use `x` up, and return it with ``A x + loads = 0``, to a `tolerance` that is relative to the change."""
+        count, x = len(x), _rows(x, len(x), self.rows)
+        given = _rows(factors, count, self.terms), _rows(loads, count, self.rows), x, np.array([tolerance], float)
+        self._call("iterate", *(p.address for p in (self, *self._parts)), *factored, count, *given, work=self._work)
+        return x

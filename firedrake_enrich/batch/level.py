@@ -140,15 +140,16 @@ class Level:
         return [loads.transpose(2, 0, 1), sampler.many(instances).reshape(len(mu), -1)[:, where], jumps]
 
     def sources(self, mu: np.ndarray, rests: list[np.ndarray | None]) -> np.ndarray:
-        """Return the ``[unknown, instance]`` residual at zero, given what each region's `rest` returned."""
-        total = self._sources.T @ self._source_factors(mu).T
+        """Return the ``[instance, unknown]`` residual at zero, given what each region's `rest` returned."""
+        total = self._source_factors(mu) @ self._sources
         for tests, rest in zip(self._tests, rests):
-            total += 0 if rest is None else tests @ rest
+            if rest is not None:
+                total += (tests @ rest).T
         return total
 
     def data(self, mu: np.ndarray) -> np.ndarray:
-        """Return the ``[fixed unknown, instance]`` boundary values."""
-        values = self._data[:, None].repeat(len(mu), 1)
+        """Return the ``[instance, fixed unknown]`` boundary values."""
+        values = self._data[None].repeat(len(mu), 0)
         for rest, holds, where in self._moving:
-            values[where] = rest(mu)[holds]
+            values[:, where] = rest(mu)[holds].T
         return values

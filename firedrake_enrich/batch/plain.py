@@ -9,6 +9,7 @@ from ..discrete.trial import Method, Trial
 from ..prior.separation import Factors
 from ..problem.problem import Problem
 from ..support.internals import DEFAULT_DIRECT_SOLVER
+from .algebra import is_symmetric
 from .level import Level
 from .terms import Unsuited, regions_of
 
@@ -24,7 +25,7 @@ class Affine:
         The terms between the free unknowns.
     """
 
-    def __init__(self, problem: Problem, degree: int, solver_type: str = DEFAULT_DIRECT_SOLVER) -> None:
+    def __init__(self, problem: Problem, degree: int) -> None:
         inputs, no_corners = Inputs(problem, problem.domain(whole=False)), np.empty(0)
         self._regions = regions = regions_of(inputs, problem.residual, degree, no_corners, no_corners)
         factors = list(dict.fromkeys(factor for region in regions for factor in region.operators))
@@ -33,30 +34,31 @@ class Affine:
             raise Unsuited("there is nothing to solve for")
         self.problem, self.factors, rows = problem, Factors(factors), [matrix[level.free] for matrix in level.matrices]
         self.matrices, self._couplings = ([row[:, some] for row in rows] for some in (level.free, level.fixed))
-        self.use(solver_type)
-
-    def use(self, solver_type: str) -> None:
-        """Choose PETSc's direct solver. It keeps its ordering and its symbolic factors."""
         pattern = sum(map(abs, self.matrices[1:]), abs(self.matrices[0])).tocsr()
         pattern.eliminate_zeros()
         pattern.sort_indices()
-        self._entries = np.array([np.ravel(matrix.tocsr()[pattern.nonzero()]) for matrix in self.matrices])
+        places = pattern.nonzero()
+        self._entries = np.array([np.ravel(matrix.tocsr()[places]) for matrix in self.matrices])
         self._csr = pattern.indptr.astype(PETSc.IntType), pattern.indices.astype(PETSc.IntType), pattern.data
         self._matrix = PETSc.Mat().createAIJWithArrays(pattern.shape, self._csr, comm=fd.COMM_SELF)
-        symmetric = all(not m.nnz or abs(m - m.T).max() <= 1e-13 * abs(m).max() for m in self.matrices)
-        self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
-        self._pc, (self._x, self._b) = PETSc.PC().create(fd.COMM_SELF), self._matrix.createVecs()
-        self._pc.setType("cholesky" if symmetric else "lu")
+        self._symmetric, (self._x, self._b) = all(map(is_symmetric, self.matrices)), self._matrix.createVecs()
+        self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+        self.use(DEFAULT_DIRECT_SOLVER)
+
+    def use(self, solver_type: str) -> None:
+        """Choose PETSc's direct solver. It keeps its ordering and its symbolic factors."""
+        self._pc = PETSc.PC().create(fd.COMM_SELF)
+        self._pc.setType("cholesky" if self._symmetric else "lu")
         self._pc.setFactorSolverType(solver_type)
         if solver_type == "petsc":
             self._pc.setFactorOrdering("nd")
 
     def loads(self, mu: np.ndarray) -> np.ndarray:
-        """Return the ``[free unknown, instance]`` right-hand sides."""
+        """Return the ``[instance, free unknown]`` right-hand sides."""
         level, rests = self.level, [region.rest(mu) if region.rest else None for region in self._regions]
-        loads = -level.sources(mu, rests)[level.free]
+        loads = -level.sources(mu, rests)[:, level.free]
         if (data := level.data(mu)).any():
-            loads -= sum(coupling @ data * factor for coupling, factor in zip(self._couplings, self.factors(mu).T))
+            loads -= sum((part @ data.T * factor).T for part, factor in zip(self._couplings, self.factors(mu).T))
         return loads
 
     def assemble(self, factors: np.ndarray) -> None:
@@ -79,7 +81,7 @@ class Affine:
         self._matrix.mult(self._x, self._b)
         if not np.isfinite(image := self._b.array_r.copy()).all():
             return None
-        missed, free = self.apply_inverse(image) - probe, self.apply_inverse(self.loads(mu)[:, 0])
+        missed, free = self.apply_inverse(image) - probe, self.apply_inverse(self.loads(mu)[0])
         if not (abs(missed).max() < 1e-5 and np.isfinite(free).all()):
             return None
         u = fd.Function(self.problem.space, name="correction")

@@ -23,8 +23,7 @@ def fit_shortcut(linear: Linear, glimpses: Callable[[np.ndarray], np.ndarray], d
     with agreed(comm):
         size = linear.of_prior((low + high)[None] / 2, absolute=True)
     for count in _COUNTS:
-        mu = domain.parameters(rng, count)
-        mu[::4] = np.where(rng.random(mu[::4].shape) < 0.7, np.where(mu[::4] < (low + high) / 2, low, high), mu[::4])
+        mu = domain.with_faces(rng, count)
         seen.append(glimpses(mu))
         with agreed(comm):
             parts.append(np.vstack([linear.of_prior(some) for some in np.array_split(mu, count // 12)]))

@@ -108,6 +108,12 @@ class Domain:
         # In a range of decades, half the values spread evenly over the decades.
         return np.where(self.logarithmic & (rng.random(t.shape) < 0.5), low * ratio**t, low + (high - low) * t)
 
+    def with_faces(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        """Draw parameter values, of which a quarter are moved onto faces, edges and corners of the box."""
+        mu, (low, high) = self.parameters(rng, n), self.box.T
+        mu[::4] = np.where(rng.random(mu[::4].shape) < 0.7, np.where(mu[::4] < (low + high) / 2, low, high), mu[::4])
+        return mu
+
     def at(self, cells: np.ndarray, reference: np.ndarray, rng: np.random.Generator | None = None) -> Points:
         """Return the points with given reference coordinates, and random parameter values."""
         mu = self.parameters(rng or np.random.default_rng(0), len(cells))

@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 
 from ..support.internals import original_vertices
+from ..support.parallel import anywhere
 from ..support.watch import Watch
 from .cells import cell_values
 from .grading import distances
@@ -29,7 +30,7 @@ def _bisected(straight: fd.MeshGeometry, marks: np.ndarray) -> fd.MeshGeometry:
 def _is_as_made(mesh: fd.MeshGeometry) -> bool:
     """Say whether a mesh is neither curved nor moved. Collective."""
     same = np.array_equal(mesh.coordinates.dat.data_ro, original_vertices(mesh).dat.data_ro)
-    return all(mesh.comm.allgather(same))
+    return not anywhere(mesh.comm, not same)
 
 
 def refine(mesh: fd.MeshGeometry, marks: np.ndarray | None = None) -> fd.MeshGeometry:

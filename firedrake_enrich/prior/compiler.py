@@ -80,9 +80,9 @@ def _library(source: str, compiler: str, folder: Path | None) -> ctypes.CDLL:
 
 
 def warn_of_fallback(cause: str) -> None:
-    """Tell the user that torch evaluates the network in place of its kernel."""
+    """Tell the user that slower code runs in place of a kernel."""
     warnings.warn(
-        f"The network's C kernel could not be built, so the slower torch code runs instead: {cause}\n"
+        f"A C kernel could not be built, so the slower torch code runs instead, and nothing is batched: {cause}\n"
         "Set CC to a working compiler, or FIREDRAKE_ENRICH_COMPILE=0 to silence this.",
         stacklevel=3,
     )

@@ -9,6 +9,8 @@ from firedrake import Constant
 
 
 def _finite_number(name: str, value: object) -> float:
+    if type(value) is float and math.isfinite(value):
+        return value
     try:
         if isinstance(value, str | bytes | complex):
             raise TypeError

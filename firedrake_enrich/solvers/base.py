@@ -85,6 +85,11 @@ class Solver:
             self._discretisation = discretise(self.problem, self.trial, self.options)
         return self._discretisation
 
+    @property
+    def is_compiled(self) -> bool:
+        """Whether the forms are."""
+        return self._discretisation is not None
+
     def follow_changes(self) -> None:
         """Make again whatever a change of the user's has outdated."""
         problem, comm, before = self.problem, self.problem.mesh.comm, self.seen
@@ -206,15 +211,15 @@ class Solver:
     @no_annotations
     def solve_batched(self, instances: list[dict[str, float]]) -> list[Solution | None]:
         """Solve and estimate instances that `batching` expects. None is left to `solve_present`."""
-        mu, batching = self.problem.parameters, self.batching
+        mu, shape = self.problem.parameters, self.problem.deformation
         solutions: list[Solution | None] = []
-        for instance, found in zip(instances, batching.solve(instances)):
-            if found is None or (self.problem.deformation and not in_box(mu, instance)):
+        for found, number in self.batching.solve(instances):
+            if found is None or (shape and not in_box(mu, found.instances[number])):
                 solutions.append(None)
                 continue
-            solutions.append(solution := Solution(self, found.states[0]))
-            solution.known_rows = found.outputs[0]
-            solution.errors.take(found, 0.02 * self._tolerance)
+            solutions.append(solution := Solution(self, found.state(0, number)))
+            solution.known_rows = found.rows_of(0, number)
+            solution.errors.take(found, number, 0.02 * self._tolerance)
         return solutions
 
     def solve(self, /, **values: float) -> Solution:

@@ -49,11 +49,22 @@ class Errors:
 
     def __init__(self, solution: Estimable) -> None:
         self._solution, self._squared_size = weakref.proxy(solution), 0.0  # a cycle would delay freeing
-        self.finer: Any = None
+        self._finer: Any = None
+        self._found: tuple[Found, int] | None = None
         self._outputs_differ = False
         self._visible: dict[str, float] = {}
         self._squares: dict[str, np.ndarray] = {}
         self._hidden: dict[str, Hidden] = {}
+
+    @property
+    def finer(self) -> Any:
+        """The reference's solution, if it has been solved for."""
+        if self._finer is None and self._found is not None:
+            found, number = self._found
+            self._finer = self._solution.__class__(found.reference, found.state(1, number))  # type: ignore[call-arg]
+            self._finer.snapshot, self._finer.outputs = found.held
+            self._finer.known_rows = found.rows_of(1, number)
+        return self._finer
 
     def _is_stale(self) -> bool:
         problem = self._solution.solver.problem
@@ -77,7 +88,7 @@ class Errors:
         with solution.trial.holding(solution.state):
             if self.finer is None:
                 self._outputs_differ = solution.outputs is not None and solution.outputs.changed()
-                self.finer = solution.solver.reference().solve_present()
+                self._finer = solution.solver.reference().solve_present()
             distance = solution.distance(self.finer, norm)
             squares = abs(distance.by_cell())
             visible = float(np.sqrt(solution.trial.space.mesh().comm.allreduce(squares.sum())))
@@ -87,13 +98,11 @@ class Errors:
         if norm == "L2":
             self._squared_size = distance.squared_size
 
-    def take(self, found: Found, negligible: float = 0.0) -> None:
+    def take(self, found: Found, number: int, negligible: float = 0.0) -> None:
         """Keep what a batch has found. Hidden features are not sought if earlier scans found them `negligible`."""
-        batching = self._solution.solver.batching
-        self.finer = self._solution.__class__(batching.reference, found.states[1])  # type: ignore[call-arg]
-        self.finer.known_rows = found.outputs[1]
-        self._visible["L2"], self._squared_size = found.estimate, found.squared_size
-        self._scan("L2", batching.shared, max(found.estimate, negligible), found.squared_size)
+        self._found, self._squared_size = (found, number), found.squared_sizes.item(number)
+        self._visible["L2"] = estimate = found.estimates.item(number)
+        self._scan("L2", found.shared, max(estimate, negligible), self._squared_size)
 
     @no_annotations
     def _compare_in_batch(self) -> None:
@@ -104,15 +113,16 @@ class Errors:
             and solver.batching.possible
             and not self._is_stale()
         ):
-            if solver.batching.expect(1) and (found := solver.batching.solve([state.parameters], state)[0]):
-                self.take(found)
+            for found, number in solver.batching.solve([state.parameters], state) if solver.batching.expect(1) else ():
+                if found is not None:
+                    self.take(found, number)
 
     def _hidden_in(self, norm: str) -> Hidden:
         return self._hidden.get(norm) or next(iter(self._hidden.values()))
 
     def total(self, norm: str = "L2") -> float:
         """Return the relative error."""
-        if norm == "L2" and norm not in self._visible and self._solution.outputs is self._solution.solver.outputs:
+        if norm not in self._visible and norm == "L2" and self._solution.outputs is self._solution.solver.outputs:
             self._compare_in_batch()
         if norm not in self._visible:
             self._compare(norm)
@@ -124,21 +134,33 @@ class Errors:
             self._compare(norm)
         return self._squares[norm] + self._hidden_in(norm).by_cell
 
+    def _output_error(
+        self, name: str, values: np.ndarray, finer: np.ndarray, relative: Any, squared_size: Any
+    ) -> np.ndarray:
+        """Return the errors of one instance's rows, or of several instances'."""
+        problem = self._solution.solver.problem
+        if isinstance(problem.outputs[name], np.ndarray):
+            size, luck = (squared_size / self._solution.outputs.volume) ** 0.5, _LUCK_AT_A_POINT
+        else:
+            # From degree 2 on, an integral converges faster than the solution.
+            size, luck = abs(values), _LUCK_IN_AN_INTEGRAL / (1 if problem.degree == 1 else 10)
+        return abs(finer - values) + (luck * relative + self._hidden["L2"].size + 1e-14) * size
+
     def of_output(self, name: str) -> np.ndarray:
         """Return the absolute error in each of an output's rows."""
+        if self._found is not None and name in self._found[0].rows[0] and not self._hidden["L2"].size:
+            found, number = self._found
+            if name not in found.errors:
+                rows, numbers = (side[name] for side in found.rows), (found.estimates, found.squared_sizes)
+                found.errors[name] = self._output_error(name, *rows, *(column[:, None] for column in numbers))
+            return found.errors[name][number]
         values, relative = self._solution.rows(name), self.total()
         if self._outputs_differ:
             raise ValueError(
                 "The data of an output have changed since this solution was computed. Estimate the error before the "
                 "change, or solve again."
             )
-        outputs = self._solution.outputs
-        if isinstance(self._solution.solver.problem.outputs[name], np.ndarray):
-            size, luck = (self._squared_size / outputs.volume) ** 0.5, _LUCK_AT_A_POINT
-        else:
-            # From degree 2 on, an integral converges faster than the solution.
-            size, luck = abs(values), _LUCK_IN_AN_INTEGRAL / (1 if self._solution.solver.problem.degree == 1 else 10)
-        return abs(self.finer.rows(name) - values) + (luck * relative + self._hidden["L2"].size + 1e-14) * size
+        return self._output_error(name, values, self.finer.rows(name), relative, self._squared_size)
 
     def hidden_cause(self, norm: str = "L2") -> str:
         """Return what to tell the user, if most of an estimate comes from features far smaller than a cell."""

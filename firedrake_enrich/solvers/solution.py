@@ -25,10 +25,11 @@ from ..problem.problem import Problem
 from ..support.parallel import anywhere
 from ..support.watch import Snapshot
 from . import evaluation, export
+from .batching import Batching
 from .errors import Errors
 from .estimate import SharedErrors
 from .function import SolutionFunction, fine_space
-from .gradient import by_adjoint, differences
+from .gradient import by_adjoint, differences, in_batch
 from .outputs import Outputs
 
 
@@ -39,12 +40,16 @@ class Origin(evaluation.Owner, Protocol):
     options: Options
     seen: Snapshot | None
     outputs: Outputs | None
+    batching: Batching
 
     @property
     def quadrature_degree(self) -> int: ...
 
     @property
     def discretisation(self) -> Discretisation: ...
+
+    @property
+    def is_compiled(self) -> bool: ...
 
     def reference(self) -> Origin: ...
 
@@ -264,17 +269,19 @@ class Solution:
             The derivative by each parameter, shaped as for `output`.
         """
         solver, problem = self.solver, self.solver.problem
-        self.rows(name)
+        rows, slopes = self.rows(name), None
         if anywhere(problem.mesh.comm, problem.snapshot() != self.snapshot):
             raise ValueError(
                 "The mesh, a coefficient or a boundary value has changed since this solution was computed. "
                 "Take the gradient before the change, or solve again."
             )
-        if solver.discretisation.has_adjoint:
+        if solver.batching.possible and solver.seen == self.snapshot and solver.outputs is self.outputs:
+            slopes = in_batch(solver.batching, problem.parameters, name, self.state, rows, not solver.is_compiled)
+        if slopes is None and solver.discretisation.has_adjoint:
             slopes = by_adjoint(solver.discretisation, self.outputs, name, self.state)
-        else:
+        elif slopes is None:
             slopes = differences(problem.parameters, self.parameters, lambda: solver.solve_present().rows(name), True)
-        return {parameter: self._shaped(name, rows) for parameter, rows in zip(problem.parameters, slopes)}
+        return {parameter: self._shaped(name, own) for parameter, own in zip(problem.parameters, slopes)}
 
     def interpolate(self, W: WithGeometry) -> fd.Function:
         """Interpolate the solution, with the prior exact at the nodes.

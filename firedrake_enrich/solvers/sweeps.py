@@ -1,7 +1,7 @@
 """Checks the parameter values of a solve, and shares a sweep among the members of an ensemble. All collective."""
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import firedrake as fd
@@ -15,21 +15,27 @@ T = TypeVar("T")
 Instance = dict[str, float]
 
 
-def check_values(problem: Problem, prior: Prior | None, values: Mapping[str, Any]) -> Instance:
-    """Return a value for every parameter, the same on all ranks. Warn if the prior extrapolates."""
-    comm = problem.mesh.comm
+def _instances(problem: Problem, prior: Prior | None, samples: Sequence[Mapping[str, Any]]) -> list[Instance]:
+    comm, present = problem.mesh.comm, current(problem.parameters)
     with agreed(comm):
-        complete = checked(problem.parameters, current(problem.parameters) | dict(values))
-    if comm.size > 1 and any(other != complete for other in comm.allgather(complete)):
+        instances = [checked(problem.parameters, {**present, **sample}) for sample in samples]
+    if comm.size > 1 and len(set(comm.allgather(len(instances)))) > 1:
+        raise ValueError("The ranks were given different numbers of samples. Pass the same ones on each.")
+    if comm.size > 1 and anywhere(comm, comm.bcast(instances) != instances):
         raise ValueError("The ranks were given different parameter values. Seed their samples alike.")
     for name, (low, high) in (prior and prior.box or {}).items():
-        if not low <= complete[name] <= high:
+        if not all(low <= instance[name] <= high for instance in instances):
             warnings.warn(
                 f"Parameter '{name}' is outside the range [{low:g}, {high:g}] that the prior was trained on. "
                 "The solution is valid, but the gain may be small.",
-                stacklevel=3,
+                stacklevel=4,
             )
-    return complete
+    return instances
+
+
+def check_values(problem: Problem, prior: Prior | None, values: Mapping[str, Any]) -> Instance:
+    """Return a value for every parameter, the same on all ranks. Warn if the prior extrapolates."""
+    return _instances(problem, prior, [values])[0]
 
 
 def check_samples(
@@ -47,12 +53,6 @@ def check_samples(
         instances = _instances(problem, prior, given)
     check_same(ensemble, problem, instances)
     return instances
-
-
-def _instances(problem: Problem, prior: Prior | None, samples: list[dict[str, float]]) -> list[Instance]:
-    if len(set(problem.mesh.comm.allgather(len(samples)))) > 1:
-        raise ValueError("The ranks were given different numbers of samples. Pass the same ones on each.")
-    return [check_values(problem, prior, sample) for sample in samples]
 
 
 def check_same(ensemble: fd.Ensemble, problem: Problem, more: object = None) -> None:

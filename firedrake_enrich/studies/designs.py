@@ -31,6 +31,7 @@ def _titles(solver: Solver | AdaptiveSolver, name: str) -> list[str]:
 
 def _row(
     solver: Solver | AdaptiveSolver,
+    titles: dict[str, list[str]],
     instance: dict[str, float],
     solution: Solution | None,
     errors: bool,
@@ -41,20 +42,21 @@ def _row(
     try:
         try:
             solution = solution or solver.solve(**instance)
-        except ToleranceError as error:
-            solution, row["failure"] = error.solution, str(error)
+        except ToleranceError as miss:
+            solution, row["failure"] = miss.solution, str(miss)
         row["unknowns"] = solution.space.dim()
-        for name in solver.problem.outputs:
-            row |= zip(_titles(solver, name), np.ravel(solution.output(name)).tolist())
-        for name in solver.problem.outputs:
-            columns = {"{} error": solution.output_error(name)} if errors else {}
-            columns |= (
-                {f"d {{}} / d {key}": slope for key, slope in solution.gradient(name).items()} if gradients else {}
-            )
-            for pattern, values in columns.items():
-                row |= zip(map(pattern.format, _titles(solver, name)), np.ravel(values).tolist())
-    except _FAILURES as error:
-        row["failure"] = " ".join(f"{type(error).__name__}: {error}".split())
+        for name, own in titles.items():
+            row.update(zip(own, solution.rows(name).tolist()))
+        for name, own in titles.items() if errors else ():
+            for title, error in zip(own, solution.errors.of_output(name).tolist()):
+                row[title + " error"] = error
+        if errors and titles:
+            solution.errors.warn_of_limits()
+        for name, own in titles.items() if gradients else ():
+            for key, slopes in solution.gradient(name).items():
+                row.update(zip((f"d {title} / d {key}" for title in own), np.ravel(slopes).tolist()))
+    except _FAILURES as failure:
+        row["failure"] = " ".join(f"{type(failure).__name__}: {failure}".split())
     return row
 
 
@@ -94,7 +96,8 @@ def sweep(
     if not isinstance(solver, Solver | AdaptiveSolver):
         raise TypeError(f"sweep needs a solver, not a {type(solver).__name__}.")
     problem, samples = solver.problem, samples.to_dict("records") if hasattr(samples, "to_dict") else samples
-    titles = [title for name in problem.outputs for title in _titles(solver, name)]
+    by_output = {name: _titles(solver, name) for name in problem.outputs}
+    titles = [title for own in by_output.values() for title in own]
     columns = [*problem.parameters, *titles, *(f"{title} error" for title in titles if errors)]
     columns += [f"d {title} / d {name}" for title in titles for name in problem.parameters if gradients]
     columns += ["unknowns", "failure"]
@@ -116,7 +119,7 @@ def sweep(
                     with contextlib.suppress(*_FAILURES):  # each design then meets its own
                         solutions = solver.at_once(some, len(some) if start else len(mine))
                 for instance, solution in zip(some, solutions):
-                    rows.append(_row(solver, instance, solution, errors, gradients))
+                    rows.append(_row(solver, by_output, instance, solution, errors, gradients))
                     bar.update()
         return rows
 

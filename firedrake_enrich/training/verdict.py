@@ -43,7 +43,9 @@ def _in_batches(spaces: list[Problem], prior: Prior, samples: list[dict[str, flo
         batch = Batch(list(zip(pair, trials)), degree, own.strong and not Layers(first).possible, [])
         if not np.isfinite((results := batch.solve(mu, 1e-3)).estimates).all():
             raise Unsuited("an instance failed")
-        sides.append([list(zip(trials, states)) for states in batch.states(samples, results)])
+        sides.append(
+            [[(trials[k], batch.state(results, k, i, sample)) for k in (0, 1)] for i, sample in enumerate(samples)]
+        )
     return [enriched + plain for enriched, plain in zip(*sides)]
 
 

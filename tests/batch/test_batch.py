@@ -71,6 +71,17 @@ def test_a_long_sweep_calls_the_network_at_a_few_points():
         assert solution.estimate() == pytest.approx(solution.relative_error(exact), rel=0.15)
 
 
+@pytest.mark.parametrize("prior, count", [(None, 1), (crude, 1), (crude, 100)])
+def test_it_gives_the_ordinary_gradients(prior, count):
+    (problem, _), prior = robin("triangle", 6), prior and fe.Prior(prior)
+    samples = [{"k": 4.0}, *problem.parameters.sample(count)]  # the first is on the edge of the box
+    ours = fe.AdaptiveSolver(problem, prior, 0.9).solve_many(samples)
+    for one, other in zip(ours, ordinary(problem, prior, 0.9).solve_many(samples[:2])):
+        for name in problem.outputs:
+            assert one.gradient(name) == pytest.approx(other.gradient(name), rel=1e-3)
+        assert was_batched(one)
+
+
 def test_regions_and_shapes():
     base, _ = two_materials(4)
     x, y = SpatialCoordinate(base.mesh)
