@@ -27,7 +27,7 @@ ROWS = [
     ("poisson_2d", "sobolev", fe.AdditiveSolver, 1, 768, 27_000),
     ("poisson_2d", "boundary_loss", fe.AdditiveSolver, 1, 168, 16_800),
     ("high_frequency_2d", "pinn", fe.AdditiveSolver, 1, 350, 3_500),
-    ("anisotropic_2d", "pinn", fe.AdditiveSolver, 1, 35.7, 357),
+    ("anisotropic_2d", "pinn", fe.AdditiveSolver, 1, 35.7, 3_570),
     ("annulus_2d", "pinn", fe.AdditiveSolver, 1, 55.5, 5_500),
     ("poisson_3d", "pinn", fe.AdditiveSolver, 1, 137, 13_700),
     ("nonlinear_2d", "pinn", fe.AdditiveSolver, 1, None, 10_000),

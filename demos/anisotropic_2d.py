@@ -36,8 +36,8 @@ instances = [
 ]
 
 # The offset from the source, along and across the radius, with the radial part stretched to undo the anisotropy.
-# The radius is rounded off where training points get rare, or the prior could grow a spike there.
-radius, source_radius = sqrt(x**2 + y**2 + 5e-5), sqrt(mu.x0**2 + mu.y0**2)
+# The radius and its logarithm are rounded off where training points get rare, or the prior could grow a spike there.
+radius, source_radius = sqrt(x**2 + y**2 + 1e-6), sqrt(mu.x0**2 + mu.y0**2)
 along, across = radius - source_radius, (y * mu.x0 - x * mu.y0) / source_radius
 round_distance2, stretched2 = width2 + distance2, width2 * (1 + 1 / e) / 2 + along**2 / e + across**2
 features = [
@@ -46,14 +46,12 @@ features = [
     along / sqrt(e * stretched2),
     across / sqrt(stretched2),
     width2 / round_distance2,
-    ln(radius),
+    ln(radius + 0.02),
     (y - x) / radius,
 ]
-# D vanishes at the origin, where the solution grows like a power of the radius from 1.24 up.
-level_set = x * (1 - x) * y * (1 - y) / radius**0.75
-recipes = {
-    "pinn": lambda: dict(level_set=level_set, features=features, network=fe.MLP([20, 20, 20, 20]), iterations=600)
-}
+# D vanishes at the origin, where the solution grows like a power of the radius: 1.24 at ε = 1, and 2 or more up to 0.5.
+level_set = x * (1 - x) * y * (1 - y) * radius ** (-0.764 * e**1.5)
+recipes = {"pinn": lambda: dict(level_set=level_set, features=features, network=fe.MLP([28] * 5), seconds=900)}
 
 
 def reference():

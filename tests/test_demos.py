@@ -16,7 +16,7 @@ LEAST_GAIN = {
     "transmission_1d": 1_000,
     "poisson_2d": 27_000,
     "high_frequency_2d": 3_500,
-    "anisotropic_2d": 120,
+    "anisotropic_2d": 1_500,
     "annulus_2d": 5_500,
     "poisson_3d": 13_700,
     "nonlinear_2d": 10_000,

@@ -48,9 +48,10 @@ class Found:
         fit, width = np.isfinite(results.estimates), self.reference.problem.space.value_size
         for number, (side, name, linear) in enumerate(batching.linear):
             if side < len(results.values):
-                nodes, of_prior = self._batch.levels[side].jump_nodes, results.of_prior[number : number + 1] or [0.0]
+                nodes = self._batch.levels[side].jump_nodes
+                of_prior = results.of_prior[number] if results.of_prior else 0.0
                 jumps = None if nodes is None else (nodes, results.jumps[side].reshape(len(mu), len(nodes), width))
-                self.rows[side][name] = linear.many(mu, results.values[side], of_prior[0], jumps)
+                self.rows[side][name] = linear.many(mu, results.values[side], of_prior, jumps)
                 fit &= np.isfinite(self.rows[side][name]).all(1)
         self.estimates, self.squared_sizes = np.where(fit, results.estimates, np.nan), results.squared_sizes
 

@@ -32,18 +32,20 @@ def hole_features(domain: Domain, inside_others: Sequence[np.ndarray] = ()) -> l
     return features
 
 
-def bell_features(equations: Equations) -> list[Node]:
-    """Return ``log(1 + q)`` for each factor ``exp(-q)`` of a source, as a Gaussian has, unless there are many.
-
-    The potential of such a source is a gentle function of it, wherever the source moves and however narrow it is.
-    """
-    points, features = equations.domain.interior(np.random.default_rng(0), 4000), []
+def bell_exponents(equations: Equations) -> list[Node]:
+    """Return q for each factor ``exp(-q)`` of a source, as a Gaussian has, unless there are many."""
+    points, found = equations.domain.interior(np.random.default_rng(0), 4000), []
     for node in ordered(equations.source):
         if node.op == "exp" and is_closed([node]) and symbols([node], "x"):
             exponent = equations.evaluate(node.args, points)
             if exponent.max() <= 0 and exponent.min() < -2:
-                features.append(apply("log", 1 - node.args[0]))
-    return features if len(features) <= _MOST_BELLS else []
+                found.append(-node.args[0])
+    return found if len(found) <= _MOST_BELLS else []
+
+
+def bell_features(equations: Equations) -> list[Node]:
+    """Return ``log(1 + q)``: a bell's potential is a gentle function of it, wherever and however narrow it is."""
+    return [apply("log", 1 + q) for q in bell_exponents(equations)]
 
 
 def source_wave_numbers(equations: Equations) -> np.ndarray:

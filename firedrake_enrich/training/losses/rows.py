@@ -22,6 +22,7 @@ from ..ansatz.hints import Hints
 from ..ansatz.kink import interface_sampler, on_side
 from ..ansatz.robin import robin_facets
 from ..ansatz.scales import Scales
+from .bells import Bells
 
 # A mismatch on a surface bends the solution more than its size suggests.
 _DIRICHLET_EMPHASIS, _FLUX_EMPHASIS = 4.0, 1.5
@@ -96,8 +97,8 @@ class Losses:
 
     def interior(self, residual_weight: float, sobolev_weight: float) -> list[Loss]:
         """Return the residual and its gradient, which share their points."""
-        equations, rows = self._equations, []
-        factors = [self._sensitivity(row) / self._fade(2) for row in equations.residual]
+        equations, rows, bells = self._equations, [], Bells(self._equations)
+        factors = [self._sensitivity(row) / (self._fade(2) * bells.fade) for row in equations.residual]
         if residual_weight:
             rows += self._scaled(equations.residual, factors, residual_weight)
         for axis in range(self._domain.dimension) if sobolev_weight else ():
@@ -105,7 +106,8 @@ class Losses:
             rows += self._scaled(
                 slopes, [factor * self._frequency / self._fade(1) for factor in factors], sobolev_weight
             )
-        return [Loss("residual", rows, (self._grading or self._domain).interior, 1.0)] if rows else []
+        draw = (self._grading or self._domain).interior
+        return [Loss("residual", rows, lambda rng, n: bells.gathered(rng, draw(rng, n)), 1.0)] if rows else []
 
     def boundary(self, weight: float, exact_dirichlet: bool, robin_level_set: Sequence[Node]) -> list[Loss]:
         """Return the conditions that the prior does not meet by construction."""

@@ -102,6 +102,9 @@ class FirstOrder:
         self._follow_first_rank(False)
         return replace(model, weights=self._weights.detach().clone()), self._loss
 
+    def settle(self) -> None:
+        """Do nothing, since the recipe's decay does that."""
+
     def state(self) -> dict[str, Any]:
         """Return what a resumed run needs."""
         return {name: dict(optimizer.state[self._weights]) for name, optimizer in self._optimizers().items()}

@@ -23,6 +23,7 @@ from ..losses.objective import Batch, Objective
 _MOST_WEIGHTS_BY_DEFAULT = 4000
 _ROWS_PER_WEIGHT = 1.5
 _CANDIDATES = 3  # drawn for each point that is kept
+_SETTLING = 8, 4, 2  # times as many points at the end, as the memory allows
 _CORRECTIONS = 12
 _MOMENTUM = 0.6
 _SINGLE_PRECISION_DAMPING = 3e-5  # above this, float32's rounding in the Gram matrix does not matter
@@ -90,6 +91,8 @@ class LevenbergMarquardt:
         if reason := _memory_shortfall(objective, model, points):
             raise ValueError(f'{reason} Use a smaller network, fewer points or optimizer="adam".')
         self._objective, self._points = objective, _points(objective, model, points)
+        more = (self._points * factor for factor in _SETTLING if points is None)
+        self._last_points = next((n for n in more if not _memory_shortfall(objective, model, n)), self._points)
         self._damping = 1e-7 if trained else 0.1  # relative to the mean of the Gram matrix's diagonal
         self._last_step = torch.zeros_like(model.weights)
         self._storage = model.weights.new_empty(0, len(model.weights))
@@ -154,6 +157,10 @@ class LevenbergMarquardt:
             errors.append(error)
             step = _anderson_weights(torch.stack(errors)) @ torch.stack(targets)
         return best, (loss - best_loss) / predicted if predicted > 0 else 0.0
+
+    def settle(self) -> None:
+        """Take more points. With few, each step also fits their chance, which leaves errors of a long wavelength."""
+        self._points = self._last_points
 
     def state(self) -> dict[str, Any]:
         """Return what a resumed run needs."""

@@ -28,6 +28,7 @@ COLUMNS = ("iteration", "seconds", "loss", "held_out")
 _HELD_OUT_POINTS = 4000
 _SECONDS_BETWEEN_CHECKPOINTS = 20
 _STALL_SHARE = 0.25
+_SETTLING_SHARE, _LEAST_SETTLING_STEPS = 0.08, 16
 _ROUNDING = 1e-28  # a loss below this is as good as zero
 
 
@@ -36,6 +37,9 @@ class Optimizer(Protocol):
 
     def step(self, iteration: int, model: Model) -> tuple[Model, float]:
         """Return the next model, and a loss on this iteration's points."""
+
+    def settle(self) -> None:
+        """Make the remaining steps less noisy, and up to eight times as slow."""
 
     def state(self) -> dict[str, Any]:
         """Return what a resumed run needs."""
@@ -158,10 +162,11 @@ class Run:
                         float(self._best_loss < _ROUNDING),
                     )
                     stalled = done > _STALL_SHARE and self._best_loss > budget.stall
-                    flags = np.array(
-                        [done >= 1 or stalled, interrupted.is_set(), now - saved > _SECONDS_BETWEEN_CHECKPOINTS]
-                    )
-                    finished, stopped, due = self._comm.allreduce(flags.astype(int), MPI.SUM)
+                    # A counted run does not settle, since it has to equal the start of a longer one.
+                    late = budget.iterations is None and 1 - _SETTLING_SHARE < done
+                    late = late and _LEAST_SETTLING_STEPS < (1 - done) * self._iteration
+                    flags = done >= 1 or stalled, interrupted.is_set(), now - saved > _SECONDS_BETWEEN_CHECKPOINTS, late
+                    finished, stopped, due, settling = self._comm.allreduce(np.array(flags, dtype=int), MPI.SUM)
                     left = tqdm.format_interval(elapsed * max(1 / done - 1, 0)) if self._iteration and done else "?"
                     bar.set_description_str(f"loss {self._best_loss:.1e}, {left} left", refresh=False)
                     bar.update(min(done, 1.0) - bar.n)
@@ -170,6 +175,8 @@ class Run:
                         saved = now
                     if finished or stopped:
                         break
+                    if settling:
+                        self._optimizer.settle()
                     self._step(clock_zero)
                     last_step = time.perf_counter() - now
             except KeyboardInterrupt:

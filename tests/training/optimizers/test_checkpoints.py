@@ -1,5 +1,7 @@
 import os
 import signal
+import time
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -7,7 +9,7 @@ from cases import *
 from firedrake import *
 
 import firedrake_enrich as fe
-from firedrake_enrich.training.losses.objective import Batch
+from firedrake_enrich.training.losses.objective import Batch, Objective
 from firedrake_enrich.training.optimizers import loop
 
 pytestmark = pytest.mark.mpi
@@ -96,3 +98,14 @@ def test_ranks_that_round_differently_stay_in_step(problem, optimizer, monkeypat
     monkeypatch.setattr(Batch, "gradient", unlike)
     weights = train(problem, iterations=6, network=SMALL, optimizer=optimizer, points=100).model.weights
     assert torch.equal(*COMM_WORLD.allgather(weights))
+
+
+def test_a_timed_run_ends_on_more_points(problem, monkeypatch):
+    counts, draw, start = [], Objective.draw, time.perf_counter()
+    monkeypatch.setattr(Objective, "draw", lambda self, *given: counts.append(given[1]) or draw(self, *given))
+    # The clock counts points, so that the run does not depend on this machine's speed.
+    monkeypatch.setattr(
+        loop, "time", SimpleNamespace(perf_counter=lambda: start + 4 * sum(counts) / (counts or [1])[0])
+    )
+    train(problem, seconds=1000, network=fe.MLP([3]))
+    assert counts[-2] == 8 * counts[0] and counts[len(counts) * 9 // 10] == counts[0]
