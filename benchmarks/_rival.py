@@ -55,20 +55,19 @@ class Plain(Affine):
         return lambda mu: direct.solve(direct.factored(self.factors(mu)), self.loads(mu))
 
     def seconds_per_design(self, mu):
-        """Return the time of the fastest of four direct solvers."""
-        times = []
+        """Return the time of the fastest of four direct solvers, each with its best number of designs at once."""
+        times, mu = [], np.resize(mu, (256, mu.shape[1]))
         for make in (self.in_batches, lambda: self.by_petsc("mumps"), lambda: self.by_petsc("petsc"), self.by_bands):
             try:
-                solve, count = make(), 8 if make == self.in_batches else 1
+                solve, least = make(), 8 if make == self.in_batches else 1
             except Unsuited:
                 continue
-            for _ in range(4):
+            for count in least * np.array([1, 1, 2, 4, 4, 8, 32]):
                 began = time.perf_counter()
                 list(solve(mu[:count]))
                 times.append((time.perf_counter() - began) / count)
-                if times[-1] > 8 * min(times):
+                if times[-1] > 8 * min(times) or times[-1] * count > (0.1 if count > least else 3):
                     break
-                count = int(np.clip(0.05 / times[-1] // count * count, count, 32))
         return min(times)
 
 

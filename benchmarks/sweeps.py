@@ -4,6 +4,7 @@ usage: FIREDRAKE_ENRICH_THREADS=1 python benchmarks/sweeps.py [PART...]
 
 Ours is `AdaptiveSolver` with its defaults, on 1,000 designs, with two outputs and all estimates. The rival is in
 _rival.py. It gets the fastest of the degrees and graded meshes whose error is within the tolerance on five designs.
+Our time is the median of three sweeps after the first, whose excess is the set-up.
 Priors that are not shipped are trained once, and kept with the results.
 """
 
@@ -109,7 +110,7 @@ def best_plain(problem, families, judge, mu, tolerances):
                 if not (met := [tolerance for tolerance in tolerances if error <= tolerance]):
                     continue
                 entry = (
-                    plain.seconds_per_design(np.tile(mu, (7, 1))),
+                    plain.seconds_per_design(mu),
                     f"P{degree} ({candidate.space.dim():,})",
                     plain.set_up,
                 )
@@ -134,10 +135,10 @@ def measure(part, tolerances):
     rivals = best_plain(base, families, judge, mu[:5], tolerances)
     for tolerance in tolerances:
         times, solver = [time.perf_counter()], fe.AdaptiveSolver(problem, prior, tolerance)
-        for seed in (4, 5):
+        for seed in range(4, 8):
             table = fe.studies.sweep(solver, problem.parameters.sample(1000, seed=seed))
             times.append(time.perf_counter())
-        ours = (times[2] - times[1]) / 1000
+        ours = float(np.median(np.diff(times[1:]))) / 1000
         set_up, training = times[1] - times[0] - 1000 * ours, float(prior.history["seconds"][-1])
         errors = judge.errors(solution.at(judge.x) for solution in solver.solve_many(designs[: len(mu)]))
         theirs, space, their_set_up = rivals[tolerance]

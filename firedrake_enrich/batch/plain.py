@@ -34,7 +34,8 @@ class Affine:
             raise Unsuited("there is nothing to solve for")
         self.problem, self.factors, rows = problem, Factors(factors), [matrix[level.free] for matrix in level.matrices]
         self.matrices, self._couplings = ([row[:, some] for row in rows] for some in (level.free, level.fixed))
-        pattern = sum(map(abs, self.matrices[1:]), abs(self.matrices[0])).tocsr()
+        pattern = sum(map(abs, self.matrices[1:]), abs(self.matrices[0]))
+        pattern = (pattern + pattern.T).tocsr()  # PETSc's nested dissection never ends on one that is not symmetric
         pattern.eliminate_zeros()
         pattern.sort_indices()
         places = pattern.nonzero()

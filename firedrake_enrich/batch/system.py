@@ -28,7 +28,7 @@ from .terms import Unsuited, regions_of
 
 _MOST_UNKNOWNS = 60_000
 _LEAST_GLIMPSED = 1000
-_VALUES_AT_ONCE = 2**17
+_VALUES_AT_ONCE = 2**19
 
 
 class Results(NamedTuple):
@@ -105,34 +105,43 @@ class Batch:
         few = next((r for r in rules if len(r.weights) >= _LEAST_GLIMPSED), None) or cell_rule(domain, cells, 40, none)
         self.prior = PriorParts(self.levels, domain, load, few.points, outputs) if prior else None
         self._set_up_norms(inputs, cell_rule(domain, cells, 2 * finer.degree, none), few, values)
-        self.count = int(np.clip(min(_VALUES_AT_ONCE // second.size, 2**22 // (1 + self._direct.entries)) & ~7, 8, 128))
+        rests = sum(len(region.rule.weights) * len(region.tests) for region in load if region.rest)
+        widest = max(second.size, self._direct.entries // 8, rests // 2)
+        self.count = int(np.clip(_VALUES_AT_ONCE // widest & ~7, 8, 256))
 
     def _set_up_norms(self, inputs: Inputs, rule: Rule, few: Rule, values: list) -> None:
         """Prepare the distance between the two solutions, and on `few` points the size of the second."""
         shape, domain, (first, second) = inputs.problem.deformation, inputs.domain, self.levels
         volume = inputs.translate(shape.volume).item() if shape else ONE
         inputs.load([volume])
-        self._measures = []
-        for points, weights in (rule, few):
-            if (terms := separate(volume, functools.partial(inputs.evaluate, points=points))) is None:
+
+        def measure(rule: Rule) -> tuple[Factors, np.ndarray]:
+            if (terms := separate(volume, functools.partial(inputs.evaluate, points=rule.points))) is None:
                 raise Unsuited("the change of volume is no short sum of products")
-            table = np.array([(own * weights).repeat(len(values)) for own in terms.values()])
-            self._measures.append((Factors(list(terms)), table.T))
+            return Factors(list(terms)), np.array([(own * rule.weights).repeat(len(values)) for own in terms.values()])
+
         parts = [tabulate(second.problem.space, domain, rule.points, values)]
         if first.jump_nodes is not None:
             parts += [first.of_jump(inputs, rule.points, values), -second.of_jump(inputs, rule.points, values)]
-        self._gap = Combination(sparse.hstack(parts))
-        self._own = Combination(tabulate(second.problem.space, domain, few.points, values))
+        gap, (self._volumes, weights) = sparse.csr_array(sparse.hstack(parts)), measure(rule)
+        masses = (gap.T @ (gap * own[:, None]) for own in weights)
+        # A quadratic form needs half of its matrix.
+        self._mass = Combination(*(sparse.triu(mass) + sparse.triu(mass, 1) for mass in masses))
+        self._own, self._few = Combination(tabulate(second.problem.space, domain, few.points, values)), measure(few)
 
-    def _squared_norms(self, which: int, mu: np.ndarray, values: np.ndarray) -> np.ndarray:
-        factors, weights = self._measures[which]
-        return (np.square(values, out=values) @ weights * factors(mu)).sum(1)
+    def _squared_gaps(self, mu: np.ndarray, change: np.ndarray) -> np.ndarray:
+        return abs(np.einsum("ij,ij->i", change, self._mass(change, self._volumes(mu))))
+
+    def _squared_sizes(self, mu: np.ndarray, fine: np.ndarray, glimpses: np.ndarray | float) -> np.ndarray:
+        values, (factors, weights) = self._own(fine), self._few
+        values += glimpses
+        return (np.square(values, out=values) @ weights.T * factors(mu)).sum(1)
 
     def distance(self, mu: np.ndarray, first: Results, second: Results) -> np.ndarray:
         """Return the relative L2 distance between the references of two results."""
-        change = np.zeros((len(mu), self._gap.columns))
+        change = np.zeros((len(mu), self._mass.columns))
         change[:, : self.levels[1].size] = first.values[1] - second.values[1]
-        return np.sqrt(self._squared_norms(0, mu, self._gap(change)) / first.squared_sizes)
+        return np.sqrt(self._squared_gaps(mu, change) / first.squared_sizes)
 
     def _stated(self, mu: np.ndarray, alike: bool = False) -> tuple[np.ndarray, list, list, Parts]:
         """Return the factors, each level's residual at no correction and its fixed unknowns, and the prior's parts."""
@@ -160,8 +169,9 @@ class Batch:
         fine = (raised := self._raise(coarse)).copy()
         fine[:, second.fixed] = data[1]
         fine = self._iterative.improved(fine, factors, loads[1], factored, tolerance)
-        errors = self._squared_norms(0, mu, self._gap(np.concatenate([fine - raised, *parts.jumps], 1)))
-        sizes = self._squared_norms(1, mu, self._own(fine) + parts.glimpses)
+        change = np.subtract(fine, raised, out=raised)
+        errors = self._squared_gaps(mu, change if first.jump_nodes is None else np.hstack([change, *parts.jumps]))
+        sizes = self._squared_sizes(mu, fine, parts.glimpses)
         estimates = np.sqrt(errors / sizes.clip(min=1e-300)) + parts.losses
         return Results((coarse, fine), parts.jumps, estimates, sizes, parts.of_outputs)
 
