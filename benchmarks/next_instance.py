@@ -44,7 +44,7 @@ PLAIN = {
 ENRICHED = {
     "poisson_2d": {1: (2, 5, 9, 17), 2: (5, 9)},
     "poisson_3d": {1: (2, 3, 5), 2: (5, 7, 9), 3: (4, 5, 7)},
-    "anisotropic_2d": {1: (4, 10, 20), 2: (10, 20, 39), 3: (10, 20)},
+    "anisotropic_2d": {1: (4, 10, 14, 17, 20), 2: (7, 10, 12, 14, 20), 3: (7, 10, 14)},
 }
 TARGETS = {"poisson_2d": (1e-3, 1e-5, 1e-7), "poisson_3d": (1e-3, 1e-5, 1e-7), "anisotropic_2d": (1e-3, 1e-5, 3e-6)}
 MULTIGRID = {"ksp_type": "cg", "ksp_rtol": 1e-5, "pc_type": "hypre", "pc_hypre_boomeramg_strong_threshold": 0.5}

@@ -75,6 +75,8 @@ def fin_design():
 
 
 def solid():
+    """The part `extruded_ell`, on the same mesh and with the same training time, with an absorption."""
+
     def on(across, along, degree=1):
         across = assemblies.mirrored(np.array(across))
         V = FunctionSpace(blocks_mesh([across, across, along], lambda x: min(x[:2]) < 0), "CG", degree)
@@ -83,7 +85,7 @@ def solid():
         return fe.Problem(a == v * dx, bcs=DirichletBC(V, 0, "on_boundary"), parameters=mu)
 
     mu, ticks = fe.Parameters(absorption=(0, 10)), assemblies.ticks
-    problem = on(ticks(0, 4), ticks(0, 4))
+    problem = on(ticks(0, 6), ticks(0, 6))
     lines = [
         [0, 0.1, 0.5, 1],
         [0, 0.03, 0.18, 0.6, 1],
@@ -91,7 +93,7 @@ def solid():
         [0, 0.01, 0.06, 0.2, 0.5, 0.8, 1],
     ]
     families = [[on(across, ticks(0, count)).mesh for across in lines] for count in (2, 3, 4)]
-    return problem, trained("solid", problem, 120), on(lines[-1], [0, 0.2, 0.5, 0.8, 1], 4), families, (-0.5, -0.5, 0.5)
+    return problem, trained("solid", problem, 300), on(lines[-1], [0, 0.2, 0.5, 0.8, 1], 4), families, (-0.5, -0.5, 0.5)
 
 
 def best_plain(problem, families, judge, mu, tolerances):
