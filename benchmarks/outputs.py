@@ -4,6 +4,7 @@ usage: python benchmarks/outputs.py [errors] [tolerance] [costs] [rectangle]
 """
 
 import sys
+import time
 
 import numpy as np
 from _common import demo, report, seconds, shipped
@@ -76,18 +77,21 @@ def costs():
         problem, prior, _ = with_outputs(name)
         solver, samples = fe.AdditiveSolver(problem, prior), problem.parameters.sample(40)
 
-        def timed(then, solver=solver, samples=samples):
-            def run():
-                for sample in samples:
-                    then(solver.solve(**sample))
+        def added(then, count=40, solver=solver, samples=samples):
+            """Return the median time of `then` over that of its solve, once all is set up."""
+            times = []
+            for sample in samples[:count] * 2:
+                began, solution, solved = time.perf_counter(), solver.solve(**sample), time.perf_counter()
+                then(solution)
+                times.append([solved - began, time.perf_counter() - solved])
+            alone, more = np.median(times[count:], axis=0)
+            return float(more / alone)
 
-            run()
-            return seconds(run) / len(samples)
-
-        alone = timed(lambda s: None)
-        extras = [timed(lambda s, o=output: s.output(o)) / alone - 1 for output in problem.outputs]
-        extras += [timed(lambda s: s.gradient("mean")) / alone - 1, timed(lambda s: s.estimate()) / alone - 1]
+        extras = [added(lambda s, o=output: s.output(o), 3 if output == "energy" else 40) for output in problem.outputs]
+        extras += [added(lambda s: s.gradient("mean")), added(lambda s: s.estimate())]
+        alone = seconds(lambda solver=solver, samples=samples: [solver.solve(**s) for s in samples]) / len(samples)
         rows.append([name, len(problem.parameters), 1e3 * alone, *extras])
+        print(*rows[-1], file=sys.stderr)
     report("output_costs", ["part", "parameters", "solve [ms]", *problem.outputs, "gradient", "estimate"], rows)
 
 
