@@ -229,4 +229,4 @@ class Discretisation:
                     "there are several solutions, this may be another. Refine the mesh, or train with that guess.",
                     stacklevel=4,
                 )
-        return replace(state, values=values, iterations=iterations)
+        return State(state.parameters, values, iterations, state.lift, jump=state.jump, glimpse=state.glimpse)

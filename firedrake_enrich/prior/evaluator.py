@@ -13,6 +13,7 @@ from .kernel import Kernel
 from .model import Model, Plan
 from .modes import Modes
 from .networks import Perceptron
+from .separation import Factors
 
 TorchFunction = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
 _MOST_KEPT_VALUES = 2**25
@@ -46,7 +47,7 @@ class Evaluator:
         self._model, self._requests = model, requests
         self._kernel, self._modes = None, model.modes if isinstance(model, Model) else None
         if isinstance(model, Model) and model.modes is not None:
-            self._tables = WeakTensorKeyDictionary()
+            self._tables, self._graphs = WeakTensorKeyDictionary(), (Factors(model.inputs), Factors(model.outputs))
         elif isinstance(model, Model):
             self._plan = plan = Plan(model, [spatial(model.outputs[k], axes, dimension) for k, axes in requests])
             if isinstance(model.network, Perceptron) and model.weights.is_cpu:
@@ -56,13 +57,20 @@ class Evaluator:
     def on_device(self, x: torch.Tensor, mu: torch.Tensor) -> torch.Tensor:
         """Return ``[instance * point, request]`` values with torch, never leaving the device of `x`."""
         if self._modes is not None:
-            return self._combined(self._modes, x, cast(Model, self._model).coefficients(mu))
+            return self._combined(self._modes, x, self._coefficients(cast(Model, self._model), mu))
         chunk = 2048 if x.is_cpu else 65536  # the CPU's cache against the GPU's launch cost
         result = x.new_empty(len(mu) * len(x), len(self._requests))
         for start in range(0, len(result), chunk):
             rows = torch.arange(start, min(start + chunk, len(result)), device=x.device)
             result[start : start + chunk] = self._chunk(x[rows % len(x)], mu[rows // len(x)])
         return result
+
+    def _coefficients(self, model: Model, mu: torch.Tensor) -> torch.Tensor:
+        if not (mu.is_cpu and model.weights.is_cpu) or mu.requires_grad:
+            return model.coefficients(mu)
+        (inputs, outputs), rows = self._graphs, mu.numpy()
+        (w,) = model.network.forward(model.weights, torch.from_numpy(inputs(rows))[None], ((),))
+        return torch.from_numpy(outputs(rows, w.detach().numpy()))
 
     def _combined(self, modes: Modes, x: torch.Tensor, coefficients: torch.Tensor) -> torch.Tensor:
         """Keep the modes' values for as long as `x` lives, so that each further instance is one product."""

@@ -1,11 +1,12 @@
 """Writes an expression as a short sum of functions of the parameters times values at fixed points."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
-import torch
 
-from .graph import ONE, Node, Program, apply, constant, ordered
+from .graph import ONE, Node, apply, constant, ordered
+from .operations import OPERATIONS
 
 Terms = dict[Node, np.ndarray]
 _MOST_TERMS = 48
@@ -81,20 +82,21 @@ def separate(root: Node, evaluate: Callable[[Sequence[Node]], np.ndarray]) -> Te
 
 
 class Factors:
-    """Evaluates graphs in ``mu`` alone."""
+    """Evaluates graphs in ``mu`` and in a network's outputs. For so few values, numpy is far quicker than torch."""
 
     def __init__(self, nodes: Sequence[Node]) -> None:
-        self._constants = np.array([node.value if node.op == "const" else 0.0 for node in nodes])
-        self._bare = [(i, node.value.entry) for i, node in enumerate(nodes) if node.op == "leaf"]
-        self._others = [i for i, node in enumerate(nodes) if node.args]
-        self._program = Program([nodes[i] for i in self._others])
+        self._roots, self._nodes = list(nodes), ordered(nodes)
 
-    def __call__(self, mu: np.ndarray) -> np.ndarray:
+    def __call__(self, mu: np.ndarray, w: np.ndarray | None = None) -> np.ndarray:
         """Return ``[instance, node]`` values for ``[instance, parameter]`` ones."""
-        values = self._constants[None].repeat(len(mu), 0)
-        for position, parameter in self._bare:
-            values[:, position] = mu[:, parameter]
-        if self._others:
-            columns = torch.tensor(mu.T, device="cpu")
-            values[:, self._others] = torch.stack(self._program(lambda s: columns[s.entry], columns.T), 1).numpy()
-        return values
+        values, inputs = dict[Node, Any](), {"mu": mu} if w is None else {"mu": mu, "w": w}
+        with np.errstate(all="ignore"):
+            for node in self._nodes:
+                if node.args:
+                    values[node] = OPERATIONS[node.op].numpy(*map(values.get, node.args))
+                else:
+                    values[node] = node.value if node.op == "const" else inputs[node.value.kind][:, node.value.entry]
+        result = np.empty((len(mu), len(self._roots)))
+        for column, root in zip(result.T, self._roots):
+            column[:] = values[root]
+        return result

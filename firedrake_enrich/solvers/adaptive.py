@@ -19,6 +19,7 @@ from ..problem.parameters import assigned, current
 from ..problem.problem import Problem
 from ..support.parallel import agreed, anywhere
 from .base import Solver
+from .blind_spots import ripples_of
 from .estimate import SHRINK
 from .methods import AdditiveSolver, StandardSolver, additive_method
 from .solution import Solution
@@ -74,9 +75,7 @@ def _marks(solution: Solution, excess: float) -> np.ndarray:
 
 
 def _warn_if_finer_than_the_fit(prior: Prior | None, tolerance: float) -> None:
-    """A fit to snapshots leaves ripples far smaller than a cell, which a higher degree hardly reveals."""
-    misfit = prior.settings.get("snapshots", {}).get("error_in_space", 0.0) if prior else 0.0
-    if tolerance < _SAFETY * misfit:
+    if tolerance < _SAFETY * (misfit := ripples_of(prior)):
         warnings.warn(
             f"The prior fits its snapshots to {misfit:.1e}, and estimates can miss an error of that size, so the "
             f"tolerance {tolerance:.1e} may not be met. Train for longer, or pass None for the prior.",

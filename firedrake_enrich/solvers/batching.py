@@ -19,7 +19,7 @@ from .estimate import SharedErrors
 _LADDERS = {1: ((20, 40, 80, 160),) * 2, 2: ((8, 14, 22, 34), (4, 8, 14, 22, 34)), 3: ((6, 10, 14), (4, 6, 10))}
 _MOST_POINTS = 400_000
 _QUICK_UNKNOWNS, _USES_THAT_REPAY = 12_000, 16
-_LOOSE, _TIGHT = 0.2, 0.01
+_LOOSE, _TIGHT = 0.2, 0.03
 
 
 class Found:

@@ -15,11 +15,12 @@ from ..discrete.trial import State, Trial
 from ..support.parallel import anywhere
 from ..support.watch import Snapshot
 from .batching import Found
-from .blind_spots import Hidden
+from .blind_spots import Hidden, ripples_of
 
 _ROUNDING = 1e-11
 # Shares of the relative L2 error that an output's estimate keeps even if the two solves agree on it by luck.
 _LUCK_AT_A_POINT, _LUCK_IN_AN_INTEGRAL = 0.1, 0.03
+_UNSEEN_RIPPLES = 0.05  # the share of a fit's ripples that both solves may pass on to an output
 
 
 class Estimable(Protocol):
@@ -144,7 +145,8 @@ class Errors:
         else:
             # From degree 2 on, an integral converges faster than the solution.
             size, luck = abs(values), _LUCK_IN_AN_INTEGRAL / (1 if problem.degree == 1 else 10)
-        return abs(finer - values) + (luck * relative + self._hidden["L2"].size + 1e-14) * size
+        ripples = np.minimum(_UNSEEN_RIPPLES * ripples_of(self._solution.trial.method.prior), relative)
+        return abs(finer - values) + (luck * relative + ripples + self._hidden["L2"].size + 1e-14) * size
 
     def of_output(self, name: str) -> np.ndarray:
         """Return the absolute error in each of an output's rows."""

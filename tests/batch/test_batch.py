@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import firedrake_enrich as fe
 from firedrake_enrich.prior.graph import Program, apply, leaf
+from firedrake_enrich.prior.operations import OPERATIONS
 from firedrake_enrich.prior.separation import Factors, separate
 
 
@@ -104,6 +105,14 @@ def test_changed_data_and_failing_designs_take_the_ordinary_path():
     assert solver.solve(film=-3).at(0.0) == pytest.approx(-1)  # indefinite
     with pytest.raises(ValueError, match="singular"):
         solver.solve(film=0)
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_numpy_and_torch_agree_on_each_operation(name):
+    mu = np.random.default_rng(0).choice([-0.7, 0, 0.4, 2], (50, 3))
+    graph = apply(name, *(leaf("mu", j) for j in range(OPERATIONS[name].arity)))
+    (expected,) = Program([graph])(lambda s: torch.tensor(mu[:, s.entry]), torch.tensor(mu))
+    assert Factors([graph])(mu)[:, 0] == pytest.approx(expected.numpy(), nan_ok=True)
 
 
 GRAPHS = st.recursive(
