@@ -25,7 +25,7 @@ from pymor.models.basic import StationaryModel
 from pymor.operators.constructions import LincombOperator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.functionals import ExpressionParameterFunctional, ProjectionParameterFunctional
-from pymor.reductors.coercive import CoerciveRBReductor
+from pymor.reductors.coercive import CoerciveRBReductor, SimpleCoerciveRBReductor
 from scipy import sparse
 
 import firedrake_enrich as fe
@@ -50,7 +50,8 @@ def reduced_basis(full, mu):
     terms = [NumpyMatrixOperator(sparse.csc_matrix(matrix)) for matrix in matrices]
     operator = LincombOperator(terms, [ProjectionParameterFunctional("k", count, i) for i in range(count)])
     model = StationaryModel(operator, NumpyMatrixOperator(full.loads(mu[:1]).T))
-    reductor = CoerciveRBReductor(
+    # The first orthonormalises the residual, which takes many minutes for eight parameters.
+    reductor = (CoerciveRBReductor if count <= 4 else SimpleCoerciveRBReductor)(
         model,
         product=NumpyMatrixOperator(sparse.csc_matrix(sum(matrices))),
         coercivity_estimator=ExpressionParameterFunctional("min(k)", model.parameters),
