@@ -132,8 +132,8 @@ class Sampler:
         """Evaluate coming instances in one call, and forget earlier ones. Collective."""
         self._ahead = {}
         if instances:
-            present = [c.dat.data_ro.item() for c in self.constants]
-            rows = [tuple(map(instance.get, self.constants, present)) for instance in instances]
+            present = [(c, float(c.dat.data_ro.item())) for c in self.constants]
+            rows = [tuple([instance.get(c, value) for c, value in present]) for instance in instances]
             self._ahead = dict(zip(rows, self._compute(rows, None)))
 
     def many(self, instances: Sequence[dict[fd.Constant, float]]) -> np.ndarray:
