@@ -8,6 +8,7 @@ from .problem.problem import Problem
 from .solvers.adaptive import AdaptiveSolver, ToleranceError
 from .solvers.adjoint import reduced_functional
 from .solvers.constants import gain_constants
+from .solvers.learning import LearningSolver
 from .solvers.methods import AdditiveSolver, MultiplicativeSolver, StandardSolver
 from .solvers.solution import Solution
 from .training.ansatz.network import MLP
@@ -23,6 +24,7 @@ __all__ = [
     "AdaptiveSolver",
     "AdditiveSolver",
     "Data",
+    "LearningSolver",
     "MultiplicativeSolver",
     "Parameters",
     "Prior",

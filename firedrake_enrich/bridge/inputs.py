@@ -15,7 +15,7 @@ from ufl.core.expr import Expr
 
 from ..geometry.domain import Domain, Points
 from ..geometry.spaces import broken_space
-from ..prior.graph import ONE, Axes, Node, Program, Symbol, constant, leaf, symbols, total
+from ..prior.graph import ONE, Axes, Node, Program, Symbol, apply, constant, leaf, symbols, total
 from ..problem.mesh_terms import size_power
 from ..problem.problem import Problem
 from .translation import Index, Untranslatable, translate
@@ -114,3 +114,18 @@ class Inputs:
         """Return ``[point, root]`` values of nodes that do not depend on the unknown."""
         values = Program(roots)(self.reader(points, torch.device("cpu")), torch.from_numpy(points.x))
         return torch.stack(values, 1).numpy()
+
+
+def normalised_parameters(domain: Domain) -> list[Node]:
+    """Map each parameter's range to [-1, 1], logarithmically if it spans decades."""
+    nodes = []
+    for j, (ends, logarithmic) in enumerate(zip(domain.box, domain.logarithmic)):
+        low, high = map(float, np.log(ends) if logarithmic else ends)
+        value = leaf("mu", j)
+        if logarithmic:
+            # Below the range, continue along a curve that stays finite at zero and beyond.
+            start = float(ends[0])
+            below = low + apply("atan", value / start - 1)
+            value = apply("where", apply("lt", value, start), below, apply("log", value))
+        nodes.append((value - (low + high) / 2) * (2 / (high - low)))
+    return nodes

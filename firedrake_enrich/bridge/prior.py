@@ -19,6 +19,7 @@ from ..prior import container, storage
 from ..prior.autograd import Request
 from ..prior.evaluator import Evaluator, TorchFunction, call_checked
 from ..prior.model import Model
+from ..prior.modes import Modes
 from ..prior.regions import Regions
 from ..prior.smoothness import is_smooth
 from ..problem.parameters import Parameters, current
@@ -186,7 +187,7 @@ class Prior:
     def regions(self) -> Regions | None:
         """The regions between which the prior may jump, if there are several."""
         modes = self.model.modes if isinstance(self.model, Model) else None
-        return modes.regions if modes is not None and len(modes.features) > 1 else None
+        return modes.regions if isinstance(modes, Modes) and len(modes.features) > 1 else None
 
     def is_smooth(self) -> bool:
         """Say whether the prior is sure to have no kink. Its corners do not count."""
@@ -200,7 +201,7 @@ class Prior:
         box = None if self.box is None else [[name, *pair] for name, pair in self.box.items()]
         tensors |= {f"history.{name}": torch.from_numpy(column) for name, column in self.history.items()}
         return {
-            "version": 2 if "modes" in model else 1,
+            "version": 3 if "element_modes" in model else 2 if "modes" in model else 1,
             "model": model,
             "parameters": box,
             "settings": self.settings,

@@ -8,6 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..support.parallel import anywhere
 from .nullspace import rows_of
 
 SINGULAR = (
@@ -22,6 +23,17 @@ _REMEDY = (
     "The matrix may be singular, which needs nullspace= or more boundary conditions, "
     "or solver_parameters may not suit it."
 )
+
+
+def is_symmetric(matrix: PETSc.Mat) -> bool:
+    """Say whether a matrix and its transpose do the same to a vector with no pattern."""
+    probe, image = matrix.createVecs()
+    probe.array_w[:] = 0.5 + np.cos(np.arange(*probe.owner_range, dtype=float) ** 2)
+    transposed = image.duplicate()
+    matrix.mult(probe, image)
+    matrix.multTranspose(probe, transposed)
+    sizes = abs(matrix.getDiagonal().array_r) + abs(image.array_r)
+    return not anywhere(matrix.comm.tompi4py(), (abs(transposed.array_r - image.array_r) > 1e-13 * sizes).any())
 
 
 class Checks:

@@ -17,7 +17,7 @@ from .trial import Trial
 _DEGREE_AT_CORNERS = {2: 48, 3: 12}
 
 
-def _exact_degree(integral: ufl.Integral) -> float:
+def exact_degree(integral: ufl.Integral) -> float:
     """Return the degree that integrates an integrand exactly, if it plainly is a polynomial."""
     classes = ufl.classes
     opaque = classes.SpatialCoordinate, classes.MathFunction, classes.Conditional, classes.BaseFormOperator
@@ -39,7 +39,7 @@ def with_quadrature(form: ufl.Form, degree: int, keep_stated: bool = False, on_f
         wanted = degree if integral.integral_type() == "cell" else max(degree, on_facets)
         if own is None and not keep_stated:  # a lumped or a custom rule may not have this degree
             integral = integral.reconstruct(metadata={})
-        integrals.append(with_degree(integral, int(min(wanted, _exact_degree(integral))) if own is None else own))
+        integrals.append(with_degree(integral, int(min(wanted, exact_degree(integral))) if own is None else own))
     return ufl.Form(integrals)
 
 

@@ -1,6 +1,7 @@
 """A linear system that is assembled and factored again only when its coefficients change."""
 
 import contextlib
+import logging
 
 import firedrake as fd
 import numpy as np
@@ -14,6 +15,8 @@ from ..support.parallel import anywhere
 from ..support.watch import Watch
 from .checks import Checks
 from .options import Options
+
+logger = logging.getLogger(__name__)
 
 
 def floats(problem: Problem) -> bool:
@@ -41,7 +44,7 @@ class LinearSystem:
         self._any_fixed = self._columns.getSize() > 0
         self._coupling: PETSc.Mat | None = None
         self._symmetric: bool | None = None
-        self._pivoted = False
+        self._pivoted = self._fresh = False
 
     @PETSc.Log.EventDecorator("EnrichMatrix")
     def _assemble(self) -> None:
@@ -66,6 +69,7 @@ class LinearSystem:
             matrix.setNearNullSpace(options.near_nullspace.nullspace())
         self.ksp = PETSc.KSP().create(comm=matrix.comm)
         self.ksp.setOperators(matrix)
+        matrix.setAttr("space", self._space)  # for a preconditioner, which has no DM to ask here
         parameters = options.for_petsc(self._space, symmetric, self._pivoted)
         self._manager = OptionsManager(parameters, options.options_prefix, default_prefix="enrich")
         self._manager.set_from_options(self.ksp)
@@ -75,10 +79,33 @@ class LinearSystem:
         """The relative accuracy that the solver aims for."""
         return 0.0 if self.ksp.getType() == "preonly" else self.ksp.rtol
 
-    def solve(self, load: np.ndarray, boundary_values: np.ndarray, transposed: bool = False) -> tuple[np.ndarray, int]:
-        """Return this rank's unknowns, and the number of iterations. The `transposed` system needs zero data."""
+    def matrix(self) -> PETSc.Mat:
+        """Return the matrix for the present coefficients, with no coupling to the fixed unknowns."""
+        if self._watch.changed(self._comm):
+            try:
+                self._assemble()
+            except BaseException:
+                self._watch.forget()
+                raise
+            self._fresh = True
+        return self._matrix.petscmat
+
+    def times(self, values: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """Multiply this rank's unknowns by the `matrix`."""
+        matrix = self.matrix()
+        self._x.array_w[:] = values
+        (matrix.multTranspose if transposed else matrix.mult)(self._x, self._b)
+        return self._b.array_r.copy()
+
+    def solve(
+        self, load: np.ndarray, boundary_values: np.ndarray, transposed: bool = False, rtol: float | None = None
+    ) -> tuple[np.ndarray, int]:
+        """Return this rank's unknowns, and the number of iterations.
+
+        The `transposed` system needs zero data. `rtol` takes the place of the options' from now on.
+        """
         try:
-            self._solve(load, boundary_values, transposed)
+            self._solve(load, boundary_values, transposed, rtol)
         except BaseException as error:
             self._watch.forget()
             self._symmetric = None  # a new solver too: a failed factorisation breaks later ones
@@ -90,11 +117,14 @@ class LinearSystem:
             values = self._x.array_r.copy()
             values[self._fixed] = boundary_values
             return values, self.ksp.getIterationNumber()
-        return self.solve(load, boundary_values, transposed)
+        logger.info("The default linear solver failed, so the matrix is factored with pivoting.")
+        return self.solve(load, boundary_values, transposed, rtol)
 
-    def _solve(self, load: np.ndarray, boundary_values: np.ndarray, transposed: bool) -> None:
-        if fresh := self._watch.changed(self._comm):
-            self._assemble()
+    def _solve(self, load: np.ndarray, boundary_values: np.ndarray, transposed: bool, rtol: float | None) -> None:
+        self.matrix()
+        fresh, self._fresh = self._fresh, False
+        if rtol is not None:
+            self.ksp.rtol = rtol
         self._b.array_w[:] = load
         if self._coupling is not None and anywhere(self._comm, boundary_values.any()):
             self._lifting.array_w[:] = -boundary_values

@@ -1,10 +1,133 @@
-"""Lets geometric multigrid coarsen forms that hold a prior's values at quadrature points."""
+"""Multigrid: the default preconditioner of large systems, and what geometric multigrid needs to coarsen a prior."""
+
+import itertools
+from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.dmhooks import get_function_space
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.petsc import PETSc
+from petsctools import OptionsManager
 
 from ..bridge.quadrature import QUADRATURE_FAMILIES
 from ..geometry.cells import cell_values
+from ..geometry.spaces import lagrange_space
+from ..support.internals import DEFAULT_DIRECT_SOLVER
+
+_MOST_COARSE_UNKNOWNS_TO_FACTOR = 30_000
+
+
+def linear_space(space: WithGeometry) -> WithGeometry | None:
+    """Return the space of degree 1 inside a Lagrange space of a higher degree, or else None. Collective."""
+    element = space.ufl_element()
+    if len(space) > 1 or element.family() not in ("Lagrange", "Q") or element.degree() == 1:
+        return None
+    return lagrange_space(space.mesh(), 1, space.value_shape)
+
+
+def _embedding(coarse: WithGeometry, fine: WithGeometry) -> PETSc.Mat:
+    matrix = fd.assemble(fd.interpolate(fd.TrialFunction(coarse), fine), mat_type="aij").petscmat
+    starts, columns, values = matrix.getValuesCSR()
+    kept = abs(values) > 1e-12  # the stored zeros would triple the cost of each product
+    starts = np.append(0, np.cumsum(kept))[starts].astype(PETSc.IntType)
+    sparse = PETSc.Mat().createAIJ(matrix.getSizes(), csr=(starts, columns[kept], values[kept]), comm=matrix.comm)
+    sparse.setBlockSizes(fine.block_size, coarse.block_size)
+    return sparse
+
+
+def rigid_body_modes(space: WithGeometry) -> fd.VectorSpaceBasis | None:
+    """Return the translations and the rotations, if a space can hold displacements. Collective."""
+    mesh = space.mesh()
+    if space.value_shape != (mesh.geometric_dimension,) or mesh.geometric_dimension == 1:
+        return None
+    x = fd.Function(space).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro
+    x = x - mesh.comm.allreduce(x.sum(0)) / (space.dim() / space.block_size)
+    modes = []
+    for i, j in itertools.combinations_with_replacement(range(mesh.geometric_dimension), 2):
+        modes.append(mode := fd.Function(space))
+        mode.dat.data[:, i] = 1 if i == j else x[:, j]
+        if i != j:
+            mode.dat.data[:, j] = -x[:, i]
+    basis = fd.VectorSpaceBasis(modes, comm=mesh.comm)
+    basis.orthonormalize()
+    return basis
+
+
+def _set_up(solver: Any, parameters: dict[str, Any]) -> None:
+    manager = OptionsManager(parameters, default_prefix="enrich_multigrid")
+    manager.set_from_options(solver)
+    with manager.inserted_options():
+        solver.setUp()
+
+
+def coarsenings(matrix: PETSc.Mat, space: WithGeometry) -> tuple[list[PETSc.Mat], list[PETSc.Mat]]:
+    """Return the interpolations and the matrices of a hierarchy, finest first: to degree 1, then by aggregation."""
+    interpolations, matrices = [], [matrix]
+    if (coarse := linear_space(space)) is not None:
+        interpolations.append(_embedding(coarse, space))
+        matrices.append(matrix.ptap(interpolations[0]))
+    if (modes := rigid_body_modes(coarse or space)) is not None:
+        matrices[-1].setNearNullSpace(modes.nullspace())
+    pc = PETSc.PC().create(comm=matrix.comm)
+    pc.setOperators(matrices[-1])
+    unused = {"ksp_type": "preonly", "pc_type": "none"}
+    _set_up(pc, {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": 150, "mg_levels": unused, "mg_coarse": unused})
+    for level in range(pc.getMGLevels() - 1, 0, -1):
+        interpolations.append(pc.getMGInterpolation(level))
+        matrices.append(pc.getMGSmoother(level - 1).getOperators()[0])
+    return interpolations, matrices
+
+
+class LinearCoarsePC:
+    """Two-level p-multigrid: Gauss-Seidel sweeps, and the Galerkin matrix of degree 1 (Rønquist and Patera, 1987).
+
+    It needs the assembled matrix alone. PETSc calls its methods, which are collective.
+    """
+
+    def __init__(self) -> None:
+        self._cycle: PETSc.PC | None = None
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        """Take a new matrix."""
+        matrix = pc.getOperators()[1]
+        if self._cycle is None:
+            space = matrix.getAttr("space") or get_function_space(pc.getDM())
+            coarse = lagrange_space(space.mesh(), 1, space.value_shape)
+            self._embedding = _embedding(coarse, space)
+            self._coarse_matrix = matrix.ptap(self._embedding)
+            if (modes := rigid_body_modes(coarse)) is not None:
+                self._coarse_matrix.setNearNullSpace(modes.nullspace())
+            self._cycle = cycle = PETSc.PC().create(comm=matrix.comm)
+            cycle.setOperators(matrix)
+            cycle.setType("mg")
+            cycle.setMGLevels(2)
+            cycle.setMGInterpolation(1, self._embedding)
+            cycle.getMGSmoother(1).setOperators(matrix)
+            cycle.getMGCoarseSolve().setOperators(self._coarse_matrix)
+            _set_up(cycle, self._parameters(coarse.dim(), matrix.isSymmetricKnown() == (True, True)))
+        else:
+            matrix.ptap(self._embedding, result=self._coarse_matrix)
+
+    @staticmethod
+    def _parameters(coarse_unknowns: int, symmetric: bool) -> dict[str, Any]:
+        import json
+        import os
+
+        smoother = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
+        coarse: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "gamg"}
+        if coarse_unknowns <= _MOST_COARSE_UNKNOWNS_TO_FACTOR:
+            coarse["pc_type"] = "cholesky" if symmetric else "lu"
+            coarse["pc_factor_mat_solver_type"] = DEFAULT_DIRECT_SOLVER
+        return {"mg_levels": smoother, "mg_coarse": coarse} | json.loads(os.environ.get("PMG", "{}"))
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Apply one cycle."""
+        self._cycle.apply(x, y)
+
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Apply its transpose."""
+        self._cycle.applyTranspose(x, y)
 
 
 class PointValueTransfer(fd.TransferManager):

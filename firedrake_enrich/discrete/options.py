@@ -11,9 +11,12 @@ from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 
 from ..support.internals import DEFAULT_AMG_PC, DEFAULT_DIRECT_SOLVER
+from .multigrid import LinearCoarsePC, linear_space
 from .nullspace import orthonormal
 
 _MOST_UNKNOWNS_TO_FACTOR = {1: float("inf"), 2: 1_000_000, 3: 50_000}
+_LEAST_UNKNOWNS_FOR_P_MULTIGRID = 10_000
+_MOST_ITERATIONS = 500  # by then the matrix is not one for multigrid, and factors are the quicker way
 # Preconditioners that need nothing but the matrix. Any other may ask for Firedrake's solver context.
 _ALGEBRAIC = set(
     "none jacobi pbjacobi vpbjacobi bjacobi sor eisenstat icc ilu cholesky lu svd asm gasm gamg hypre ml ksp "
@@ -62,6 +65,11 @@ class Options:
             near_nullspace=self.near_nullspace and orthonormal(self.near_nullspace, space),
         )
 
+    def _suits_p_multigrid(self, space: WithGeometry) -> bool:
+        large_solid = space.mesh().geometric_dimension == 3 and space.dim() > _LEAST_UNKNOWNS_FOR_P_MULTIGRID
+        unasked = self.nullspace is None and self.near_nullspace is None
+        return large_solid and unasked and self.given.get("ksp_type") != "preonly" and linear_space(space) is not None
+
     def for_petsc(self, space: WithGeometry, symmetric: bool, pivoted: bool = False) -> dict[str, Any]:
         """Add defaults for the keys that the user left out. `pivoted` asks for the safest one, pivoted LU."""
         given, mesh = self.given, space.mesh()
@@ -71,6 +79,9 @@ class Options:
         if "pc_type" in given or given.get("mat_type") == "matfree":
             if given.get("pc_type") in ("lu", "cholesky"):
                 defaults["pc_factor_mat_solver_type"] = DEFAULT_DIRECT_SOLVER
+        elif not pivoted and self._suits_p_multigrid(space):
+            defaults |= {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": _MOST_ITERATIONS}
+            defaults |= {"pc_type": "python", "pc_python_type": f"{LinearCoarsePC.__module__}.LinearCoarsePC"}
         elif not pivoted and (too_large or self.nullspace is not None):
             # BoomerAMG would ignore a near null space.
             multigrid = DEFAULT_AMG_PC if self.near_nullspace is None else "gamg"

@@ -137,7 +137,7 @@ class Functional:
         self._domain = domain = problem.domain(whole=False)
         inputs = Inputs(problem, domain)
         if isinstance(output, ufl.Form):
-            degree = _degree(problem, at_least)
+            degree = output_degree(problem, at_least)
             segments = rough_segments(self._prior.settings if self._prior else {})
             inputs, parts = _integrals(problem, inputs, output, degree, segments)
             self.pieces = [Piece(inputs, trial, rule, [row]) for rule, row in parts]
@@ -183,20 +183,26 @@ class Functional:
         return [self._halo.summed(row) for row in rows]
 
 
-def _degree(problem: Problem, at_least: int) -> int:
+def output_degree(problem: Problem, at_least: int) -> int:
+    """Return the quadrature degree of outputs: a generous one, unless the mesh is fine."""
     generous = 2 * problem.degree + {1: 20, 2: 10, 3: 4}[problem.mesh.topological_dimension]
     return max(
         at_least, generous if count_points(problem.mesh, generous) <= MOST_POINTS // 20 else 2 * problem.degree + 2
     )
 
 
+def has_flux(problem: Problem, form: ufl.Form) -> bool:
+    """Say whether an output may hold a flux through a Dirichlet side, which is taken from the residual."""
+    slope, outer = ufl.grad(problem.unknown), form.integrals_by_type("exterior_facet")
+    return bool(problem.bcs) and any(slope in set(subexpressions(integral.integrand())) for integral in outer)
+
+
 def _integrals(
     problem: Problem, inputs: Inputs, form: ufl.Form, degree: int, segments: np.ndarray
 ) -> tuple[Inputs, list[tuple[Rule, Node]]]:
     """Return rules with their integrands, and the inputs that those are written in."""
-    domain, outer = inputs.domain, form.integrals_by_type("exterior_facet")
-    slope, parts, on_boundary = ufl.grad(problem.unknown), [], []
-    if problem.bcs and any(slope in set(subexpressions(i.integrand())) for i in outer):
+    domain, parts, on_boundary = inputs.domain, [], []
+    if has_flux(problem, form):
         with contextlib.suppress(ValueError):  # with no strong form, the output stays as it is written
             inputs = Equations(problem, domain)
     for integral in form.integrals():

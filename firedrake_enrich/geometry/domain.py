@@ -108,6 +108,12 @@ class Domain:
         # In a range of decades, half the values spread evenly over the decades.
         return np.where(self.logarithmic & (rng.random(t.shape) < 0.5), low * ratio**t, low + (high - low) * t)
 
+    @property
+    def middle(self) -> np.ndarray:
+        """The middle of the box, geometric in a range of decades."""
+        low, high = self.box.T
+        return np.where(self.logarithmic, np.sqrt(abs(low * high)), (low + high) / 2)
+
     def with_faces(self, rng: np.random.Generator, n: int) -> np.ndarray:
         """Draw parameter values, of which a quarter are moved onto faces, edges and corners of the box."""
         mu, (low, high) = self.parameters(rng, n), self.box.T

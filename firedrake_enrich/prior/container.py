@@ -17,7 +17,7 @@ import safetensors
 import safetensors.torch
 import torch
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_HEADER_BYTES = 8 * 2**20
 MAX_NESTING = 16
 _KEY = "firedrake_enrich"

@@ -9,6 +9,7 @@ from torch.utils.weak import WeakTensorKeyDictionary
 
 from .autograd import Request, nested_autograd
 from .calculus import spatial
+from .element_modes import ElementModes
 from .kernel import Kernel
 from .model import Model, Plan
 from .modes import Modes
@@ -72,7 +73,7 @@ class Evaluator:
         (w,) = model.network.forward(model.weights, torch.from_numpy(inputs(rows))[None], ((),))
         return torch.from_numpy(outputs(rows, w.detach().numpy()))
 
-    def _combined(self, modes: Modes, x: torch.Tensor, coefficients: torch.Tensor) -> torch.Tensor:
+    def _combined(self, modes: Modes | ElementModes, x: torch.Tensor, coefficients: torch.Tensor) -> torch.Tensor:
         """Keep the modes' values for as long as `x` lives, so that each further instance is one product."""
         if len(x) * len(self._requests) * coefficients.shape[1] > _MOST_KEPT_VALUES:
             return modes.combined(coefficients)(x, self._requests).permute(2, 0, 1).flatten(0, 1)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 
 from .calculus import collapse_laplacians, spatial
+from .element_modes import ElementModes
 from .graph import Node, Program, Symbol, symbols
 from .jets import closure
 from .modes import Modes
@@ -28,7 +29,7 @@ class Model:
     network: Perceptron | ModuleNetwork
     outputs: tuple[Node, ...]
     weights: torch.Tensor
-    modes: Modes | None = None
+    modes: Modes | ElementModes | None = None
 
     @property
     def components(self) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from .container import Tensors
+from .element_modes import Element, ElementModes
 from .evaluator import TorchFunction
 from .graph import from_json, symbols, to_json
 from .model import Model
@@ -53,6 +54,34 @@ def _restore_modes(graphs: list, tensors: Tensors, dimension: int, count: int) -
     return Modes(regions, tuple(features), tuple(weights))
 
 
+def _describe_element_modes(modes: ElementModes) -> Tensors:
+    tensors = {"cells": modes.cells, "values": modes.values, "coordinates": modes.coordinates}
+    for name, element in {"element": modes.element, "geometry": modes.geometry}.items():
+        tensors |= {f"{name}.nodes": element.nodes, f"{name}.powers": element.powers}
+    return {f"element_modes.{name}": tensor for name, tensor in tensors.items()}
+
+
+def _restore_element(tensors: Tensors, name: str, dimension: int) -> Element:
+    nodes, powers = tensors[f"element_modes.{name}.nodes"], tensors[f"element_modes.{name}.powers"]
+    valid = (nodes.dtype, powers.dtype) == (torch.float64, torch.int64)
+    valid = valid and nodes.shape == powers.shape == (len(nodes), dimension) and len(nodes) > dimension
+    if not valid or powers.min() < 0 or powers.max() >= len(nodes):
+        raise ValueError(f"its {name} is not a Lagrange element")
+    return Element(nodes, powers)
+
+
+def _restore_element_modes(tensors: Tensors, dimension: int, count: int) -> ElementModes:
+    element, geometry = (_restore_element(tensors, name, dimension) for name in ("element", "geometry"))
+    cells, values, coordinates = (tensors[f"element_modes.{name}"] for name in ("cells", "values", "coordinates"))
+    valid = (cells.dtype, values.dtype, coordinates.dtype) == (torch.int64, torch.float64, torch.float64)
+    valid = valid and cells.shape == (len(cells), len(element.nodes)) and len(cells) > 0
+    valid = valid and coordinates.shape == (len(cells), len(geometry.nodes), dimension)
+    valid = valid and values.ndim == 3 and values.shape[1] > 0 and values.shape[2] == count
+    if not valid or cells.min() < 0 or cells.max() >= len(values) or not coordinates.isfinite().all():
+        raise ValueError("its modes do not fit its mesh or its network")
+    return ElementModes(element, cells, values, geometry, coordinates)
+
+
 def describe(model: TorchFunction) -> tuple[dict[str, Any], Tensors]:
     """Return the header entry and the tensors that store a model."""
     if isinstance(model, torch.nn.Module):
@@ -60,13 +89,15 @@ def describe(model: TorchFunction) -> tuple[dict[str, Any], Tensors]:
     if not isinstance(model, Model):
         raise TypeError(
             "This prior wraps a plain function, and files hold no code. "
-            "Only a prior made by train, or one that wraps a torch.nn.Module, can be saved."
+            "Only a prior made by train or a LearningSolver, or one that wraps a torch.nn.Module, can be saved."
         )
     header = {"dimension": model.dimension, "inputs": to_json(model.inputs), "outputs": to_json(model.outputs)}
     network = model.network
     if isinstance(network, Perceptron):
         tensors: Tensors = {}
-        if model.modes is not None:
+        if isinstance(model.modes, ElementModes):
+            header["element_modes"], tensors = "Lagrange", _describe_element_modes(model.modes)
+        elif model.modes is not None:
             header["modes"], tensors = _describe_modes(model.modes)
         return header | {"sizes": network.sizes, "activation": network.activation}, tensors | {"weights": model.weights}
     trained = {f"module.{name}": tensor for name, tensor in network.named(model.weights).items()}
@@ -102,5 +133,9 @@ def restore(header: dict[str, Any], tensors: Tensors, parameters: int, module: t
             valid_axes = len(symbol.axes) <= (symbol.kind == "w") and all(i < dimension for i in symbol.axes)
             if symbol.entry >= counts.get(symbol.kind, 0) or not valid_axes:
                 raise ValueError(f"its graph has an invalid input {tuple(symbol)}")
-    modes = _restore_modes(header["modes"], tensors, dimension, len(outputs)) if "modes" in header else None
+    modes: Modes | ElementModes | None = None
+    if "element_modes" in header:
+        modes = _restore_element_modes(tensors, dimension, len(outputs))
+    elif "modes" in header:
+        modes = _restore_modes(header["modes"], tensors, dimension, len(outputs))
     return Model(dimension, inputs, network, outputs, weights, modes)

@@ -83,6 +83,10 @@ class StandIns:
         """Whether there are any."""
         return bool(self._updates)
 
+    def follow(self, constants: set[fd.Constant]) -> bool:
+        """Say whether any of them may change with these Constants. Not collective."""
+        return any(watch is None or watch.holds_any(constants) for watch, _ in self._updates)
+
     def _keep_current(self, source: Any, update: Callable[[], object], watched: bool = True) -> None:
         self._updates.append((Watch([source, self._mesh]) if watched else None, update))
 

@@ -268,20 +268,26 @@ class Solution:
         dict
             The derivative by each parameter, shaped as for `output`.
         """
-        solver, problem = self.solver, self.solver.problem
-        rows, slopes = self.rows(name), None
+        problem = self.solver.problem
+        self.rows(name)
         if anywhere(problem.mesh.comm, problem.snapshot() != self.snapshot):
             raise ValueError(
                 "The mesh, a coefficient or a boundary value has changed since this solution was computed. "
                 "Take the gradient before the change, or solve again."
             )
+        return {parameter: self._shaped(name, own) for parameter, own in zip(problem.parameters, self.slopes(name))}
+
+    def slopes(self, name: str) -> np.ndarray:
+        """Return the ``[parameter, row]`` derivatives of an output."""
+        solver, problem = self.solver, self.solver.problem
+        rows, slopes = self.rows(name), None
         if solver.batching.possible and solver.seen == self.snapshot and solver.outputs is self.outputs:
             slopes = in_batch(solver.batching, problem.parameters, name, self.state, rows, not solver.is_compiled)
         if slopes is None and solver.discretisation.has_adjoint:
             slopes = by_adjoint(solver.discretisation, self.outputs, name, self.state)
         elif slopes is None:
             slopes = differences(problem.parameters, self.parameters, lambda: solver.solve_present().rows(name), True)
-        return {parameter: self._shaped(name, own) for parameter, own in zip(problem.parameters, slopes)}
+        return slopes
 
     def interpolate(self, W: WithGeometry) -> fd.Function:
         """Interpolate the solution, with the prior exact at the nodes.

@@ -62,7 +62,7 @@ def check_same(ensemble: fd.Ensemble, problem: Problem, more: object = None) -> 
         raise ValueError("Each member needs the same samples, and the same mesh built with comm=ensemble.comm.")
 
 
-def shared_out(ensemble: fd.Ensemble, instances: list[Instance], solve: Callable[[list[Instance]], list[T]]) -> list[T]:
+def shared_out(ensemble: fd.Ensemble, instances: list[Any], solve: Callable[[list[Any]], list[T]]) -> list[T]:
     """Let each member solve its share, and return all results in order."""
     across, members = ensemble.ensemble_comm, ensemble.ensemble_size
     with agreed(across):

@@ -2,10 +2,11 @@
 
 import contextlib
 import math
+import os
 import sys
+import time
 import warnings
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import firedrake as fd
 import numpy as np
@@ -15,12 +16,16 @@ from tqdm import tqdm
 from ..problem.parameters import assigned
 from ..solvers.adaptive import AdaptiveSolver, ToleranceError
 from ..solvers.base import Solver
+from ..solvers.learning import LearningSolver
 from ..solvers.solution import Solution
 from ..solvers.sweeps import check_samples, shared_out
+from .checkpoint import STUDY, PriorFile, Row, RowFile
+from .fingerprint import digest, fingerprint
 from .report import Table
 
 _FAILURES = fd.ConvergenceError, PETSc.Error, ValueError, ArithmeticError
 _DESIGNS_AT_ONCE = 256
+_SECONDS_PER_TURN = 1.0
 
 
 def _titles(solver: Solver | AdaptiveSolver, name: str) -> list[str]:
@@ -33,13 +38,15 @@ def _row(
     solver: Solver | AdaptiveSolver,
     titles: dict[str, list[str]],
     instance: dict[str, float],
-    solution: Solution | None,
+    solution: Solution | Exception | None,
     errors: bool,
     gradients: bool,
-) -> dict[str, Any]:
+) -> Row:
     """Return what is known of one design, and why the rest is not."""
-    row: dict[str, Any] = dict(instance, failure="")
+    row: Row = dict(instance, failure="")
     try:
+        if isinstance(solution, Exception):
+            raise solution
         try:
             solution = solution or solver.solve(**instance)
         except ToleranceError as miss:
@@ -60,6 +67,40 @@ def _row(
     return row
 
 
+def _solutions(
+    solver: Solver | AdaptiveSolver, instances: list[dict[str, float]], ensemble: fd.Ensemble | None
+) -> Iterator[tuple[int, Solution | Exception | None]]:
+    """Yield each design's position with its solution or its failure, or with None if it has yet to be solved."""
+    if isinstance(solver, LearningSolver):
+        yield from solver.study(instances, ensemble)
+        return
+    for start in range(0, len(instances), _DESIGNS_AT_ONCE):
+        some = instances[start : start + _DESIGNS_AT_ONCE]
+        solutions: list[Solution | None] = [None] * len(some)
+        if isinstance(solver, AdaptiveSolver):
+            with contextlib.suppress(*_FAILURES):  # each design then meets its own
+                solutions = solver.at_once(some, len(some) if start else len(instances))
+        yield from enumerate(solutions, start)
+
+
+def _by_turns(
+    ensemble: fd.Ensemble, numbers: list[int], rows_of: Callable[[list[int]], Iterator[tuple[int, Row]]], often: bool
+) -> Iterator[tuple[int, Row]]:
+    """Yield the rows of all members, who exchange them at the end, or `often`: every few seconds."""
+    count = ensemble.ensemble_size if often else len(numbers)
+    while numbers:
+        some, numbers, began = numbers[:count], numbers[count:], time.perf_counter()
+        yield from shared_out(ensemble, some, lambda mine: list(rows_of(mine)))
+        quick = ensemble.global_comm.bcast(time.perf_counter() - began < _SECONDS_PER_TURN)
+        count = 2 * count if quick else max(ensemble.ensemble_size, count // 2)
+
+
+def _study(solver: Solver | AdaptiveSolver, instances: list[dict[str, float]]) -> str:
+    """Return the name of a study in its checkpoint. It starts with a letter, so that no program takes it for a number."""
+    goal = getattr(solver, "tolerance", None), getattr(solver, "output", None)
+    return "s" + digest(type(solver).__name__, goal, fingerprint(solver.problem), instances)
+
+
 def sweep(
     solver: Solver | AdaptiveSolver,
     samples: Iterable[Mapping[str, float]],
@@ -68,6 +109,7 @@ def sweep(
     errors: bool = True,
     gradients: bool = False,
     progress: bool | None = None,
+    checkpoint: str | os.PathLike | None = None,
 ) -> Table:
     """Solve many designs, and tabulate the problem's outputs. Collective, also over `ensemble`.
 
@@ -85,6 +127,10 @@ def sweep(
         Whether to add its derivatives, in the columns ``"d NAME / d PARAMETER"``.
     progress
         Whether to show a progress bar. By default it shows in a terminal alone.
+    checkpoint
+        A CSV file that gets each row as it is finished, and from which the same call resumes. A file from other
+        designs, another problem or another kind of solver is refused. A `LearningSolver` keeps its prior beside it,
+        with the ending ``.prior.safetensors``.
 
     Returns
     -------
@@ -101,29 +147,48 @@ def sweep(
     columns = [*problem.parameters, *titles, *(f"{title} error" for title in titles if errors)]
     columns += [f"d {title} / d {name}" for title in titles for name in problem.parameters if gradients]
     columns += ["unknowns", "failure"]
-    if twice := {column for column in columns if columns.count(column) > 1}:
+    if twice := {
+        column for column in columns if columns.count(column) + (column == STUDY and checkpoint is not None) > 1
+    }:
         raise ValueError(f"The table would have two columns named {sorted(twice)}. Rename that output or parameter.")
     instances = check_samples(
         problem, solver.prior if isinstance(solver, AdaptiveSolver) else solver.method.prior, samples, ensemble
     )
-    first = (problem.mesh.comm if ensemble is None else ensemble.global_comm).rank == 0
-    shown = first and (sys.stderr.isatty() if progress is None else progress)
+    everyone = problem.mesh.comm if ensemble is None else ensemble.global_comm
+    shown = everyone.rank == 0 and (sys.stderr.isatty() if progress is None else progress)
+    row_file = prior_file = None
+    if checkpoint is not None:
+        row_file = RowFile(checkpoint, columns, instances, _study(solver, instances), everyone)
+    finished = dict(row_file.rows) if row_file else {}
+    waiting = [number for number in range(len(instances)) if number not in finished]
+    if row_file and isinstance(solver, LearningSolver):
+        prior_file = PriorFile(row_file.path, solver, ensemble is None or ensemble.ensemble_rank == 0)
+        if finished:
+            prior_file.restore()
+    own_share = len(waiting[:: 1 if ensemble is None else ensemble.ensemble_size])
+    bar = tqdm(None, "Designs", len(finished) + own_share, initial=len(finished), disable=not shown, unit="")
+    earlier_solves = getattr(solver, "mesh_solves", 0)
 
-    def rows_of(mine: list[dict[str, float]]) -> list[dict[str, Any]]:
-        rows = []
-        with assigned(problem.parameters, {}), tqdm(None, "Designs", len(mine), disable=not shown, unit="") as bar:
-            for start in range(0, len(mine), _DESIGNS_AT_ONCE):
-                some = mine[start : start + _DESIGNS_AT_ONCE]
-                solutions: list[Solution | None] = [None] * len(some)
-                if isinstance(solver, AdaptiveSolver):
-                    with contextlib.suppress(*_FAILURES):  # each design then meets its own
-                        solutions = solver.at_once(some, len(some) if start else len(mine))
-                for instance, solution in zip(some, solutions):
-                    rows.append(_row(solver, by_output, instance, solution, errors, gradients))
-                    bar.update()
-        return rows
+    def rows_of(numbers: list[int]) -> Iterator[tuple[int, Row]]:
+        mine = [instances[number] for number in numbers]
+        for position, solution in _solutions(solver, mine, ensemble):
+            yield numbers[position], _row(solver, by_output, mine[position], solution, errors, gradients)
+            if isinstance(solver, LearningSolver):
+                bar.set_postfix_str(f"{solver.mesh_solves - earlier_solves} needed the mesh", refresh=False)
+            bar.update()
 
-    rows = rows_of(instances) if ensemble is None else shared_out(ensemble, instances, rows_of)
+    with assigned(problem.parameters, {}), bar:
+        for number, row in _by_turns(ensemble, waiting, rows_of, bool(row_file)) if ensemble else rows_of(waiting):
+            finished[number] = row
+            if row_file:
+                row_file.append(number, row)
+            if prior_file:
+                prior_file.save()
+    if row_file:
+        row_file.rewrite()
+    if prior_file:
+        prior_file.save(at_once=True)
+    rows = [finished[number] for number in range(len(instances))]
     if failures := [row["failure"] for row in rows if row["failure"]]:
         warnings.warn(
             f'{len(failures)} of {len(rows)} designs failed; see the column "failure". The first: {failures[0]}',

@@ -36,8 +36,8 @@ def _text(value: Any) -> str:
     return "".join(character if character.isprintable() else " " for character in str(value))
 
 
-def _csv_cell(value: Any) -> Any:
-    # A spreadsheet would run such a label as a formula.
+def csv_cell(value: Any) -> Any:
+    """Keep a spreadsheet from running a label as a formula."""
     return "'" + value if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
 
 
@@ -100,7 +100,7 @@ class Table:
 
     def _write(self, path: str | os.PathLike) -> None:
         with atomic_path(path) as scratch, open(scratch, "w", newline="", encoding="utf-8") as file:
-            csv.writer(file).writerows(map(_csv_cell, row) for row in [self.columns, *self.rows])
+            csv.writer(file).writerows(map(csv_cell, row) for row in [self.columns, *self.rows])
 
 
 class Study(NamedTuple):

@@ -1,5 +1,6 @@
 """Every use of a private or undocumented name of Firedrake. tests/support/test_internals.py fails when one moves."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 
@@ -9,6 +10,7 @@ import ufl
 from firedrake.assemble import get_assembler
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import DEFAULT_AMG_PC, DEFAULT_DIRECT_SOLVER
+from pyop2 import op2
 from pyop2.global_kernel import compile_global_kernel
 from ufl.core.expr import Expr
 
@@ -42,6 +44,50 @@ class RepeatedAssembly:
                     (compile_global_kernel(p.global_kernel, p.comm), 0, p.iterset.size, *p.arglist) for p in loops
                 ]
         return result.dat.data_ro.reshape(-1)
+
+
+class PartialAssembly:
+    """Assembles a linear form over an even spread of `count` of the cells or facets of each of its integrals.
+
+    The compiled kernels are called on single cells, with no exchange between ranks. Construction alone is collective.
+
+    Attributes
+    ----------
+    unknowns
+        The positions that those cells touch in this rank's flattened unknowns, halo included.
+    share
+        The least share of an integral's cells that is assembled.
+    """
+
+    def __init__(self, form: ufl.Form, space: WithGeometry, count: int, state: fd.Function | None) -> None:
+        comm, result, assembler = space.mesh().comm, fd.Cofunction(space.dual()), get_assembler(form)
+        assembler.assemble(tensor=result)  # which also fills the halos of the coefficients
+        generator, nodes = np.random.default_rng(0), [np.empty(0, dtype=int)]
+        self._calls, self._kept, self.share = [], (result, assembler), 1.0
+        for loop in assembler.parloops(result):
+            size = loop.iterset.size
+            share = min(1.0, count / max(comm.allreduce(size), 1))
+            own = int(np.ceil(share * size))
+            picks = np.unique(((np.arange(own) + generator.random(own)) / max(own, 1) * size).astype(int))
+            picks = np.arange(size) if share == 1 else picks
+            entities = loop.iterset.indices[picks] if isinstance(loop.iterset, op2.Subset) else picks
+            nodes.append(loop.arguments[0].map_.values_with_halo[entities].ravel())
+            kernel = compile_global_kernel(loop.global_kernel, loop.comm)
+            self._calls += [functools.partial(kernel, pick, pick + 1, *loop.arglist) for pick in picks.tolist()]
+            self.share = min(self.share, share)
+        width = space.block_size
+        self.unknowns = (width * np.unique(np.concatenate(nodes))[:, None] + np.arange(width)).ravel()
+        self._result = result.dat.data_wo_with_halos.reshape(-1)
+        self._state = None if state is None else state.dat.data_wo_with_halos.reshape(-1)
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """Return the partial sums at the `unknowns`, given the state's values there."""
+        if self._state is not None:
+            self._state[self.unknowns] = values
+        self._result[self.unknowns] = 0
+        for call in self._calls:
+            call()
+        return self._result[self.unknowns]
 
 
 def boundary_datum(bc: fd.DirichletBC) -> Expr:

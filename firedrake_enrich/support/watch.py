@@ -35,6 +35,7 @@ class Watch:
     def __init__(self, items: Iterable[Any], ignore: Iterable[object] = ()) -> None:
         skipped = set(map(id, ignore))
         found = {id(holder): holder for item in items for holder in _holders(item) if id(holder) not in skipped}
+        self._holders = set(found)
         self._dats = [dat for holder in found.values() for dat in holder.dat]
         self._seen: list[bytes] | None = None
 
@@ -44,6 +45,10 @@ class Watch:
         if now != self._seen:
             self._seen = now
         return self._seen
+
+    def holds_any(self, holders: Iterable[object]) -> bool:
+        """Say whether any of these Functions or Constants is watched."""
+        return any(id(holder) in self._holders for holder in holders)
 
     def writes(self) -> list[int]:
         """Return how often Firedrake has written to each holder."""

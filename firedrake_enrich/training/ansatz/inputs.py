@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...bridge.equations import Equations, is_closed
+from ...bridge.inputs import normalised_parameters
 from ...geometry.domain import Domain
 from ...geometry.holes import round_holes
 from ...prior.calculus import spatial
 from ...prior.graph import ONE, ZERO, Node, apply, leaf, ordered, substitute, symbols
-from .scales import normalised_parameters
 
 _MOST_HOLES = 6
 _MOST_BELLS = 4

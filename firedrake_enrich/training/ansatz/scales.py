@@ -7,25 +7,11 @@ from typing import Any
 import numpy as np
 
 from ...bridge.equations import Equations
+from ...bridge.inputs import normalised_parameters
 from ...geometry.domain import Domain, Points
 from ...geometry.grading import REACH, distances
 from ...prior.graph import ZERO, Node, apply, constant, leaf, total
 from .pilot import Snapshot
-
-
-def normalised_parameters(domain: Domain) -> list[Node]:
-    """Map each parameter's range to [-1, 1], logarithmically if it spans decades."""
-    nodes = []
-    for j, (ends, logarithmic) in enumerate(zip(domain.box, domain.logarithmic)):
-        low, high = map(float, np.log(ends) if logarithmic else ends)
-        value = leaf("mu", j)
-        if logarithmic:
-            # Below the range, continue along a curve that stays finite at zero and beyond.
-            start = float(ends[0])
-            below = low + apply("atan", value / start - 1)
-            value = apply("where", apply("lt", value, start), below, apply("log", value))
-        nodes.append((value - (low + high) / 2) * (2 / (high - low)))
-    return nodes
 
 
 @dataclass(frozen=True)

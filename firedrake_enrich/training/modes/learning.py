@@ -14,10 +14,12 @@ import torch
 from tqdm import tqdm
 
 from ...bridge.equations import Equations
+from ...bridge.inputs import normalised_parameters
 from ...bridge.prior import Prior
 from ...bridge.projection import least_exponent
 from ...geometry.domain import Domain, Points
 from ...geometry.grading import segments_of
+from ...prior.coefficients import Fit, fit_coefficients
 from ...prior.graph import ONE, ZERO, Node, apply, from_json, leaf, to_json, total
 from ...prior.model import Model
 from ...prior.modes import Features, Modes
@@ -25,10 +27,9 @@ from ...prior.networks import Perceptron
 from ...problem.parameters import bounds
 from ...support.parallel import agreed, anywhere
 from ..ansatz.corners import find_corners
-from ..ansatz.scales import Scales, normalised_parameters
+from ..ansatz.scales import Scales
 from ..ansatz.singular import singular_functions
 from ..optimizers.loop import COLUMNS, Budget, deferred_interrupt, progress_bar
-from .coefficients import Fit, fit_coefficients
 from .fitting import Samples, fit_region
 from .junctions import Junctions
 from .powers import singular_powers

@@ -1,0 +1,127 @@
+"""Modes that are finite element functions, on the mesh that solved them."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from .autograd import Request
+from .calculus import LAPLACIAN
+from .graph import Axes
+from .regions import Regions
+
+_NEWTON_STEPS = 5  # to invert the map of a cell that is not affine
+_VALUES_AT_ONCE = 2**22
+
+
+@dataclass(frozen=True, eq=False)
+class Element:
+    """A Lagrange element: its ``[node, axis]`` reference points, and the ``[monomial, axis]`` powers that span it."""
+
+    nodes: torch.Tensor
+    powers: torch.Tensor
+
+    @property
+    def is_simplex(self) -> bool:
+        return bool(self.powers.sum(1).max() == self.powers.max())
+
+    def _monomials(self, points: torch.Tensor, axis: int | None = None) -> torch.Tensor:
+        powers, factor = self.powers.to(points.device), points.new_ones(1)
+        if axis is not None:
+            factor = 2.0 * powers[:, axis]
+            powers = (powers - (torch.arange(powers.shape[1], device=points.device) == axis).long()).clamp(min=0)
+        ladder = [torch.ones_like(points)]
+        for _ in range(int(self.powers.max())):
+            ladder.append(ladder[-1] * (2 * points - 1))
+        table = torch.stack(ladder, 2)
+        return functools.reduce(torch.mul, (table[:, i, column] for i, column in enumerate(powers.T))) * factor
+
+    @functools.cached_property
+    def _to_nodal(self) -> torch.Tensor:
+        return torch.linalg.inv(self._monomials(self.nodes))
+
+    def __call__(self, points: torch.Tensor, axis: int | None = None) -> torch.Tensor:
+        """Return the ``[point, node]`` basis functions, or their derivatives along a reference `axis`."""
+        return self._monomials(points, axis) @ self._to_nodal.to(points.device)
+
+
+@dataclass(frozen=True, eq=False)
+class ElementModes:
+    """Lagrange functions on a mesh. Outside it, those of a near cell are continued.
+
+    Attributes
+    ----------
+    element, cells, values
+        Their element, its ``[cell, node]`` numbers, and the ``[number, component, mode]`` values.
+    geometry, coordinates
+        The element of the mesh's coordinates, and their ``[cell, node, axis]`` values.
+    """
+
+    element: Element
+    cells: torch.Tensor
+    values: torch.Tensor
+    geometry: Element
+    coordinates: torch.Tensor
+
+    @property
+    def components(self) -> int:
+        return self.values.shape[1]
+
+    def combined(self, coefficients: torch.Tensor) -> ElementModes:
+        """Return one mode for each row of `coefficients`."""
+        modes = replace(self, values=self.values.to(coefficients.device) @ coefficients.T)
+        vars(modes)["_cell_of"] = self._cell_of  # so that the search tree is built once
+        return modes
+
+    @functools.cached_property
+    def _cell_of(self) -> Regions:
+        """Each cell as a region: a straight simplex, or Kuhn's simplices of a box."""
+        axes = torch.eye(self.coordinates.shape[2], dtype=torch.float64, device="cpu")
+        if self.geometry.is_simplex:
+            corners = torch.cat([0 * axes[:1], axes])[None]
+        else:
+            orders = itertools.permutations(range(len(axes)))
+            corners = torch.stack([torch.cat([0 * axes[:1], axes[list(order)].cumsum(0)]) for order in orders])
+        vertices = self.geometry(corners.flatten(0, 1)) @ self.coordinates
+        labels = np.arange(len(self.cells)).repeat(len(corners))
+        return Regions(vertices.reshape(-1, *corners.shape[1:]).numpy(), labels)
+
+    def _basis(self, x: torch.Tensor, coordinates: torch.Tensor) -> torch.Tensor:
+        """Return the ``[point, node]`` basis functions, in cells with these coordinates."""
+        dimension = x.shape[1]
+        reference = torch.full_like(x, 1 / (dimension + 1))
+        for _ in range(1 if len(self.geometry.nodes) == dimension + 1 else _NEWTON_STEPS):
+            place = (self.geometry(reference)[:, None] @ coordinates)[:, 0]
+            slopes = torch.stack([self.geometry(reference, axis) for axis in range(dimension)], 1) @ coordinates
+            step = ((x - place)[:, None] @ torch.linalg.inv(slopes))[:, 0]
+            reference = (reference + step).clamp(-1, 2)
+        return self.element(reference)
+
+    def __call__(self, x: torch.Tensor, requests: Sequence[Request], inside: np.ndarray | None = None) -> torch.Tensor:
+        """Return ``[point, request, mode]`` values. Each point takes the cell of its partner `inside`, or its own."""
+        cell = torch.from_numpy(self._cell_of(x.detach().cpu().numpy() if inside is None else inside))
+        values, parts = self.values.to(x.device), [x.new_zeros(0, len(requests), self.values.shape[2])]
+        count = max(1, _VALUES_AT_ONCE // (self.cells.shape[1] * max(values[0].numel(), 16)))
+        for start in range(0, len(x), count):
+            points, some = x[start : start + count], cell[start : start + count]
+            basis = functools.partial(self._basis, coordinates=self.coordinates[some].to(x.device))
+            tables = {axes: _derivative(basis, points, axes) for axes in {axes for _, axes in requests}}
+            nodal = values[self.cells[some].to(x.device)]
+            parts.append(torch.cat([tables[axes][:, None] @ nodal[:, :, k] for k, axes in requests], 1))
+        return torch.cat(parts)
+
+
+def _derivative(function: Callable[[torch.Tensor], torch.Tensor], x: torch.Tensor, axes: Axes) -> torch.Tensor:
+    """Differentiate a pointwise function in forward mode, which takes all its columns at once."""
+    if axes == LAPLACIAN:
+        return torch.stack([_derivative(function, x, (i, i)) for i in range(x.shape[1])]).sum(0)
+    if not axes:
+        return function(x)
+    direction = torch.zeros_like(x)
+    direction[:, axes[-1]] = 1
+    return torch.func.jvp(lambda y: _derivative(function, y, axes[:-1]), (x.clone(),), (direction,))[1]

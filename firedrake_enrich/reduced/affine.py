@@ -1,0 +1,258 @@
+"""Affine decomposition: finds in UFL the functions of the parameters whose combinations an expression is made of.
+
+If a matrix is a sum of such factors times fixed matrices, then its values at a few well-chosen designs determine it
+at all others. So only the factors are derived from the UFL, and the user's own form is assembled at those designs.
+"""
+
+from collections.abc import Iterable, Sequence
+
+import firedrake as fd
+import numpy as np
+import scipy.linalg
+import ufl
+from ufl.core.expr import Expr
+
+from ..bridge.translation import Index, Untranslatable, translate
+from ..geometry.domain import Domain
+from ..prior.graph import ONE, ZERO, Axes, Node, Symbol, apply, constant, leaf, ordered, substitute, symbols
+from ..prior.operations import OPERATIONS
+from ..prior.separation import Factors
+from ..problem.parameters import bounds
+from ..problem.problem import Problem
+from ..support.watch import subexpressions
+
+MOST_TERMS = 64  # each term of a matrix costs an assembly, and its memory
+_MOST_FACTORS = 512  # before those that depend on each other are dropped
+_MOST_CASES = 256
+_MOST_NORMALS = 48
+_CANDIDATE_DESIGNS = 512
+_DEPENDENT = 1e-12  # the relative singular value under which a combination of factors counts as zero
+_OUTSIDE_THE_SPAN = 1e-9
+_SWITCHES = ("lt", "le", "eq", "abs", "sign")
+
+
+class _NotAffineError(Exception):
+    """An expression mixes the parameters with space in a way that no short sum can."""
+
+
+def _kinds(root: Node) -> dict[Node, frozenset[str]]:
+    """Return the kinds of input that each node depends on."""
+    kinds: dict[Node, frozenset[str]] = {}
+    for node in ordered([root]):
+        own = [node.value.kind] if node.op == "leaf" else []
+        kinds[node] = frozenset(own).union(*(kinds[operand] for operand in node.args))
+    return kinds
+
+
+def _cases(root: Node) -> list[Node]:
+    """Split an expression at each condition in space that chooses between functions of the parameters."""
+    cases, waiting = [], [root]
+    while waiting:
+        case = waiting.pop()
+        kinds = _kinds(case)
+        choices = (node for node in kinds if node.op == "where" and "mu" in kinds[node])
+        condition = next((node.args[0] for node in choices if "mu" not in kinds[node.args[0]]), None)
+        if condition is None:
+            cases.append(case)
+            continue
+        for outcome in (ZERO, ONE):
+            rebuilt = {condition: outcome}
+            for node in kinds:
+                if node.args and node is not condition and any(operand in rebuilt for operand in node.args):
+                    rebuilt[node] = apply(node.op, *(rebuilt.get(operand, operand) for operand in node.args))
+            waiting.append(rebuilt[case])
+        if len(cases) + len(waiting) > _MOST_CASES:
+            raise _NotAffineError
+    return cases
+
+
+class _Fingerprints:
+    """Tells factors apart up to a constant multiple, by their values at random inputs (Schwartz and Zippel).
+
+    Only arithmetic is followed. Any other function counts as a new input, so two factors are merged only if they agree
+    everywhere, and not merely at the designs that were tried.
+    """
+
+    def __init__(self) -> None:
+        self._generator = np.random.default_rng(0)
+        self._values: dict[Node, np.ndarray] = {}
+
+    def _at_random(self, node: Node) -> np.ndarray:
+        if node not in self._values:
+            if node.op == "const":
+                self._values[node] = np.full(3, node.value)
+            elif node.op in ("add", "mul", "div"):
+                self._values[node] = OPERATIONS[node.op].numpy(*map(self._at_random, node.args))
+            else:
+                self._values[node] = self._generator.uniform(1, 2, 3)
+        return self._values[node]
+
+    def distinct(self, factors: Iterable[Node]) -> list[Node]:
+        """Keep one of each set of multiples."""
+        kept: dict[str, Node] = {}
+        with np.errstate(all="ignore"):
+            for factor in factors:
+                values = self._at_random(factor)
+                if values.any():
+                    kept.setdefault(f"{values[1] / values[0]:.11e} {values[2] / values[0]:.11e}", factor)
+        if len(kept) > _MOST_FACTORS:
+            raise _NotAffineError
+        return list(kept.values())
+
+
+def _span(root: Node, fingerprints: _Fingerprints) -> list[Node]:
+    """Return factors in the parameters alone, of which `root` is a combination at each point."""
+    kinds, known = _kinds(root), dict[Node, list[Node]]()
+
+    def of(node: Node) -> list[Node]:
+        if node not in known:
+            known[node] = fingerprints.distinct(expand(node))
+        return known[node]
+
+    def expand(node: Node) -> list[Node]:
+        if "mu" not in kinds[node]:
+            return [] if node is ZERO else [ONE]
+        if kinds[node] == {"mu"}:
+            return [node]
+        first, last = node.args[0], node.args[-1]
+        if node.op == "add":
+            return of(first) + of(last)
+        if node.op == "mul":
+            return [left * right for left in of(first) for right in of(last)]
+        if node.op == "div" and len(of(last)) == 1:
+            return [top / of(last)[0] for top in of(first)]
+        if node.op == "where" and kinds[first] == {"mu"}:
+            return [apply("where", first, factor, 0) for factor in of(node.args[1])] + [
+                apply("where", first, 0, factor) for factor in of(last)
+            ]
+        if node.op in ("abs", "sqrt") and len(of(first)) == 1:
+            return [apply(node.op, apply("abs", of(first)[0]))]
+        raise _NotAffineError
+
+    return of(root)
+
+
+class Decomposition:
+    """Reads the integrals and the boundary data of one problem. All methods are collective."""
+
+    def __init__(self, problem: Problem, unknown: fd.Function, domain: Domain) -> None:
+        self._unknown, self._domain = unknown, domain
+        self._positions = {problem.parameters[name]: i for i, name in enumerate(problem.parameters)}
+        self._inputs: dict[tuple, int] = {}
+        self._fingerprints = _Fingerprints()
+        self.data_follow_parameters = problem.root.stand_ins.follow(set(self._positions))
+
+    def _terminal(self, terminal: Expr, component: Index, axes: Axes) -> Node:
+        if terminal in self._positions:
+            return leaf("mu", self._positions[terminal])
+        if isinstance(terminal, ufl.FacetNormal) and not axes:
+            return leaf("n", component[0])
+        number = self._inputs.setdefault((terminal, component, axes), len(self._inputs))
+        return leaf("u" if terminal is self._unknown else "local", number)
+
+    def _graphs(self, expression: Expr) -> list[Node]:
+        functions = (e for e in subexpressions(expression) if isinstance(e, fd.Function) and e is not self._unknown)
+        if self.data_follow_parameters and any(True for _ in functions):
+            raise _NotAffineError
+        try:
+            return list(translate(expression, self._terminal).flat)
+        except Untranslatable:
+            if any(terminal in self._positions for terminal in subexpressions(expression)):
+                raise _NotAffineError from None
+            return [leaf("local", len(self._inputs))]
+
+    def _normals(self, integral: ufl.Integral) -> list[list[float]]:
+        """Return the directions that the flat sides of an integral face, if they are few."""
+        domain, markers = self._domain, integral.subdomain_id()
+        if integral.integral_type() != "exterior_facet" or not domain.mesh.is_piecewise_linear_simplex_domain():
+            raise _NotAffineError
+        facets = domain.boundary if markers == "everywhere" else domain.facets_of(tuple(np.ravel(markers).tolist()))
+        own = np.unique(domain.facet_centres(facets).normals.round(12) + 0.0, axis=0)[: _MOST_NORMALS + 1]
+        normals = np.unique(np.concatenate(domain.mesh.comm.allgather(own)), axis=0)
+        if len(normals) > _MOST_NORMALS:
+            raise _NotAffineError
+        return normals.tolist()
+
+    def _of_graphs(self, graphs: Sequence[Node]) -> list[Node]:
+        spans = (_span(case, self._fingerprints) for graph in graphs for case in _cases(graph))
+        return self._fingerprints.distinct(factor for span in spans for factor in span)
+
+    def _of_integral(self, integral: ufl.Integral) -> list[Node]:
+        graphs = self._graphs(integral.integrand())
+        try:
+            return self._of_graphs(graphs)
+        except _NotAffineError:
+            if not symbols(graphs, "n"):
+                raise
+        # The area of a deformed side is a root of the normal's components, which separates on each flat side.
+        sides = []
+        for normal in self._normals(integral):
+
+            def facing(symbol: Symbol, normal: list[float] = normal) -> Node | None:
+                return constant(normal[symbol.entry]) if symbol.kind == "n" else None
+
+            sides += substitute(graphs, facing)
+        return self._of_graphs(sides)
+
+    def factors(self, items: Iterable[ufl.Integral | Expr]) -> list[Node] | None:
+        """Return the factors of some integrals or expressions, or None if one of them is not affine."""
+        found = []
+        try:
+            for item in items:
+                is_integral = isinstance(item, ufl.Integral)
+                found += self._of_integral(item) if is_integral else self._of_graphs(self._graphs(item))
+            return self._fingerprints.distinct(found)
+        except (_NotAffineError, RecursionError):
+            return None
+
+    def is_smooth(self, integral: ufl.Integral) -> bool:
+        """Say whether an integrand has no jump or kink that moves with the parameters or the solution."""
+        try:
+            (graph,) = self._graphs(integral.integrand())
+        except _NotAffineError:
+            return False
+        kinds = _kinds(graph)
+        opaque = any(isinstance(e, ufl.classes.BesselFunction) for e in subexpressions(integral.integrand()))
+        return not opaque and not any(node.op in _SWITCHES and kinds[node] & {"mu", "u"} for node in kinds)
+
+
+class Interpolation:
+    """Writes the factors at any design as a combination of those at a few `designs`.
+
+    Those are picked by pivoted QR (Drmač and Gugercin, 2016), so that the weights stay of order one in the box.
+
+    Attributes
+    ----------
+    designs
+        One ``{name: value}`` for each independent term.
+    """
+
+    def __init__(self, factors: Sequence[Node], problem: Problem, domain: Domain) -> None:
+        candidates = domain.with_faces(np.random.default_rng(0), _CANDIDATE_DESIGNS)
+        finite = np.isfinite(Factors(factors)(candidates))
+        # A factor that is nowhere finite belongs to a case that no point has, such as x < 1 with x > 2.
+        self._factors = Factors([factor for factor, anywhere in zip(factors, finite.any(0)) if anywhere])
+        candidates = candidates[finite[:, finite.any(0)].all(1)]
+        values = self._factors(candidates)
+        sizes = abs(values).max(0, initial=0)
+        self._sizes = np.where(sizes > 0, sizes, 1e-100)  # a factor that no candidate switches on must stand out
+        values /= self._sizes
+        picks = np.arange(0)
+        if values.any():
+            left, singular, _ = np.linalg.svd(values, full_matrices=False)
+            rank = int((singular > _DEPENDENT * singular[0]).sum())
+            picks = scipy.linalg.qr(left[:, :rank].T, mode="r", pivoting=True)[1][:rank]
+        self.designs = [dict(zip(bounds(problem.parameters), row)) for row in candidates[picks].tolist()]
+        self._at_designs = values[picks]
+        self._left, self._singular, self._right = np.linalg.svd(self._at_designs, full_matrices=False)
+
+    def __len__(self) -> int:
+        return len(self.designs)
+
+    def __call__(self, mu: np.ndarray) -> np.ndarray:
+        """Return ``[instance, design]`` weights. They are NaN where the designs cannot make up the factors."""
+        with np.errstate(all="ignore"):
+            values = self._factors(mu) / self._sizes
+            weights = (values @ self._right.T / self._singular) @ self._left.T
+            missed = abs(weights @ self._at_designs - values).max(1, initial=0)
+        return np.where(missed[:, None] <= _OUTSIDE_THE_SPAN, weights, np.nan)

@@ -1,0 +1,90 @@
+"""Finite element modes, distributed like any Function."""
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.functionspaceimpl import WithGeometry
+
+_ROUNDING = 1e-11  # the share of a vector under which what is new in it is noise
+
+
+def lumped_mass(space: WithGeometry) -> np.ndarray:
+    """Return this rank's diagonal of the mass matrix, whose norm is equivalent to that of L2. Collective."""
+    mass = ufl.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx(space.mesh())
+    return fd.assemble(mass, diagonal=True).dat.data_ro.flatten()
+
+
+class Basis:
+    """Modes that are orthonormal in the lumped L2 product. It only grows. Methods are collective unless they say not.
+
+    A mode is either zero at the `fixed` unknowns, and is tested with, or a lift: zero at all others.
+
+    Attributes
+    ----------
+    is_lift
+        For each mode.
+    """
+
+    def __init__(self, space: WithGeometry, fixed: np.ndarray, mass: np.ndarray, capacity: int) -> None:
+        self._comm, self._fixed, self._mass = space.mesh().comm, fixed, mass
+        self._rows = np.empty((capacity, len(mass)))  # rows that are never written take no memory
+        self._traces = np.empty((0, len(fixed)))
+        self.is_lift = np.zeros(0, dtype=bool)
+
+    def __len__(self) -> int:
+        return len(self.is_lift)
+
+    @property
+    def room(self) -> int:
+        """How many more modes fit. Not collective."""
+        return len(self._rows) - len(self)
+
+    @property
+    def modes(self) -> np.ndarray:
+        """This rank's ``[mode, unknown]`` values. Not collective."""
+        return self._rows[: len(self)]
+
+    def combined(self, coordinates: np.ndarray) -> np.ndarray:
+        """Return this rank's values of a combination of the first modes. Not collective."""
+        return coordinates @ self._rows[: len(coordinates)]
+
+    def tested(self, loads: np.ndarray) -> np.ndarray:
+        """Return the ``[..., mode]`` products of loads with the modes."""
+        return self._comm.allreduce(loads @ self.modes.T)
+
+    def coordinates(self, values: np.ndarray) -> np.ndarray:
+        """Return the coordinates of the nearest combination."""
+        return self.tested(self._mass * values)
+
+    def _norm(self, values: np.ndarray) -> float:
+        return float(np.sqrt(self._comm.allreduce(values @ (self._mass * values))))
+
+    def add(self, values: np.ndarray, lift: bool) -> bool:
+        """Add what is new in a vector's boundary values, or else in its other values. Say whether there was any."""
+        on_boundary = np.zeros(len(values), dtype=bool)
+        on_boundary[self._fixed] = True
+        new = np.where(on_boundary == lift, values, 0.0)
+        noise = _ROUNDING * self._norm(values)
+        for _ in range(2):  # the second pass restores the digits that the first loses
+            if not self._norm(new) > noise:
+                return False
+            new -= self.combined(self.coordinates(new))
+        size = self._norm(new)
+        if not size > noise or not self.room:
+            return False
+        self._rows[len(self)] = new / size
+        if lift:
+            self._traces = np.vstack([self._traces, new[self._fixed] / size])
+        self.is_lift = np.append(self.is_lift, lift)
+        return True
+
+    def fit_boundary(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the lifts' coordinates for ``[row, fixed unknown]`` data, and a factor of the Gram matrix of the rest.
+
+        The norm of what the lifts miss of ``weights @ data`` is that of ``weights @ factor``.
+        """
+        mass = self._mass[self._fixed]
+        coordinates = self._comm.allreduce(data * mass @ self._traces.T)
+        missed = (data - coordinates @ self._traces) * np.sqrt(mass)
+        own = np.linalg.qr(missed.T, mode="r") if missed.size else np.zeros((1, len(data)))
+        return coordinates, np.vstack(self._comm.allgather(own)).T

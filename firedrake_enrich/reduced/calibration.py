@@ -1,0 +1,56 @@
+"""Turns the bounds of an answer into estimates, by the factors that lessons have shown."""
+
+import math
+from collections import defaultdict, deque
+
+import numpy as np
+
+from .goal import Estimate
+from .model import Answer
+
+_INFORMATIVE = 1e-9  # under this relative residual, an error is rounding
+# An output can be right by luck or by symmetry at every lesson. Its bound is then still believed to this share.
+_LEAST_FACTOR = 0.01
+
+
+def _safety(lessons: int) -> float:
+    """The largest of a few factors says little of the next one."""
+    return 1.3 + 8 / lessons
+
+
+class Calibration:
+    """For the field and each output, the largest recent ratio of a true error to its indicator."""
+
+    LESSONS_KEPT = 12  # the factors drift as the basis grows
+
+    def __init__(self) -> None:
+        self._ratios: dict[str | None, deque[float]] = defaultdict(lambda: deque(maxlen=self.LESSONS_KEPT))
+        self._factors: dict[str | None, float] = {}
+
+    def observe(self, answer: Answer, distance: float, rows: dict[str, np.ndarray], pessimism: float) -> None:
+        """Compare an answer with the solution on the mesh, which is at this L2 distance and has these outputs.
+
+        The bounds' `pessimism` at this design is taken out, since another design may have none.
+        """
+        if not answer.bounds or not answer.residual > _INFORMATIVE:
+            return
+        for key, bound in answer.bounds.items():
+            error = distance if key is None else abs(rows[key] - answer.rows[key])
+            unexplained = np.maximum(error - bound.slack, 0.0)
+            ratios = np.divide(unexplained, bound.indicator, out=np.zeros_like(unexplained), where=bound.indicator > 0)
+            if not np.isfinite(ratios).all() or (key is None and not ratios.any()):
+                continue
+            recent = self._ratios[key]
+            recent.append(pessimism * float(ratios.max()))
+            self._factors[key] = _safety(len(recent)) * max(*recent, 0 if key is None else _LEAST_FACTOR)
+
+    def estimate(self, answer: Answer) -> Estimate | None:
+        """Return the errors of an answer, or None if nothing has been checked that they could rest on."""
+        if not answer.bounds or len(self._factors) < len(answer.bounds):
+            return None
+        errors = {key: self._factors[key] * bound.indicator + bound.slack for key, bound in answer.bounds.items()}
+        error, size = errors[None].item(), float(np.linalg.norm(answer.coordinates))
+        outputs = {key: own for key, own in errors.items() if key is not None}
+        if not math.isfinite(error + sum(own.sum() + answer.rows[name].sum() for name, own in outputs.items())):
+            return None
+        return Estimate(outputs, error / size if size else math.inf if error else 0.0)

@@ -1,0 +1,48 @@
+"""The energy norm between the modes."""
+
+import functools
+
+import numpy as np
+import scipy.linalg
+
+
+class Energy:
+    """The inner product that a definite reference matrix gives the modes that are not lifts.
+
+    Construction raises ``numpy.linalg.LinAlgError`` if the matrix is not definite.
+
+    Attributes
+    ----------
+    free, block
+        The positions of those modes, and the index of their block in a matrix.
+    matrix
+        That block of the reference matrix.
+    gram
+        Its symmetric part, with the `sign` that makes it positive.
+    """
+
+    def __init__(self, matrix: np.ndarray, is_lift: np.ndarray) -> None:
+        self.free = np.flatnonzero(~is_lift)
+        self.block = np.ix_(self.free, self.free)
+        self.matrix = matrix[self.block]
+        self.sign = -1.0 if np.trace(self.matrix) < 0 else 1.0
+        self.gram = self.sign * (self.matrix + self.matrix.T) / 2
+        self._inverse_root = np.linalg.inv(np.linalg.cholesky(self.gram))
+
+    def dual_norm(self, tested: np.ndarray) -> float:
+        """Return the norm of a load, from its products with all the modes."""
+        return float(np.linalg.norm(self._inverse_root @ tested[self.free]))
+
+    def norms(self, coordinates: np.ndarray) -> np.ndarray:
+        """Return the norms of ``[..., free mode]`` coordinates."""
+        return np.sqrt(abs((coordinates @ self.gram * coordinates).sum(-1)))
+
+    def coercivity(self, block: np.ndarray) -> float:
+        """Return the least ratio of another matrix's energy to this one."""
+        relative = self._inverse_root @ (block + block.T) @ self._inverse_root.T * (self.sign / 2)
+        return float(scipy.linalg.eigvalsh(relative, subset_by_index=(0, 0), check_finite=False)[0])
+
+    @functools.cached_property
+    def poincare(self) -> float:
+        """The largest L2 norm of a combination of unit energy."""
+        return float(np.linalg.norm(self._inverse_root, 2)) if len(self.free) else 0.0

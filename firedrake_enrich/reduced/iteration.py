@@ -1,0 +1,101 @@
+"""Solves a reduced problem whose Jacobian is not known, by Broyden's method from the designs nearby."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..geometry.domain import Domain
+from .energy import Energy
+from .remainder import Evaluation
+
+_MOST_ITERATIONS = 30
+_MOST_REMEMBERED = 512
+_HOPELESS = 3e-3  # once the modes see this share of the residual, a better fit cannot lower the rest
+_ROUNDING = 1e-13
+
+
+class Root(NamedTuple):
+    """A reduced solution, the Jacobian that led there, the last residual, and the least stiffness on the way."""
+
+    coordinates: np.ndarray
+    jacobian: np.ndarray
+    residual: Evaluation
+    coercivity: float
+
+
+def broyden(
+    residual_at: Callable[[np.ndarray], Evaluation],
+    start: np.ndarray,
+    jacobian: np.ndarray,
+    energy: Energy,
+    leeway: float,
+) -> Root | None:
+    """Iterate until the residual's products with the modes are under `leeway`, or return None (Broyden, 1965)."""
+    free, coordinates = energy.free, start.copy()
+    step = previous = None
+    stiffness = np.inf
+    for _ in range(_MOST_ITERATIONS):
+        residual = residual_at(coordinates)
+        tested, sketch = residual.projected
+        if not np.isfinite(tested.sum() + sketch.sum()):
+            return None
+        left, floor = energy.dual_norm(tested), _ROUNDING * energy.norms(coordinates[free])
+        # A step as small as the doubt in the residuals says nothing of the Jacobian.
+        if step is not None and (length := energy.norms(step)) > 10 * (residual.doubt + floor):
+            change, direction = tested[free] - previous, energy.gram @ step / length**2
+            jacobian = jacobian + np.outer(change - jacobian @ step, direction)
+            stiffness = min(stiffness, energy.sign * (step @ change) / length**2)
+        step, previous = -np.linalg.solve(jacobian, tested[free]), tested[free]
+        coordinates[free] += step
+        if left <= max(leeway, floor, _HOPELESS * np.linalg.norm(sketch)):
+            if stiffness == np.inf:
+                stiffness = left / energy.norms(step) if left else 1.0
+            return Root(coordinates, jacobian, residual._replace(doubt=residual.doubt + left), float(stiffness))
+    return None
+
+
+class History:
+    """Earlier solutions, with what Broyden's method added to their Jacobians."""
+
+    def __init__(self, domain: Domain) -> None:
+        self._widths = np.ptp(domain.box, axis=1)
+        self._designs = np.empty((0, len(self._widths)))
+        self._coordinates = np.empty((0, 0))
+        self._updates: list[np.ndarray | None] = []
+
+    def add(self, mu: np.ndarray, coordinates: np.ndarray, update: np.ndarray | None = None) -> None:
+        """Remember a solution, and forget the oldest if there are many."""
+        width = max(len(coordinates), self._coordinates.shape[1])
+        earlier = _padded(self._coordinates, (len(self._designs), width))
+        self._coordinates = np.vstack([earlier, _padded(coordinates, (width,))])[-_MOST_REMEMBERED:]
+        self._designs = np.vstack([self._designs, mu / self._widths])[-_MOST_REMEMBERED:]
+        self._updates = [*self._updates, update][-_MOST_REMEMBERED:]
+
+    def _nearest(self, mu: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        offsets = self._designs - mu / self._widths
+        order = np.argsort(np.square(offsets).sum(1), kind="stable")
+        return order, offsets[order]
+
+    def guess(self, mu: np.ndarray, size: int) -> np.ndarray:
+        """Return the coordinates that a linear fit to the nearest solutions predicts."""
+        order, offsets = self._nearest(mu)
+        count = 3 * (len(mu) + 1)
+        if len(order) < count:
+            return _padded(self._coordinates[order[0]], (size,)) if len(order) else np.zeros(size)
+        table = np.column_stack([np.ones(count), offsets[:count]])
+        table[:, 1:] -= (centre := table[:, 1:].mean(0))
+        weights = np.append(1, -centre) @ np.linalg.pinv(table, rcond=1e-3)
+        return _padded(weights @ self._coordinates[order[:count]], (size,))
+
+    def update(self, mu: np.ndarray, size: int) -> np.ndarray:
+        """Return what was added to the Jacobian of the nearest design."""
+        updates = (self._updates[i] for i in self._nearest(mu)[0])
+        return _padded(next((update for update in updates if update is not None), np.zeros((0, 0))), (size, size))
+
+
+def _padded(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Cut an array to a shape, or fill it up with zeros."""
+    result, common = np.zeros(shape), tuple(slice(min(sizes)) for sizes in zip(shape, array.shape))
+    result[common] = array[common]
+    return result

@@ -1,0 +1,392 @@
+"""The Galerkin problem on a basis, with what its residual says of its errors.
+
+The duals of the outputs are sought in the same basis. An output's error is then at most the product of the primal and
+the dual residual over the coercivity constant (Prud'homme et al., 2002), and the error of the field is at most the
+primal residual over it. Norms and constant are only known up to a factor, which `Calibration` measures.
+"""
+
+import functools
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+
+from ..discrete.checks import is_symmetric
+from ..discrete.outputs import has_flux
+from ..geometry.domain import Domain
+from ..prior.graph import ONE
+from ..problem.equation import is_linear
+from ..problem.parameters import assigned
+from ..support.internals import RepeatedAssembly, get_assembler
+from .affine import MOST_TERMS, Decomposition, Interpolation
+from .basis import Basis
+from .energy import Energy
+from .iteration import History, broyden
+from .memory import Instance
+from .remainder import Evaluation, Remainder
+from .sketch import Sketch
+from .splitting import linearisation, split
+from .teacher import Teacher
+from .terms import Loads, Matrices, Operator, Projected
+
+logger = logging.getLogger(__name__)
+
+_SHARE_FOR_SLACK = 0.05  # of the tolerance, for an unfinished iteration and for a sampled remainder
+_SHARE_FOR_BOUNDARY = 1e-3  # of the tolerance, for what the lifts miss of the Dirichlet data
+_PROBING_DESIGNS = 64
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True)
+class Bound:
+    """An error of at most ``factor * indicator + slack``, where the factor has to be calibrated."""
+
+    indicator: np.ndarray
+    slack: np.ndarray
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The reduced solution of one design. If it has no `bounds`, nothing is known of its error.
+
+    Attributes
+    ----------
+    bounds
+        On the absolute error of each output, and under None on that in L2.
+    duals
+        The ``[row, mode]`` coordinates of each output's adjoint.
+    coercivity
+        The least stiffness that the bounds assume, relative to the reference matrix.
+    residual, dual_residuals
+        The errors that the residuals suggest in the energy norm, relative to the solution and to each row's adjoint.
+    """
+
+    parameters: Instance
+    coordinates: np.ndarray
+    rows: dict[str, np.ndarray] = field(default_factory=dict)
+    bounds: dict[str | None, Bound] = field(default_factory=dict)
+    duals: dict[str, np.ndarray] = field(default_factory=dict)
+    coercivity: float = math.nan
+    residual: float = math.inf
+    dual_residuals: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class _AffineOutput:
+    weights: Interpolation
+    constants: np.ndarray
+    slopes: Loads
+
+
+@dataclass(frozen=True)
+class _Weights:
+    """Those of one design."""
+
+    matrix: np.ndarray
+    load: np.ndarray
+    boundary: np.ndarray | None
+    outputs: dict[str, np.ndarray]
+
+
+class Model:
+    """The reduced problem of a teacher's equation. `state` is any solution. All methods are collective.
+
+    Attributes
+    ----------
+    basis
+        The modes, which `add` extends.
+    iterates
+        Whether an answer takes an iteration, since a nonlinear or non-affine integral depends on the solution.
+    is_affine
+        Whether the residual is, so that answers are cheap.
+    """
+
+    @PETSc.Log.EventDecorator("EnrichReducedSetUp")
+    def __init__(self, teacher: Teacher, state: np.ndarray, capacity: int) -> None:
+        self._teacher, self._problem = teacher, teacher.problem
+        problem, fixed = teacher.problem, teacher.dirichlet.fixed
+        self._comm, self._space = problem.mesh.comm, problem.space
+        domain = problem.domain(whole=False)
+        decomposition = Decomposition(problem, teacher.unknown, domain)
+        self._data_follow_parameters = decomposition.data_follow_parameters
+        self._parts = parts = split(problem, teacher.residual, teacher.unknown, decomposition, domain)
+        self.iterates, self.is_affine = parts.iterates, parts.remainder.empty()
+        self.basis = Basis(problem.space, fixed, teacher.mass, capacity)
+        self._middle = domain.middle
+        with assigned(problem.parameters, {}):
+            self._move_to(dict(zip(problem.parameters, self._middle)))
+            teacher.linearise(state)
+            reference = teacher.system.matrix()
+            self._sketch = Sketch(reference, teacher.system.checks.symmetric, problem.space, fixed)
+            self._reference = None
+            if self.iterates:
+                self._reference = Matrices([reference.copy()], False, self.basis, self._sketch)
+            self._matrices = self._affine_matrices(domain)
+            load = RepeatedAssembly(parts.load.form, problem.space)
+            self._loads = self._as_loads(self._at_designs(parts.load.weights, lambda: load().copy(), len(state)))
+            if parts.boundary is not None:
+                self._boundary_data = self._at_designs(parts.boundary, teacher.dirichlet.values, len(fixed))
+            self._outputs = self._affine_outputs(domain)
+            self._remainder = None
+            if not self.is_affine:
+                smooth = parts.remainder_is_smooth
+                self._remainder = Remainder(parts.remainder, teacher.unknown, smooth, self.basis, self._sketch)
+        problem.follow_changes()
+        self._middle_weights = parts.matrix.weights(self._middle[None])[0]
+        self._history = History(domain)
+        self._leeway = 0.0
+        self._energies: dict[int, Energy | None] = {}
+        self._fit_boundary()
+
+    def _move_to(self, instance: Instance) -> None:
+        self._problem.parameters.assign(**instance)
+        if self._data_follow_parameters:
+            self._problem.follow_changes()
+
+    def _at_designs(self, weights: Interpolation, evaluate: Callable[[], np.ndarray], *shape: int) -> np.ndarray:
+        values = np.empty((len(weights), *shape))
+        for row, design in zip(values, weights.designs):
+            self._move_to(design)
+            row[...] = evaluate()
+        return values
+
+    def _as_loads(self, entries: np.ndarray) -> Loads:
+        return Loads(entries, self.basis, self._sketch, self._comm)
+
+    def _affine_matrices(self, domain: Domain) -> Matrices:
+        part, matrices = self._parts.matrix, []
+        if len(part.weights):
+            assembler = get_assembler(part.form, mat_type="aij")
+            tensor = assembler.allocate()
+            for design in part.weights.designs:
+                self._move_to(design)
+                matrices.append(assembler.assemble(tensor=tensor).petscmat.copy())
+        # The weakest row at any design is very likely one of those that are weakest at some of many.
+        diagonals = np.reshape([m.getDiagonal().array_r for m in matrices], (len(matrices), len(self._teacher.mass)))
+        diagonals = np.delete(diagonals / self._sketch.diagonal, self._teacher.dirichlet.fixed, axis=1)
+        probes = np.nan_to_num(part.weights(domain.with_faces(np.random.default_rng(1), _PROBING_DESIGNS)))
+        weakest = {int(abs(weights @ diagonals).argmin()) for weights in probes} if diagonals.size else set()
+        self._weak_rows = np.hstack(self._comm.allgather(diagonals[:, sorted(weakest)]))
+        return Matrices(matrices, all(is_symmetric(matrix) for matrix in matrices), self.basis, self._sketch)
+
+    def _affine_outputs(self, domain: Domain) -> dict[str, _AffineOutput]:
+        problem, found = self._problem, {}
+        decomposition, zero = Decomposition(problem, problem.unknown, domain), np.zeros(len(self._teacher.mass))
+        for name, output in problem.outputs.items():
+            integrals, linear = [], True
+            if isinstance(output, ufl.Form):
+                integrals = list(output.integrals())
+                linear = is_linear(output, linearisation(output, problem.unknown), problem.unknown)
+                if has_flux(problem, output):  # it is taken from the residual
+                    integrals += problem.trained.integrals()
+                    linear = linear and problem.is_linear
+            factors = decomposition.factors(integrals) if linear else None
+            weights = None if factors is None else Interpolation(factors or [ONE], problem, domain)
+            quantity = self._teacher.quantities[name]
+            if weights is not None and len(weights) <= MOST_TERMS:
+                rows = len(quantity(zero))
+                constants = self._at_designs(weights, functools.partial(quantity, zero), rows)
+                slopes = self._at_designs(weights, functools.partial(quantity.slopes, zero), rows, len(zero))
+                found[name] = _AffineOutput(weights, constants, self._as_loads(slopes))
+            else:
+                logger.info("The output '%s' is not linear or not affine, so each design assembles it.", name)
+        return found
+
+    def _fit_boundary(self) -> None:
+        if self._parts.boundary is not None:
+            self._boundary_fit = self.basis.fit_boundary(self._boundary_data)
+
+    @PETSc.Log.EventDecorator("EnrichExtend")
+    def add(self, values: np.ndarray, lift: bool = False) -> None:
+        """Extend the basis by what is new in a vector's boundary values, or else in its others."""
+        if self.basis.add(values, lift):
+            slopes = (output.slopes for output in self._outputs.values())
+            for terms in (self._matrices, self._loads, self._reference, self._remainder, *slopes):
+                if terms is not None:
+                    terms.extend()
+            self._energies.clear()
+            if lift:
+                self._fit_boundary()
+
+    def remember(self, instance: Instance, coordinates: np.ndarray) -> None:
+        """Keep a solution as a start for the iterations of designs near it. Not collective."""
+        if self.iterates:
+            self._history.add(np.array(list(instance.values())), coordinates)
+
+    def _energy(self, size: int) -> Energy | None:
+        if size not in self._energies:
+            terms, weights = (
+                (self._reference, np.ones(1)) if self._reference else (self._matrices, self._middle_weights)
+            )
+            try:
+                self._energies[size] = Energy(terms.combined(weights, size).matrix, self.basis.is_lift[:size])
+            except np.linalg.LinAlgError:
+                self._energies[size] = None
+        return self._energies[size]
+
+    def pessimism(self, answer: Answer, coordinates: np.ndarray) -> float:
+        """Return how much stiffer an answer's error is than its bounds assumed, given the solution. Not collective."""
+        energy, size = self._energy(len(self.basis)), len(self.basis)
+        if self.iterates or energy is None or not answer.bounds:
+            return 1.0
+        error = np.pad(coordinates, (0, size - len(coordinates)))
+        error[: len(answer.coordinates)] -= answer.coordinates
+        error, (weights,) = error[energy.free], self._weights([answer.parameters])
+        stiffness = energy.sign * error @ self._matrices.combined(weights.matrix, size).matrix[energy.block] @ error
+        assumed = answer.coercivity * energy.norms(error) ** 2
+        return max(1.0, float(stiffness / assumed)) if assumed else 1.0
+
+    def _weights(self, instances: list[Instance]) -> list[_Weights]:
+        mu = np.array([list(instance.values()) for instance in instances]).reshape(len(instances), -1)
+        parts = self._parts
+        matrix, load = parts.matrix.weights(mu), parts.load.weights(mu)
+        boundary = [None] * len(mu) if parts.boundary is None else parts.boundary(mu)
+        outputs = {name: output.weights(mu) for name, output in self._outputs.items()}
+        return [
+            _Weights(matrix[i], load[i], boundary[i], {name: own[i] for name, own in outputs.items()})
+            for i in range(len(mu))
+        ]
+
+    def _lifted(self, weights: _Weights, size: int) -> np.ndarray | None:
+        """Return coordinates that meet the Dirichlet data and are zero otherwise, or None if the lifts cannot."""
+        if weights.boundary is None:
+            (lifts,), (missed,) = self.basis.fit_boundary(self._teacher.dirichlet.values()[None])
+        else:
+            lifts, missed = (weights.boundary @ part for part in self._boundary_fit)
+        positions = np.flatnonzero(self.basis.is_lift[:size])
+        lost = math.hypot(np.linalg.norm(missed), np.linalg.norm(lifts[len(positions) :]))
+        if not lost <= max(_SHARE_FOR_BOUNDARY * self._teacher.goal.tolerance, 1e-10) * np.linalg.norm(lifts):
+            return None
+        coordinates = np.zeros(size)
+        coordinates[positions] = lifts[: len(positions)]
+        return coordinates
+
+    def _linearised_outputs(
+        self, weights: _Weights, coordinates: np.ndarray
+    ) -> dict[str, tuple[np.ndarray, Projected]]:
+        """Return each output's rows and their slopes."""
+        found, size, values = {}, len(coordinates), None
+        for name, quantity in self._teacher.quantities.items():
+            if name in self._outputs:
+                output, own = self._outputs[name], weights.outputs[name]
+                slopes = output.slopes.combined(own, size)
+                found[name] = own @ output.constants + slopes.tested @ coordinates, slopes
+            else:
+                values = self.basis.combined(coordinates) if values is None else values
+                entries = quantity.slopes(values)
+                found[name] = quantity(values), Projected(self.basis.tested(entries)[:, :size], self._sketch(entries))
+        return found
+
+    @property
+    def answers_are_cheap(self) -> bool:
+        """Whether an answer needs nothing of the mesh. Not collective."""
+        return self.is_affine and self._parts.boundary is not None and len(self._outputs) == len(self._problem.outputs)
+
+    def _answer(self, instance: Instance, weights: _Weights, size: int, start: np.ndarray | None) -> Answer:
+        if not self.answers_are_cheap:
+            self._move_to(instance)
+        energy, coordinates = self._energy(size), self._lifted(weights, size)
+        unknown = Answer(instance, np.zeros(0))
+        if energy is None or coordinates is None or not np.isfinite(weights.matrix.sum() + weights.load.sum()):
+            return unknown
+        free = energy.free
+        operator, load = self._matrices.combined(weights.matrix, size), self._loads.combined(weights.load, size)
+        matrix = operator.matrix[energy.block]
+
+        def residual_at(coordinates: np.ndarray) -> Evaluation:
+            tested = operator.matrix @ coordinates + load.tested
+            sketch = coordinates @ operator.sketch + load.sketch
+            if self._remainder is None:
+                return Evaluation(Projected(tested, sketch))
+
+            def allowed(rest: Projected) -> float:
+                # Far from the solution a rough residual will do, as in any inexact Newton method.
+                return max(self._leeway, 0.05 * energy.dual_norm(tested + rest.tested) * self.iterates)
+
+            rest = self._remainder(coordinates, allowed, energy.dual_norm)
+            return rest._replace(projected=Projected(tested + rest.projected.tested, sketch + rest.projected.sketch))
+
+        if self.iterates:
+            mu = np.array(list(instance.values()))
+            guess = self._history.guess(mu, size) if start is None else start
+            coordinates[free] = guess[free]
+            affine_change = matrix - self._matrices.combined(self._middle_weights, size).matrix[energy.block]
+            first = energy.matrix + affine_change
+            root = broyden(residual_at, coordinates, first + self._history.update(mu, len(free)), energy, self._leeway)
+            if root is None:
+                return unknown
+            coordinates, matrix, residual, coercivity = root
+            if size == len(self.basis):
+                self._history.add(mu, coordinates, matrix - first)
+        else:
+            residual = residual_at(coordinates)
+            tested, sketch = residual.projected
+            coordinates[free] = step = -np.linalg.solve(matrix, tested[free])
+            residual = residual._replace(projected=Projected(tested, sketch + step @ operator.sketch[free]))
+            coercivity = float(abs(weights.matrix @ self._weak_rows).min(initial=np.inf))
+            if len(free):
+                coercivity = min(coercivity, energy.coercivity(matrix))
+        if not 0 < coercivity < np.inf:
+            return Answer(instance, coordinates)
+        return self._bounded(instance, weights, coordinates, matrix, operator, residual, coercivity, energy)
+
+    def _bounded(
+        self,
+        instance: Instance,
+        weights: _Weights,
+        coordinates: np.ndarray,
+        jacobian: np.ndarray,
+        operator: Operator,
+        residual: Evaluation,
+        coercivity: float,
+        energy: Energy,
+    ) -> Answer:
+        """Add the outputs and the bounds to a reduced solution."""
+        free, goal, length = energy.free, self._teacher.goal, float(np.linalg.norm(coordinates))
+        size = float(energy.norms(coordinates[free]))
+        error = (np.linalg.norm(residual.projected.sketch) + residual.sketch_doubt) / coercivity + _ROUNDING * size
+        sensitivity = energy.poincare / coercivity if residual.doubt or not self.is_affine else 0.0
+        bounds: dict[str | None, Bound] = {None: Bound(np.array([error]), np.array([sensitivity * residual.doubt]))}
+        rows, duals, dual_residuals = {}, {}, {}
+        outputs = self._linearised_outputs(weights, coordinates)
+        all_slopes = np.vstack([np.empty((0, len(coordinates))), *(slopes.tested for _, slopes in outputs.values())])
+        all_duals = np.linalg.solve(jacobian.T, all_slopes[:, free].T).T if outputs else all_slopes
+        for name, (rows[name], slopes) in outputs.items():
+            dual, all_duals = np.split(all_duals, [len(slopes.tested)])
+            # The remainder's Jacobian is not known, so an iteration's outputs get a bound of first order.
+            dual_sketch = slopes.sketch if self.iterates else slopes.sketch - dual @ operator.transposed_sketch[free]
+            dual_residual, dual_size = np.linalg.norm(dual_sketch, axis=1), energy.norms(dual)
+            rounding = _ROUNDING * (abs(slopes.tested) @ abs(coordinates))
+            bounds[name] = Bound(error * dual_residual, dual_size * residual.doubt + rounding)
+            duals[name] = np.zeros((len(dual), len(coordinates)))
+            duals[name][:, free] = dual
+            dual_residuals[name] = dual_residual / coercivity / np.maximum(dual_size, 1e-300)
+            if name == goal.output:
+                length, sensitivity = float(np.linalg.norm(rows[name])), float(np.linalg.norm(dual_size))
+        if sensitivity and math.isfinite(length / sensitivity):
+            self._leeway = _SHARE_FOR_SLACK * goal.tolerance * length / sensitivity
+        return Answer(instance, coordinates, rows, bounds, duals, coercivity, error / max(size, 1e-300), dual_residuals)
+
+    @PETSc.Log.EventDecorator("EnrichReducedSolve")
+    def answers(
+        self, instances: list[Instance], size: int | None = None, start: np.ndarray | None = None
+    ) -> list[Answer]:
+        """Solve designs with the first `size` modes, or with all. An iteration begins at `start`, if that is given."""
+        size = len(self.basis) if size is None else size
+        shared = self._comm.size > 1 and self.answers_are_cheap and len(instances) > 1
+        mine = instances[self._comm.rank :: self._comm.size] if shared else instances
+        answers = []
+        with assigned(self._problem.parameters, {}), np.errstate(all="ignore"):
+            for instance, weights in zip(mine, self._weights(mine) if mine else []):
+                try:
+                    answers.append(self._answer(instance, weights, size, start))
+                except np.linalg.LinAlgError:
+                    answers.append(Answer(instance, np.zeros(0)))
+        if not shared:
+            return answers
+        shares = self._comm.allgather(answers)
+        return [shares[i % len(shares)][i // len(shares)] for i in range(len(instances))]

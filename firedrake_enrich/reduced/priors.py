@@ -1,0 +1,126 @@
+"""What a learner knows, to and from a `Prior`. All collective."""
+
+import logging
+
+import numpy as np
+import torch
+from firedrake.functionspaceimpl import WithGeometry
+
+from ..bridge.inputs import normalised_parameters
+from ..bridge.prior import Prior
+from ..bridge.sampling import node_points
+from ..discrete.trial import Method, Trial
+from ..geometry.cells import cell_values, exponents
+from ..geometry.spaces import scalar_element
+from ..geometry.tables import Halo
+from ..prior.coefficients import fit_coefficients
+from ..prior.element_modes import Element, ElementModes
+from ..prior.graph import ZERO, leaf
+from ..prior.model import Model
+from ..prior.networks import Perceptron
+from ..prior.separation import Factors
+from ..problem.parameters import bounds
+from ..problem.problem import Problem
+from ..support.internals import reference_nodes
+from ..support.parallel import agreed
+from .memory import Memory, Record
+
+logger = logging.getLogger(__name__)
+
+_CPU = torch.device("cpu")
+_DESIGNS_OF_ANOTHER_PRIOR = 8
+_LESSON_KEYS = "lesson_parameters", "lesson_modes", "lesson_coordinates"
+
+
+def _element(space: WithGeometry) -> Element:
+    mesh = space.mesh()
+    powers = exponents(mesh.topological_dimension, space.ufl_element().degree(), mesh.ufl_cell().is_simplex)
+    return Element(torch.from_numpy(reference_nodes(space).astype(float)), torch.from_numpy(powers))
+
+
+def _gathered_modes(space: WithGeometry, modes: np.ndarray) -> ElementModes:
+    """Join the ranks' ``[mode, unknown]`` values and their cells."""
+    mesh, width = space.mesh(), space.value_size
+
+    def whole(own: np.ndarray) -> torch.Tensor:
+        return torch.from_numpy(np.concatenate(mesh.comm.allgather(own) if mesh.comm.size > 1 else [own]))
+
+    positions = Halo(space).filled(np.arange(*space.dof_dset.layout_vec.owner_range, dtype=float))
+    numbers = positions[::width].astype(np.int64) // width
+    return ElementModes(
+        _element(space),
+        whole(numbers[space.cell_node_map().values]),
+        whole(modes.T.reshape(-1, width, len(modes))).contiguous(),
+        _element(mesh.coordinates.function_space()),
+        whole(cell_values(mesh.coordinates)),
+    )
+
+
+def _table(rows: list[np.ndarray], width: int) -> np.ndarray:
+    """Stack coordinates from times when the basis had different sizes."""
+    return np.reshape([np.pad(row, (0, width - len(row))) for row in rows], (len(rows), width))
+
+
+def as_prior(problem: Problem, memory: Memory) -> Prior:
+    """Return the modes, with a network for their coefficients, as in POD-NN (Hesthaven and Ubbiali, 2018)."""
+    modes = memory.modes if len(memory.modes) else np.zeros((1, memory.modes.shape[1]))
+    count, domain, records = len(modes), problem.domain(whole=False), memory.records
+    inputs = normalised_parameters(domain) or [ZERO]
+    examples = [*((record.parameters, record.coordinates) for record in records), *memory.examples]
+    examples = examples or [(dict(zip(problem.parameters, domain.middle)), np.zeros(0))]
+    mu = np.reshape([list(instance.values()) for instance, _ in examples], (len(examples), len(problem.parameters)))
+    coordinates = _table([own for _, own in examples], count)
+    mean = coordinates.mean(0)
+    fit = fit_coefficients(Factors(inputs)(mu), coordinates - mean, seed=0)
+    last = fit.last.copy()
+    last[:, -1] += mean
+    weights = problem.mesh.comm.bcast(np.append(fit.first, last))
+    network = Perceptron((len(inputs), len(fit.first), count))
+    outputs = tuple(leaf("w", mode) for mode in range(count))
+    gathered = _gathered_modes(problem.space, modes)
+    prior = Prior(Model(domain.dimension, tuple(inputs), network, outputs, torch.from_numpy(weights), gathered))
+    prior.box = bounds(problem.parameters)
+    sizes = np.array([record.size for record in records], dtype=np.int64)
+    prior.history = dict(zip(_LESSON_KEYS, (mu[: len(records)], sizes, coordinates[: len(records)])))
+    prior.settings = {"learned": {"lessons": len(records), "modes": count, "accepted": memory.accepted}}
+    return prior
+
+
+def _lessons(problem: Problem, prior: Prior, count: int) -> tuple[list[Record], int]:
+    """Return a prior's lessons in its `count` modes, and how many designs those have answered."""
+    try:
+        mu, sizes, coordinates = (prior.history[key] for key in _LESSON_KEYS)
+        accepted, names = int(prior.settings["learned"]["accepted"]), prior.order(problem.parameters)
+        if mu.shape != (len(sizes), len(names)) or coordinates.shape != (len(sizes), count):
+            raise ValueError("their sizes do not fit")
+        if sizes.dtype != np.int64 or not ((sizes >= 0) & (sizes <= count)).all():
+            raise ValueError("their numbers of modes do not fit")
+    except (KeyError, TypeError, ValueError) as cause:
+        logger.info("The prior has no lessons for this problem, so its modes are only a guess: %s", cause)
+        return [], 0
+    instances = [{name: row[names.index(name)] for name in problem.parameters} for row in mu.tolist()]
+    return [Record(*lesson) for lesson in zip(instances, sizes.tolist(), coordinates)], accepted
+
+
+def check_fits(problem: Problem, prior: Prior) -> None:
+    """Raise if a prior has another dimension or other components than a problem's solution."""
+    prior.check_dimension(problem.mesh.geometric_dimension)
+    modes = prior.model.modes if isinstance(prior.model, Model) else None
+    if not isinstance(modes, ElementModes) or modes.components != problem.space.value_size:
+        Trial.of(problem, Method(prior))
+
+
+def as_memory(problem: Problem, prior: Prior) -> Memory:
+    """Return a prior's modes at this rank's nodes, or if it has none its predictions at a few designs."""
+    space, mesh = problem.space, problem.mesh
+    x, inside = (node_points(mesh, scalar_element(space), _CPU, nudged) for nudged in (False, True))
+    modes = prior.model.modes if isinstance(prior.model, Model) else None
+    requests = [(k, ()) for k in range(space.value_size)]
+    with agreed(mesh.comm):
+        if isinstance(modes, ElementModes):
+            values = modes(x, requests, inside.numpy()).flatten(0, 1).T.numpy()
+            return Memory(np.nan_to_num(values, posinf=0, neginf=0), *_lessons(problem, prior, len(values)))
+        names, designs = prior.order(problem.parameters), problem.parameters.sample(_DESIGNS_OF_ANOTHER_PRIOR)
+        mu = np.reshape([[design[name] for name in names] for design in designs], (len(designs), len(names)))
+        values = prior.evaluator(mesh.geometric_dimension, requests)(x.to(prior.device), mu)
+    return Memory(values.reshape(len(mu), -1))

@@ -1,0 +1,76 @@
+"""A problem's outputs as functions of its unknowns, at the present parameter values. All collective."""
+
+import functools
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+
+from ..discrete.forms import with_quadrature
+from ..discrete.outputs import Functional, has_flux, output_degree
+from ..discrete.trial import Method, State, Trial
+from ..problem.outputs import Output
+from ..problem.parameters import current
+from ..problem.problem import Problem
+from ..support.internals import RepeatedAssembly, get_assembler
+from ..support.watch import Watch
+
+
+class Integral:
+    """An output that Firedrake assembles, which on a large mesh is far cheaper than tabulating it."""
+
+    def __init__(self, problem: Problem, form: ufl.Form, degree: int) -> None:
+        self._state = fd.Function(problem.space)
+        form = with_quadrature(ufl.replace(form, {problem.unknown: self._state}), degree)
+        self._value = None if form.empty() else get_assembler(form)
+        slopes = expand_derivatives(fd.derivative(form, self._state)) if self._state in form.coefficients() else None
+        self._slopes = RepeatedAssembly(slopes or ufl.Form([]), problem.space)
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """Return the output's rows."""
+        self._state.dat.data_wo.reshape(-1)[:] = values
+        return np.array([0.0 if self._value is None else self._value.assemble()])
+
+    def slopes(self, values: np.ndarray) -> np.ndarray:
+        """Return the ``[row, unknown]`` derivatives."""
+        self._state.dat.data_wo.reshape(-1)[:] = values
+        return self._slopes()[None].copy()
+
+
+class Tabulated:
+    """A point value, or a flux that is taken from the residual, just as the other solvers take them."""
+
+    def __init__(self, problem: Problem, output: Output, degree: int) -> None:
+        self._parameters, self._comm = problem.parameters, problem.mesh.comm
+        self._tabulate = functools.partial(Functional, problem, Trial.of(problem, Method()), output, degree)
+        constants = [problem.parameters[name] for name in problem.parameters]
+        self._data = Watch([problem.trained] * isinstance(output, ufl.Form), [problem.unknown, *constants])
+
+    @property
+    def _functional(self) -> Functional:
+        if self._data.changed(self._comm):  # as an interpolated coefficient does with the parameters
+            self._tabulated = self._tabulate()
+        return self._tabulated
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """Return the output's rows."""
+        return self._functional(State(current(self._parameters), values, 0))
+
+    def slopes(self, values: np.ndarray) -> np.ndarray:
+        """Return the ``[row, unknown]`` derivatives."""
+        return np.array(self._functional.slopes(State(current(self._parameters), values, 0)))
+
+
+Quantity = Integral | Tabulated
+
+
+def quantities(problem: Problem, degree: int) -> dict[str, Quantity]:
+    """Return each output, for the data as they are now, with a quadrature of at least `degree`."""
+    found: dict[str, Quantity] = {}
+    for name, output in problem.outputs.items():
+        if isinstance(output, ufl.Form) and not has_flux(problem, output):
+            found[name] = Integral(problem, output, output_degree(problem, degree))
+        else:
+            found[name] = Tabulated(problem, output, degree)
+    return found

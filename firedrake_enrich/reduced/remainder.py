@@ -1,0 +1,153 @@
+"""The integrals that are not affine: assembled on the mesh at first, and later on a sample of its cells.
+
+Each full assembly is kept beside that of the sample. Once a new sample is a combination of earlier ones, the full
+vector is taken to be the same combination. That is gappy POD (Everson and Sirovich, 1995) on unassembled entries (Tiso
+and Rixen, 2013). What the combination misses of the sample measures its error, by a factor that full assemblies show.
+"""
+
+import logging
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ..geometry.tables import Halo
+from ..support.internals import PartialAssembly, RepeatedAssembly
+from .basis import Basis
+from .sketch import Sketch
+from .terms import Projected
+
+logger = logging.getLogger(__name__)
+
+_CELLS_PER_INTEGRAL = 128
+_MOST_SNAPSHOTS = 400
+_ENTRIES_PER_SNAPSHOT = 2  # the sample must be oversized, or it would fit anything
+_LEAST_OBSERVATIONS, _OBSERVATIONS_KEPT = 8, 24
+_SAFETY = 2.0
+_BLIND = 1e3  # a sample that sees less than one part in this of an error misses what matters
+_ROUNDING = 1e-13
+_FIRST_SPOT_CHECK = 32
+
+
+class Evaluation(NamedTuple):
+    """The remainder, and how far its two parts may be off, each in the dual norm."""
+
+    projected: Projected
+    doubt: float = 0.0
+    sketch_doubt: float = 0.0
+
+
+class _Fit(NamedTuple):
+    weights: np.ndarray
+    missed: np.ndarray
+    misfit: float
+
+
+class Remainder:
+    """Evaluates a linear form in `unknown` at the present parameter values, for a basis that is still empty.
+
+    It may be sampled if it is `smooth`. All methods are collective.
+    """
+
+    def __init__(self, form: ufl.Form, unknown: fd.Function, smooth: bool, basis: Basis, sketch: Sketch) -> None:
+        space = unknown.function_space()
+        self._comm, self._basis, self._sketch = space.mesh().comm, basis, sketch
+        self._state = fd.Function(space) if unknown in form.coefficients() else None
+        if self._state is not None:
+            form = ufl.replace(form, {unknown: self._state})
+        self._whole = RepeatedAssembly(form, space)
+        self._sample = PartialAssembly(form, space, _CELLS_PER_INTEGRAL, self._state) if smooth else None
+        self.assemblies = 0
+        if self._sample is None:
+            logger.info("A jump or a kink moves in the integrals that are not affine, so each design assembles them.")
+            return
+        self._halo = Halo(space)
+        self._scale = 1 / np.sqrt(self._halo.filled(sketch.diagonal)[self._sample.unknowns])
+        self._modes = np.empty((0, len(self._scale)))
+        entries = self._comm.allreduce(len(self._scale))
+        capacity = min(_MOST_SNAPSHOTS, entries // _ENTRIES_PER_SNAPSHOT)
+        self._samples = np.empty((capacity, entries))
+        self._snapshots = np.empty((capacity, len(sketch.diagonal)))
+        self._known = Projected(np.empty((0, 0)), np.empty((0, sketch.size)))
+        self._observations: deque[tuple[float, np.ndarray]] = deque(maxlen=_OBSERVATIONS_KEPT)
+        self._gains, self._least_errors = np.full(2, np.inf), np.zeros(2)
+        self._predictions, self._next_check = 0, _FIRST_SPOT_CHECK
+
+    def extend(self) -> None:
+        """Take the basis's newest mode in."""
+        if self._sample is not None:
+            mode, (tested, sketches) = self._basis.modes[-1], self._known
+            self._modes = np.vstack([self._modes, self._halo.filled(mode)[self._sample.unknowns]])
+            products = self._comm.allreduce(self._snapshots[: len(tested)] @ mode)
+            self._known = Projected(np.column_stack([tested, products]), sketches)
+
+    def _assembled(self, coordinates: np.ndarray) -> np.ndarray:
+        self.assemblies += 1
+        if self._state is not None:
+            self._state.dat.data_wo.reshape(-1)[:] = self._basis.combined(coordinates)
+        return self._whole()
+
+    def _fit(self, sample: PartialAssembly, coordinates: np.ndarray) -> _Fit:
+        entries = sample(coordinates @ self._modes[: len(coordinates)]) * self._scale
+        if self._comm.size > 1:
+            entries = np.concatenate(self._comm.allgather(entries))
+        earlier = self._samples[: len(self._known.tested)]
+        weights = earlier @ entries
+        missed = entries - weights @ earlier
+        return _Fit(weights, missed, float(np.linalg.norm(missed) + _ROUNDING * np.linalg.norm(entries)))
+
+    def _learn(self, fit: _Fit, whole: np.ndarray, dual_norm: Callable[[np.ndarray], float]) -> Projected:
+        """Compare a fit with the full assembly, keep what was new in it, and return its projection."""
+        count, known = len(fit.weights), self._known
+        again = self._samples[:count] @ fit.missed  # a second pass, for the digits that the first loses
+        weights, missed = fit.weights + again, fit.missed - again @ self._samples[:count]
+        error = whole - weights @ self._snapshots[:count]
+        tested, (sketch,) = self._basis.tested(error), self._sketch(error[None])
+        exact = Projected(weights @ known.tested + tested, weights @ known.sketch + sketch)
+        errors = np.array([dual_norm(tested), np.linalg.norm(sketch)])
+        if not np.isfinite(errors + fit.misfit).all():
+            return exact
+        squares = self._comm.allreduce(np.array([error**2, whole**2]) @ (1 / self._sketch.diagonal))
+        unseen, size = np.sqrt(squares * self._sample.share)  # type: ignore[union-attr]
+        if unseen > _BLIND * (fit.misfit + _ROUNDING * size):
+            logger.info("A sample of cells misses the integrals that are not affine, so each design assembles them.")
+            self._sample = None
+            del self._snapshots
+            return exact
+        if fit.misfit:
+            self._observations.append((fit.misfit, errors))
+        if len(self._observations) >= _LEAST_OBSERVATIONS:
+            self._gains = _SAFETY * np.max([errors / misfit for misfit, errors in self._observations], axis=0)
+            # However well a sample fits, it is not trusted far beyond the best that was ever checked.
+            self._least_errors = 0.1 * np.min([errors for _, errors in self._observations], axis=0)
+        new = float(np.linalg.norm(missed))
+        if count < len(self._samples) and new > 0.99 * fit.misfit:
+            self._samples[count], self._snapshots[count] = missed / new, error / new
+            self._known = Projected(np.vstack([known.tested, tested / new]), np.vstack([known.sketch, sketch / new]))
+        return exact
+
+    def __call__(
+        self, coordinates: np.ndarray, allowed: Callable[[Projected], float], dual_norm: Callable[[np.ndarray], float]
+    ) -> Evaluation:
+        """Evaluate at a combination of the first modes.
+
+        A prediction serves if its doubt is `allowed`. `dual_norm` measures products with the modes.
+        """
+        size = len(coordinates)
+        if self._sample is None:
+            whole = self._assembled(coordinates)
+            return Evaluation(Projected(self._basis.tested(whole)[:size], self._sketch(whole[None])[0]))
+        fit = self._fit(self._sample, coordinates)
+        predicted = Projected((fit.weights @ self._known.tested)[:size], fit.weights @ self._known.sketch)
+        with np.errstate(invalid="ignore"):
+            doubt, sketch_doubt = np.maximum(self._gains * fit.misfit, self._least_errors)
+        if doubt <= allowed(predicted):
+            self._predictions += 1
+            if self._predictions < self._next_check:
+                return Evaluation(predicted, doubt, sketch_doubt)
+            self._next_check += self._next_check // 2
+        tested, sketch = self._learn(fit, self._assembled(coordinates), dual_norm)
+        return Evaluation(Projected(tested[:size], sketch))

@@ -1,0 +1,104 @@
+"""Splits a residual into an affine matrix, an affine load, and the remainder that has to be assembled."""
+
+import logging
+from dataclasses import dataclass
+
+import firedrake as fd
+import ufl
+from ufl.algorithms import expand_derivatives
+
+from ..geometry.domain import Domain
+from ..prior.graph import ONE, Node
+from ..problem.equation import is_linear
+from ..problem.problem import Problem
+from ..support.internals import boundary_datum
+from .affine import MOST_TERMS, Decomposition, Interpolation
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class AffineForm:
+    """A form, and the weights that give it at any design from its values at a few."""
+
+    form: ufl.Form
+    weights: Interpolation
+
+
+@dataclass(frozen=True)
+class Splitting:
+    """The residual ``matrix * u + load + remainder(u)``.
+
+    Attributes
+    ----------
+    remainder_is_smooth
+        Whether a sample of the cells can stand for the remainder.
+    iterates
+        Whether the remainder depends on the solution.
+    boundary
+        The weights of the Dirichlet data, or None if those are not affine.
+    """
+
+    matrix: AffineForm
+    load: AffineForm
+    remainder: ufl.Form
+    remainder_is_smooth: bool
+    iterates: bool
+    boundary: Interpolation | None
+
+
+def linearisation(form: ufl.Form, unknown: fd.Function) -> ufl.Form:
+    """Return the derivative of a form by its unknown, which is empty if it has none."""
+    return expand_derivatives(fd.derivative(form, unknown)) if unknown in form.coefficients() else ufl.Form([])
+
+
+def split(
+    problem: Problem, residual: ufl.Form, unknown: fd.Function, decomposition: Decomposition, domain: Domain
+) -> Splitting:
+    """Sort the integrals of a residual in `unknown`. Collective."""
+    remainder: list[ufl.Integral] = []
+    matrices: list[ufl.Integral] = []
+    loads: list[ufl.Integral] = []
+    zero = {unknown: ufl.zero(*unknown.ufl_shape), ufl.grad(unknown): ufl.zero(*ufl.grad(unknown).ufl_shape)}
+    for integral in residual.integrals():
+        form = ufl.Form([integral])
+        matrix = linearisation(form, unknown)
+        if is_linear(form, matrix, unknown):
+            matrices += matrix.integrals()
+            loads += ufl.replace(form, zero).integrals()
+        else:
+            remainder.append(integral)
+
+    def affine_part(integrals: list[ufl.Integral]) -> AffineForm:
+        kept: list[ufl.Integral] = []
+        factors: list[Node] = []
+        others = []
+        for integral in integrals:
+            own = decomposition.factors([integral])
+            (others if own is None else kept).append(integral)
+            factors += own or []
+        weights = Interpolation(factors, problem, domain)
+        if len(weights) > MOST_TERMS:
+            kept, others, weights = [], integrals, Interpolation([], problem, domain)
+        for integral in others:
+            remainder.extend(ufl.replace(ufl.Form([integral]), {fd.TrialFunction(problem.space): unknown}).integrals())
+        return AffineForm(ufl.Form(kept), weights)
+
+    matrix_part, load_part = affine_part(matrices), affine_part(loads)
+    rest = ufl.Form(remainder)
+    stock = all(type(bc) is fd.DirichletBC for bc in problem.bcs)  # a subclass may compute its datum in any way
+    data = decomposition.factors(ufl.as_ufl(boundary_datum(bc)) for bc in problem.bcs) if stock else None
+    logger.info(
+        "The matrix has %d affine terms and the load %d. %d integrals are not affine.",
+        len(matrix_part.weights),
+        len(load_part.weights),
+        len(remainder),
+    )
+    return Splitting(
+        matrix_part,
+        load_part,
+        rest,
+        remainder_is_smooth=all(decomposition.is_smooth(integral) for integral in remainder),
+        iterates=unknown in rest.coefficients(),
+        boundary=None if data is None else Interpolation([ONE, *data], problem, domain),
+    )

@@ -1,0 +1,214 @@
+"""Solves designs on the mesh, from a good start and no further than the tolerance needs. All collective."""
+
+import logging
+import math
+from dataclasses import dataclass, replace
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from ufl.algorithms import estimate_total_polynomial_degree
+
+from ..bridge.quadrature import stated_degree, with_degree
+from ..discrete.dirichlet import Dirichlet
+from ..discrete.forms import exact_degree, with_quadrature
+from ..discrete.linear import LinearSystem
+from ..discrete.options import Options
+from ..problem.parameters import assigned, corners, current
+from ..problem.problem import Problem
+from ..support.internals import RepeatedAssembly
+from .basis import lumped_mass
+from .goal import Estimate, Goal
+from .quantities import quantities
+from .splitting import linearisation
+
+logger = logging.getLogger(__name__)
+
+_MOST_ROUNDS = 40
+_FIRST_RTOL = 1e-7  # the first solve goes far, which shows how hard the matrix is for its preconditioner
+_CHECKING_RTOL = 0.1
+_NEWTON_RTOL = 0.02
+_LEFT_AFTER_A_ROUND = 0.3  # of that round's correction, with a margin over its rtol
+_FIELD_FOR_AN_OUTPUT = 10  # in tolerances; it keeps an output from settling by luck
+_GOOD_CONTRACTION = 0.2
+_LINEAR_RANGE = 1e-2  # the relative step beyond which a Jacobian is out of date
+_ROUNDING = 1e-13
+_PLAIN_RTOL = 1e-11
+_QUADRATURE_SHARE = 0.05  # of the tolerance
+_QUADRATURE_SAFETY = 3
+
+
+@dataclass(frozen=True)
+class Solved:
+    """This rank's `values` of a solution, its outputs' `rows`, and how far each may be from those of an exact solve."""
+
+    values: np.ndarray
+    iterations: int
+    rows: dict[str, np.ndarray]
+    estimate: Estimate
+
+
+def _economical(form: ufl.Form, most: int) -> ufl.Form:
+    """Give each integral the degree that UFL estimates, up to `most`, unless the user stated one."""
+    integrals = []
+    for integral in form.integrals():
+        degree = stated_degree(integral)
+        if degree is None and integral.ufl_domain().is_piecewise_linear_simplex_domain():
+            degree = min(most, estimate_total_polynomial_degree(integral.integrand()))
+        integrals.append(with_degree(integral, most if degree is None else degree))
+    return ufl.Form(integrals)
+
+
+class Teacher:
+    """Solves at the present parameter values, by rounds of inexact Newton until a correction no longer matters.
+
+    With no `degree` the quadrature is an economical one, which `quadrature_suffices` has to confirm.
+
+    Attributes
+    ----------
+    unknown, residual
+        The equation, with its quadrature.
+    system
+        Its Jacobian at the state last given to `linearise`.
+    mass
+        The lumped mass matrix.
+    """
+
+    def __init__(self, problem: Problem, options: Options, goal: Goal, degree: int | None = None) -> None:
+        self.problem, self.goal, self._comm = problem, goal, problem.mesh.comm
+        self.unknown, self._linearised_at = fd.Function(problem.space), fd.Function(problem.space)
+        self._written = ufl.replace(problem.written, {problem.unknown: self.unknown})
+        self.degree = degree or 2 * problem.degree + 2
+        if degree is None:
+            self.residual = _economical(self._written, self.degree)
+        else:
+            self.residual = with_quadrature(self._written, degree, keep_stated=True)
+        self.dirichlet, self.mass = Dirichlet(problem), lumped_mass(problem.space)
+        self.quantities = quantities(problem, self.degree + 2)
+        self._residual = RepeatedAssembly(self.residual, problem.space)
+        jacobian = ufl.replace(linearisation(self.residual, self.unknown), {self.unknown: self._linearised_at})
+        if options.need_firedrake:
+            options = replace(options, solver_parameters={}, options_prefix=None)
+        self.system = LinearSystem(jacobian, self.dirichlet.fixed, options)
+        self._floor = floor = min(_PLAIN_RTOL, _QUADRATURE_SHARE * goal.tolerance)
+        self._floors = dict.fromkeys(problem.outputs, floor)
+        self._hardness = 0.0  # about the condition number of the preconditioned matrix, once it is known
+
+    def norm(self, values: np.ndarray) -> float:
+        """Return the lumped L2 norm."""
+        return float(np.sqrt(self._comm.allreduce(values @ (self.mass * values))))
+
+    def residual_at(self, values: np.ndarray) -> np.ndarray:
+        """Return this rank's entries of the residual."""
+        self.unknown.dat.data_wo.reshape(-1)[:] = values
+        return self._residual().copy()
+
+    def linearise(self, values: np.ndarray) -> None:
+        """Take the Jacobian at this state from now on."""
+        self._linearised_at.dat.data_wo.reshape(-1)[:] = values
+
+    def correction(self, load: np.ndarray, rtol: float, transposed: bool = False) -> tuple[np.ndarray, int]:
+        """Solve with the Jacobian, so that about the share `rtol` of the result is wrong. Return the iterations too."""
+        rtol = min(rtol, _CHECKING_RTOL / self._hardness) if self._hardness else min(rtol, _FIRST_RTOL)
+        rtol = max(rtol, _ROUNDING)
+        values, iterations = self.system.solve(load, np.zeros(len(self.dirichlet.fixed)), transposed, rtol)
+        if iterations:
+            # CG gains a digit in about the root of the condition number of steps, and its residual can hide as much.
+            per_digit = iterations / -math.log10(rtol)
+            self._hardness = max(self._hardness, 1.0, (per_digit / 4) ** 2)
+        return values, iterations
+
+    def outputs(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """Return each output's rows."""
+        return {name: quantity(values) for name, quantity in self.quantities.items()}
+
+    def _target(self, values: np.ndarray) -> np.ndarray:
+        return np.zeros(1) if self.goal.output is None else self.quantities[self.goal.output](values)
+
+    def _excess(self, values: np.ndarray, step: np.ndarray) -> float:
+        """Return how many tolerances a step is worth, which has led to `values`."""
+        size, change = self.norm(values), self.norm(step)
+        if change <= _ROUNDING * size:
+            return 0.0
+        in_field = change / size / self.goal.tolerance if size else math.inf
+        if self.goal.output is None or in_field > _FIELD_FOR_AN_OUTPUT:
+            return in_field
+        after = self._target(values)
+        moved, allowed = np.linalg.norm(after - self._target(values - step)), np.linalg.norm(after)
+        return float(moved / allowed / self.goal.tolerance) if allowed else math.inf if moved else 0.0
+
+    @PETSc.Log.EventDecorator("EnrichLesson")
+    def solve(self, start: np.ndarray, distance: float = 1.0) -> Solved:
+        """Solve from a start whose error is about `distance` times the solution's size.
+
+        Raises
+        ------
+        firedrake.ConvergenceError
+            If the rounds do not settle.
+        """
+        linear, values = self.problem.is_linear, start.copy()
+        values[self.dirichlet.fixed] = self.dirichlet.values()
+        residual = self.residual_at(values)
+        self.linearise(values)
+        rtol = min(self.goal.tolerance / max(distance, _ROUNDING), _NEWTON_RTOL) if linear else _NEWTON_RTOL
+        iterations, previous = 0, math.inf
+        for _ in range(_MOST_ROUNDS):
+            step, count = self.correction(-residual, rtol)
+            values += step
+            iterations += count if linear else 1
+            change, excess = self.norm(step), self._excess(values, step)
+            contracts = change <= _GOOD_CONTRACTION * previous
+            stalled = not contracts and change <= 1e4 * _ROUNDING * self.norm(values)
+            if (excess <= 1 and (linear or contracts)) or stalled:
+                return self._concluded(values, step, iterations)
+            if linear:
+                residual += self.system.times(step)
+                rtol = _CHECKING_RTOL if previous == math.inf else min(_CHECKING_RTOL, max(0.5 / excess, 1e-3))
+            else:
+                residual = self.residual_at(values)
+                if not contracts or change > _LINEAR_RANGE * self.norm(values):
+                    self.linearise(values)
+            previous = change
+        raise fd.ConvergenceError(f"The solve did not converge in {_MOST_ROUNDS} rounds.")
+
+    def _concluded(self, values: np.ndarray, step: np.ndarray, iterations: int) -> Solved:
+        rows, before = self.outputs(values), self.outputs(values - step)
+        relative = _LEFT_AFTER_A_ROUND * self.norm(step) / (self.norm(values) or 1.0) + _ROUNDING
+        errors = {
+            name: _LEFT_AFTER_A_ROUND * abs(own - before[name]) + relative / _FIELD_FOR_AN_OUTPUT * np.linalg.norm(own)
+            for name, own in rows.items()
+        }
+        return Solved(values, iterations, rows, Estimate(errors, relative))
+
+    def quadrature_suffices(self, values: np.ndarray) -> bool:
+        """Say whether a higher degree changes nothing that matters, at the last solve and at corners of the box."""
+        pairs = zip(self._written.integrals(), self.residual.integrals())
+        doubtful = [
+            used
+            for written, used in pairs
+            if stated_degree(written) is None and exact_degree(used) > used.metadata()["quadrature_degree"]
+        ]
+        if not doubtful:
+            return True
+        finer = [with_degree(integral, integral.metadata()["quadrature_degree"] + 2) for integral in doubtful]
+        assemblies = [RepeatedAssembly(ufl.Form(part), self.problem.space) for part in (doubtful, finer)]
+        self.unknown.dat.data_wo.reshape(-1)[:] = values
+        mu, differences = self.problem.parameters, []
+        for instance in [current(mu), *corners(mu, 4)]:
+            with assigned(mu, instance):
+                self.problem.follow_changes()
+                differences.append(np.nan_to_num(assemblies[1]() - assemblies[0]()))
+        self.problem.follow_changes()
+        sizes = [self._comm.allreduce(difference @ difference) for difference in differences]
+        step, _ = self.correction(differences[int(np.argmax(sizes))], _CHECKING_RTOL)
+        rows, moved = self.outputs(values), self.outputs(values + step)
+        self._floor += _QUADRATURE_SAFETY * self.norm(step) / (self.norm(values) or 1.0)
+        for name, own in rows.items():
+            self._floors[name] += _QUADRATURE_SAFETY * abs(moved[name] - own).max() / (abs(own).max() or np.inf)
+        return self._excess(values, step) <= _QUADRATURE_SHARE
+
+    def with_floor(self, rows: dict[str, np.ndarray], estimate: Estimate) -> Estimate:
+        """Add what rounding and the quadrature may leave between any solution and the plain one. Not collective."""
+        errors = {name: own + self._floors[name] * abs(rows[name]).max() for name, own in estimate.errors.items()}
+        return Estimate(errors, estimate.relative_error + self._floor)

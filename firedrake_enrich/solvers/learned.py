@@ -1,0 +1,95 @@
+"""The solutions of a `LearningSolver`, whose errors are distances from the plain solve on the same space."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from ..discrete.trial import State
+from ..problem.outputs import check_name
+from ..reduced.learner import Learner, Result
+from ..support.parallel import anywhere
+from .errors import Errors
+from .gradient import differences, stencil
+from .solution import Solution
+
+
+class LearnedErrors(Errors):
+    """Those in L2 and in the outputs come with the answer. Any other is measured by a solve on the mesh."""
+
+    def __init__(self, solution: LearnedSolution, result: Result) -> None:
+        super().__init__(solution)
+        self._estimate, self._outputs = result.estimate, result.rows
+
+    def total(self, norm: str = "L2") -> float:
+        """Return the relative error."""
+        if norm == "L2":
+            return self._estimate.relative_error
+        return float(np.sqrt(self._solution.trial.space.mesh().comm.allreduce(self.by_cell(norm).sum())))
+
+    def by_cell(self, norm: str) -> np.ndarray:
+        """Return its square in each of this rank's cells."""
+        solution = self._solution
+        if norm not in self._squares:
+            if self._is_stale():
+                raise ValueError(
+                    "A coefficient or boundary value, or the mesh, has changed since this solution was computed. "
+                    "Estimate the error before the change, or solve again."
+                )
+            with solution.trial.holding(solution.state):
+                self._finer = self._finer or solution.solver.reference().solve_present()
+                squares = abs(solution.distance(self._finer, norm).by_cell())
+            if norm == "L2" and (measured := solution.trial.space.mesh().comm.allreduce(squares.sum())):
+                squares *= self.total() ** 2 / measured
+            self._squares[norm] = squares
+        return self._squares[norm]
+
+    def of_output(self, name: str) -> np.ndarray:
+        """Return the absolute error in each of an output's rows."""
+        check_name(self._outputs, name)
+        return self._estimate.errors[name]
+
+    def warn_of_limits(self, norm: str = "L2") -> None:
+        """The plain solve has the same limits, so they do not count."""
+
+
+class LearnedSolution(Solution):
+    """A solution whose unknowns are put together from the modes only once they are needed."""
+
+    def __init__(self, solver: Any, result: Result) -> None:
+        self.solver, self.trial, self.snapshot = solver, solver.trial, solver.seen
+        self._result, self._data_of_outputs = result, solver.data_of_outputs.values()
+        self.errors = LearnedErrors(self, result)
+
+    @functools.cached_property
+    def state(self) -> State:  # type: ignore[override]
+        return State(self._result.parameters, self._result.values(), self._result.iterations)
+
+    def rows(self, name: str) -> np.ndarray:
+        """Return an output as an array."""
+        check_name(self._result.rows, name)
+        return self._result.rows[name]
+
+    def slopes(self, name: str) -> np.ndarray:
+        """Return the ``[parameter, row]`` derivatives of an output."""
+        solver, at = self.solver, self._result.parameters
+        if anywhere(solver.problem.mesh.comm, solver.data_of_outputs.values() != self._data_of_outputs):
+            raise ValueError("The data of an output have changed since this solution was computed. Solve again.")
+        solver.follow_changes()
+        learner: Learner = solver.learner
+        instances, weights = stencil(solver.problem.parameters, at, cheap=True)
+        # A Galerkin output is its own Lagrangian, so its differences are as good as the solution and the adjoint.
+        if (rows := learner.nearby_outputs(name, instances)) is not None:
+            return weights @ (rows[1:] - rows[0])
+        values, adjoints = learner.with_adjoints(name, self._result)
+        problem, teacher = solver.problem, learner.teacher
+
+        def lagrangian() -> np.ndarray:
+            problem.follow_changes()
+            moved = values.copy()
+            moved[teacher.dirichlet.fixed] = teacher.dirichlet.values()
+            return teacher.quantities[name](moved) - problem.mesh.comm.allreduce(adjoints @ teacher.residual_at(moved))
+
+        return differences(problem.parameters, at, lagrangian, cheap=True)
