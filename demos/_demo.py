@@ -14,12 +14,13 @@ SHIPPED = Path(__file__).resolve().parent / "priors"
 say = PETSc.Sys.Print
 
 
-def parse_command_line(name):
+def parse_command_line(name, trains=True):
     parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__, allow_abbrev=False)
     parser.add_argument("--output", type=Path, default=Path("output", name), metavar="DIR", help="where results go")
-    training = parser.add_mutually_exclusive_group()
-    training.add_argument("--train", action="store_true", help="make the shipped priors again from their seed")
-    training.add_argument("--seconds", type=float, help="train for this long instead of using the shipped prior")
+    if trains:
+        training = parser.add_mutually_exclusive_group()
+        training.add_argument("--train", action="store_true", help="make the shipped priors again from their seed")
+        training.add_argument("--seconds", type=float, help="train for this long instead of using the shipped prior")
     size = parser.add_mutually_exclusive_group()
     size.add_argument("--full", action="store_true", help="run every study, at the paper's sizes")
     size.add_argument("--small", action="store_true", help="run a quick check alone")

@@ -180,3 +180,54 @@ def plane_stress(V, poisson):
     strain = sym(grad(TrialFunction(V)))
     stress = ((1 - poisson) * strain + poisson * tr(strain) * Identity(2)) / (1 - poisson**2)
     return inner(stress, grad(TestFunction(V))) * dx
+
+
+def wall(cells=12, degree=2, source=1, comm=COMM_WORLD):
+    """Two materials between a hot side and a cooled one. The form and the Dirichlet data are affine."""
+    V, u, v = arguments(box("triangle", cells, comm), degree)
+    (x, y), n = SpatialCoordinate(V.mesh()), FacetNormal(V.mesh())
+    mu = fe.Parameters(k=(1, 10), film=(1, 20), hot=(1, 2))
+    source = source if isinstance(source, Constant) else Constant(source)
+    k = conditional(And(x > 0.5, y > 0.5), mu.k, 1)
+    return fe.Problem(
+        k * inner(grad(u), grad(v)) * dx + mu.film * u * v * ds(2) == source * v * dx,
+        bcs=DirichletBC(V, mu.hot + y * y, 1),
+        parameters=mu,
+        outputs={"flux": lambda u: k * dot(grad(u), n) * ds(1), "middle": (0.5, 0.5)},
+    )
+
+
+def plume():
+    """A wind carries heat from a source that moves: not symmetric, and not affine."""
+    V, u, v = arguments(box("triangle", 12), 2)
+    (x, y), mu = SpatialCoordinate(V.mesh()), fe.Parameters(wind=(1, 10), height=(0.3, 0.7))
+    source = exp(-10 * ((x - 0.3) ** 2 + (y - mu.height) ** 2))
+    return fe.Problem(
+        (inner(grad(u), grad(v)) + mu.wind * u.dx(0) * v) * dx == source * v * dx,
+        bcs=DirichletBC(V, 0, (1, 3)),
+        parameters=mu,
+        outputs={"mean": lambda u: u * dx, "square": lambda u: u * u * dx},
+    )
+
+
+def cantilever():
+    """A plate of any length, under a load at any angle."""
+    V = VectorFunctionSpace(box("triangle", 8), "CG", 2)
+    (x, y), mu = SpatialCoordinate(V.mesh()), fe.Parameters(length=(1, 3), nu=(0.2, 0.4), angle=(0, 1))
+    load = as_vector([sin(mu.angle), -cos(mu.angle)])
+    return fe.Problem(
+        plane_stress(V, mu.nu) == dot(load, TestFunction(V)) * ds(2),
+        bcs=DirichletBC(V, 0, 1),
+        parameters=mu,
+        deformation=as_vector([mu.length * x, y]),
+        outputs={"work": lambda w: dot(load, w) * ds(2), "tip": (1, 0.5)},
+    )
+
+
+def radiator():
+    """A plate that radiates, and conducts better when it is hot."""
+    V, _, v = arguments(box("triangle", 12), 2)
+    u, mu = Function(V).assign(1), fe.Parameters(power=(1, 5), emissivity=(0.2, 1))
+    sides = mu.emissivity * (u**4 - 1) * v * ds(4) - mu.power * v * ds(1)
+    outputs = {"mean": lambda u: (u - 1) * dx}
+    return fe.Problem((1 + u) * inner(grad(u), grad(v)) * dx + sides == 0, u, parameters=mu, outputs=outputs)

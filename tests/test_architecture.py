@@ -19,6 +19,7 @@ LAYERS = [
     "bridge",
     "discrete",
     "batch",
+    "reduced",
     "solvers",
     *TRAINING,
     "training",

@@ -48,5 +48,14 @@ def test_fin_design(folder, monkeypatch):
     assert [float(optimum[key]) for key in ("chip", "fine plain chip")] == pytest.approx([40, 40], abs=2e-5)
 
 
+def test_thermal_bridge_passes_the_standard(folder, monkeypatch):
+    run("thermal_bridge", folder, monkeypatch, "designs")
+    with open(folder / "standard.csv", newline="") as file:
+        values = [float(row["here"]) for row in csv.DictReader(file)]
+    assert values[:3] == pytest.approx([46.09, 13.89, 59.98], rel=0.01)
+    assert values[3:] == pytest.approx([11.32, 11.11], abs=0.1)
+
+
 def test_no_demo_is_left_out():
-    assert {path.stem for path in DEMOS.glob("[a-z]*.py")} == {*LEAST_GAIN, "cooled_plate", "fin_design"}
+    others = "cooled_plate", "fin_design", "thermal_bridge"
+    assert {path.stem for path in DEMOS.glob("[a-z]*.py")} == {*LEAST_GAIN, *others}

@@ -56,6 +56,15 @@ def test_a_version_1_prior_opens():
     assert error_at_points(prior, torch_wave, 1) < 1e-3
 
 
+def test_a_version_3_prior_opens_with_its_lessons():
+    prior, problem = fe.Prior.load(FILES / "prior_v3.safetensors"), wall(cells=4)
+    design = {"k": 3.0, "film": 5.0, "hot": 1.5}
+    exact = fe.StandardSolver(problem).solve(**design).output("middle")
+    assert prior(torch.tensor([[0.5, 0.5]]), list(design.values())).item() == pytest.approx(exact, rel=1e-2)
+    solver = fe.LearningSolver(problem, 1e-4, "middle", prior=prior)
+    assert solver.solve(**design).output("middle") == pytest.approx(exact, rel=1e-4) and solver.mesh_solves == 0
+
+
 def test_a_version_1_checkpoint_resumes(tmp_path):
     (path := tmp_path / "run").write_bytes((FILES / "checkpoint_v1.safetensors").read_bytes())
     stored = fe.Prior.load(path).history["held_out"]
@@ -74,7 +83,7 @@ def with_header(text):
         (b"\x80\x04\x95 a pickle", "not a safetensors"),
         (safetensors.torch.save({"w": torch.zeros(1)}), "did not write it"),
         ((FILES / "prior_v1.safetensors").read_bytes()[:-9], "truncated"),
-        (with_header('{"version": 3}'), "newer format version 3"),
+        (with_header('{"version": 4}'), "newer format version 4"),
         (with_header("[" * 100_000), "nesting limit"),
         ((2**40).to_bytes(8, "little") + b"{", "size limit"),
     ],
@@ -98,7 +107,7 @@ def test_a_damaged_file_is_refused_or_unharmed(tmp_path_factory, where, removed,
         assert str(path) in str(error)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @settings(max_examples=200)
 @given(st.randoms(use_true_random=False), st.sampled_from([None, -1, 0, 7, 10**9, 1.5, "x", "exit(1)", [], {}]))
 def test_a_forged_header_is_refused_or_safe_to_evaluate(tmp_path_factory, version, random, value):
@@ -115,7 +124,7 @@ def test_a_forged_header_is_refused_or_safe_to_evaluate(tmp_path_factory, versio
     except ValueError as error:
         assert str(path) in str(error)
     else:
-        assert len(prior(X.repeat(1, version), MU)) == len(X)
+        assert len(prior(X.repeat(1, min(version, 2)), MU * len(prior.box))) == len(X)
 
 
 def test_no_training_is_lost_to_its_settings(tmp_path):

@@ -56,5 +56,14 @@ def test_repeated_assembly_follows_its_data():
     assert np.allclose([again().sum(), again().sum()], 5)
 
 
+def test_partial_assembly_takes_whole_cells_and_follows_its_state():
+    V, _, v = arguments(box("interval", 8))
+    f, c = Function(V), Constant(1)
+    some, every = (internals.PartialAssembly(f * v * dx + c * v * ds(2), V, count, f) for count in (2, 8))
+    c.assign(3)
+    assert np.isclose(some(np.full(len(some.unknowns), 4.0)).sum(), 4 * 2 / 8 + 3) and some.share == 0.25
+    assert np.isclose(every(np.full(9, 4.0)).sum(), 4 + 3)
+
+
 def test_periodic_meshes_are_recognised():
     assert internals.is_periodic(PeriodicUnitIntervalMesh(4)) and not internals.is_periodic(box("interval", 4))
