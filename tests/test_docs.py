@@ -27,9 +27,22 @@ def test_notebook(path):
     assert eval(CLAIMS[path.stem], variables)
 
 
+def first_example(page):
+    exec(re.search(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)[1], variables := {})
+    return variables
+
+
+def test_learning_example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    variables = first_example("docs/learning.md")
+    assert variables["solver"].mesh_solves < 15 and variables["again"].mesh_solves <= 1
+    # With one material, the resistances add up.
+    assert variables["again"].solve(k=1, film=4).output("lost") == pytest.approx(1 / (1 + 1 / 4), rel=1e-4)
+
+
 def test_readme_example(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1], variables := {})
+    variables = first_example("README.md")
     n = np.arange(1, 60, 2)
     centre = (2 / (n * np.pi) * (-1) ** (n // 2) / np.cosh(np.sqrt((n * np.pi) ** 2 + 5) / 2)).sum()
     assert variables["solution"].at([0.5, 0.5]) == pytest.approx(centre, rel=2e-5)

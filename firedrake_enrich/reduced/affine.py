@@ -4,7 +4,7 @@ If a matrix is a sum of such factors times fixed matrices, then its values at a 
 at all others. So only the factors are derived from the UFL, and the user's own form is assembled at those designs.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import firedrake as fd
 import numpy as np
@@ -132,15 +132,57 @@ def _span(root: Node, fingerprints: _Fingerprints) -> list[Node]:
     return of(root)
 
 
+class Interpolation:
+    """Writes the factors at any design as a combination of those at a few `designs`.
+
+    Those are picked by pivoted QR (Drmač and Gugercin, 2016), so that the weights stay of order one in the box.
+
+    Attributes
+    ----------
+    designs
+        One ``{name: value}`` for each independent term.
+    """
+
+    def __init__(self, factors: Sequence[Node], problem: Problem, domain: Domain) -> None:
+        candidates = domain.with_faces(np.random.default_rng(0), _CANDIDATE_DESIGNS)
+        finite = np.isfinite(Factors(factors)(candidates))
+        # A factor that is nowhere finite belongs to a case that no point has, such as x < 1 with x > 2.
+        self._factors = Factors([factor for factor, anywhere in zip(factors, finite.any(0)) if anywhere])
+        candidates = candidates[finite[:, finite.any(0)].all(1)]
+        values = self._factors(candidates)
+        sizes = abs(values).max(0, initial=0)
+        self._sizes = np.where(sizes > 0, sizes, 1e-100)  # a factor that no candidate switches on must stand out
+        values /= self._sizes
+        picks = np.arange(0)
+        if values.any():
+            left, singular, _ = np.linalg.svd(values, full_matrices=False)
+            rank = int((singular > _DEPENDENT * singular[0]).sum())
+            picks = scipy.linalg.qr(left[:, :rank].T, mode="r", pivoting=True)[1][:rank]
+        self.designs = [dict(zip(bounds(problem.parameters), row)) for row in candidates[picks].tolist()]
+        self._at_designs = values[picks]
+        self._left, self._singular, self._right = np.linalg.svd(self._at_designs, full_matrices=False)
+
+    def __len__(self) -> int:
+        return len(self.designs)
+
+    def __call__(self, mu: np.ndarray) -> np.ndarray:
+        """Return ``[instance, design]`` weights. They are NaN where the designs cannot make up the factors."""
+        with np.errstate(all="ignore"):
+            values = self._factors(mu) / self._sizes
+            weights = (values @ self._right.T / self._singular) @ self._left.T
+            missed = abs(weights @ self._at_designs - values).max(1, initial=0)
+        return np.where(missed[:, None] <= _OUTSIDE_THE_SPAN, weights, np.nan)
+
+
 class Decomposition:
     """Reads the integrals and the boundary data of one problem. All methods are collective."""
 
     def __init__(self, problem: Problem, unknown: fd.Function, domain: Domain) -> None:
-        self._unknown, self._domain = unknown, domain
+        self._problem, self._unknown, self._domain = problem, unknown, domain
         self._positions = {problem.parameters[name]: i for i, name in enumerate(problem.parameters)}
         self._inputs: dict[tuple, int] = {}
         self._fingerprints = _Fingerprints()
-        self.data_follow_parameters = problem.root.stand_ins.follow(set(self._positions))
+        self._data_follow_parameters = problem.root.stand_ins.follow(set(self._positions))
 
     def _terminal(self, terminal: Expr, component: Index, axes: Axes) -> Node:
         if terminal in self._positions:
@@ -152,7 +194,7 @@ class Decomposition:
 
     def _graphs(self, expression: Expr) -> list[Node]:
         functions = (e for e in subexpressions(expression) if isinstance(e, fd.Function) and e is not self._unknown)
-        if self.data_follow_parameters and any(True for _ in functions):
+        if self._data_follow_parameters and any(True for _ in functions):
             raise _NotAffineError
         try:
             return list(translate(expression, self._terminal).flat)
@@ -215,44 +257,16 @@ class Decomposition:
         opaque = any(isinstance(e, ufl.classes.BesselFunction) for e in subexpressions(integral.integrand()))
         return not opaque and not any(node.op in _SWITCHES and kinds[node] & {"mu", "u"} for node in kinds)
 
+    def move_to(self, instance: dict[str, float]) -> None:
+        """Assign the parameters, and with them any data that follow them."""
+        self._problem.parameters.assign(**instance)
+        if self._data_follow_parameters:
+            self._problem.follow_changes()
 
-class Interpolation:
-    """Writes the factors at any design as a combination of those at a few `designs`.
-
-    Those are picked by pivoted QR (Drmač and Gugercin, 2016), so that the weights stay of order one in the box.
-
-    Attributes
-    ----------
-    designs
-        One ``{name: value}`` for each independent term.
-    """
-
-    def __init__(self, factors: Sequence[Node], problem: Problem, domain: Domain) -> None:
-        candidates = domain.with_faces(np.random.default_rng(0), _CANDIDATE_DESIGNS)
-        finite = np.isfinite(Factors(factors)(candidates))
-        # A factor that is nowhere finite belongs to a case that no point has, such as x < 1 with x > 2.
-        self._factors = Factors([factor for factor, anywhere in zip(factors, finite.any(0)) if anywhere])
-        candidates = candidates[finite[:, finite.any(0)].all(1)]
-        values = self._factors(candidates)
-        sizes = abs(values).max(0, initial=0)
-        self._sizes = np.where(sizes > 0, sizes, 1e-100)  # a factor that no candidate switches on must stand out
-        values /= self._sizes
-        picks = np.arange(0)
-        if values.any():
-            left, singular, _ = np.linalg.svd(values, full_matrices=False)
-            rank = int((singular > _DEPENDENT * singular[0]).sum())
-            picks = scipy.linalg.qr(left[:, :rank].T, mode="r", pivoting=True)[1][:rank]
-        self.designs = [dict(zip(bounds(problem.parameters), row)) for row in candidates[picks].tolist()]
-        self._at_designs = values[picks]
-        self._left, self._singular, self._right = np.linalg.svd(self._at_designs, full_matrices=False)
-
-    def __len__(self) -> int:
-        return len(self.designs)
-
-    def __call__(self, mu: np.ndarray) -> np.ndarray:
-        """Return ``[instance, design]`` weights. They are NaN where the designs cannot make up the factors."""
-        with np.errstate(all="ignore"):
-            values = self._factors(mu) / self._sizes
-            weights = (values @ self._right.T / self._singular) @ self._left.T
-            missed = abs(weights @ self._at_designs - values).max(1, initial=0)
-        return np.where(missed[:, None] <= _OUTSIDE_THE_SPAN, weights, np.nan)
+    def at_designs(self, weights: Interpolation, evaluate: Callable[[], np.ndarray], *shape: int) -> np.ndarray:
+        """Return the terms that some weights combine. The parameters are left at the last design."""
+        terms = np.empty((len(weights), *shape))
+        for term, design in zip(terms, weights.designs):
+            self.move_to(design)
+            term[...] = evaluate()
+        return terms

@@ -26,7 +26,7 @@ class Basis:
     """
 
     def __init__(self, space: WithGeometry, fixed: np.ndarray, mass: np.ndarray, capacity: int) -> None:
-        self._comm, self._fixed, self._mass = space.mesh().comm, fixed, mass
+        self.comm, self._fixed, self._mass = space.mesh().comm, fixed, mass
         self._rows = np.empty((capacity, len(mass)))  # rows that are never written take no memory
         self._traces = np.empty((0, len(fixed)))
         self.is_lift = np.zeros(0, dtype=bool)
@@ -50,14 +50,14 @@ class Basis:
 
     def tested(self, loads: np.ndarray) -> np.ndarray:
         """Return the ``[..., mode]`` products of loads with the modes."""
-        return self._comm.allreduce(loads @ self.modes.T)
+        return self.comm.allreduce(loads @ self.modes.T)
 
     def coordinates(self, values: np.ndarray) -> np.ndarray:
         """Return the coordinates of the nearest combination."""
         return self.tested(self._mass * values)
 
     def _norm(self, values: np.ndarray) -> float:
-        return float(np.sqrt(self._comm.allreduce(values @ (self._mass * values))))
+        return float(np.sqrt(self.comm.allreduce(values @ (self._mass * values))))
 
     def add(self, values: np.ndarray, lift: bool) -> bool:
         """Add what is new in a vector's boundary values, or else in its other values. Say whether there was any."""
@@ -84,7 +84,7 @@ class Basis:
         The norm of what the lifts miss of ``weights @ data`` is that of ``weights @ factor``.
         """
         mass = self._mass[self._fixed]
-        coordinates = self._comm.allreduce(data * mass @ self._traces.T)
+        coordinates = self.comm.allreduce(data * mass @ self._traces.T)
         missed = (data - coordinates @ self._traces) * np.sqrt(mass)
         own = np.linalg.qr(missed.T, mode="r") if missed.size else np.zeros((1, len(data)))
-        return coordinates, np.vstack(self._comm.allgather(own)).T
+        return coordinates, np.vstack(self.comm.allgather(own)).T

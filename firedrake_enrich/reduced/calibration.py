@@ -5,8 +5,8 @@ from collections import defaultdict, deque
 
 import numpy as np
 
+from .answer import Answer
 from .goal import Estimate
-from .model import Answer
 
 _INFORMATIVE = 1e-9  # under this relative residual, an error is rounding
 # An output can be right by luck or by symmetry at every lesson. Its bound is then still believed to this share.

@@ -9,7 +9,7 @@ import functools
 import logging
 import math
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -23,11 +23,13 @@ from ..discrete.options import Options
 from ..problem.parameters import assigned, in_box
 from ..problem.problem import Problem
 from ..support.parallel import anywhere
+from .answer import Answer
 from .calibration import Calibration
 from .goal import Estimate, Goal
 from .memory import Instance, Memory, Record
-from .model import Answer, Model
+from .model import Model
 from .policy import Policy
+from .recall import recall
 from .teacher import Solved, Teacher
 
 logger = logging.getLogger(__name__)
@@ -42,7 +44,6 @@ _EXAMPLES = 300
 _GRADIENT_RESIDUAL = 0.1  # times the tolerance's root, since a gradient's error is of first order in both residuals
 _DUAL_RTOL = 0.03
 _DUAL_RESIDUAL = 0.1  # times the tolerance's root; a smaller one is not worth a solve
-_STILL_A_SOLUTION = 0.1  # a stored lesson must have less than this share of the residual that it corrected
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,9 @@ class Result:
     estimate: Estimate
     iterations: int
     on_mesh: bool
+
+
+Finished = tuple[int, Result | Exception]
 
 
 class Lesson(NamedTuple):
@@ -199,36 +203,15 @@ class Learner:
         return values
 
     def _recall(self, model: Model, memory: Memory) -> None:
-        """Take stored modes in, and calibrate again on those of their lessons that still solve this problem."""
-        sizes, room = [0], MOST_MODES if memory.records else MOST_MODES // 2
-        for mode in memory.modes:
-            if len(model.basis) < room:
-                model.add(mode, lift=True)
-                model.add(mode)
-            sizes.append(len(model.basis))
-        to_new = model.basis.coordinates(memory.modes)
-        records = [
-            Record(record.parameters, sizes[record.size], record.coordinates @ to_new[: len(record.coordinates)])
-            for record in memory.records
-            if in_box(self._problem.parameters, record.parameters)
-        ]
-        calibration, checked = Calibration(), 0
-        for record in records[-Calibration.LESSONS_KEPT :]:
-            (before,) = model.answers([record.parameters], record.size, record.coordinates)
-            (after,) = model.answers([record.parameters], start=record.coordinates)
-            settled = _STILL_A_SOLUTION * max(min(before.residual, 0.1), 0.1 * self._goal.tolerance)
-            if not (after.bounds and after.residual <= settled):
-                logger.info("The prior's lessons do not solve this problem, so its modes are only a guess.")
-                return
-            error = after.coordinates - np.pad(before.coordinates, (0, len(model.basis) - len(before.coordinates)))
-            calibration.observe(before, float(np.linalg.norm(error)), after.rows, model.pessimism(before, after.coordinates))
-            checked += 1
-        if checked:
-            self._calibration, self._records, self._threshold = calibration, records, 1.0
-            self._policy.resume(memory.accepted)
-            for record in records:
-                self._policy.note_design(record.parameters)
-                model.remember(record.parameters, record.coordinates)
+        recalled = recall(model, memory, self._problem.parameters, self._goal.tolerance)
+        if recalled is None:
+            return
+        self._records, self._calibration = recalled
+        self._threshold = 1.0
+        self._policy.resume(memory.accepted)
+        for record in self._records:
+            self._policy.note_design(record.parameters)
+            model.remember(record.parameters, record.coordinates)
 
     def _stop(self, reason: str) -> None:
         logger.info("Learning stops, and each design is solved on the mesh, since %s.", reason)
@@ -302,9 +285,10 @@ class Learner:
         return Result(instance, lambda: solved.values, solved.rows, estimate, solved.iterations, True), lesson
 
     def _add(self, duals: list[np.ndarray]) -> None:
-        with self._changing():
-            for dual in duals if self.model is not None else ():
-                self.model.add(dual)  # type: ignore[union-attr]
+        if self.model is not None:
+            with self._changing():
+                for dual in duals:
+                    self.model.add(dual)
 
     def _accurate(self, name: str, answer: Answer) -> bool:
         """Say whether an answer and the adjoints of an output are good enough for a gradient."""
@@ -348,59 +332,62 @@ class Learner:
 
     def _tried(self, designs: list[tuple[int, Instance]]) -> list[_Judged]:
         """Answer designs from the modes. One outside the box gets no answer."""
-        mu = self._problem.parameters
-        inside = [instance for _, instance in designs if in_box(mu, instance)] if self.model is not None else []
-        answers = {
-            id(instance): answer for instance, answer in zip(inside, self.model.answers(inside) if inside else ())
-        }  # type: ignore[union-attr]
-        return [
-            self._judged(position, answers.get(id(instance)) or Answer(instance, np.zeros(0)))
-            for position, instance in designs
-        ]
+        answers = {position: Answer(instance, np.zeros(0)) for position, instance in designs}
+        inside = {position: instance for position, instance in designs if in_box(self._problem.parameters, instance)}
+        if self.model is not None and inside:
+            answers.update(zip(inside, self.model.answers(list(inside.values()))))
+        return [self._judged(position, answer) for position, answer in answers.items()]
 
     def _accepted(self, judged: _Judged) -> Result:
+        assert self.model is not None and judged.estimate is not None
         answer = judged.answer
         self._policy.accepted += 1
         self._examples.append((answer.parameters, answer.coordinates))
-        values = functools.partial(self.model.basis.combined, answer.coordinates)  # type: ignore[union-attr]
-        return Result(answer.parameters, values, answer.rows, judged.estimate, 0, False)  # type: ignore[arg-type]
+        values = functools.partial(self.model.basis.combined, answer.coordinates)
+        return Result(answer.parameters, values, answer.rows, judged.estimate, 0, False)
 
-    def study(
-        self, instances: list[Instance], members: MPI.Comm | None = None
-    ) -> Iterator[tuple[int, Result | Exception]]:
+    def _width(self) -> int:
+        """Return how many designs the next lesson is chosen from. Each lesson has them all answered again."""
+        if self.model is None or not self.model.answers_are_cheap:
+            return 1
+        return _WAITING if len(self.model.basis) < MOST_MODES // 3 else _WAITING // 4
+
+    def _answer_until_stuck(self, queue: deque[tuple[int, Instance]]) -> Generator[Finished, None, _Judged | None]:
+        """Yield what the modes can answer, and return the design to solve next. All others stay in the queue."""
+        width, waiting = self._width(), list[_Judged]()
+        while queue and len(waiting) < width:
+            batch = self._tried([queue.popleft() for _ in range(min(width, len(queue)))])
+            passed = [one for one in batch if one.excess <= self._threshold]
+            waiting += [one for one in batch if not one.excess <= self._threshold]
+            if passed and not waiting and self._policy.take_spot_check():
+                waiting = passed  # the others are judged again, with what the check has shown
+                break
+            for one in passed:
+                yield one.position, self._accepted(one)
+        worst = max(waiting, key=lambda one: one.excess, default=None)
+        queue.extendleft((one.position, one.answer.parameters) for one in reversed(waiting) if one is not worst)
+        return worst
+
+    def study(self, instances: list[Instance], members: MPI.Comm | None = None) -> Iterator[Finished]:
         """Yield each design's position with its result or its failure, in the order in which they are finished.
 
         `members` joins this rank with its counterparts in an ensemble, who study designs of their own meanwhile.
         """
+        members = MPI.COMM_SELF if members is None else members
         queue = deque(enumerate(instances))
-        while anywhere(members, queue) if members is not None else queue:
+        while anywhere(members, queue):
             self._begin()
-            cheap = self.model is not None and self.model.answers_are_cheap
-            width = 1 if not cheap else _WAITING if len(self.model.basis) < MOST_MODES // 3 else _WAITING // 4  # type: ignore[union-attr]
-            waiting: list[_Judged] = []
-            while queue and len(waiting) < width:
-                batch = self._tried([queue.popleft() for _ in range(min(width, len(queue)))])
-                passed = sorted((one for one in batch if one.excess <= self._threshold), key=lambda one: one.excess)
-                waiting += [one for one in batch if not one.excess <= self._threshold]
-                if passed and not waiting and self._policy.take_spot_check():
-                    # The others are judged again, with what the check has shown.
-                    waiting = passed
-                    break
-                for one in passed:
-                    yield one.position, self._accepted(one)
+            worst = yield from self._answer_until_stuck(queue)
             lesson = None
-            if waiting:
-                worst = max(waiting, key=lambda one: one.excess)
-                others = sorted((one.position, one.answer.parameters) for one in waiting if one is not worst)
-                queue.extendleft(reversed(others))
+            if worst is not None:
+                outcome: Result | Exception
                 try:
-                    result, lesson = self.teach(worst.answer.parameters, worst.answer)
+                    outcome, lesson = self.teach(worst.answer.parameters, worst.answer)
                 except FAILURES as failure:
                     if not self.is_sound:
                         raise
-                    yield worst.position, failure
-                else:
-                    yield worst.position, result
-            for rank, other in enumerate(members.allgather(lesson) if members is not None else ()):
-                if other is not None and rank != members.rank:  # type: ignore[union-attr]
+                    outcome = failure
+                yield worst.position, outcome
+            for rank, other in enumerate(members.allgather(lesson) if members.size > 1 else ()):
+                if other is not None and rank != members.rank:
                     self._learn(other)

@@ -5,90 +5,42 @@ the dual residual over the coercivity constant (Prud'homme et al., 2002), and th
 primal residual over it. Norms and constant are only known up to a factor, which `Calibration` measures.
 """
 
-import functools
-import logging
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
-import ufl
 from firedrake.petsc import PETSc
 
 from ..discrete.checks import is_symmetric
-from ..discrete.outputs import has_flux
 from ..geometry.domain import Domain
-from ..prior.graph import ONE
-from ..problem.equation import is_linear
 from ..problem.parameters import assigned
 from ..support.internals import RepeatedAssembly, get_assembler
-from .affine import MOST_TERMS, Decomposition, Interpolation
+from .affine import Decomposition
+from .answer import Answer, Bound
 from .basis import Basis
 from .energy import Energy
 from .iteration import History, broyden
+from .lifts import Lifts
 from .memory import Instance
+from .outputs import ReducedOutputs
 from .remainder import Evaluation, Remainder
 from .sketch import Sketch
-from .splitting import linearisation, split
+from .splitting import split
 from .teacher import Teacher
 from .terms import Loads, Matrices, Operator, Projected
 
-logger = logging.getLogger(__name__)
-
 _SHARE_FOR_SLACK = 0.05  # of the tolerance, for an unfinished iteration and for a sampled remainder
-_SHARE_FOR_BOUNDARY = 1e-3  # of the tolerance, for what the lifts miss of the Dirichlet data
+_FORCING = 0.05  # far from the solution, a residual may be off by this share, as in any inexact Newton method
 _PROBING_DESIGNS = 64
 _ROUNDING = 1e-13
 
 
-@dataclass(frozen=True)
-class Bound:
-    """An error of at most ``factor * indicator + slack``, where the factor has to be calibrated."""
-
-    indicator: np.ndarray
-    slack: np.ndarray
-
-
-@dataclass(frozen=True)
-class Answer:
-    """The reduced solution of one design. If it has no `bounds`, nothing is known of its error.
-
-    Attributes
-    ----------
-    bounds
-        On the absolute error of each output, and under None on that in L2.
-    duals
-        The ``[row, mode]`` coordinates of each output's adjoint.
-    coercivity
-        The least stiffness that the bounds assume, relative to the reference matrix.
-    residual, dual_residuals
-        The errors that the residuals suggest in the energy norm, relative to the solution and to each row's adjoint.
-    """
-
-    parameters: Instance
-    coordinates: np.ndarray
-    rows: dict[str, np.ndarray] = field(default_factory=dict)
-    bounds: dict[str | None, Bound] = field(default_factory=dict)
-    duals: dict[str, np.ndarray] = field(default_factory=dict)
-    coercivity: float = math.nan
-    residual: float = math.inf
-    dual_residuals: dict[str, np.ndarray] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class _AffineOutput:
-    weights: Interpolation
-    constants: np.ndarray
-    slopes: Loads
-
-
-@dataclass(frozen=True)
-class _Weights:
-    """Those of one design."""
+class _Weights(NamedTuple):
+    """Those of one design's affine terms."""
 
     matrix: np.ndarray
     load: np.ndarray
-    boundary: np.ndarray | None
+    boundary: np.ndarray
     outputs: dict[str, np.ndarray]
 
 
@@ -101,61 +53,42 @@ class Model:
         The modes, which `add` extends.
     iterates
         Whether an answer takes an iteration, since a nonlinear or non-affine integral depends on the solution.
-    is_affine
-        Whether the residual is, so that answers are cheap.
+    answers_are_cheap
+        Whether an answer needs nothing of the mesh.
     """
 
     @PETSc.Log.EventDecorator("EnrichReducedSetUp")
     def __init__(self, teacher: Teacher, state: np.ndarray, capacity: int) -> None:
         self._teacher, self._problem = teacher, teacher.problem
         problem, fixed = teacher.problem, teacher.dirichlet.fixed
-        self._comm, self._space = problem.mesh.comm, problem.space
+        self._comm = problem.mesh.comm
         domain = problem.domain(whole=False)
-        decomposition = Decomposition(problem, teacher.unknown, domain)
-        self._data_follow_parameters = decomposition.data_follow_parameters
+        self._decomposition = decomposition = Decomposition(problem, teacher.unknown, domain)
         self._parts = parts = split(problem, teacher.residual, teacher.unknown, decomposition, domain)
-        self.iterates, self.is_affine = parts.iterates, parts.remainder.empty()
-        self.basis = Basis(problem.space, fixed, teacher.mass, capacity)
-        self._middle = domain.middle
+        self.iterates = parts.iterates
+        self.basis = basis = Basis(problem.space, fixed, teacher.mass, capacity)
+        self._reference: Matrices | None = None
+        self._remainder: Remainder | None = None
         with assigned(problem.parameters, {}):
-            self._move_to(dict(zip(problem.parameters, self._middle)))
+            decomposition.move_to(dict(zip(problem.parameters, domain.middle)))
             teacher.linearise(state)
             reference = teacher.system.matrix()
-            self._sketch = Sketch(reference, teacher.system.checks.symmetric, problem.space, fixed)
-            self._reference = None
+            self._sketch = sketch = Sketch(reference, teacher.system.checks.symmetric, problem.space, fixed)
             if self.iterates:
-                self._reference = Matrices([reference.copy()], False, self.basis, self._sketch)
+                self._reference = Matrices([reference.copy()], False, basis, sketch)
             self._matrices = self._affine_matrices(domain)
             load = RepeatedAssembly(parts.load.form, problem.space)
-            self._loads = self._as_loads(self._at_designs(parts.load.weights, lambda: load().copy(), len(state)))
-            if parts.boundary is not None:
-                self._boundary_data = self._at_designs(parts.boundary, teacher.dirichlet.values, len(fixed))
-            self._outputs = self._affine_outputs(domain)
-            self._remainder = None
-            if not self.is_affine:
-                smooth = parts.remainder_is_smooth
-                self._remainder = Remainder(parts.remainder, teacher.unknown, smooth, self.basis, self._sketch)
+            self._loads = Loads(decomposition.at_designs(parts.load.weights, load, len(state)), basis, sketch)
+            self._lifts = Lifts(teacher, decomposition, parts.boundary, basis)
+            self._outputs = ReducedOutputs(teacher, domain, basis, sketch)
+            if not parts.remainder.empty():
+                self._remainder = Remainder(parts.remainder, teacher.unknown, parts.remainder_is_smooth, basis, sketch)
         problem.follow_changes()
-        self._middle_weights = parts.matrix.weights(self._middle[None])[0]
+        self.answers_are_cheap = self._remainder is None and self._lifts.are_affine and self._outputs.are_affine
+        self._middle_weights = parts.matrix.weights(domain.middle[None])[0]
         self._history = History(domain)
         self._leeway = 0.0
         self._energies: dict[int, Energy | None] = {}
-        self._fit_boundary()
-
-    def _move_to(self, instance: Instance) -> None:
-        self._problem.parameters.assign(**instance)
-        if self._data_follow_parameters:
-            self._problem.follow_changes()
-
-    def _at_designs(self, weights: Interpolation, evaluate: Callable[[], np.ndarray], *shape: int) -> np.ndarray:
-        values = np.empty((len(weights), *shape))
-        for row, design in zip(values, weights.designs):
-            self._move_to(design)
-            row[...] = evaluate()
-        return values
-
-    def _as_loads(self, entries: np.ndarray) -> Loads:
-        return Loads(entries, self.basis, self._sketch, self._comm)
 
     def _affine_matrices(self, domain: Domain) -> Matrices:
         part, matrices = self._parts.matrix, []
@@ -163,7 +96,7 @@ class Model:
             assembler = get_assembler(part.form, mat_type="aij")
             tensor = assembler.allocate()
             for design in part.weights.designs:
-                self._move_to(design)
+                self._decomposition.move_to(design)
                 matrices.append(assembler.assemble(tensor=tensor).petscmat.copy())
         # The weakest row at any design is very likely one of those that are weakest at some of many.
         diagonals = np.reshape([m.getDiagonal().array_r for m in matrices], (len(matrices), len(self._teacher.mass)))
@@ -173,44 +106,16 @@ class Model:
         self._weak_rows = np.hstack(self._comm.allgather(diagonals[:, sorted(weakest)]))
         return Matrices(matrices, all(is_symmetric(matrix) for matrix in matrices), self.basis, self._sketch)
 
-    def _affine_outputs(self, domain: Domain) -> dict[str, _AffineOutput]:
-        problem, found = self._problem, {}
-        decomposition, zero = Decomposition(problem, problem.unknown, domain), np.zeros(len(self._teacher.mass))
-        for name, output in problem.outputs.items():
-            integrals, linear = [], True
-            if isinstance(output, ufl.Form):
-                integrals = list(output.integrals())
-                linear = is_linear(output, linearisation(output, problem.unknown), problem.unknown)
-                if has_flux(problem, output):  # it is taken from the residual
-                    integrals += problem.trained.integrals()
-                    linear = linear and problem.is_linear
-            factors = decomposition.factors(integrals) if linear else None
-            weights = None if factors is None else Interpolation(factors or [ONE], problem, domain)
-            quantity = self._teacher.quantities[name]
-            if weights is not None and len(weights) <= MOST_TERMS:
-                rows = len(quantity(zero))
-                constants = self._at_designs(weights, functools.partial(quantity, zero), rows)
-                slopes = self._at_designs(weights, functools.partial(quantity.slopes, zero), rows, len(zero))
-                found[name] = _AffineOutput(weights, constants, self._as_loads(slopes))
-            else:
-                logger.info("The output '%s' is not linear or not affine, so each design assembles it.", name)
-        return found
-
-    def _fit_boundary(self) -> None:
-        if self._parts.boundary is not None:
-            self._boundary_fit = self.basis.fit_boundary(self._boundary_data)
-
     @PETSc.Log.EventDecorator("EnrichExtend")
     def add(self, values: np.ndarray, lift: bool = False) -> None:
         """Extend the basis by what is new in a vector's boundary values, or else in its others."""
         if self.basis.add(values, lift):
-            slopes = (output.slopes for output in self._outputs.values())
-            for terms in (self._matrices, self._loads, self._reference, self._remainder, *slopes):
+            for terms in (self._matrices, self._loads, self._reference, self._remainder, self._outputs):
                 if terms is not None:
                     terms.extend()
             self._energies.clear()
             if lift:
-                self._fit_boundary()
+                self._lifts.extend()
 
     def remember(self, instance: Instance, coordinates: np.ndarray) -> None:
         """Keep a solution as a start for the iterations of designs near it. Not collective."""
@@ -242,54 +147,13 @@ class Model:
 
     def _weights(self, instances: list[Instance]) -> list[_Weights]:
         mu = np.array([list(instance.values()) for instance in instances]).reshape(len(instances), -1)
-        parts = self._parts
-        matrix, load = parts.matrix.weights(mu), parts.load.weights(mu)
-        boundary = [None] * len(mu) if parts.boundary is None else parts.boundary(mu)
-        outputs = {name: output.weights(mu) for name, output in self._outputs.items()}
-        return [
-            _Weights(matrix[i], load[i], boundary[i], {name: own[i] for name, own in outputs.items()})
-            for i in range(len(mu))
-        ]
-
-    def _lifted(self, weights: _Weights, size: int) -> np.ndarray | None:
-        """Return coordinates that meet the Dirichlet data and are zero otherwise, or None if the lifts cannot."""
-        if weights.boundary is None:
-            (lifts,), (missed,) = self.basis.fit_boundary(self._teacher.dirichlet.values()[None])
-        else:
-            lifts, missed = (weights.boundary @ part for part in self._boundary_fit)
-        positions = np.flatnonzero(self.basis.is_lift[:size])
-        lost = math.hypot(np.linalg.norm(missed), np.linalg.norm(lifts[len(positions) :]))
-        if not lost <= max(_SHARE_FOR_BOUNDARY * self._teacher.goal.tolerance, 1e-10) * np.linalg.norm(lifts):
-            return None
-        coordinates = np.zeros(size)
-        coordinates[positions] = lifts[: len(positions)]
-        return coordinates
-
-    def _linearised_outputs(
-        self, weights: _Weights, coordinates: np.ndarray
-    ) -> dict[str, tuple[np.ndarray, Projected]]:
-        """Return each output's rows and their slopes."""
-        found, size, values = {}, len(coordinates), None
-        for name, quantity in self._teacher.quantities.items():
-            if name in self._outputs:
-                output, own = self._outputs[name], weights.outputs[name]
-                slopes = output.slopes.combined(own, size)
-                found[name] = own @ output.constants + slopes.tested @ coordinates, slopes
-            else:
-                values = self.basis.combined(coordinates) if values is None else values
-                entries = quantity.slopes(values)
-                found[name] = quantity(values), Projected(self.basis.tested(entries)[:, :size], self._sketch(entries))
-        return found
-
-    @property
-    def answers_are_cheap(self) -> bool:
-        """Whether an answer needs nothing of the mesh. Not collective."""
-        return self.is_affine and self._parts.boundary is not None and len(self._outputs) == len(self._problem.outputs)
+        terms = self._parts.matrix, self._parts.load, self._lifts, self._outputs
+        return [_Weights(*own) for own in zip(*(kind.weights(mu) for kind in terms))]
 
     def _answer(self, instance: Instance, weights: _Weights, size: int, start: np.ndarray | None) -> Answer:
         if not self.answers_are_cheap:
-            self._move_to(instance)
-        energy, coordinates = self._energy(size), self._lifted(weights, size)
+            self._decomposition.move_to(instance)
+        energy, coordinates = self._energy(size), self._lifts.coordinates(weights.boundary, size)
         unknown = Answer(instance, np.zeros(0))
         if energy is None or coordinates is None or not np.isfinite(weights.matrix.sum() + weights.load.sum()):
             return unknown
@@ -304,8 +168,7 @@ class Model:
                 return Evaluation(Projected(tested, sketch))
 
             def allowed(rest: Projected) -> float:
-                # Far from the solution a rough residual will do, as in any inexact Newton method.
-                return max(self._leeway, 0.05 * energy.dual_norm(tested + rest.tested) * self.iterates)
+                return max(self._leeway, _FORCING * energy.dual_norm(tested + rest.tested) * self.iterates)
 
             rest = self._remainder(coordinates, allowed, energy.dual_norm)
             return rest._replace(projected=Projected(tested + rest.projected.tested, sketch + rest.projected.sketch))
@@ -349,10 +212,10 @@ class Model:
         free, goal, length = energy.free, self._teacher.goal, float(np.linalg.norm(coordinates))
         size = float(energy.norms(coordinates[free]))
         error = (np.linalg.norm(residual.projected.sketch) + residual.sketch_doubt) / coercivity + _ROUNDING * size
-        sensitivity = energy.poincare / coercivity if residual.doubt or not self.is_affine else 0.0
+        sensitivity = energy.poincare / coercivity if self._remainder is not None else 0.0
         bounds: dict[str | None, Bound] = {None: Bound(np.array([error]), np.array([sensitivity * residual.doubt]))}
         rows, duals, dual_residuals = {}, {}, {}
-        outputs = self._linearised_outputs(weights, coordinates)
+        outputs = self._outputs(weights.outputs, coordinates)
         all_slopes = np.vstack([np.empty((0, len(coordinates))), *(slopes.tested for _, slopes in outputs.values())])
         all_duals = np.linalg.solve(jacobian.T, all_slopes[:, free].T).T if outputs else all_slopes
         for name, (rows[name], slopes) in outputs.items():

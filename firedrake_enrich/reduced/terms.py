@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 
 from .basis import Basis
 from .sketch import Sketch
@@ -21,15 +20,15 @@ class Projected(NamedTuple):
 class Loads:
     """This rank's ``[term, ..., unknown]`` entries of some loads."""
 
-    def __init__(self, entries: np.ndarray, basis: Basis, sketch: Sketch, comm: MPI.Comm) -> None:
-        self._entries, self._basis, self._comm = entries, basis, comm
+    def __init__(self, entries: np.ndarray, basis: Basis, sketch: Sketch) -> None:
+        self._entries, self._basis = entries, basis
         shape = entries.shape[:-1]
         self._sketches = sketch(entries.reshape(int(np.prod(shape)), entries.shape[-1])).reshape(*shape, sketch.size)
         self._tested = basis.tested(entries)
 
     def extend(self) -> None:
         """Take the basis's newest mode in."""
-        products = self._comm.allreduce(self._entries @ self._basis.modes[-1])
+        products = self._basis.comm.allreduce(self._entries @ self._basis.modes[-1])
         self._tested = np.concatenate([self._tested, products[..., None]], axis=-1)
 
     def combined(self, weights: np.ndarray, size: int) -> Projected:

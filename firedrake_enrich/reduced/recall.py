@@ -1,0 +1,56 @@
+"""Takes stored modes into a model, and checks whether their lessons still hold. All collective."""
+
+import logging
+from typing import NamedTuple
+
+import numpy as np
+
+from ..problem.parameters import Parameters, in_box
+from .calibration import Calibration
+from .memory import Memory, Record
+from .model import Model
+
+logger = logging.getLogger(__name__)
+
+_SHARE_LEFT = 0.1  # a lesson still holds if its residual is under this share of the one that it corrected
+
+
+class Recalled(NamedTuple):
+    """Lessons that still solve a problem, in a model's own coordinates, and what they show of its bounds."""
+
+    records: list[Record]
+    calibration: Calibration
+
+
+def _added(model: Model, memory: Memory) -> list[Record]:
+    """Add the modes, and return the lessons in the coordinates that they then have."""
+    basis, sizes = model.basis, [0]
+    kept_free = 0 if memory.records else basis.room // 2
+    for mode in memory.modes:
+        if basis.room > kept_free:
+            model.add(mode, lift=True)
+            model.add(mode)
+        sizes.append(len(basis))
+    to_new = basis.coordinates(memory.modes)
+    return [
+        Record(record.parameters, sizes[record.size], record.coordinates @ to_new[: len(record.coordinates)])
+        for record in memory.records
+    ]
+
+
+def recall(model: Model, memory: Memory, parameters: Parameters, tolerance: float) -> Recalled | None:
+    """Extend an empty model by a memory. Return None if its modes are no more than a guess."""
+    records = [record for record in _added(model, memory) if in_box(parameters, record.parameters)]
+    calibration = Calibration()
+    for record in records[-Calibration.LESSONS_KEPT :]:
+        (before,) = model.answers([record.parameters], record.size, record.coordinates)
+        (after,) = model.answers([record.parameters], start=record.coordinates)
+        corrected = max(min(before.residual, _SHARE_LEFT), _SHARE_LEFT * tolerance)
+        if not (after.bounds and after.residual <= _SHARE_LEFT * corrected):
+            logger.info("The prior's lessons do not solve this problem, so its modes are only a guess.")
+            return None
+        error = after.coordinates.copy()
+        error[: len(before.coordinates)] -= before.coordinates
+        pessimism = model.pessimism(before, after.coordinates)
+        calibration.observe(before, float(np.linalg.norm(error)), after.rows, pessimism)
+    return Recalled(records, calibration) if records else None
