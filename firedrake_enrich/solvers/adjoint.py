@@ -79,10 +79,11 @@ def reduced_functional(solver: Solver | AdaptiveSolver, name: str) -> pyadjoint.
         raise ValueError("The problem has no parameters to serve as controls. Pass parameters= to Problem.")
     if isinstance(problem.outputs[name], np.ndarray) and problem.space.value_shape:
         raise ValueError(f"The output '{name}' is a vector, but a functional is one number. Integrate a component.")
-    with pyadjoint.stop_annotating():
+    # Until firedrake.adjoint is imported there is no working tape, which pyadjoint's blocks ask for.
+    with pyadjoint.stop_annotating(), pyadjoint.set_working_tape(pyadjoint.Tape()) as tape:
         real = fd.FunctionSpace(problem.mesh, "R", 0)
         controls = [fd.Function(real, val=value, name=key) for key, value in current(problem.parameters).items()]
-        tape, block = pyadjoint.Tape(), _OutputBlock(solver, name, controls)
+        block = _OutputBlock(solver, name, controls)
         value = pyadjoint.AdjFloat(block.solution(controls).output(name))
         tape.add_block(block)
         block.add_output(value.create_block_variable())

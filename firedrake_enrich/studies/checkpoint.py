@@ -139,6 +139,14 @@ class PriorFile:
         self._comm = solver.problem.mesh.comm
         self._saved, self._due = 0, time.perf_counter() + _SECONDS_BETWEEN_PRIORS
 
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
+        # Ctrl-C finds the ranks of a mesh in different places, so they cannot save together.
+        if kind is None or (kind is KeyboardInterrupt and self._comm.size == 1):
+            self.save(at_once=True)
+
     def restore(self) -> None:
         """Give the solver what an earlier call has learned, if that can be read."""
         try:

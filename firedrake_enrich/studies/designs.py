@@ -177,7 +177,7 @@ def sweep(
                 bar.set_postfix_str(f"{solver.mesh_solves - earlier_solves} needed the mesh", refresh=False)
             bar.update()
 
-    with assigned(problem.parameters, {}), bar:
+    with assigned(problem.parameters, {}), bar, prior_file or contextlib.nullcontext():
         for number, row in _by_turns(ensemble, waiting, rows_of, bool(row_file)) if ensemble else rows_of(waiting):
             finished[number] = row
             if row_file:
@@ -186,8 +186,6 @@ def sweep(
                 prior_file.save()
     if row_file:
         row_file.rewrite()
-    if prior_file:
-        prior_file.save(at_once=True)
     rows = [finished[number] for number in range(len(instances))]
     if failures := [row["failure"] for row in rows if row["failure"]]:
         warnings.warn(

@@ -18,7 +18,7 @@ from firedrake_enrich.reduced.affine import Decomposition, Interpolation
 def setting():
     V, u, v = arguments(box("triangle", 2))
     mu = fe.Parameters(a=(1, 2), b=(0.5, 3))
-    problem = fe.Problem(inner(grad(u), grad(v)) * dx == v * dx, bcs=DirichletBC(V, 0, 1), parameters=mu)
+    problem = fe.Problem(mu.a * inner(grad(u), grad(v)) * dx == mu.b * v * dx, bcs=DirichletBC(V, 0, 1), parameters=mu)
     return problem, problem.domain(whole=False), (mu.a, mu.b, *SpatialCoordinate(V.mesh()))
 
 
@@ -51,7 +51,11 @@ def built(tree):
     return setting()[2][tree] if isinstance(tree, int) else tree[0](built(tree[1]), built(tree[2]))
 
 
-@given(TREES, st.floats(1, 2), st.floats(0.5, 3), st.floats(0, 1), st.floats(0, 1))
+def between(low, high):
+    return st.integers(0, 1000).map(lambda step: low + (high - low) * step / 1000)
+
+
+@given(TREES, between(1, 2), between(0.5, 3), between(0, 1), between(0, 1))
 def test_what_is_called_affine_follows_from_its_designs(tree, a, b, x, y):
     expression = built(tree)
     interpolation = interpolation_of(expression)

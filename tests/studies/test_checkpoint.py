@@ -1,7 +1,6 @@
 """A sweep that is cut off, and resumes."""
 
 import csv
-import math
 
 import pytest
 from cases import *
@@ -40,6 +39,9 @@ def test_the_same_call_resumes(kind, folder, monkeypatch):
     path, designs = folder / "designs.csv", wall().parameters.sample(30)
     errors = kind != "standard"
     interrupt_after(20, monkeypatch)
+    if COMM_WORLD.size > 1:  # ranks cannot agree on a last save after Ctrl-C, and rely on the regular ones
+        monkeypatch.setattr(checkpoint, "_SECONDS_BETWEEN_PRIORS", 0)
+        monkeypatch.setattr(checkpoint, "_TIME_PER_SAVING", 0)
     with pytest.raises(KeyboardInterrupt):
         fe.studies.sweep(first := SOLVERS[kind](wall()), designs, errors=errors, checkpoint=path)
     kept = {float(row["k"]): float(row["flux"]) for row in read(path)}
@@ -95,15 +97,19 @@ def row_file(path, values):
     return checkpoint.RowFile(path, COLUMNS, [{"k": k} for k in values], "s0123", COMM_SELF)
 
 
-@given(st.lists(st.tuples(st.floats(-9, 9), st.floats(allow_nan=False), FAILURES), max_size=5), st.floats(0, 1))
-def test_a_file_that_is_cut_anywhere_gives_its_whole_rows(tmp_path_factory, rows, share):
+# Firedrake's kernels make the processor flush subnormal numbers to zero.
+NUMBERS = st.floats(allow_nan=False, allow_infinity=False, allow_subnormal=False)
+
+
+@given(st.lists(st.tuples(NUMBERS, NUMBERS, FAILURES), max_size=5), st.integers(0, 1000))
+def test_a_file_that_is_cut_anywhere_gives_its_whole_rows(tmp_path_factory, rows, thousandths):
     path, values = tmp_path_factory.mktemp("cut") / "designs.csv", [k for k, _, _ in rows]
     written, ends = row_file(path, values), []
     header = path.stat().st_size
     for number, (k, flux, failure) in enumerate(rows):
         written.append(number, dict(zip(COLUMNS, (k, flux, 7, failure))))
         ends.append(path.stat().st_size - len("\r\n"))
-    cut = header + math.floor(share * (path.stat().st_size - header))
+    cut = header + thousandths * (path.stat().st_size - header) // 1000
     path.write_bytes(path.read_bytes()[:cut])
     assert row_file(path, values).rows == {number: written.rows[number] for number, end in enumerate(ends) if end <= cut}
 
