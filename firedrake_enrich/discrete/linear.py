@@ -2,6 +2,8 @@
 
 import contextlib
 import logging
+from collections.abc import Callable
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -27,7 +29,13 @@ def floats(problem: Problem) -> bool:
 
 
 class LinearSystem:
-    """Solves for a correction whose values at this rank's `fixed` unknowns are given. All methods are collective."""
+    """Solves for a correction whose values at this rank's `fixed` unknowns are given. All methods are collective.
+
+    Attributes
+    ----------
+    shortcut
+        If set, it is asked to fill the matrix in before any assembly, and says whether it did.
+    """
 
     def __init__(self, form: ufl.Form, fixed: np.ndarray, options: Options) -> None:
         self.form, self._fixed, self._options = form, fixed, options
@@ -45,11 +53,19 @@ class LinearSystem:
         self._coupling: PETSc.Mat | None = None
         self._symmetric: bool | None = None
         self._pivoted = self._fresh = False
+        self.shortcut: Callable[[PETSc.Mat], bool] | None = None
+
+    def scratch(self, assembler: Any) -> PETSc.Mat:
+        """Assemble some of the form's integrals into this system's storage, which is valid until its next use."""
+        self._watch.forget()
+        return assembler.assemble(tensor=self._matrix).petscmat
 
     @PETSc.Log.EventDecorator("EnrichMatrix")
     def _assemble(self) -> None:
         PETSc.garbage_cleanup(self._comm)  # in parallel, the work vectors of the last assembly wait for this
-        matrix = self._assembler.assemble(tensor=self._matrix).petscmat
+        matrix = self._matrix.petscmat
+        if self.shortcut is None or not self.shortcut(matrix):
+            self._assembler.assemble(tensor=self._matrix)
         if self._any_fixed:
             # These columns carry boundary values to the right-hand side.
             self._coupling = matrix.createSubMatrix(self._rows, self._columns, submat=self._coupling)

@@ -54,11 +54,15 @@ def rigid_body_modes(space: WithGeometry) -> fd.VectorSpaceBasis | None:
     return basis
 
 
-def _set_up(solver: Any, parameters: dict[str, Any]) -> None:
-    manager = OptionsManager(parameters, default_prefix="enrich_multigrid")
-    manager.set_from_options(solver)
+def _manager(parameters: dict[str, Any]) -> OptionsManager:
+    return OptionsManager(parameters, default_prefix="enrich_multigrid")
+
+
+def _set_up(pc: PETSc.PC, manager: OptionsManager) -> None:
+    manager.set_from_options(pc)
     with manager.inserted_options():
-        solver.setUp()
+        pc.setUp()
+        pc.setUpOnBlocks()  # or the coarse solver would look for its options later, when they are gone
 
 
 def coarsenings(matrix: PETSc.Mat, space: WithGeometry) -> tuple[list[PETSc.Mat], list[PETSc.Mat]]:
@@ -72,7 +76,8 @@ def coarsenings(matrix: PETSc.Mat, space: WithGeometry) -> tuple[list[PETSc.Mat]
     pc = PETSc.PC().create(comm=matrix.comm)
     pc.setOperators(matrices[-1])
     unused = {"ksp_type": "preonly", "pc_type": "none"}
-    _set_up(pc, {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": 150, "mg_levels": unused, "mg_coarse": unused})
+    aggregation = {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": 150, "mg_levels": unused, "mg_coarse": unused}
+    _set_up(pc, _manager(aggregation))
     for level in range(pc.getMGLevels() - 1, 0, -1):
         interpolations.append(pc.getMGInterpolation(level))
         matrices.append(pc.getMGSmoother(level - 1).getOperators()[0])
@@ -99,13 +104,15 @@ class LinearCoarsePC:
             if (modes := rigid_body_modes(coarse)) is not None:
                 self._coarse_matrix.setNearNullSpace(modes.nullspace())
             self._cycle = cycle = PETSc.PC().create(comm=matrix.comm)
+            manager = _manager(self._parameters(coarse.dim(), matrix.isSymmetricKnown() == (True, True)))
+            cycle.setOptionsPrefix(manager.options_prefix)  # the levels copy it when they are made
             cycle.setOperators(matrix)
             cycle.setType("mg")
             cycle.setMGLevels(2)
             cycle.setMGInterpolation(1, self._embedding)
             cycle.getMGSmoother(1).setOperators(matrix)
             cycle.getMGCoarseSolve().setOperators(self._coarse_matrix)
-            _set_up(cycle, self._parameters(coarse.dim(), matrix.isSymmetricKnown() == (True, True)))
+            _set_up(cycle, manager)
         else:
             matrix.ptap(self._embedding, result=self._coarse_matrix)
 

@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from .memory import Instance
 
 
-@dataclass(frozen=True)
-class Bound:
+class Bound(NamedTuple):
     """An error of at most ``factor * indicator + slack``, where the factor has to be calibrated."""
 
     indicator: np.ndarray

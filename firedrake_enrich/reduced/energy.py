@@ -3,7 +3,6 @@
 import functools
 
 import numpy as np
-import scipy.linalg
 
 
 class Energy:
@@ -23,7 +22,7 @@ class Energy:
 
     def __init__(self, matrix: np.ndarray, is_lift: np.ndarray) -> None:
         self.free = np.flatnonzero(~is_lift)
-        self.block = np.ix_(self.free, self.free)
+        self.block = (..., *np.ix_(self.free, self.free))
         self.matrix = matrix[self.block]
         self.sign = -1.0 if np.trace(self.matrix) < 0 else 1.0
         self.gram = self.sign * (self.matrix + self.matrix.T) / 2
@@ -37,10 +36,10 @@ class Energy:
         """Return the norms of ``[..., free mode]`` coordinates."""
         return np.sqrt(abs((coordinates @ self.gram * coordinates).sum(-1)))
 
-    def coercivity(self, block: np.ndarray) -> float:
-        """Return the least ratio of another matrix's energy to this one."""
-        relative = self._inverse_root @ (block + block.T) @ self._inverse_root.T * (self.sign / 2)
-        return float(scipy.linalg.eigvalsh(relative, subset_by_index=(0, 0), check_finite=False)[0])
+    def coercivity(self, blocks: np.ndarray) -> np.ndarray:
+        """Return the least ratio of the energy of each of some matrices to this one."""
+        relative = self._inverse_root @ (blocks + blocks.swapaxes(1, 2)) @ self._inverse_root.T * (self.sign / 2)
+        return np.linalg.eigvalsh(relative).min(1, initial=np.inf)
 
     @functools.cached_property
     def poincare(self) -> float:

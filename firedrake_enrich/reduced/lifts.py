@@ -1,7 +1,5 @@
 """Meets the Dirichlet data with the modes that live on the boundary."""
 
-import math
-
 import numpy as np
 
 from .affine import Decomposition, Interpolation
@@ -34,16 +32,18 @@ class Lifts:
         """Return the ``[design, term]`` weights. Not collective."""
         return np.empty((len(mu), 0)) if self._weights is None else self._weights(mu)
 
-    def coordinates(self, weights: np.ndarray, size: int) -> np.ndarray | None:
-        """Return coordinates that meet the data and are zero otherwise, or None if the first `size` modes cannot."""
+    def coordinates(self, weights: np.ndarray, size: int) -> np.ndarray:
+        """Return ``[design, mode]`` coordinates that meet the data and are zero otherwise.
+
+        They are NaN where the first `size` modes cannot. Data that are not affine are those of the present design.
+        """
         if self.are_affine:
             lifts, missed = (weights @ part for part in self._fit)
         else:
-            (lifts,), (missed,) = self._basis.fit_boundary(self._dirichlet.values()[None])
+            lifts, missed = self._basis.fit_boundary(self._dirichlet.values()[None])
         positions = np.flatnonzero(self._basis.is_lift[:size])
-        lost = math.hypot(np.linalg.norm(missed), np.linalg.norm(lifts[len(positions) :]))
-        if not lost <= self._allowed * np.linalg.norm(lifts):
-            return None
-        coordinates = np.zeros(size)
-        coordinates[positions] = lifts[: len(positions)]
+        lost = np.linalg.norm(np.hstack([missed, lifts[:, len(positions) :]]), axis=1)
+        coordinates = np.zeros((len(weights), size))
+        coordinates[:, positions] = lifts[:, : len(positions)]
+        coordinates[~(lost <= self._allowed * np.linalg.norm(lifts, axis=1))] = np.nan
         return coordinates

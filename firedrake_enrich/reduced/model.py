@@ -5,6 +5,7 @@ the dual residual over the coercivity constant (Prud'homme et al., 2002), and th
 primal residual over it. Norms and constant are only known up to a factor, which `Calibration` measures.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -13,35 +14,69 @@ from firedrake.petsc import PETSc
 
 from ..discrete.checks import is_symmetric
 from ..geometry.domain import Domain
-from ..problem.parameters import assigned
+from ..problem.parameters import Parameters, assigned, current, in_box
 from ..support.internals import RepeatedAssembly, get_assembler
-from .affine import Decomposition
+from .affine import Decomposition, Interpolation
 from .answer import Answer, Bound
 from .basis import Basis
 from .energy import Energy
 from .iteration import History, broyden
 from .lifts import Lifts
 from .memory import Instance
-from .outputs import ReducedOutputs
+from .outputs import Linearised, ReducedOutputs
 from .remainder import Evaluation, Remainder
 from .sketch import Sketch
 from .splitting import split
 from .teacher import Teacher
-from .terms import Loads, Matrices, Operator, Projected
+from .terms import Loads, Matrices, Projected
 
 _SHARE_FOR_SLACK = 0.05  # of the tolerance, for an unfinished iteration and for a sampled remainder
 _FORCING = 0.05  # far from the solution, a residual may be off by this share, as in any inexact Newton method
 _PROBING_DESIGNS = 64
 _ROUNDING = 1e-13
+_TINY = 1e-300
 
 
-class _Weights(NamedTuple):
-    """Those of one design's affine terms."""
+class _Designs(NamedTuple):
+    """Some designs, with a row for each: its parameters, and the weights of the affine matrices and loads."""
 
+    mu: np.ndarray
     matrix: np.ndarray
     load: np.ndarray
-    boundary: np.ndarray
-    outputs: dict[str, np.ndarray]
+
+
+class _Solved(NamedTuple):
+    """A row for each design: its solution, and the Jacobian, the sketched residual and the least stiffness there.
+
+    `doubt` and `sketch_doubt` are those of an `Evaluation`.
+    """
+
+    coordinates: np.ndarray
+    jacobians: np.ndarray
+    sketches: np.ndarray
+    coercivity: np.ndarray
+    doubt: float
+    sketch_doubt: float
+
+
+class _Adjoint(NamedTuple):
+    """An output's ``[design, row, mode]`` duals, with their energy norms and those of their residuals."""
+
+    coordinates: np.ndarray
+    sizes: np.ndarray
+    residuals: np.ndarray
+
+
+def _recombine(terms: list[PETSc.Mat], interpolation: Interpolation, parameters: Parameters, matrix: PETSc.Mat) -> bool:
+    """Fill in the present design's matrix from the affine terms, which is far cheaper than assembly. Say if it could."""
+    instance = current(parameters)
+    (weights,) = interpolation(np.array([list(instance.values())]))
+    if not in_box(parameters, instance) or not np.isfinite(weights).all():
+        return False
+    matrix.zeroEntries()
+    for weight, term in zip(weights, terms):
+        matrix.axpy(weight, term, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    return True
 
 
 class Model:
@@ -70,13 +105,17 @@ class Model:
         self._reference: Matrices | None = None
         self._remainder: Remainder | None = None
         with assigned(problem.parameters, {}):
+            terms = self._matrix_terms()
+            if not self.iterates:
+                teacher.system.shortcut = functools.partial(_recombine, terms, parts.matrix.weights, problem.parameters)
             decomposition.move_to(dict(zip(problem.parameters, domain.middle)))
             teacher.linearise(state)
             reference = teacher.system.matrix()
             self._sketch = sketch = Sketch(reference, teacher.system.checks.symmetric, problem.space, fixed)
             if self.iterates:
                 self._reference = Matrices([reference.copy()], False, basis, sketch)
-            self._matrices = self._affine_matrices(domain)
+            self._matrices = Matrices(terms, all(is_symmetric(term) for term in terms), basis, sketch)
+            self._weak_rows = self._weakest_rows(terms, domain)
             load = RepeatedAssembly(parts.load.form, problem.space)
             self._loads = Loads(decomposition.at_designs(parts.load.weights, load, len(state)), basis, sketch)
             self._lifts = Lifts(teacher, decomposition, parts.boundary, basis)
@@ -85,26 +124,31 @@ class Model:
                 self._remainder = Remainder(parts.remainder, teacher.unknown, parts.remainder_is_smooth, basis, sketch)
         problem.follow_changes()
         self.answers_are_cheap = self._remainder is None and self._lifts.are_affine and self._outputs.are_affine
-        self._middle_weights = parts.matrix.weights(domain.middle[None])[0]
+        self._middle_weights = parts.matrix.weights(domain.middle[None])
         self._history = History(domain)
         self._leeway = 0.0
         self._energies: dict[int, Energy | None] = {}
 
-    def _affine_matrices(self, domain: Domain) -> Matrices:
-        part, matrices = self._parts.matrix, []
-        if len(part.weights):
-            assembler = get_assembler(part.form, mat_type="aij")
-            tensor = assembler.allocate()
-            for design in part.weights.designs:
-                self._decomposition.move_to(design)
-                matrices.append(assembler.assemble(tensor=tensor).petscmat.copy())
-        # The weakest row at any design is very likely one of those that are weakest at some of many.
-        diagonals = np.reshape([m.getDiagonal().array_r for m in matrices], (len(matrices), len(self._teacher.mass)))
+    def _matrix_terms(self) -> list[PETSc.Mat]:
+        part, system = self._parts.matrix, self._teacher.system
+        if not len(part.weights):
+            return []
+        assembler = get_assembler(part.form if self.iterates else system.form, mat_type="aij")
+        terms: list[PETSc.Mat] = []
+        for design in part.weights.designs:
+            self._decomposition.move_to(design)
+            assembled = system.scratch(assembler)
+            terms.append(assembled.duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN))
+            assembled.copy(terms[-1], PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        return terms
+
+    def _weakest_rows(self, terms: list[PETSc.Mat], domain: Domain) -> np.ndarray:
+        """Return ``[term, row]`` diagonal entries, relative to the reference, of the rows that some design weakens most."""
+        diagonals = np.reshape([term.getDiagonal().array_r for term in terms], (len(terms), len(self._teacher.mass)))
         diagonals = np.delete(diagonals / self._sketch.diagonal, self._teacher.dirichlet.fixed, axis=1)
-        probes = np.nan_to_num(part.weights(domain.with_faces(np.random.default_rng(1), _PROBING_DESIGNS)))
-        weakest = {int(abs(weights @ diagonals).argmin()) for weights in probes} if diagonals.size else set()
-        self._weak_rows = np.hstack(self._comm.allgather(diagonals[:, sorted(weakest)]))
-        return Matrices(matrices, all(is_symmetric(matrix) for matrix in matrices), self.basis, self._sketch)
+        probes = self._parts.matrix.weights(domain.with_faces(np.random.default_rng(1), _PROBING_DESIGNS))
+        weakest = {int(abs(own @ diagonals).argmin()) for own in np.nan_to_num(probes)} if diagonals.size else set()
+        return np.hstack(self._comm.allgather(diagonals[:, sorted(weakest)]))
 
     @PETSc.Log.EventDecorator("EnrichExtend")
     def add(self, values: np.ndarray, lift: bool = False) -> None:
@@ -124,11 +168,12 @@ class Model:
 
     def _energy(self, size: int) -> Energy | None:
         if size not in self._energies:
-            terms, weights = (
-                (self._reference, np.ones(1)) if self._reference else (self._matrices, self._middle_weights)
-            )
+            if self._reference is None:
+                (matrix,) = self._matrices.projected(self._middle_weights, size)
+            else:
+                (matrix,) = self._reference.projected(np.ones((1, 1)), size)
             try:
-                self._energies[size] = Energy(terms.combined(weights, size).matrix, self.basis.is_lift[:size])
+                self._energies[size] = Energy(matrix, self.basis.is_lift[:size])
             except np.linalg.LinAlgError:
                 self._energies[size] = None
         return self._energies[size]
@@ -140,116 +185,139 @@ class Model:
             return 1.0
         error = np.pad(coordinates, (0, size - len(coordinates)))
         error[: len(answer.coordinates)] -= answer.coordinates
-        error, (weights,) = error[energy.free], self._weights([answer.parameters])
-        stiffness = energy.sign * error @ self._matrices.combined(weights.matrix, size).matrix[energy.block] @ error
+        error = error[energy.free]
+        (matrix,) = self._matrices.projected(self._designs([answer.parameters]).matrix, size)
+        stiffness = energy.sign * error @ matrix[energy.block] @ error
         assumed = answer.coercivity * energy.norms(error) ** 2
         return max(1.0, float(stiffness / assumed)) if assumed else 1.0
 
-    def _weights(self, instances: list[Instance]) -> list[_Weights]:
-        mu = np.array([list(instance.values()) for instance in instances]).reshape(len(instances), -1)
-        terms = self._parts.matrix, self._parts.load, self._lifts, self._outputs
-        return [_Weights(*own) for own in zip(*(kind.weights(mu) for kind in terms))]
+    def _designs(self, instances: list[Instance]) -> _Designs:
+        mu = np.array([list(instance.values()) for instance in instances])
+        return _Designs(mu, self._parts.matrix.weights(mu), self._parts.load.weights(mu))
 
-    def _answer(self, instance: Instance, weights: _Weights, size: int, start: np.ndarray | None) -> Answer:
-        if not self.answers_are_cheap:
-            self._decomposition.move_to(instance)
-        energy, coordinates = self._energy(size), self._lifts.coordinates(weights.boundary, size)
-        unknown = Answer(instance, np.zeros(0))
-        if energy is None or coordinates is None or not np.isfinite(weights.matrix.sum() + weights.load.sum()):
-            return unknown
-        free = energy.free
-        operator, load = self._matrices.combined(weights.matrix, size), self._loads.combined(weights.load, size)
-        matrix = operator.matrix[energy.block]
+    def _solve_linear(self, designs: _Designs, lifted: np.ndarray, energy: Energy) -> _Solved:
+        size, rest = lifted.shape[1], Evaluation(Projected(np.zeros(1), np.zeros(1)))
+        if self._remainder is not None:
+            rest = self._remainder(lifted[0], lambda _: self._leeway, energy.dual_norm)
+        matrices, load = self._matrices.projected(designs.matrix, size), self._loads.combined(designs.load, size)
+        tested = matrices @ lifted[..., None] + (load.tested + rest.projected.tested)[..., None]
+        jacobians, coordinates = matrices[energy.block], lifted.copy()
+        coordinates[:, energy.free] = -np.linalg.solve(jacobians, tested[:, energy.free])[..., 0]
+        images = self._matrices.sketched(designs.matrix, coordinates[:, None])[:, 0]
+        weakest_row = abs(designs.matrix @ self._weak_rows).min(1, initial=np.inf)
+        coercivity = np.minimum(weakest_row, energy.coercivity(jacobians))
+        sketches = images + load.sketch + rest.projected.sketch
+        return _Solved(coordinates, jacobians, sketches, coercivity, rest.doubt, rest.sketch_doubt)
+
+    def _iterate(self, design: _Designs, lifted: np.ndarray, energy: Energy, start: np.ndarray | None) -> _Solved | None:
+        """Solve one design whose remainder depends on the solution."""
+        assert self._remainder is not None
+        remainder, (mu,), (coordinates,) = self._remainder, design.mu, lifted.copy()
+        size, free = len(coordinates), energy.free
+        (matrix,), load = self._matrices.projected(design.matrix, size), self._loads.combined(design.load, size)
 
         def residual_at(coordinates: np.ndarray) -> Evaluation:
-            tested = operator.matrix @ coordinates + load.tested
-            sketch = coordinates @ operator.sketch + load.sketch
-            if self._remainder is None:
-                return Evaluation(Projected(tested, sketch))
+            tested = matrix @ coordinates + load.tested[0]
+            sketch = self._matrices.sketched(design.matrix, coordinates[None, None])[0, 0] + load.sketch[0]
 
             def allowed(rest: Projected) -> float:
-                return max(self._leeway, _FORCING * energy.dual_norm(tested + rest.tested) * self.iterates)
+                return max(self._leeway, _FORCING * energy.dual_norm(tested + rest.tested))
 
-            rest = self._remainder(coordinates, allowed, energy.dual_norm)
+            rest = remainder(coordinates, allowed, energy.dual_norm)
             return rest._replace(projected=Projected(tested + rest.projected.tested, sketch + rest.projected.sketch))
 
-        if self.iterates:
-            mu = np.array(list(instance.values()))
-            guess = self._history.guess(mu, size) if start is None else start
-            coordinates[free] = guess[free]
-            affine_change = matrix - self._matrices.combined(self._middle_weights, size).matrix[energy.block]
-            first = energy.matrix + affine_change
-            root = broyden(residual_at, coordinates, first + self._history.update(mu, len(free)), energy, self._leeway)
-            if root is None:
-                return unknown
-            coordinates, matrix, residual, coercivity = root
-            if size == len(self.basis):
-                self._history.add(mu, coordinates, matrix - first)
-        else:
-            residual = residual_at(coordinates)
-            tested, sketch = residual.projected
-            coordinates[free] = step = -np.linalg.solve(matrix, tested[free])
-            residual = residual._replace(projected=Projected(tested, sketch + step @ operator.sketch[free]))
-            coercivity = float(abs(weights.matrix @ self._weak_rows).min(initial=np.inf))
-            if len(free):
-                coercivity = min(coercivity, energy.coercivity(matrix))
-        if not 0 < coercivity < np.inf:
-            return Answer(instance, coordinates)
-        return self._bounded(instance, weights, coordinates, matrix, operator, residual, coercivity, energy)
+        coordinates[free] = (self._history.guess(mu, size) if start is None else start)[free]
+        (in_middle,) = self._matrices.projected(self._middle_weights, size)
+        first = energy.matrix + (matrix - in_middle)[energy.block]
+        root = broyden(residual_at, coordinates, first + self._history.update(mu, len(free)), energy, self._leeway)
+        if root is None:
+            return None
+        if size == len(self.basis):
+            self._history.add(mu, root.coordinates, root.jacobian - first)
+        rows = (np.array([own]) for own in (root.coordinates, root.jacobian, root.residual.projected.sketch, root.coercivity))
+        return _Solved(*rows, root.residual.doubt, root.residual.sketch_doubt)
 
-    def _bounded(
-        self,
-        instance: Instance,
-        weights: _Weights,
-        coordinates: np.ndarray,
-        jacobian: np.ndarray,
-        operator: Operator,
-        residual: Evaluation,
-        coercivity: float,
-        energy: Energy,
-    ) -> Answer:
-        """Add the outputs and the bounds to a reduced solution."""
-        free, goal, length = energy.free, self._teacher.goal, float(np.linalg.norm(coordinates))
-        size = float(energy.norms(coordinates[free]))
-        error = (np.linalg.norm(residual.projected.sketch) + residual.sketch_doubt) / coercivity + _ROUNDING * size
-        sensitivity = energy.poincare / coercivity if self._remainder is not None else 0.0
-        bounds: dict[str | None, Bound] = {None: Bound(np.array([error]), np.array([sensitivity * residual.doubt]))}
+    def _adjoint(self, designs: _Designs, solved: _Solved, output: Linearised, energy: Energy) -> _Adjoint:
+        slopes = output.slopes
+        duals = np.zeros_like(slopes.tested)
+        loads = slopes.tested[..., energy.free].swapaxes(1, 2)
+        duals[..., energy.free] = np.linalg.solve(solved.jacobians.swapaxes(1, 2), loads).swapaxes(1, 2)
+        # The remainder's Jacobian is not known, so an iteration's outputs get a bound of first order.
+        images = 0 if self.iterates else self._matrices.sketched(designs.matrix, duals, transposed=True)
+        return _Adjoint(duals, energy.norms(duals[..., energy.free]), np.linalg.norm(slopes.sketch - images, axis=-1))
+
+    def _bounded(self, instances: list[Instance], designs: _Designs, solved: _Solved, energy: Energy) -> list[Answer]:
+        """Add the outputs and the bounds to reduced solutions."""
+        coordinates, coercivity = solved.coordinates, solved.coercivity[:, None]
+        sizes = energy.norms(coordinates[:, energy.free])[:, None]
+        residuals = np.linalg.norm(solved.sketches, axis=1, keepdims=True) + solved.sketch_doubt
+        errors = residuals / coercivity + _ROUNDING * sizes
+        relative_errors = errors / np.maximum(sizes, _TINY)
+        # How far a residual of unit norm moves the field and each output, and how large those are.
+        sensitivities: dict[str | None, np.ndarray] = {None: (self._remainder is not None) * energy.poincare / coercivity}
+        magnitudes: dict[str | None, np.ndarray] = {None: coordinates}
+        bounds: dict[str | None, Bound] = {None: Bound(errors, sensitivities[None] * solved.doubt)}
         rows, duals, dual_residuals = {}, {}, {}
-        outputs = self._outputs(weights.outputs, coordinates)
-        all_slopes = np.vstack([np.empty((0, len(coordinates))), *(slopes.tested for _, slopes in outputs.values())])
-        all_duals = np.linalg.solve(jacobian.T, all_slopes[:, free].T).T if outputs else all_slopes
-        for name, (rows[name], slopes) in outputs.items():
-            dual, all_duals = np.split(all_duals, [len(slopes.tested)])
-            # The remainder's Jacobian is not known, so an iteration's outputs get a bound of first order.
-            dual_sketch = slopes.sketch if self.iterates else slopes.sketch - dual @ operator.transposed_sketch[free]
-            dual_residual, dual_size = np.linalg.norm(dual_sketch, axis=1), energy.norms(dual)
-            rounding = _ROUNDING * (abs(slopes.tested) @ abs(coordinates))
-            bounds[name] = Bound(error * dual_residual, dual_size * residual.doubt + rounding)
-            duals[name] = np.zeros((len(dual), len(coordinates)))
-            duals[name][:, free] = dual
-            dual_residuals[name] = dual_residual / coercivity / np.maximum(dual_size, 1e-300)
-            if name == goal.output:
-                length, sensitivity = float(np.linalg.norm(rows[name])), float(np.linalg.norm(dual_size))
-        if sensitivity and math.isfinite(length / sensitivity):
-            self._leeway = _SHARE_FOR_SLACK * goal.tolerance * length / sensitivity
-        return Answer(instance, coordinates, rows, bounds, duals, coercivity, error / max(size, 1e-300), dual_residuals)
+        for name, output in self._outputs(designs.mu, coordinates).items():
+            adjoint = self._adjoint(designs, solved, output, energy)
+            rounding = _ROUNDING * (abs(output.slopes.tested) @ abs(coordinates)[..., None])[..., 0]
+            bounds[name] = Bound(errors * adjoint.residuals, adjoint.sizes * solved.doubt + rounding)
+            rows[name] = magnitudes[name] = output.rows
+            duals[name], sensitivities[name] = adjoint.coordinates, adjoint.sizes
+            dual_residuals[name] = adjoint.residuals / coercivity / np.maximum(adjoint.sizes, _TINY)
+        goal = self._teacher.goal
+        reach = np.linalg.norm(magnitudes[goal.output][-1]) / np.linalg.norm(sensitivities[goal.output][-1])
+        if 0 < reach < np.inf:
+            self._leeway = float(_SHARE_FOR_SLACK * goal.tolerance * reach)
+
+        def answer(i: int) -> Answer:
+            if not 0 < solved.coercivity[i] < np.inf:
+                return Answer(instances[i], coordinates[i])
+            return Answer(
+                instances[i],
+                coordinates[i],
+                rows={name: own[i] for name, own in rows.items()},
+                bounds={key: Bound(own.indicator[i], own.slack[i]) for key, own in bounds.items()},
+                duals={name: own[i] for name, own in duals.items()},
+                coercivity=float(solved.coercivity[i]),
+                residual=float(relative_errors[i, 0]),
+                dual_residuals={name: own[i] for name, own in dual_residuals.items()},
+            )
+
+        return [answer(i) for i in range(len(instances))]
+
+    def _together(self, instances: list[Instance], size: int, start: np.ndarray | None) -> list[Answer] | None:
+        """Answer designs at once, or return None if one of them has no answer. Only cheap ones may be several."""
+        if not self.answers_are_cheap:
+            self._decomposition.move_to(*instances)
+        designs, energy = self._designs(instances), self._energy(size)
+        lifted = self._lifts.coordinates(self._lifts.weights(designs.mu), size)
+        if energy is None or not math.isfinite(designs.matrix.sum() + designs.load.sum() + lifted.sum()):
+            return None
+        try:
+            if self.iterates:
+                solved = self._iterate(designs, lifted, energy, start)
+            else:
+                solved = self._solve_linear(designs, lifted, energy)
+            return solved and self._bounded(instances, designs, solved, energy)
+        except np.linalg.LinAlgError:
+            return None
 
     @PETSc.Log.EventDecorator("EnrichReducedSolve")
     def answers(
         self, instances: list[Instance], size: int | None = None, start: np.ndarray | None = None
     ) -> list[Answer]:
         """Solve designs with the first `size` modes, or with all. An iteration begins at `start`, if that is given."""
-        size = len(self.basis) if size is None else size
-        shared = self._comm.size > 1 and self.answers_are_cheap and len(instances) > 1
-        mine = instances[self._comm.rank :: self._comm.size] if shared else instances
-        answers = []
+        count = len(self.basis) if size is None else size
+        together = self.answers_are_cheap and len(instances) > 1
+        ranks = self._comm.size if together else 1
+        mine = instances[self._comm.rank % ranks :: ranks]
+
+        def alone(instance: Instance) -> Answer:
+            return (self._together([instance], count, start) or [Answer(instance, np.zeros(0))])[0]
+
         with assigned(self._problem.parameters, {}), np.errstate(all="ignore"):
-            for instance, weights in zip(mine, self._weights(mine) if mine else []):
-                try:
-                    answers.append(self._answer(instance, weights, size, start))
-                except np.linalg.LinAlgError:
-                    answers.append(Answer(instance, np.zeros(0)))
-        if not shared:
-            return answers
-        shares = self._comm.allgather(answers)
-        return [shares[i % len(shares)][i // len(shares)] for i in range(len(instances))]
+            answers = self._together(mine, count, start) if together and mine else None
+            answers = answers or [alone(instance) for instance in mine]
+        shares = self._comm.allgather(answers) if ranks > 1 else [answers]
+        return [shares[i % ranks][i // ranks] for i in range(len(instances))]

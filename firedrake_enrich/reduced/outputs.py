@@ -24,7 +24,7 @@ logger = logging.getLogger(__name__)
 
 
 class Linearised(NamedTuple):
-    """An output's rows, and their derivatives by the unknowns."""
+    """An output's ``[design, row]`` values, and their derivatives by the unknowns."""
 
     rows: np.ndarray
     slopes: Projected
@@ -78,23 +78,19 @@ class ReducedOutputs:
         for output in self._affine.values():
             output.slopes.extend()
 
-    def weights(self, mu: np.ndarray) -> list[dict[str, np.ndarray]]:
-        """Return those of each design. Not collective."""
-        by_name = {name: output.weights(mu) for name, output in self._affine.items()}
-        return [{name: own[design] for name, own in by_name.items()} for design in range(len(mu))]
-
-    def __call__(self, weights: dict[str, np.ndarray], coordinates: np.ndarray) -> dict[str, Linearised]:
-        """Evaluate at a combination of the first modes. Outputs that are not affine read the parameters."""
-        found, size = {}, len(coordinates)
-        values = np.empty(0) if self.are_affine else self._basis.combined(coordinates)
+    def __call__(self, mu: np.ndarray, coordinates: np.ndarray) -> dict[str, Linearised]:
+        """Evaluate at ``[design, mode]`` coordinates. Outputs that are not affine are those of the present design."""
+        found, size = {}, coordinates.shape[1]
+        values = np.empty(0) if self.are_affine else self._basis.combined(coordinates[0])
         for name, quantity in self._quantities.items():
             if name in self._affine:
                 output = self._affine[name]
-                slopes = output.slopes.combined(weights[name], size)
-                rows = weights[name] @ output.constants + slopes.tested @ coordinates
+                weights = output.weights(mu)
+                slopes = output.slopes.combined(weights, size)
+                rows = weights @ output.constants + (slopes.tested @ coordinates[..., None])[..., 0]
             else:
                 entries = quantity.slopes(values)
-                slopes = Projected(self._basis.tested(entries)[:, :size], self._sketch(entries))
-                rows = quantity(values)
+                slopes = Projected(self._basis.tested(entries)[None, :, :size], self._sketch(entries)[None])
+                rows = quantity(values)[None]
             found[name] = Linearised(rows, slopes)
         return found

@@ -1,5 +1,6 @@
 """Matrices and loads on the mesh, kept projected onto a basis as it grows. All collective."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -23,7 +24,7 @@ class Loads:
     def __init__(self, entries: np.ndarray, basis: Basis, sketch: Sketch) -> None:
         self._entries, self._basis = entries, basis
         shape = entries.shape[:-1]
-        self._sketches = sketch(entries.reshape(int(np.prod(shape)), entries.shape[-1])).reshape(*shape, sketch.size)
+        self._sketches = sketch(entries.reshape(math.prod(shape), entries.shape[-1])).reshape(*shape, sketch.size)
         self._tested = basis.tested(entries)
 
     def extend(self) -> None:
@@ -32,25 +33,22 @@ class Loads:
         self._tested = np.concatenate([self._tested, products[..., None]], axis=-1)
 
     def combined(self, weights: np.ndarray, size: int) -> Projected:
-        """Return a combination of the terms, for the first `size` modes. Not collective."""
-        return Projected((self._tested.T @ weights).T[..., :size], (self._sketches.T @ weights).T)
+        """Return the combination of the terms for each row of weights, and the first `size` modes. Not collective."""
 
+        def total(terms: np.ndarray) -> np.ndarray:
+            rows = terms.reshape(len(terms), math.prod(terms.shape[1:]))
+            return (weights @ rows).reshape(len(weights), *terms.shape[1:])
 
-class Operator(NamedTuple):
-    """A matrix between the modes, and the ``[mode, size]`` sketches of its products with them, and its transpose's."""
-
-    matrix: np.ndarray
-    sketch: np.ndarray
-    transposed_sketch: np.ndarray
+        return Projected(total(self._tested)[..., :size], total(self._sketches))
 
 
 class Matrices:
-    """Some matrices, for a basis that is still empty."""
+    """Some matrices, for a basis that is still empty. Weights are ``[design, term]``."""
 
     def __init__(self, matrices: Sequence[PETSc.Mat], symmetric: bool, basis: Basis, sketch: Sketch) -> None:
         self._matrices, self._symmetric, self._basis, self._sketch = matrices, symmetric, basis, sketch
-        self._projected = np.empty((0, 0, len(matrices)))
-        self._sketches = self._transposed_sketches = np.empty((0, sketch.size, len(matrices)))
+        self._projected = np.empty((len(matrices), 0, 0))
+        self._sketches = self._transposed_sketches = np.empty((0, len(matrices), sketch.size))
 
     def _images(self, transposed: bool) -> Projected:
         mode = self._basis.modes[-1]
@@ -62,26 +60,29 @@ class Matrices:
             image[:] = target.array_r
             source.destroy()
             target.destroy()
-        return Projected(self._basis.tested(images).T, self._sketch(images).T)
+        return Projected(self._basis.tested(images), self._sketch(images))
 
     def extend(self) -> None:
         """Take the basis's newest mode in."""
         column = self._images(transposed=False)
         row = column if self._symmetric else self._images(transposed=True)
-        self._projected = np.pad(self._projected, ((0, 1), (0, 1), (0, 0)))
-        self._projected[:, -1] = column.tested
-        self._projected[-1] = row.tested
+        self._projected = np.pad(self._projected, ((0, 0), (0, 1), (0, 1)))
+        self._projected[:, :, -1] = column.tested
+        self._projected[:, -1] = row.tested
         self._sketches = np.concatenate([self._sketches, column.sketch[None]])
         if not self._symmetric:
             self._transposed_sketches = np.concatenate([self._transposed_sketches, row.sketch[None]])
 
-    def combined(self, weights: np.ndarray, size: int) -> Operator:
-        """Return a combination of the matrices, for the first `size` modes. Not collective."""
+    def projected(self, weights: np.ndarray, size: int) -> np.ndarray:
+        """Return each design's matrix between the first `size` modes. Not collective."""
+        count, modes, _ = self._projected.shape
+        totals = weights @ self._projected.reshape(count, modes * modes)
+        return totals.reshape(len(weights), modes, modes)[:, :size, :size]
 
-        def total(terms: np.ndarray) -> np.ndarray:
-            rows, columns, count = terms.shape
-            return (terms.reshape(rows * columns, count) @ weights).reshape(rows, columns)
-
-        sketch = total(self._sketches[:size])
-        transposed = sketch if self._symmetric else total(self._transposed_sketches[:size])
-        return Operator(total(self._projected)[:size, :size], sketch, transposed)
+    def sketched(self, weights: np.ndarray, coordinates: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """Return the sketches of each design's matrix times its ``[design, row, mode]`` vectors. Not collective."""
+        designs, rows, size = coordinates.shape
+        terms = self._transposed_sketches if transposed and not self._symmetric else self._sketches
+        pairs = size * len(self._matrices)
+        factors = (coordinates[..., None] * weights[:, None, None]).reshape(designs * rows, pairs)
+        return (factors @ terms[:size].reshape(pairs, self._sketch.size)).reshape(designs, rows, self._sketch.size)
