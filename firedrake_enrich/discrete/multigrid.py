@@ -26,14 +26,17 @@ def linear_space(space: WithGeometry) -> WithGeometry | None:
     return lagrange_space(space.mesh(), 1, space.value_shape)
 
 
-def _embedding(coarse: WithGeometry, fine: WithGeometry) -> PETSc.Mat:
-    matrix = fd.assemble(fd.interpolate(fd.TrialFunction(coarse), fine), mat_type="aij").petscmat
-    starts, columns, values = matrix.getValuesCSR()
-    kept = abs(values) > 1e-12  # the stored zeros would triple the cost of each product
-    starts = np.append(0, np.cumsum(kept))[starts].astype(PETSc.IntType)
-    sparse = PETSc.Mat().createAIJ(matrix.getSizes(), csr=(starts, columns[kept], values[kept]), comm=matrix.comm)
-    sparse.setBlockSizes(fine.block_size, coarse.block_size)
-    return sparse
+def _embedding(coarse: WithGeometry, fine: WithGeometry, owner: PETSc.Mat) -> PETSc.Mat:
+    """Return the interpolation between two spaces. It is kept with a matrix of the fine one, its `owner`."""
+    if owner.getAttr("embedding") is None:
+        stored = fd.assemble(fd.interpolate(fd.TrialFunction(coarse), fine), mat_type="aij").petscmat
+        starts, columns, values = stored.getValuesCSR()
+        kept = abs(values) > 1e-12  # the stored zeros would triple the cost of each product
+        starts = np.append(0, np.cumsum(kept))[starts].astype(PETSc.IntType)
+        sparse = PETSc.Mat().createAIJ(stored.getSizes(), csr=(starts, columns[kept], values[kept]), comm=stored.comm)
+        sparse.setBlockSizes(fine.block_size, coarse.block_size)
+        owner.setAttr("embedding", sparse)
+    return owner.getAttr("embedding")
 
 
 def rigid_body_modes(space: WithGeometry) -> fd.VectorSpaceBasis | None:
@@ -69,7 +72,7 @@ def coarsenings(matrix: PETSc.Mat, space: WithGeometry) -> tuple[list[PETSc.Mat]
     """Return the interpolations and the matrices of a hierarchy, finest first: to degree 1, then by aggregation."""
     interpolations, matrices = [], [matrix]
     if (coarse := linear_space(space)) is not None:
-        interpolations.append(_embedding(coarse, space))
+        interpolations.append(_embedding(coarse, space, matrix))
         matrices.append(matrix.ptap(interpolations[0]))
     if (modes := rigid_body_modes(coarse or space)) is not None:
         matrices[-1].setNearNullSpace(modes.nullspace())
@@ -99,7 +102,7 @@ class LinearCoarsePC:
         if self._cycle is None:
             space = matrix.getAttr("space") or get_function_space(pc.getDM())
             coarse = lagrange_space(space.mesh(), 1, space.value_shape)
-            self._embedding = _embedding(coarse, space)
+            self._embedding = _embedding(coarse, space, matrix)
             self._coarse_matrix = matrix.ptap(self._embedding)
             if (modes := rigid_body_modes(coarse)) is not None:
                 self._coarse_matrix.setNearNullSpace(modes.nullspace())
@@ -118,15 +121,12 @@ class LinearCoarsePC:
 
     @staticmethod
     def _parameters(coarse_unknowns: int, symmetric: bool) -> dict[str, Any]:
-        import json
-        import os
-
         smoother = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
         coarse: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "gamg"}
         if coarse_unknowns <= _MOST_COARSE_UNKNOWNS_TO_FACTOR:
             coarse["pc_type"] = "cholesky" if symmetric else "lu"
             coarse["pc_factor_mat_solver_type"] = DEFAULT_DIRECT_SOLVER
-        return {"mg_levels": smoother, "mg_coarse": coarse} | json.loads(os.environ.get("PMG", "{}"))
+        return {"mg_levels": smoother, "mg_coarse": coarse}
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Apply one cycle."""

@@ -15,7 +15,7 @@ _LEAST_FACTOR = 0.01
 
 def _safety(lessons: int) -> float:
     """The largest of a few factors says little of the next one."""
-    return 1.3 + 8 / lessons
+    return 1.15 + 6 / lessons
 
 
 class Calibration:

@@ -29,7 +29,7 @@ from .goal import Estimate, Goal
 from .memory import Instance, Memory, Record
 from .model import Model
 from .policy import Policy
-from .recall import recall
+from .recall import recall, settles
 from .teacher import Solved, Teacher
 
 logger = logging.getLogger(__name__)
@@ -38,35 +38,43 @@ MOST_MODES = 256
 FAILURES = fd.ConvergenceError, PETSc.Error, ValueError, ArithmeticError
 # While it learns, the solver asks for less than the tolerance. Its estimates move a little with each lesson and with
 # the number of ranks, and the margin spares a reloaded prior new lessons.
-_MARGIN = 0.6
-_WAITING = 32
+_MARGIN = 0.75
+# Answering the waiting designs again should cost a small share of a lesson.
+_WAITING = 16, 512
+_UNKNOWNS_PER_WAITING_DESIGN, _MODES_THAT_DOUBLE_THE_COST = 800, 40
 _EXAMPLES = 300
 _GRADIENT_RESIDUAL = 0.1  # times the tolerance's root, since a gradient's error is of first order in both residuals
-_DUAL_RTOL = 0.03
-_DUAL_RESIDUAL = 0.1  # times the tolerance's root; a smaller one is not worth a solve
+_LESSON_RTOL = _DUAL_RTOL = 0.03
+_LESSON_RESIDUAL = 0.1  # of what the tolerance allows
 
 
 @dataclass(frozen=True)
 class Result:
-    """What is known of one design. `values` gives this rank's unknowns, and needs no communication."""
+    """What is known of one design: an answer of the modes, unless it `is_solved` on the mesh.
+
+    `values` gives this rank's unknowns, and needs no communication.
+    """
 
     parameters: Instance
     values: Callable[[], np.ndarray]
     rows: dict[str, np.ndarray]
     estimate: Estimate
     iterations: int
-    on_mesh: bool
+    is_solved: bool
 
 
 Finished = tuple[int, Result | Exception]
 
 
 class Lesson(NamedTuple):
-    """A solution on the mesh, as one member of an ensemble tells the others."""
+    """What the mesh has shown of a design, as one member of an ensemble tells the others.
+
+    With no outputs' `rows`, the `values` are no solution, and only far better than the modes' answer.
+    """
 
     parameters: Instance
     values: np.ndarray
-    rows: dict[str, np.ndarray]
+    rows: dict[str, np.ndarray] | None
     duals: list[np.ndarray]
 
 
@@ -219,70 +227,110 @@ class Learner:
         self.model, self._learning = None, False
         self._unlearned.clear()
 
-    def _learn(self, lesson: Lesson, before: Answer | None = None) -> None:
-        """Calibrate on a lesson, and extend the basis by it. `before` is the answer that the present modes gave."""
-        model = self.model
+    def _learn(self, lesson: Lesson, before: Answer | None = None, with_duals: bool = False) -> Answer | None:
+        """Extend the basis by a lesson, and calibrate on it. Return the new answer, if it is far better than the old.
+
+        `before` is the answer that the present modes gave. `with_duals` solves for the lesson's duals on the way.
+        """
+        model, instance = self.model, lesson.parameters
         if model is None:
-            self._unlearned += [lesson] * self._learning
-            return
+            if self._learning and lesson.rows is not None:
+                self._unlearned.append(lesson)
+            return None
         self.lessons += 1
         with self._changing():
             size = len(model.basis)
             model.add(lesson.values, lift=True)
-            if before is None or len(model.basis) > size:
+            if before is None or not before.bounds or len(model.basis) > size:
                 size = len(model.basis)
-                (before,) = model.answers([lesson.parameters], start=model.basis.coordinates(lesson.values))
+                (before,) = model.answers([instance], start=model.basis.coordinates(lesson.values))
             has_room = model.basis.room > 0
             model.add(lesson.values)
-            coordinates = model.basis.coordinates(lesson.values)
-            for dual in lesson.duals:
-                model.add(dual)
-            error = self.teacher.norm(lesson.values - model.basis.combined(before.coordinates))
-            self._calibration.observe(before, error, lesson.rows, model.pessimism(before, coordinates))
-            self._policy.note_design(lesson.parameters)
-            self._policy.note_lesson(size, self._judged(0, before).excess)
-            self._threshold = _MARGIN
-            if has_room:
-                self._records.append(Record(lesson.parameters, size, coordinates))
-                model.remember(lesson.parameters, coordinates)
+        if with_duals:
+            lesson.duals.extend(self._duals(instance, lesson.values))
+        self._add(lesson.duals)
+        after, values, rows = None, lesson.values, lesson.rows
+        if rows is None:
+            (after,) = model.answers([instance])
+            if not settles(before, after, self._goal.tolerance):
+                return None
+            values, rows = model.basis.combined(after.coordinates), after.rows
+        coordinates = model.basis.coordinates(values)
+        error = self.teacher.norm(values - model.basis.combined(before.coordinates))
+        self._calibration.observe(before, error, rows, model.pessimism(before, coordinates))
+        self._policy.note_design(instance)
+        self._policy.note_lesson(size, self._judged(0, before).excess)
+        self._threshold = _MARGIN
+        if has_room:
+            self._records.append(Record(instance, size, coordinates))
+            model.remember(instance, coordinates)
+        return after
 
-    def _duals(self, name: str, instance: Instance, values: np.ndarray) -> list[np.ndarray]:
-        """Return what the modes lack of an output's adjoints, at the design that was just solved and learned."""
-        model, teacher = self.model, self.teacher
-        if model is None or model.iterates or not model.basis.room:
+    def _duals(self, instance: Instance, values: np.ndarray) -> list[np.ndarray]:
+        """Return what the modes lack of the target's adjoints, at the design that was just solved and learned."""
+        model, teacher, name = self.model, self.teacher, self._goal.output
+        if name is None or model is None or model.iterates or not model.basis.room:
             return []
         (answer,) = model.answers([instance])
         if not answer.bounds:
             return []
-        (rows,) = np.nonzero(answer.dual_residuals[name] > _DUAL_RESIDUAL * math.sqrt(self._goal.tolerance))
+        # Where the output is the load's work, the lesson is its own dual.
+        good_enough = max(_LESSON_RESIDUAL * math.sqrt(self._goal.tolerance), 2 * answer.residual)
+        (rows,) = np.nonzero(answer.dual_residuals[name] > good_enough)
         self._move_to(instance)
         slopes = teacher.quantities[name].slopes(values) if len(rows) else []
         known = (teacher.system.times(model.basis.combined(answer.duals[name][row]), transposed=True) for row in rows)
         return [teacher.correction(slopes[row] - image, _DUAL_RTOL, True)[0] for row, image in zip(rows, known)]
 
-    def teach(self, instance: Instance, answer: Answer | None = None) -> tuple[Result, Lesson | None]:
-        """Solve a design on the mesh, and learn from it. `answer` is what the present modes made of it."""
+    def _improved(self, model: Model, answer: Answer, lessons: list[Lesson]) -> Result | None:
+        """Learn from a few iterations on the mesh, and return the modes' new answer if its estimate allows it."""
+        tolerance = self._goal.tolerance
+        # The error of an output is the product of two residuals.
+        wanted = _LESSON_RESIDUAL * (tolerance if self._goal.output is None else math.sqrt(tolerance))
+        rtol = min(_LESSON_RTOL, wanted / min(answer.residual, 1.0))
+        try:
+            values, iterations = self.teacher.improve(model.basis.combined(answer.coordinates), rtol)
+        except FAILURES as failure:
+            logger.info("A lesson failed, so the design is solved in full: %s", failure)
+            return None
+        lessons.append(Lesson(answer.parameters, values, None, []))
+        after = self._learn(lessons[-1], answer, with_duals=True)
+        if after is None or not (judged := self._judged(0, after)).excess <= 1:
+            return None
+        return self._result(judged, iterations)
+
+    def _solved_in_full(self, instance: Instance, answer: Answer | None, lessons: list[Lesson]) -> Result:
         start, distance = None, 1.0
         if self.model is not None and answer is not None and answer.bounds and len(answer.coordinates):
             start, distance = self.model.basis.combined(answer.coordinates), min(answer.residual, 1.0)
-        with assigned(self._problem.parameters, {}):
-            self._move_to(instance)
-            self.mesh_solves += 1
-            solved = self._solved(start, distance)
-            for name, rows in solved.rows.items():
-                if not np.isfinite(rows).all():
-                    raise ValueError(f"The output '{name}' is not finite at {instance}. Check its integrand there.")
-            lesson = None
-            if self._learning and in_box(self._problem.parameters, instance):
-                lesson = Lesson(instance, solved.values, solved.rows, [])
-                self._learn(lesson, answer if answer is not None and answer.bounds else None)
-                if self._goal.output is not None:
-                    lesson.duals.extend(self._duals(self._goal.output, instance, solved.values))
-                    self._add(lesson.duals)
-                if self._policy.is_hopeless():
-                    self._stop("the errors fall too slowly")
+        self._move_to(instance)
+        solved = self._solved(start, distance)
+        for name, rows in solved.rows.items():
+            if not np.isfinite(rows).all():
+                raise ValueError(f"The output '{name}' is not finite at {instance}. Check its integrand there.")
+        if self._learning and in_box(self._problem.parameters, instance):
+            lessons.append(Lesson(instance, solved.values, solved.rows, []))
+            self._learn(lessons[-1], answer, with_duals=True)
         estimate = self.teacher.with_floor(solved.rows, solved.estimate)
-        return Result(instance, lambda: solved.values, solved.rows, estimate, solved.iterations, True), lesson
+        return Result(instance, lambda: solved.values, solved.rows, estimate, solved.iterations, True)
+
+    def teach(self, instance: Instance, answer: Answer | None, in_full: bool) -> tuple[Result, list[Lesson]]:
+        """Answer a design with the help of the mesh, and learn from it. `answer` is what the present modes made of it.
+
+        Unless it is solved `in_full`, a few iterations may do.
+        """
+        model, result, lessons = self.model, None, list[Lesson]()
+        self.mesh_solves += 1
+        with assigned(self._problem.parameters, {}):
+            in_full = in_full or not self._problem.is_linear or self._options.need_firedrake
+            if not in_full and model is not None and model.basis.room and answer is not None and answer.bounds:
+                self._move_to(instance)
+                result = self._improved(model, answer, lessons)
+                answer = answer if result else model.answers([instance])[0]
+            result = result or self._solved_in_full(instance, answer, lessons)
+        if self._learning and self._policy.is_hopeless():
+            self._stop("the errors fall too slowly")
+        return result, lessons
 
     def _add(self, duals: list[np.ndarray]) -> None:
         if self.model is not None:
@@ -313,7 +361,7 @@ class Learner:
         ((_, answer, _, _),) = self._tried([(0, instance)])
         if self.model is not None and self._accurate(name, answer):
             return self.model.basis.combined(answer.coordinates), answer.duals[name] @ self.model.basis.modes
-        values = (result if result.on_mesh else self.teach(instance, answer)[0]).values()
+        values = (result if result.is_solved else self.teach(instance, answer, in_full=True)[0]).values()
         with assigned(self._problem.parameters, {}):
             self._move_to(instance)
             self.teacher.linearise(values)
@@ -338,19 +386,20 @@ class Learner:
             answers.update(zip(inside, self.model.answers(list(inside.values()))))
         return [self._judged(position, answer) for position, answer in answers.items()]
 
-    def _accepted(self, judged: _Judged) -> Result:
+    def _result(self, judged: _Judged, iterations: int = 0) -> Result:
         assert self.model is not None and judged.estimate is not None
         answer = judged.answer
-        self._policy.accepted += 1
         self._examples.append((answer.parameters, answer.coordinates))
         values = functools.partial(self.model.basis.combined, answer.coordinates)
-        return Result(answer.parameters, values, answer.rows, judged.estimate, 0, False)
+        return Result(answer.parameters, values, answer.rows, judged.estimate, iterations, False)
 
     def _width(self) -> int:
         """Return how many designs the next lesson is chosen from. Each lesson has them all answered again."""
         if self.model is None or not self.model.answers_are_cheap:
             return 1
-        return _WAITING if len(self.model.basis) < MOST_MODES // 3 else _WAITING // 4
+        cost_of_answer = 1 + (len(self.model.basis) / _MODES_THAT_DOUBLE_THE_COST) ** 2
+        affordable = self._problem.space.dim() / _UNKNOWNS_PER_WAITING_DESIGN / cost_of_answer
+        return int(np.clip(affordable, *_WAITING))
 
     def _answer_until_stuck(self, queue: deque[tuple[int, Instance]]) -> Generator[Finished, None, _Judged | None]:
         """Yield what the modes can answer, and return the design to solve next. All others stay in the queue."""
@@ -363,7 +412,8 @@ class Learner:
                 waiting = passed  # the others are judged again, with what the check has shown
                 break
             for one in passed:
-                yield one.position, self._accepted(one)
+                self._policy.accepted += 1
+                yield one.position, self._result(one)
         worst = max(waiting, key=lambda one: one.excess, default=None)
         queue.extendleft((one.position, one.answer.parameters) for one in reversed(waiting) if one is not worst)
         return worst
@@ -378,16 +428,18 @@ class Learner:
         while anywhere(members, queue):
             self._begin()
             worst = yield from self._answer_until_stuck(queue)
-            lesson = None
+            lessons: list[Lesson] = []
             if worst is not None:
+                # Only a full solve checks the modes' answers against something that is not made of them.
+                in_full = worst.excess <= self._threshold or self._calibration.estimate(worst.answer) is None
                 outcome: Result | Exception
                 try:
-                    outcome, lesson = self.teach(worst.answer.parameters, worst.answer)
+                    outcome, lessons = self.teach(worst.answer.parameters, worst.answer, in_full)
                 except FAILURES as failure:
                     if not self.is_sound:
                         raise
                     outcome = failure
                 yield worst.position, outcome
-            for rank, other in enumerate(members.allgather(lesson) if members.size > 1 else ()):
-                if other is not None and rank != members.rank:
-                    self._learn(other)
+            for rank, theirs in enumerate(members.allgather(lessons) if members.size > 1 else ()):
+                for lesson in theirs if rank != members.rank else ():
+                    self._learn(lesson)

@@ -6,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..problem.parameters import Parameters, in_box
+from .answer import Answer
 from .calibration import Calibration
 from .memory import Memory, Record
 from .model import Model
 
 logger = logging.getLogger(__name__)
 
-_SHARE_LEFT = 0.1  # a lesson still holds if its residual is under this share of the one that it corrected
+_SHARE_LEFT = 0.25
+_LARGEST_RESIDUAL = 0.1
 
 
 class Recalled(NamedTuple):
@@ -20,6 +22,12 @@ class Recalled(NamedTuple):
 
     records: list[Record]
     calibration: Calibration
+
+
+def settles(before: Answer, after: Answer, tolerance: float) -> bool:
+    """Say whether one answer is so much better than another that their difference is the other's error."""
+    corrected = max(min(before.residual, _LARGEST_RESIDUAL), _SHARE_LEFT * tolerance)
+    return bool(after.bounds) and after.residual <= _SHARE_LEFT * corrected
 
 
 def _added(model: Model, memory: Memory) -> list[Record]:
@@ -45,8 +53,7 @@ def recall(model: Model, memory: Memory, parameters: Parameters, tolerance: floa
     for record in records[-Calibration.LESSONS_KEPT :]:
         (before,) = model.answers([record.parameters], record.size, record.coordinates)
         (after,) = model.answers([record.parameters], start=record.coordinates)
-        corrected = max(min(before.residual, _SHARE_LEFT), _SHARE_LEFT * tolerance)
-        if not (after.bounds and after.residual <= _SHARE_LEFT * corrected):
+        if not settles(before, after, tolerance):
             logger.info("The prior's lessons do not solve this problem, so its modes are only a guess.")
             return None
         error = after.coordinates.copy()

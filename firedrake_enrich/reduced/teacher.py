@@ -26,7 +26,7 @@ from .splitting import linearisation
 logger = logging.getLogger(__name__)
 
 _MOST_ROUNDS = 40
-_FIRST_RTOL = 1e-7  # the first solve goes far, which shows how hard the matrix is for its preconditioner
+_FIRST_RTOL = 1e-6  # the first solve goes far, which shows how hard the matrix is for its preconditioner
 _CHECKING_RTOL = 0.1
 _NEWTON_RTOL = 0.02
 _LEFT_AFTER_A_ROUND = 0.3  # of that round's correction, with a margin over its rtol
@@ -171,6 +171,14 @@ class Teacher:
                     self.linearise(values)
             previous = change
         raise fd.ConvergenceError(f"The solve did not converge in {_MOST_ROUNDS} rounds.")
+
+    @PETSc.Log.EventDecorator("EnrichLesson")
+    def improve(self, start: np.ndarray, rtol: float) -> tuple[np.ndarray, int]:
+        """Leave about the share `rtol` of a start's error, in a linear problem. Return the iterations too."""
+        values = start.copy()
+        values[self.dirichlet.fixed] = self.dirichlet.values()
+        step, iterations = self.correction(-self.residual_at(values), rtol)
+        return values + step, iterations
 
     def _concluded(self, values: np.ndarray, step: np.ndarray, iterations: int) -> Solved:
         rows, before = self.outputs(values), self.outputs(values - step)
