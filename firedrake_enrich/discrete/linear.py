@@ -31,14 +31,17 @@ def floats(problem: Problem) -> bool:
 class LinearSystem:
     """Solves for a correction whose values at this rank's `fixed` unknowns are given. All methods are collective.
 
+    In a `homogeneous` one those values are always zero.
+
     Attributes
     ----------
     shortcut
         If set, it is asked to fill the matrix in before any assembly, and says whether it did.
     """
 
-    def __init__(self, form: ufl.Form, fixed: np.ndarray, options: Options) -> None:
+    def __init__(self, form: ufl.Form, fixed: np.ndarray, options: Options, homogeneous: bool = False) -> None:
         self.form, self._fixed, self._options = form, fixed, options
+        self._homogeneous = homogeneous
         self._space = form.arguments()[0].function_space()
         self._comm = self._space.mesh().comm
         self._assembler = get_assembler(form, mat_type="aij")
@@ -55,6 +58,10 @@ class LinearSystem:
         self._pivoted = self._fresh = False
         self.shortcut: Callable[[PETSc.Mat], bool] | None = None
 
+    def blank(self) -> PETSc.Mat:
+        """Return a matrix of zeros that shares this system's pattern."""
+        return self._matrix.petscmat.duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN)
+
     def scratch(self, assembler: Any) -> PETSc.Mat:
         """Assemble some of the form's integrals into this system's storage, which is valid until its next use."""
         self._watch.forget()
@@ -67,9 +74,9 @@ class LinearSystem:
         if self.shortcut is None or not self.shortcut(matrix):
             self._assembler.assemble(tensor=self._matrix)
         if self._any_fixed:
-            # These columns carry boundary values to the right-hand side.
-            self._coupling = matrix.createSubMatrix(self._rows, self._columns, submat=self._coupling)
-            self._lifting = self._coupling.createVecRight()
+            if not self._homogeneous:  # these columns carry boundary values to the right-hand side
+                self._coupling = matrix.createSubMatrix(self._rows, self._columns, submat=self._coupling)
+                self._lifting = self._coupling.createVecRight()
             matrix.zeroRowsColumns(self._columns, diag=matrix.norm(PETSc.NormType.INFINITY))
         self.checks.inspect(matrix)
         if self._symmetric is not False and self.checks.symmetric != self._symmetric:

@@ -60,17 +60,28 @@ class Domain:
         self.facets_per_cell = len(self._facet_corners)
         self._reference_normals = np.array([self._outward(corners) for corners in self._facet_corners])
 
-        vertices = self.vertices().x
+        vertices = self.coordinates(*self._corners())
         ends = np.array(mesh.comm.allgather([vertices.min(0, initial=np.inf), vertices.max(0, initial=-np.inf)]))
         self.low, self.high = ends[:, 0].min(0), ends[:, 1].max(0)
         self.size = float(np.linalg.norm(self.high - self.low))
-        centres = self.cell_centres(np.arange(self.cell_count))
-        self.volumes = abs(np.linalg.det(self.coordinates.gradient(centres.cells, centres.reference)))
-        self.volumes /= math.factorial(dimension) if self._simplex else 1
-        # Small cells show where the user expects detail, so they get more than their share.
-        self._cell_weights = np.cumsum(0.8 * self.volumes / self.volumes.sum() + 0.2 / max(self.cell_count, 1))
         self.boundary = self._gather_facets(None)
         self.marked = {int(marker): self._gather_facets(marker) for marker in mesh.exterior_facets.unique_markers}
+
+    @functools.cached_property
+    def volumes(self) -> np.ndarray:
+        """Those of the cells, from their middles."""
+        centres = self.cell_centres(np.arange(self.cell_count))
+        determinants = abs(np.linalg.det(self.coordinates.gradient(centres.cells, centres.reference)))
+        return determinants / (math.factorial(self.dimension) if self._simplex else 1)
+
+    @functools.cached_property
+    def _cell_weights(self) -> np.ndarray:
+        # Small cells show where the user expects detail, so they get more than their share.
+        return np.cumsum(0.8 * self.volumes / self.volumes.sum() + 0.2 / max(self.cell_count, 1))
+
+    def _corners(self) -> tuple[np.ndarray, np.ndarray]:
+        cells = np.arange(self.cell_count)
+        return cells.repeat(len(self.reference_vertices)), np.tile(self.reference_vertices, (len(cells), 1))
 
     def _outward(self, corners: np.ndarray) -> np.ndarray:
         normal = np.linalg.svd(corners - corners[0])[2][-1]
@@ -131,8 +142,7 @@ class Domain:
 
     def vertices(self) -> Points:
         """Return the corners of every cell, cell by cell."""
-        cells = np.arange(self.cell_count)
-        return self.at(cells.repeat(len(self.reference_vertices)), np.tile(self.reference_vertices, (len(cells), 1)))
+        return self.at(*self._corners())
 
     def _combinations(self, rng: np.random.Generator, n: int, corners: int) -> np.ndarray:
         """Draw weights of a simplex's or a box's corners that give a uniform point in it."""

@@ -30,6 +30,7 @@ from .memory import Instance, Memory, Record
 from .model import Model
 from .policy import Policy
 from .recall import recall, settles
+from .splitting import Splitting, split
 from .teacher import Solved, Teacher
 
 logger = logging.getLogger(__name__)
@@ -42,10 +43,14 @@ _MARGIN = 0.75
 # Answering the waiting designs again should cost a small share of a lesson.
 _WAITING = 16, 512
 _UNKNOWNS_PER_WAITING_DESIGN, _MODES_THAT_DOUBLE_THE_COST = 800, 40
+_DESIGNS_PER_ASSEMBLY = 1.5  # with the terms at hand, a lesson saves its own assembly and some iterations
+_SOLUTIONS_FOR_A_START = 8
 _EXAMPLES = 300
 _GRADIENT_RESIDUAL = 0.1  # times the tolerance's root, since a gradient's error is of first order in both residuals
 _LESSON_RTOL = _DUAL_RTOL = 0.03
 _LESSON_RESIDUAL = 0.1  # of what the tolerance allows
+_LARGEST_RESIDUAL_TO_IMPROVE = 0.35  # from further away, a few iterations are seldom enough
+_LESSON_EXCESS = 0.1  # the estimate that a lesson aims to leave, in tolerances
 
 
 @dataclass(frozen=True)
@@ -114,6 +119,7 @@ class Learner:
         self.mesh_solves = self.lessons = 0
         self.teacher = Teacher(problem, options, goal)
         self._quadrature_is_checked = False
+        self._parts: Splitting | None = None
         self.model: Model | None = None
         self.is_sound = self._learning = True
         self._calibration, self._policy = Calibration(), Policy(problem.parameters, MOST_MODES)
@@ -121,7 +127,7 @@ class Learner:
         self._records: list[Record] = []
         self._examples: deque[tuple[Instance, np.ndarray]] = deque(maxlen=_EXAMPLES)
         self._threshold = _MARGIN
-        self._last: np.ndarray | None = None
+        self._recent: deque[np.ndarray] = deque(maxlen=_SOLUTIONS_FOR_A_START)
 
     def memory(self, with_examples: bool = False) -> Memory | None:
         """Return what has been learned, if anything."""
@@ -160,32 +166,37 @@ class Learner:
 
     def _solved(self, start: np.ndarray | None, distance: float) -> Solved:
         """Solve at the present parameter values, by the first way that works."""
-        start = self._last if start is None else start
-        if start is None:
-            start = self._problem.unknown.dat.data_ro.flatten() * (not self._problem.is_linear)
-        solved = None
+        solved, linear = None, self._problem.is_linear
         if not self._options.need_firedrake:
             try:
+                if start is None and self._recent:
+                    start = self.teacher.best_start(self._recent) if linear else self._recent[-1]
+                if start is None:
+                    start = self._problem.unknown.dat.data_ro.flatten() * (not linear)
                 solved = self.teacher.solve(start, distance)
             except FAILURES as failure:
                 logger.info("A solve from the best guess failed, so the plain solver takes over: %s", failure)
         solved = solved or self.teacher.solve(self._plain().solve().values, self._goal.tolerance)
         if self._check_quadrature(solved.values):
             solved = self.teacher.solve(solved.values)
-        self._last = solved.values
+        self._recent.append(solved.values)
         return solved
 
-    def _begin(self) -> None:
-        """Build the model, once there is something to put into it."""
+    def _begin(self, designs_to_come: float = math.inf) -> None:
+        """Build the model, once there is something to put into it, and enough designs to repay its terms."""
         memory = self._memory
         if self.model is not None or not self._learning or (memory is None and not self._unlearned):
             return
         state = self._unlearned[0].values if self._unlearned else memory and self._stored_state(memory)
         if state is None:
             return
+        self._parts = self._parts or split(self._problem, self.teacher.residual, self.teacher.unknown)
+        designs = len(self._unlearned) + designs_to_come
+        if memory is None and designs < _DESIGNS_PER_ASSEMBLY * self._parts.assemblies:
+            return
         with self._changing():
             try:
-                self.model = Model(self.teacher, state, MOST_MODES)
+                self.model = Model(self.teacher, self._parts, state, MOST_MODES)
             except FAILURES as failure:
                 self._stop(f"the problem cannot be assembled all over its box: {failure}")
                 return
@@ -284,10 +295,16 @@ class Learner:
 
     def _improved(self, model: Model, answer: Answer, lessons: list[Lesson]) -> Result | None:
         """Learn from a few iterations on the mesh, and return the modes' new answer if its estimate allows it."""
-        tolerance = self._goal.tolerance
         # The error of an output is the product of two residuals.
-        wanted = _LESSON_RESIDUAL * (tolerance if self._goal.output is None else math.sqrt(tolerance))
-        rtol = min(_LESSON_RTOL, wanted / min(answer.residual, 1.0))
+        power = 1.0 if self._goal.output is None else 0.5
+        estimate = self._calibration.estimate(answer)
+        excess = self._goal.excess(answer.rows, estimate) if estimate else math.inf
+        if not excess > 0 or not 0 < answer.residual < _LARGEST_RESIDUAL_TO_IMPROVE:
+            return None
+        by_residual = _LESSON_RESIDUAL * self._goal.tolerance**power / answer.residual
+        rtol = min(_LESSON_RTOL, by_residual, (_LESSON_EXCESS / excess) ** power)
+        if not rtol:
+            return None
         try:
             values, iterations = self.teacher.improve(model.basis.combined(answer.coordinates), rtol)
         except FAILURES as failure:
@@ -347,7 +364,7 @@ class Learner:
 
     def nearby_outputs(self, name: str, instances: list[Instance]) -> np.ndarray | None:
         """Return an output at designs next to the first, if the modes give them cheaply and well enough to subtract."""
-        self._begin()
+        self._begin(0)
         if self.model is None or not self.model.answers_are_cheap or not in_box(self._problem.parameters, instances[0]):
             return None
         answers = self.model.answers(instances)
@@ -426,7 +443,7 @@ class Learner:
         members = MPI.COMM_SELF if members is None else members
         queue = deque(enumerate(instances))
         while anywhere(members, queue):
-            self._begin()
+            self._begin(members.allreduce(len(queue)))
             worst = yield from self._answer_until_stuck(queue)
             lessons: list[Lesson] = []
             if worst is not None:

@@ -14,10 +14,10 @@ from firedrake.petsc import PETSc
 
 from ..discrete.checks import is_symmetric
 from ..geometry.domain import Domain
-from ..problem.parameters import Parameters, assigned, current, in_box
-from ..support.internals import RepeatedAssembly, get_assembler
-from .affine import Decomposition, Interpolation
+from ..problem.parameters import assigned
+from ..support.internals import RepeatedAssembly
 from .answer import Answer, Bound
+from .assembly import matrix_terms, recombine
 from .basis import Basis
 from .energy import Energy
 from .iteration import History, broyden
@@ -26,7 +26,7 @@ from .memory import Instance
 from .outputs import Linearised, ReducedOutputs
 from .remainder import Evaluation, Remainder
 from .sketch import Sketch
-from .splitting import split
+from .splitting import Splitting
 from .teacher import Teacher
 from .terms import Loads, Matrices, Projected
 
@@ -67,20 +67,8 @@ class _Adjoint(NamedTuple):
     residuals: np.ndarray
 
 
-def _recombine(terms: list[PETSc.Mat], interpolation: Interpolation, parameters: Parameters, matrix: PETSc.Mat) -> bool:
-    """Fill in the present design's matrix from the affine terms, which is far cheaper than assembly. Say if it could."""
-    instance = current(parameters)
-    (weights,) = interpolation(np.array([list(instance.values())]))
-    if not in_box(parameters, instance) or not np.isfinite(weights).all():
-        return False
-    matrix.zeroEntries()
-    for weight, term in zip(weights, terms):
-        matrix.axpy(weight, term, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-    return True
-
-
 class Model:
-    """The reduced problem of a teacher's equation. `state` is any solution. All methods are collective.
+    """The reduced problem of a teacher's equation, which has these `parts`. `state` is any solution. All methods are collective.
 
     Attributes
     ----------
@@ -93,21 +81,20 @@ class Model:
     """
 
     @PETSc.Log.EventDecorator("EnrichReducedSetUp")
-    def __init__(self, teacher: Teacher, state: np.ndarray, capacity: int) -> None:
+    def __init__(self, teacher: Teacher, parts: Splitting, state: np.ndarray, capacity: int) -> None:
         self._teacher, self._problem = teacher, teacher.problem
         problem, fixed = teacher.problem, teacher.dirichlet.fixed
         self._comm = problem.mesh.comm
-        domain = problem.domain(whole=False)
-        self._decomposition = decomposition = Decomposition(problem, teacher.unknown, domain)
-        self._parts = parts = split(problem, teacher.residual, teacher.unknown, decomposition, domain)
+        domain, decomposition = parts.domain, parts.decomposition
+        self._parts, self._decomposition = parts, decomposition
         self.iterates = parts.iterates
         self.basis = basis = Basis(problem.space, fixed, teacher.mass, capacity)
         self._reference: Matrices | None = None
         self._remainder: Remainder | None = None
         with assigned(problem.parameters, {}):
-            terms = self._matrix_terms()
+            terms = matrix_terms(parts, teacher.system)
             if not self.iterates:
-                teacher.system.shortcut = functools.partial(_recombine, terms, parts.matrix.weights, problem.parameters)
+                teacher.system.shortcut = functools.partial(recombine, terms, parts.matrix.weights, problem.parameters)
             decomposition.move_to(dict(zip(problem.parameters, domain.middle)))
             teacher.linearise(state)
             reference = teacher.system.matrix()
@@ -128,19 +115,6 @@ class Model:
         self._history = History(domain)
         self._leeway = 0.0
         self._energies: dict[int, Energy | None] = {}
-
-    def _matrix_terms(self) -> list[PETSc.Mat]:
-        part, system = self._parts.matrix, self._teacher.system
-        if not len(part.weights):
-            return []
-        assembler = get_assembler(part.form if self.iterates else system.form, mat_type="aij")
-        terms: list[PETSc.Mat] = []
-        for design in part.weights.designs:
-            self._decomposition.move_to(design)
-            assembled = system.scratch(assembler)
-            terms.append(assembled.duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN))
-            assembled.copy(terms[-1], PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        return terms
 
     def _weakest_rows(self, terms: list[PETSc.Mat], domain: Domain) -> np.ndarray:
         """Return ``[term, row]`` diagonal entries, relative to the reference, of the rows that some design weakens most."""

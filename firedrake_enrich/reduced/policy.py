@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import scipy.stats
 
 from ..problem.parameters import Parameters, bounds
 
@@ -70,5 +71,6 @@ class Policy:
         if known.sum() < recent // 2 or not np.ptp(sizes[known]):
             return True
         # An exponential is the kindest guess at how the errors go on.
-        _, at_capacity = np.polyfit(sizes[known] - self._capacity, np.log(excesses[known]), 1)
-        return at_capacity > 0 and np.median(excesses[known]) > math.e
+        fit = scipy.stats.linregress(sizes[known] - self._capacity, np.log(excesses[known]))
+        errors_fall = fit.slope + fit.stderr < 0 and fit.intercept < 0
+        return not errors_fall and np.median(excesses[known]) > math.e

@@ -1,6 +1,7 @@
 """Splits a residual into an affine matrix, an affine load, and the remainder that has to be assembled."""
 
 import logging
+from collections import defaultdict
 from dataclasses import dataclass
 
 import firedrake as fd
@@ -15,6 +16,8 @@ from ..support.internals import boundary_datum
 from .affine import MOST_TERMS, Decomposition, Interpolation
 
 logger = logging.getLogger(__name__)
+
+_LEAST_UNKNOWNS_FOR_REGIONS = 10_000  # on fewer, their kernels take longer to compile than they save
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,10 @@ class Splitting:
 
     Attributes
     ----------
+    decomposition, domain
+        What it was read with.
+    regions
+        The matrix's integrals, region by region, if each region has so few terms that this saves assembly.
     remainder_is_smooth
         Whether a sample of the cells can stand for the remainder.
     iterates
@@ -39,12 +46,39 @@ class Splitting:
         The weights of the Dirichlet data, or None if those are not affine.
     """
 
+    decomposition: Decomposition
+    domain: Domain
     matrix: AffineForm
+    regions: list[AffineForm]
     load: AffineForm
     remainder: ufl.Form
     remainder_is_smooth: bool
     iterates: bool
     boundary: Interpolation | None
+
+    @property
+    def assemblies(self) -> float:
+        """About how many assemblies of the whole matrix its terms cost."""
+        return _assemblies(self.regions or [self.matrix])
+
+
+def _assemblies(parts: list[AffineForm]) -> float:
+    counts = [len(part.weights) for part in parts if part.form.integrals_by_type("cell")]
+    return sum(counts) / max(len(counts), 1)
+
+
+def _by_region(matrix: AffineForm, problem: Problem, decomposition: Decomposition, domain: Domain) -> list[AffineForm]:
+    if problem.space.dim() < _LEAST_UNKNOWNS_FOR_REGIONS:
+        return []
+    integrals = defaultdict(list)
+    for integral in matrix.form.integrals():
+        integrals[integral.integral_type(), integral.subdomain_id()].append(integral)
+    factors = [decomposition.factors(own) for own in integrals.values()]
+    regions = [
+        AffineForm(ufl.Form(own), Interpolation(its_factors or [], problem, domain))
+        for own, its_factors in zip(integrals.values(), factors)
+    ]
+    return regions if None not in factors and 2 * _assemblies(regions) <= len(matrix.weights) else []
 
 
 def linearisation(form: ufl.Form, unknown: fd.Function) -> ufl.Form:
@@ -52,10 +86,10 @@ def linearisation(form: ufl.Form, unknown: fd.Function) -> ufl.Form:
     return expand_derivatives(fd.derivative(form, unknown)) if unknown in form.coefficients() else ufl.Form([])
 
 
-def split(
-    problem: Problem, residual: ufl.Form, unknown: fd.Function, decomposition: Decomposition, domain: Domain
-) -> Splitting:
+def split(problem: Problem, residual: ufl.Form, unknown: fd.Function) -> Splitting:
     """Sort the integrals of a residual in `unknown`. Collective."""
+    domain = problem.domain(whole=False)
+    decomposition = Decomposition(problem, unknown, domain)
     remainder: list[ufl.Integral] = []
     matrices: list[ufl.Integral] = []
     loads: list[ufl.Integral] = []
@@ -95,7 +129,10 @@ def split(
         len(remainder),
     )
     return Splitting(
+        decomposition,
+        domain,
         matrix_part,
+        _by_region(matrix_part, problem, decomposition, domain),
         load_part,
         rest,
         remainder_is_smooth=all(decomposition.is_smooth(integral) for integral in remainder),

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import firedrake as fd
@@ -26,11 +27,14 @@ from .splitting import linearisation
 logger = logging.getLogger(__name__)
 
 _MOST_ROUNDS = 40
-_FIRST_RTOL = 1e-6  # the first solve goes far, which shows how hard the matrix is for its preconditioner
+_FIRST_RTOL = 1e-5  # the first solve goes far, which shows how hard the matrix is for its preconditioner
+_TELLING_RTOL = 3e-3  # a shorter solve says little of that
 _CHECKING_RTOL = 0.1
+_AIM_OF_A_CHECK = 0.3  # in tolerances: what the checking round should find left by the first
 _NEWTON_RTOL = 0.02
 _LEFT_AFTER_A_ROUND = 0.3  # of that round's correction, with a margin over its rtol
-_FIELD_FOR_AN_OUTPUT = 10  # in tolerances; it keeps an output from settling by luck
+# The field has to settle too, so that an output cannot do so by luck: to this many tolerances, and this share of its root.
+_FIELD_FOR_AN_OUTPUT, _FIELD_AS_A_MODE = 30, 0.3
 _GOOD_CONTRACTION = 0.2
 _LINEAR_RANGE = 1e-2  # the relative step beyond which a Jacobian is out of date
 _ROUNDING = 1e-13
@@ -90,9 +94,13 @@ class Teacher:
         jacobian = ufl.replace(linearisation(self.residual, self.unknown), {self.unknown: self._linearised_at})
         if options.need_firedrake:
             options = replace(options, solver_parameters={}, options_prefix=None)
-        self.system = LinearSystem(jacobian, self.dirichlet.fixed, options)
+        self.system = LinearSystem(jacobian, self.dirichlet.fixed, options, homogeneous=True)
         self._floor = floor = min(_PLAIN_RTOL, _QUADRATURE_SHARE * goal.tolerance)
         self._floors = dict.fromkeys(problem.outputs, floor)
+        self._allowed_in_field = goal.tolerance
+        if goal.output is not None:
+            self._allowed_in_field = min(_FIELD_FOR_AN_OUTPUT * goal.tolerance, _FIELD_AS_A_MODE * goal.tolerance**0.5)
+        self._first_aim = _AIM_OF_A_CHECK * self._allowed_in_field
         self._hardness = 0.0  # about the condition number of the preconditioned matrix, once it is known
 
     def norm(self, values: np.ndarray) -> float:
@@ -113,7 +121,7 @@ class Teacher:
         rtol = min(rtol, _CHECKING_RTOL / self._hardness) if self._hardness else min(rtol, _FIRST_RTOL)
         rtol = max(rtol, _ROUNDING)
         values, iterations = self.system.solve(load, np.zeros(len(self.dirichlet.fixed)), transposed, rtol)
-        if iterations:
+        if iterations and rtol <= _TELLING_RTOL:
             # CG gains a digit in about the root of the condition number of steps, and its residual can hide as much.
             per_digit = iterations / -math.log10(rtol)
             self._hardness = max(self._hardness, 1.0, (per_digit / 4) ** 2)
@@ -131,12 +139,29 @@ class Teacher:
         size, change = self.norm(values), self.norm(step)
         if change <= _ROUNDING * size:
             return 0.0
-        in_field = change / size / self.goal.tolerance if size else math.inf
-        if self.goal.output is None or in_field > _FIELD_FOR_AN_OUTPUT:
+        in_field = change / size / self._allowed_in_field if size else math.inf
+        if self.goal.output is None or in_field > 1:
             return in_field
         after = self._target(values)
         moved, allowed = np.linalg.norm(after - self._target(values - step)), np.linalg.norm(after)
-        return float(moved / allowed / self.goal.tolerance) if allowed else math.inf if moved else 0.0
+        return max(in_field, float(moved / allowed / self.goal.tolerance) if allowed else math.inf if moved else 0.0)
+
+    def best_start(self, solutions: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the Galerkin combination of some solutions of a linear problem (Fischer, 1998)."""
+        fixed, start = self.dirichlet.fixed, solutions[-1].copy()
+        start[fixed] = self.dirichlet.values()
+        directions = np.array(solutions)
+        directions[:, fixed] = 0
+        images = np.array([self.system.times(direction) for direction in directions] + [self.residual_at(start)])
+        products = self._comm.allreduce(directions @ images.T)
+        if not np.isfinite(products).all():
+            return start
+        return start - np.linalg.lstsq(products[:, :-1], products[:, -1], rcond=1e-10)[0] @ directions
+
+    def _adapt_first_round(self, excess: float) -> None:
+        """Let the next solve's first round go just far enough, given what the check found after this one's."""
+        factor = np.clip(_AIM_OF_A_CHECK / max(excess, _ROUNDING), 0.2, 3)
+        self._first_aim = float(np.clip(factor * self._first_aim, self.goal.tolerance / 100, _NEWTON_RTOL))
 
     @PETSc.Log.EventDecorator("EnrichLesson")
     def solve(self, start: np.ndarray, distance: float = 1.0) -> Solved:
@@ -151,13 +176,16 @@ class Teacher:
         values[self.dirichlet.fixed] = self.dirichlet.values()
         residual = self.residual_at(values)
         self.linearise(values)
-        rtol = min(self.goal.tolerance / max(distance, _ROUNDING), _NEWTON_RTOL) if linear else _NEWTON_RTOL
+        rtol = min(self._first_aim / max(distance, _ROUNDING), _NEWTON_RTOL) if linear else _NEWTON_RTOL
+        adapts = linear and self._hardness > 0
         iterations, previous = 0, math.inf
-        for _ in range(_MOST_ROUNDS):
+        for finished_rounds in range(_MOST_ROUNDS):
             step, count = self.correction(-residual, rtol)
             values += step
             iterations += count if linear else 1
             change, excess = self.norm(step), self._excess(values, step)
+            if adapts and finished_rounds == 1:
+                self._adapt_first_round(excess)
             contracts = change <= _GOOD_CONTRACTION * previous
             stalled = not contracts and change <= 1e4 * _ROUNDING * self.norm(values)
             if (excess <= 1 and (linear or contracts)) or stalled:
