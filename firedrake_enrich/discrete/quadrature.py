@@ -1,9 +1,11 @@
 """Chooses the quadrature degree by experiment, so that it does not limit the accuracy. All collective."""
 
+import itertools
 import warnings
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
@@ -14,13 +16,17 @@ from ..geometry.sizes import MOST_POINTS, count_points
 from ..problem.parameters import assigned, corners, current
 from ..problem.problem import Problem
 from ..problem.stand_ins import outer_operators
+from ..support.internals import RepeatedAssembly
 from ..support.parallel import anywhere
 from .discretisation import Discretisation
+from .forms import with_quadrature
 from .options import Options
 from .trial import State, Trial
 
 _EXTRA_DEGREES = {1: (2, 6, 14, 30, 62, 126), 2: (2, 6, 10, 18, 34), 3: (2, 4, 8, 14, 22)}
 _SHARE_OF_ERROR = 0.05
+_LEAST_UNKNOWNS_TO_SPARE_SOLVES = 10_000  # on fewer, two more kernels cost more than the solves
+_SAME_RESIDUAL = 1e-13
 
 
 def rms(comm: MPI.Comm, values: np.ndarray) -> float:
@@ -59,6 +65,26 @@ def _rounding(trial: Trial, at_nodes: Sampler | None, state: State, tolerance: f
     return 1e-12 * size + max(1e-12, 10 * tolerance) * rms(comm, state.values)
 
 
+def _is_exact(problem: Problem, degrees: tuple[int, int], instances: list[dict[str, float]]) -> bool:
+    """Say whether two degrees give a large linear problem the same residuals, which spares the trial solves."""
+    if not problem.is_linear or problem.space.dim() < _LEAST_UNKNOWNS_TO_SPARE_SOLVES:
+        return False
+    comm, probe = problem.mesh.comm, fd.Function(problem.space)
+    residual = ufl.replace(problem.written, {problem.unknown: probe})
+    forms = [with_quadrature(residual, degree, keep_stated=True) for degree in degrees]
+    if forms[0].equals(forms[1]):
+        return True
+    low, high = (RepeatedAssembly(form, problem.space) for form in forms)
+    rough = np.random.default_rng(0).standard_normal(probe.dat.data_ro.shape)
+    for instance, size in itertools.product(instances, (0.0, 1.0)):  # the load alone, and then the matrix
+        probe.dat.data_wo[:] = size * rough
+        with assigned(problem.parameters, instance):
+            problem.follow_changes()
+            if not rms(comm, high() - (entries := low())) <= _SAME_RESIDUAL * rms(comm, entries):
+                return False
+    return True
+
+
 @PETSc.Log.EventDecorator("EnrichSetUp")
 def discretise(problem: Problem, trial: Trial, options: Options) -> Discretisation:
     """Return the discretisation with the lowest degree that a higher one confirms.
@@ -76,9 +102,10 @@ def discretise(problem: Problem, trial: Trial, options: Options) -> Discretisati
     if not ladder or (trial.prior is None and any(outer_operators(problem.written))):
         return low
     most = min(8, MOST_POINTS // count_points(mesh, ladder[0]) - 1)
-    attempts = [
-        _attempt(low, instance) for instance in [current(problem.parameters), *corners(problem.parameters, most)]
-    ]
+    instances = [current(problem.parameters), *corners(problem.parameters, most)]
+    if trial.prior is None and _is_exact(problem, (low.degree, ladder[0]), instances):
+        return low
+    attempts = [_attempt(low, instance) for instance in instances]
     states = [state for state in attempts if state is not None]
     at_nodes = None if trial.prior is None else trial.prior.values_at_nodes(trial.space)
     while states:

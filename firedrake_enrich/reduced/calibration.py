@@ -9,13 +9,17 @@ from .answer import Answer
 from .goal import Estimate
 
 _INFORMATIVE = 1e-9  # under this relative residual, an error is rounding
-# An output can be right by luck or by symmetry at every lesson. Its bound is then still believed to this share.
 _LEAST_FACTOR = 0.01
 
 
 def _safety(lessons: int) -> float:
     """The largest of a few factors says little of the next one."""
     return 1.15 + 6 / lessons
+
+
+def _least_factor(lessons: int) -> float:
+    """An output can be right by luck or by symmetry at every lesson. Its bound is then still believed to this share."""
+    return max(_LEAST_FACTOR, 2 / lessons**2)
 
 
 class Calibration:
@@ -42,7 +46,8 @@ class Calibration:
                 continue
             recent = self._ratios[key]
             recent.append(pessimism * float(ratios.max()))
-            self._factors[key] = _safety(len(recent)) * max(*recent, 0 if key is None else _LEAST_FACTOR)
+            least = 0.0 if key is None else _least_factor(len(recent))
+            self._factors[key] = _safety(len(recent)) * max(*recent, least)
 
     def estimate(self, answer: Answer) -> Estimate | None:
         """Return the errors of an answer, or None if nothing has been checked that they could rest on."""
