@@ -97,8 +97,12 @@ def unlearnable(names):
         designs = problem.parameters.sample(150, seed=1)
         table, seconds, solves = study(problem, designs)
         loop = len(designs) * seconds_per_design(Loop(problem), designs[:20])
-        rows.append([name, problem.space.dim(), len(designs), solves, loop / seconds, worst_error(problem, designs, table)])
-    report("learning_unlearnable", ["part", "unknowns", "designs", "on the mesh", "speed-up", "error / tolerance"], rows)
+        rows.append(
+            [name, problem.space.dim(), len(designs), solves, loop / seconds, worst_error(problem, designs, table)]
+        )
+    report(
+        "learning_unlearnable", ["part", "unknowns", "designs", "on the mesh", "speed-up", "error / tolerance"], rows
+    )
 
 
 def defaults(names):
@@ -140,7 +144,11 @@ def scaling(names):
         rows.append([name, one["memory"], one["memory"] / loop["memory"], one["seconds"] / two["seconds"]])
     report("learning_scaling", ["part", "memory [MB]", "over the loop's", "one rank over two"], rows)
     small, large = (measured("blocks", "study", grading) for grading in (Grading(1, 0.1), Grading(0.46, 0.012)))
-    report("learning_growth", ["of blocks", "small", "large", "ratio"], [[k, small[k], large[k], large[k] / small[k]] for k in small])
+    report(
+        "learning_growth",
+        ["of blocks", "small", "large", "ratio"],
+        [[k, small[k], large[k], large[k] / small[k]] for k in small],
+    )
 
 
 if __name__ == "__main__":

@@ -2,9 +2,9 @@
 
 usage: python benchmarks/learning_pymor.py [blocks] [bracket]
 
-It needs pyMOR: pip install pymor. pyMOR gets the affine terms by hand, and the loop's solver for its full model. It also
-gets two favours: a Cholesky factor for its Riesz representatives, which is faster than multigrid, and an estimate of
-second order in the residual with a coercivity constant of 1.
+It needs pyMOR: pip install pymor. pyMOR gets the affine terms by hand, and the loop's solver for its full model.
+It also gets two favours: a Cholesky factor for its Riesz representatives, which is faster than multigrid, and an
+estimate of second order in the residual with a coercivity constant of 1.
 """
 
 import sys

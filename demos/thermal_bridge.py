@@ -49,7 +49,9 @@ def thermal_bridge(degree):
     def thickened(depth):
         """The mesh's insulation lies between 0.1 and 0.15. It grows outwards, and pushes the outer leaf along."""
         inside_insulation = 0.15 - (0.15 - depth) * mu.thickness / 0.05
-        return conditional(depth > 0.15, depth, conditional(depth > 0.1, inside_insulation, depth + 0.05 - mu.thickness))
+        return conditional(
+            depth > 0.15, depth, conditional(depth > 0.1, inside_insulation, depth + 0.05 - mu.thickness)
+        )
 
     def inflow(T, side):
         return FILM[side] * (AIR[side] - T) * ds(side)
@@ -70,7 +72,9 @@ def compare_with_the_standard(solution):
     for name, published in (FLOWS | TEMPERATURES).items():
         limit = 0.01 * published if name in FLOWS else 0.1
         value = solution.output(name)
-        rows.append([name, f"{value:.2f}", f"{published:.2f}", limit, "yes" if abs(value - published) <= limit else "NO"])
+        rows.append(
+            [name, f"{value:.2f}", f"{published:.2f}", limit, "yes" if abs(value - published) <= limit else "NO"]
+        )
     return fe.studies.Table(["output", "here", "published", "limit", "passes"], rows)
 
 

@@ -94,7 +94,7 @@ class LinearCoarsePC:
     """
 
     def __init__(self) -> None:
-        self._cycle: PETSc.PC | None = None
+        self._cycle: Any = None
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Take a new matrix."""

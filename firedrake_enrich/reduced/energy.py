@@ -1,6 +1,7 @@
 """The energy norm between the modes."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,7 @@ class Energy:
 
     def __init__(self, matrix: np.ndarray, is_lift: np.ndarray) -> None:
         self.free = np.flatnonzero(~is_lift)
-        self.block = (..., *np.ix_(self.free, self.free))
+        self.block: Any = (..., *np.ix_(self.free, self.free))
         self.matrix = matrix[self.block]
         self.sign = -1.0 if np.trace(self.matrix) < 0 else 1.0
         self.gram = self.sign * (self.matrix + self.matrix.T) / 2

@@ -288,8 +288,10 @@ class Learner:
         # Where the output is the load's work, the lesson is its own dual.
         good_enough = max(_LESSON_RESIDUAL * math.sqrt(self._goal.tolerance), 2 * answer.residual)
         (rows,) = np.nonzero(answer.dual_residuals[name] > good_enough)
+        if not len(rows):
+            return []
         self._move_to(instance)
-        slopes = teacher.quantities[name].slopes(values) if len(rows) else []
+        slopes = teacher.quantities[name].slopes(values)
         known = (teacher.system.times(model.basis.combined(answer.duals[name][row]), transposed=True) for row in rows)
         return [teacher.correction(slopes[row] - image, _DUAL_RTOL, True)[0] for row, image in zip(rows, known)]
 

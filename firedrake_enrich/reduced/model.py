@@ -68,7 +68,9 @@ class _Adjoint(NamedTuple):
 
 
 class Model:
-    """The reduced problem of a teacher's equation, which has these `parts`. `state` is any solution. All methods are collective.
+    """The reduced problem of a teacher's equation, which has these `parts`. All methods are collective.
+
+    `state` is any solution, at which a nonlinear problem gets its reference matrix.
 
     Attributes
     ----------
@@ -117,7 +119,7 @@ class Model:
         self._energies: dict[int, Energy | None] = {}
 
     def _weakest_rows(self, terms: list[PETSc.Mat], domain: Domain) -> np.ndarray:
-        """Return ``[term, row]`` diagonal entries, relative to the reference, of the rows that some design weakens most."""
+        """Return the ``[term, row]`` diagonal, over the reference's, at the rows that some design weakens most."""
         diagonals = np.reshape([term.getDiagonal().array_r for term in terms], (len(terms), len(self._teacher.mass)))
         diagonals = np.delete(diagonals / self._sketch.diagonal, self._teacher.dirichlet.fixed, axis=1)
         probes = self._parts.matrix.weights(domain.with_faces(np.random.default_rng(1), _PROBING_DESIGNS))
@@ -183,7 +185,9 @@ class Model:
         sketches = images + load.sketch + rest.projected.sketch
         return _Solved(coordinates, jacobians, sketches, coercivity, rest.doubt, rest.sketch_doubt)
 
-    def _iterate(self, design: _Designs, lifted: np.ndarray, energy: Energy, start: np.ndarray | None) -> _Solved | None:
+    def _iterate(
+        self, design: _Designs, lifted: np.ndarray, energy: Energy, start: np.ndarray | None
+    ) -> _Solved | None:
         """Solve one design whose remainder depends on the solution."""
         assert self._remainder is not None
         remainder, (mu,), (coordinates,) = self._remainder, design.mu, lifted.copy()
@@ -208,8 +212,9 @@ class Model:
             return None
         if size == len(self.basis):
             self._history.add(mu, root.coordinates, root.jacobian - first)
-        rows = (np.array([own]) for own in (root.coordinates, root.jacobian, root.residual.projected.sketch, root.coercivity))
-        return _Solved(*rows, root.residual.doubt, root.residual.sketch_doubt)
+        (_, sketch), doubt, sketch_doubt = root.residual
+        coercivity = np.array([root.coercivity])
+        return _Solved(root.coordinates[None], root.jacobian[None], sketch[None], coercivity, doubt, sketch_doubt)
 
     def _adjoint(self, designs: _Designs, solved: _Solved, output: Linearised, energy: Energy) -> _Adjoint:
         slopes = output.slopes
@@ -228,7 +233,9 @@ class Model:
         errors = residuals / coercivity + _ROUNDING * sizes
         relative_errors = errors / np.maximum(sizes, _TINY)
         # How far a residual of unit norm moves the field and each output, and how large those are.
-        sensitivities: dict[str | None, np.ndarray] = {None: (self._remainder is not None) * energy.poincare / coercivity}
+        sensitivities: dict[str | None, np.ndarray] = {
+            None: (self._remainder is not None) * energy.poincare / coercivity
+        }
         magnitudes: dict[str | None, np.ndarray] = {None: coordinates}
         bounds: dict[str | None, Bound] = {None: Bound(errors, sensitivities[None] * solved.doubt)}
         rows, duals, dual_residuals = {}, {}, {}

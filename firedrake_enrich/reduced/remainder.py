@@ -44,6 +44,7 @@ class _Fit(NamedTuple):
     weights: np.ndarray
     missed: np.ndarray
     misfit: float
+    share: float
 
 
 class Remainder:
@@ -97,7 +98,8 @@ class Remainder:
         earlier = self._samples[: len(self._known.tested)]
         weights = earlier @ entries
         missed = entries - weights @ earlier
-        return _Fit(weights, missed, float(np.linalg.norm(missed) + _ROUNDING * np.linalg.norm(entries)))
+        misfit = float(np.linalg.norm(missed) + _ROUNDING * np.linalg.norm(entries))
+        return _Fit(weights, missed, misfit, sample.share)
 
     def _learn(self, fit: _Fit, whole: np.ndarray, dual_norm: Callable[[np.ndarray], float]) -> Projected:
         """Compare a fit with the full assembly, keep what was new in it, and return its projection."""
@@ -111,7 +113,7 @@ class Remainder:
         if not np.isfinite(errors + fit.misfit).all():
             return exact
         squares = self._comm.allreduce(np.array([error**2, whole**2]) @ (1 / self._sketch.diagonal))
-        unseen, size = np.sqrt(squares * self._sample.share)  # type: ignore[union-attr]
+        unseen, size = np.sqrt(squares * fit.share)
         if unseen > _BLIND * (fit.misfit + _ROUNDING * size):
             logger.info("A sample of cells misses the integrals that are not affine, so each design assembles them.")
             self._sample = None

@@ -106,7 +106,7 @@ def split(problem: Problem, residual: ufl.Form, unknown: fd.Function) -> Splitti
     def affine_part(integrals: list[ufl.Integral]) -> AffineForm:
         kept: list[ufl.Integral] = []
         factors: list[Node] = []
-        others = []
+        others: list[ufl.Integral] = []
         for integral in integrals:
             own = decomposition.factors([integral])
             (others if own is None else kept).append(integral)

@@ -33,7 +33,7 @@ _CHECKING_RTOL = 0.1
 _AIM_OF_A_CHECK = 0.3  # in tolerances: what the checking round should find left by the first
 _NEWTON_RTOL = 0.02
 _LEFT_AFTER_A_ROUND = 0.3  # of that round's correction, with a margin over its rtol
-# The field has to settle too, so that an output cannot do so by luck: to this many tolerances, and this share of its root.
+# An output could settle by luck. So the field must too: to this many tolerances, and to this share of the root of one.
 _FIELD_FOR_AN_OUTPUT, _FIELD_AS_A_MODE = 30, 0.3
 _GOOD_CONTRACTION = 0.2
 _LINEAR_RANGE = 1e-2  # the relative step beyond which a Jacobian is out of date

@@ -28,9 +28,11 @@ class Estimable(Protocol):
 
     solver: Any
     trial: Trial
-    state: State
     snapshot: Snapshot
     outputs: Any
+
+    @property
+    def state(self) -> State: ...
 
     def distance(self, exact: Any, norm: str) -> Distance: ...
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
+from typing import Protocol, cast
 
 import numpy as np
 
@@ -11,9 +11,19 @@ from ..discrete.trial import State
 from ..problem.outputs import check_name
 from ..reduced.learner import Learner, Result
 from ..support.parallel import anywhere
+from ..support.watch import Snapshot, Watch
 from .errors import Errors
 from .gradient import differences, stencil
-from .solution import Solution
+from .solution import Origin, Solution
+
+
+class LearningOrigin(Origin, Protocol):
+    """What such a solution needs of its solver."""
+
+    learner: Learner | None
+    data_of_outputs: Watch
+
+    def follow_changes(self) -> None: ...
 
 
 class LearnedErrors(Errors):
@@ -58,8 +68,10 @@ class LearnedErrors(Errors):
 class LearnedSolution(Solution):
     """A solution whose unknowns are put together from the modes only once they are needed."""
 
-    def __init__(self, solver: Any, result: Result) -> None:
-        self.solver, self.trial, self.snapshot = solver, solver.trial, solver.seen
+    solver: LearningOrigin
+
+    def __init__(self, solver: LearningOrigin, result: Result) -> None:
+        self.solver, self.trial, self.snapshot = solver, solver.trial, cast(Snapshot, solver.seen)
         self._result, self._data_of_outputs = result, solver.data_of_outputs.values()
         self.errors = LearnedErrors(self, result)
 
@@ -78,7 +90,7 @@ class LearnedSolution(Solution):
         if anywhere(solver.problem.mesh.comm, solver.data_of_outputs.values() != self._data_of_outputs):
             raise ValueError("The data of an output have changed since this solution was computed. Solve again.")
         solver.follow_changes()
-        learner: Learner = solver.learner
+        learner = cast(Learner, solver.learner)
         instances, weights = stencil(solver.problem.parameters, at, cheap=True)
         # A Galerkin output is its own Lagrangian, so its differences are as good as the solution and the adjoint.
         if (rows := learner.nearby_outputs(name, instances)) is not None:

@@ -53,11 +53,6 @@ class LearningSolver(Solver):
         PETSc options for the solves on the mesh. Those stop as soon as the tolerance allows.
     nullspace, near_nullspace, options_prefix
         As for `StandardSolver`. With a null space nothing is learned, and the solutions are those of that solver.
-
-    Attributes
-    ----------
-    mesh_solves
-        How many designs have needed the mesh.
     """
 
     def __init__(
@@ -77,6 +72,7 @@ class LearningSolver(Solver):
         self.tolerance, self.output = float(tolerance), output
         self.learner: Learner | None = None
         self._given, self._earlier_solves = None if prior is None else checked_prior(prior), 0
+        self._outputs_seen: list[bytes] | None = None
         self._made: tuple[Any, Prior] | None = None
         self._can_learn = isinstance(problem, Problem) and _can_learn(problem, nullspace)
         if isinstance(problem, Problem):
@@ -91,6 +87,7 @@ class LearningSolver(Solver):
 
     @property
     def mesh_solves(self) -> int:
+        """How many designs have needed the mesh."""
         return self._earlier_solves + (self.learner.mesh_solves if self.learner else 0)
 
     @property
@@ -138,7 +135,9 @@ class LearningSolver(Solver):
         if anywhere(comm, self.seen is None or now.geometry != self.seen.geometry):
             self._cache.clear()
             self._discretisation = None
-        memory = learner.memory() if learner else self._given and as_memory(problem, self._given)
+        memory = learner.memory() if learner else None
+        if learner is None and self._given is not None:
+            memory = as_memory(problem, self._given)
         goal = Goal(self.tolerance, self.output)
         self.learner = Learner(problem, self.options, goal, lambda: self.discretisation, memory)
         self._earlier_solves += learner.mesh_solves if learner else 0

@@ -51,7 +51,8 @@ class RowFile:
 
     def _refusal(self, cause: str) -> ValueError:
         return ValueError(
-            f"Cannot resume from {self.path}: {cause}. It is left as it was. Give checkpoint= another path, or delete it."
+            f"Cannot resume from {self.path}: {cause}. It is left as it was. "
+            "Give checkpoint= another path, or delete it."
         )
 
     def _lines(self) -> list[list[str]]:

@@ -96,7 +96,7 @@ def _by_turns(
 
 
 def _study(solver: Solver | AdaptiveSolver, instances: list[dict[str, float]]) -> str:
-    """Return the name of a study in its checkpoint. It starts with a letter, so that no program takes it for a number."""
+    """Return the name of a study in its checkpoint. Its first letter keeps it from being read as a number."""
     goal = getattr(solver, "tolerance", None), getattr(solver, "output", None)
     return "s" + digest(type(solver).__name__, goal, fingerprint(solver.problem), instances)
 

@@ -44,7 +44,9 @@ OPERATIONS = [
     lambda p, q: conditional(lt(setting()[2][0], 1.5), p, q),
     lambda p, q: conditional(lt(p, 1.2), p, q),
 ]
-TREES = st.recursive(st.integers(0, 3), lambda parts: st.tuples(st.sampled_from(OPERATIONS), parts, parts), max_leaves=6)
+TREES = st.recursive(
+    st.integers(0, 3), lambda parts: st.tuples(st.sampled_from(OPERATIONS), parts, parts), max_leaves=6
+)
 
 
 def built(tree):

@@ -130,7 +130,9 @@ def test_the_prior_predicts_and_enriches_a_coarse_mesh():
     predicted = prior(torch.tensor(points), list(design.values())).numpy().ravel()
     assert abs(predicted - exact.at(points)).max() < 1e-2
     coarse = wall(cells=4, degree=1)
-    enriched, plain = (solver.solve(**design) for solver in (fe.AdditiveSolver(coarse, prior), fe.StandardSolver(coarse)))
+    enriched, plain = (
+        solver.solve(**design) for solver in (fe.AdditiveSolver(coarse, prior), fe.StandardSolver(coarse))
+    )
     assert abs(enriched.at(points) - exact.at(points)).max() < abs(plain.at(points) - exact.at(points)).max() / 10
 
 

@@ -111,7 +111,9 @@ def test_a_file_that_is_cut_anywhere_gives_its_whole_rows(tmp_path_factory, rows
         ends.append(path.stat().st_size - len("\r\n"))
     cut = header + thousandths * (path.stat().st_size - header) // 1000
     path.write_bytes(path.read_bytes()[:cut])
-    assert row_file(path, values).rows == {number: written.rows[number] for number, end in enumerate(ends) if end <= cut}
+    assert row_file(path, values).rows == {
+        number: written.rows[number] for number, end in enumerate(ends) if end <= cut
+    }
 
 
 @pytest.mark.parametrize(
