@@ -1,0 +1,21 @@
+"""Precompile PETSc's header into a folder, and print the compiler flags that use it.
+
+Parsing that header is half the time of compiling a small kernel, and the tests compile thousands. If this fails, it
+prints nothing. If the compiler finds the result unfit for its flags, it reads the plain header.
+"""
+
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import petsctools
+
+PYOP2_FLAGS = "-fPIC", "-std=gnu11", "-march=native", "-O3", "-ffast-math"
+
+header = Path(sys.argv[1], "kernel.h")
+header.parent.mkdir(parents=True, exist_ok=True)
+header.write_text("#include <math.h>\n#include <petsc.h>\n")
+includes = petsctools.get_petsc_dirs(prefix="-I", subdir="include")
+subprocess.run(["mpicc", *PYOP2_FLAGS, *includes, "-c", "-x", "c-header", header, "-o", f"{header}.gch"], check=True)
+print(shlex.join(["-include", str(header.resolve())]))
