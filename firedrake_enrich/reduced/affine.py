@@ -44,28 +44,6 @@ def _kinds(root: Node) -> dict[Node, frozenset[str]]:
     return kinds
 
 
-def _cases(root: Node) -> list[Node]:
-    """Split an expression at each condition in space that chooses between functions of the parameters."""
-    cases, waiting = [], [root]
-    while waiting:
-        case = waiting.pop()
-        kinds = _kinds(case)
-        choices = (node for node in kinds if node.op == "where" and "mu" in kinds[node])
-        condition = next((node.args[0] for node in choices if "mu" not in kinds[node.args[0]]), None)
-        if condition is None:
-            cases.append(case)
-            continue
-        for outcome in (ZERO, ONE):
-            rebuilt = {condition: outcome}
-            for node in kinds:
-                if node.args and node is not condition and any(operand in rebuilt for operand in node.args):
-                    rebuilt[node] = apply(node.op, *(rebuilt.get(operand, operand) for operand in node.args))
-            waiting.append(rebuilt[case])
-        if len(cases) + len(waiting) > _MOST_CASES:
-            raise _NotAffineError
-    return cases
-
-
 class _Fingerprints:
     """Tells factors apart up to a constant multiple, by their values at random inputs (Schwartz and Zippel).
 
@@ -130,6 +108,55 @@ def _span(root: Node, fingerprints: _Fingerprints) -> list[Node]:
         raise _NotAffineError
 
     return of(root)
+
+
+def _summands(node: Node) -> list[Node]:
+    return [term for operand in node.args for term in _summands(operand)] if node.op == "add" else [node]
+
+
+def _scale_of(condition: Node, fingerprints: _Fingerprints) -> Node | None:
+    """Return the factor in the parameters by which both sides of a comparison scale, as a deformation makes them."""
+    sides = [_summands(side) for side in condition.args]
+    left, right = (sum(term.value for term in side if term.op == "const") for side in sides)
+    terms = [term for side in sides for term in side if term.op != "const" or left != right]
+    try:
+        factors = fingerprints.distinct(factor for term in terms for factor in _span(term, fingerprints))
+    except _NotAffineError:
+        return None
+    return factors[0] if len(factors) == 1 else None
+
+
+def _cases(root: Node, fingerprints: _Fingerprints) -> list[Node]:
+    """Split an expression at each condition that is fixed in space, and chooses between functions of the parameters."""
+    cases, waiting = [], [root]
+    while waiting:
+        case = waiting.pop()
+        kinds = _kinds(case)
+        conditions = [node.args[0] for node in kinds if node.op == "where" and "mu" in kinds[node]]
+        condition = next((node for node in conditions if "mu" not in kinds[node]), None)
+        guard = ONE
+        comparisons = [node for node in kinds if node.op in ("lt", "le") and kinds[node] > {"mu"}]
+        for mixed in comparisons if condition is None else ():
+            if (scale := _scale_of(mixed, fingerprints)) is not None:
+                # The condition marks one region for each sign of the scale.
+                above, below, at_zero = (leaf("region", number) for number in range(3))
+                guard = apply(
+                    "where", apply("lt", 0, scale), above, apply("where", apply("lt", scale, 0), below, at_zero)
+                )
+                condition = mixed
+                break
+        if condition is None:
+            cases.append(case)
+            continue
+        for outcome in (ZERO, ONE):
+            rebuilt = {condition: outcome}
+            for node in kinds:
+                if node.args and node is not condition and any(operand in rebuilt for operand in node.args):
+                    rebuilt[node] = apply(node.op, *(rebuilt.get(operand, operand) for operand in node.args))
+            waiting.append(guard * rebuilt[case])
+        if len(cases) + len(waiting) > _MOST_CASES:
+            raise _NotAffineError
+    return cases
 
 
 class Interpolation:
@@ -216,7 +243,7 @@ class Decomposition:
         return normals.tolist()
 
     def _of_graphs(self, graphs: Sequence[Node]) -> list[Node]:
-        spans = (_span(case, self._fingerprints) for graph in graphs for case in _cases(graph))
+        spans = (_span(case, self._fingerprints) for graph in graphs for case in _cases(graph, self._fingerprints))
         return self._fingerprints.distinct(factor for span in spans for factor in span)
 
     def _of_integral(self, integral: ufl.Integral) -> list[Node]:

@@ -394,8 +394,9 @@ class Learner:
         estimate = self._calibration.estimate(answer)
         if estimate is None or self._policy.is_far(answer.parameters):
             return _Judged(position, answer, None, math.inf)
-        estimate = self.teacher.with_floor(answer.rows, estimate)
-        return _Judged(position, answer, estimate, self._goal.excess(answer.rows, estimate))
+        # A solve on the mesh would have the same floor.
+        excess = self._goal.excess(answer.rows, estimate)
+        return _Judged(position, answer, estimate, excess)
 
     def _tried(self, designs: list[tuple[int, Instance]]) -> list[_Judged]:
         """Answer designs from the modes. One outside the box gets no answer."""
@@ -410,7 +411,8 @@ class Learner:
         answer = judged.answer
         self._examples.append((answer.parameters, answer.coordinates))
         values = functools.partial(self.model.basis.combined, answer.coordinates)
-        return Result(answer.parameters, values, answer.rows, judged.estimate, iterations, False)
+        estimate = self.teacher.with_floor(answer.rows, judged.estimate)
+        return Result(answer.parameters, values, answer.rows, estimate, iterations, False)
 
     def _width(self) -> int:
         """Return how many designs the next lesson is chosen from. Each lesson has them all answered again."""

@@ -38,6 +38,7 @@ _FIELD_FOR_AN_OUTPUT, _FIELD_AS_A_MODE = 30, 0.3
 _GOOD_CONTRACTION = 0.2
 _LINEAR_RANGE = 1e-2  # the relative step beyond which a Jacobian is out of date
 _ROUNDING = 1e-13
+_ROUNDING_OF_A_TERM = 2e-17  # a tenth of the worst, since the terms err in both directions
 _PLAIN_RTOL = 1e-11
 _QUADRATURE_SHARE = 0.05  # of the tolerance
 _QUADRATURE_SAFETY = 3
@@ -96,6 +97,7 @@ class Teacher:
             options = replace(options, solver_parameters={}, options_prefix=None)
         self.system = LinearSystem(jacobian, self.dirichlet.fixed, options, homogeneous=True)
         self._floor = floor = min(_PLAIN_RTOL, _QUADRATURE_SHARE * goal.tolerance)
+        self._rounding = 0.0
         self._floors = dict.fromkeys(problem.outputs, floor)
         self._allowed_in_field = goal.tolerance
         if goal.output is not None:
@@ -206,13 +208,25 @@ class Teacher:
         values = start.copy()
         values[self.dirichlet.fixed] = self.dirichlet.values()
         step, iterations = self.correction(-self.residual_at(values), rtol)
+        self._note_rounding(values + step)
         return values + step, iterations
 
+    def _note_rounding(self, values: np.ndarray) -> None:
+        """In a thin part, the energy is what is left after far larger terms cancel, and keeps few of their digits."""
+        free = values.copy()
+        free[self.dirichlet.fixed] = 0
+        diagonal = abs(self.system.matrix().getDiagonal().array_r)
+        terms, energy = self._comm.allreduce(np.array([diagonal @ free**2, free @ self.system.times(free)]))
+        if energy:
+            self._rounding = max(self._rounding, _ROUNDING_OF_A_TERM * terms / abs(energy))
+
     def _concluded(self, values: np.ndarray, step: np.ndarray, iterations: int) -> Solved:
+        self._note_rounding(values)
         rows, before = self.outputs(values), self.outputs(values - step)
-        relative = _LEFT_AFTER_A_ROUND * self.norm(step) / (self.norm(values) or 1.0) + _ROUNDING
+        left = min(1.0, _LEFT_AFTER_A_ROUND * max(self._hardness, 1.0))
+        relative = left * self.norm(step) / (self.norm(values) or 1.0) + _ROUNDING
         errors = {
-            name: _LEFT_AFTER_A_ROUND * abs(own - before[name]) + relative / _FIELD_FOR_AN_OUTPUT * np.linalg.norm(own)
+            name: left * abs(own - before[name]) + relative / _FIELD_FOR_AN_OUTPUT * np.linalg.norm(own)
             for name, own in rows.items()
         }
         return Solved(values, iterations, rows, Estimate(errors, relative))
@@ -246,5 +260,8 @@ class Teacher:
 
     def with_floor(self, rows: dict[str, np.ndarray], estimate: Estimate) -> Estimate:
         """Add what rounding and the quadrature may leave between any solution and the plain one. Not collective."""
-        errors = {name: own + self._floors[name] * abs(rows[name]).max() for name, own in estimate.errors.items()}
-        return Estimate(errors, estimate.relative_error + self._floor)
+        errors = {
+            name: own + (self._floors[name] + self._rounding) * abs(rows[name]).max()
+            for name, own in estimate.errors.items()
+        }
+        return Estimate(errors, estimate.relative_error + self._floor + self._rounding)

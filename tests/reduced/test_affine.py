@@ -43,6 +43,7 @@ OPERATIONS = [
     lambda p, q: conditional(lt(setting()[2][2], 0.5), p, q),
     lambda p, q: conditional(lt(setting()[2][0], 1.5), p, q),
     lambda p, q: conditional(lt(p, 1.2), p, q),
+    lambda p, q: conditional(lt((p - 1.4321) * setting()[2][2], (p - 1.4321) * 0.4321), p, q),
 ]
 TREES = st.recursive(
     st.integers(0, 3), lambda parts: st.tuples(st.sampled_from(OPERATIONS), parts, parts), max_leaves=6
@@ -73,6 +74,9 @@ def test_what_is_called_affine_follows_from_its_designs(tree, a, b, x, y):
         (lambda a, b, x, y: (a + x) * (b + y), 4),
         (lambda a, b, x, y: y / conditional(x < 0.5, a, b), 2),
         (lambda a, b, x, y: sin(a) ** 2 * x + cos(a) ** 2 * y + x * y, 2),
+        (lambda a, b, x, y: conditional(And(a * x < 0.5 * a, y > 0.5), b, 1), 2),
+        (lambda a, b, x, y: conditional(conditional(x < 0.5, x, 0.5 + a * (x - 0.5)) < 0.5, b, 1), 2),
+        (lambda a, b, x, y: conditional((a - 1.5) * x < 0.5 * (a - 1.5), b, 1), 4),
         (lambda a, b, x, y: exp(a * x), None),
         (lambda a, b, x, y: 1 / (a + x), None),
         (lambda a, b, x, y: conditional(2 * x < a, 1, b), None),
