@@ -123,8 +123,10 @@ def measure(arguments):
     """Print the unknowns, the seconds and the peak memory of one study or loop."""
     name, method, *grading = arguments
     problem = PARTS[name](grading=Grading(*map(float, grading)))
+    if method == "study":
+        compiled(PARTS[name](grading=SMALL))
     designs = problem.parameters.sample(SCALING_DESIGNS, seed=1)
-    seconds = seconds_per_design(Loop(problem), designs[:3]) if method == "loop" else study(problem, designs)[1]
+    seconds = seconds_per_design(Loop(problem), designs[:5]) if method == "loop" else study(problem, designs)[1]
     megabytes = COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1024
     if COMM_WORLD.rank == 0:
         print(json.dumps({"unknowns": problem.space.dim(), "seconds": seconds, "memory": megabytes}))
@@ -139,16 +141,14 @@ def measured(name, method, grading=(), ranks=1):
 def scaling(names):
     rows = []
     for name in names or PARTS:
-        measured(name, "study", SMALL, ranks=2)  # compiles
-        loop, one, two = measured(name, "loop"), measured(name, "study"), measured(name, "study", ranks=2)
-        rows.append([name, one["memory"], one["memory"] / loop["memory"], one["seconds"] / two["seconds"]])
-    report("learning_scaling", ["part", "memory [MB]", "over the loop's", "one rank over two"], rows)
-    small, large = (measured("blocks", "study", grading) for grading in (Grading(1, 0.1), Grading(0.46, 0.012)))
-    report(
-        "learning_growth",
-        ["of blocks", "small", "large", "ratio"],
-        [[k, small[k], large[k], large[k] / small[k]] for k in small],
-    )
+        loop, loop_on_two = (measured(name, "loop", ranks=ranks) for ranks in (1, 2))
+        one, two = (measured(name, "study", ranks=ranks) for ranks in (1, 2))
+        speed_ups = [one["seconds"] / two["seconds"], loop["seconds"] / loop_on_two["seconds"]]
+        rows.append([name, one["memory"], one["memory"] / loop["memory"], *speed_ups])
+    report("learning_scaling", ["part", "memory [MB]", "over the loop's", "two ranks", "the loop on two"], rows)
+    small, large = (measured("blocks", "study", grading) for grading in (Grading(1, 0.1), Grading(0.38, 0.012)))
+    rows = [[key, small[key], large[key], large[key] / small[key]] for key in small]
+    report("learning_growth", ["of blocks", "small", "large", "ratio"], rows)
 
 
 if __name__ == "__main__":

@@ -291,14 +291,10 @@ class Model:
         """Solve designs with the first `size` modes, or with all. An iteration begins at `start`, if that is given."""
         count = len(self.basis) if size is None else size
         together = self.answers_are_cheap and len(instances) > 1
-        ranks = self._comm.size if together else 1
-        mine = instances[self._comm.rank % ranks :: ranks]
 
         def alone(instance: Instance) -> Answer:
             return (self._together([instance], count, start) or [Answer(instance, np.zeros(0))])[0]
 
         with assigned(self._problem.parameters, {}), np.errstate(all="ignore"):
-            answers = self._together(mine, count, start) if together and mine else None
-            answers = answers or [alone(instance) for instance in mine]
-        shares = self._comm.allgather(answers) if ranks > 1 else [answers]
-        return [shares[i % ranks][i // ranks] for i in range(len(instances))]
+            answers = self._together(instances, count, start) if together else None
+            return answers or [alone(instance) for instance in instances]
