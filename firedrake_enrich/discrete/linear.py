@@ -88,12 +88,12 @@ class LinearSystem:
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         if options.nullspace is not None:
             matrix.setNullSpace(options.nullspace.nullspace())
-        if options.near_nullspace is not None:
-            matrix.setNearNullSpace(options.near_nullspace.nullspace())
+        parameters = options.for_petsc(self._space, symmetric, self._pivoted)
+        if (modes := options.near_modes(self._space, parameters)) is not None:
+            matrix.setNearNullSpace(modes.nullspace())
         self.ksp = PETSc.KSP().create(comm=matrix.comm)
         self.ksp.setOperators(matrix)
         matrix.setAttr("space", self._space)  # for a preconditioner, which has no DM to ask here
-        parameters = options.for_petsc(self._space, symmetric, self._pivoted)
         self._manager = OptionsManager(parameters, options.options_prefix, default_prefix="enrich")
         self._manager.set_from_options(self.ksp)
 

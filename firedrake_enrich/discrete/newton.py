@@ -74,7 +74,7 @@ class NewtonSystem:
             self._problem,
             solver_parameters=parameters,
             nullspace=self._options.nullspace,
-            near_nullspace=self._options.near_nullspace,
+            near_nullspace=self._options.near_modes(self._shifted.function_space(), parameters),
             options_prefix=self._options.options_prefix,
             post_function_callback=self._note_first_residual,
             post_jacobian_callback=self._inspect,

@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 
 from ..support.internals import DEFAULT_AMG_PC, DEFAULT_DIRECT_SOLVER
-from .multigrid import LinearCoarsePC, linear_space
+from .multigrid import LinearCoarsePC, linear_space, rigid_body_modes
 from .nullspace import orthonormal
 
 _MOST_UNKNOWNS_TO_FACTOR = {1: float("inf"), 2: 1_000_000, 3: 50_000}
@@ -65,6 +65,15 @@ class Options:
             near_nullspace=self.near_nullspace and orthonormal(self.near_nullspace, space),
         )
 
+    def _is_held_solid(self, space: WithGeometry) -> bool:
+        return space.value_shape == (space.mesh().geometric_dimension,) == (3,) and self.nullspace is None
+
+    def near_modes(self, space: WithGeometry, parameters: dict[str, Any]) -> fd.VectorSpaceBasis | None:
+        """Return the near null space for some PETSc options: the user's, or a solid's rigid motions. Collective."""
+        if self.near_nullspace is None and parameters.get("pc_type") == "gamg" and self._is_held_solid(space):
+            return rigid_body_modes(space)
+        return self.near_nullspace
+
     def _suits_p_multigrid(self, space: WithGeometry) -> bool:
         large_solid = space.mesh().geometric_dimension == 3 and space.dim() > _LEAST_UNKNOWNS_FOR_P_MULTIGRID
         unasked = self.nullspace is None and self.near_nullspace is None
@@ -84,7 +93,7 @@ class Options:
             defaults |= {"pc_type": "python", "pc_python_type": f"{LinearCoarsePC.__module__}.LinearCoarsePC"}
         elif not pivoted and (too_large or self.nullspace is not None):
             # BoomerAMG would ignore a near null space.
-            multigrid = DEFAULT_AMG_PC if self.near_nullspace is None else "gamg"
+            multigrid = "gamg" if self.near_nullspace is not None or self._is_held_solid(space) else DEFAULT_AMG_PC
             defaults |= {"ksp_type": "cg" if symmetric else "gmres", "pc_type": multigrid}
             if mesh.geometric_dimension == 3 and multigrid == "hypre":
                 defaults["pc_hypre_boomeramg_strong_threshold"] = 0.7

@@ -193,7 +193,9 @@ class Teacher:
             if (excess <= 1 and (linear or contracts)) or stalled:
                 return self._concluded(values, step, iterations)
             if linear:
-                residual += self.system.times(step)
+                # A matrix that was put together from affine terms is checked once against the form itself.
+                recombined = self.system.shortcut is not None and not finished_rounds
+                residual = self.residual_at(values) if recombined else residual + self.system.times(step)
                 rtol = _CHECKING_RTOL if previous == math.inf else min(_CHECKING_RTOL, max(0.5 / excess, 1e-3))
             else:
                 residual = self.residual_at(values)
