@@ -58,9 +58,10 @@ class LinearSystem:
         self._pivoted = self._fresh = False
         self.shortcut: Callable[[PETSc.Mat], bool] | None = None
 
-    def blank(self) -> PETSc.Mat:
-        """Return a matrix of zeros that shares this system's pattern."""
-        return self._matrix.petscmat.duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN)
+    @property
+    def pattern(self) -> PETSc.Mat:
+        """A matrix with this system's nonzeros, whatever their values."""
+        return self._matrix.petscmat
 
     def scratch(self, assembler: Any) -> PETSc.Mat:
         """Assemble some of the form's integrals into this system's storage, which is valid until its next use."""

@@ -12,12 +12,29 @@ from .splitting import Splitting
 _SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 
 
+def _blanks(like: PETSc.Mat, count: int) -> list[PETSc.Mat]:
+    """Return matrices of zeros that share one copy of a pattern. PETSc's own duplicates would each take half again."""
+    starts, columns, _ = like.getValuesCSR()
+    first, last = like.getOwnershipRangeColumn()
+    is_own = (first <= columns) & (columns < last)
+    own_starts = np.append(0, np.cumsum(is_own, dtype=starts.dtype))[starts].astype(starts.dtype)
+    own_columns, other_columns = columns[is_own] - first, columns[~is_own]
+
+    def blank() -> PETSc.Mat:
+        own = own_starts, own_columns, np.zeros(len(own_columns))
+        others = starts - own_starts, other_columns.copy(), np.zeros(len(other_columns))  # PETSc renumbers these
+        arrays = own if like.comm.size == 1 else (own, others)
+        return PETSc.Mat().createAIJWithArrays(like.getSizes(), arrays, comm=like.comm)
+
+    return [blank() for _ in range(count)]
+
+
 def matrix_terms(parts: Splitting, system: LinearSystem) -> list[PETSc.Mat]:
     """Return the affine matrix at each design of its weights. The parameters are left at one of those."""
     designs = parts.matrix.weights.designs
-    terms = [system.blank() for _ in designs]
     if not designs:
-        return terms
+        return []
+    terms = _blanks(system.pattern, len(designs))
     for region in parts.regions or [parts.matrix]:
         is_whole = region is parts.matrix
         # The system's own form is compiled already.
