@@ -13,7 +13,7 @@ from petsctools import OptionsManager
 
 from ..problem.problem import Problem
 from ..support.internals import get_assembler
-from ..support.parallel import anywhere
+from ..support.parallel import anywhere, interruptible
 from ..support.watch import Watch
 from .checks import Checks
 from .options import Options
@@ -132,6 +132,7 @@ class LinearSystem:
             self._solve(load, boundary_values, transposed, rtol)
         except BaseException as error:
             self._watch.forget()
+            self._x, self._b = self._matrix.petscmat.createVecs()  # a solve that breaks off leaves them locked
             self._symmetric = None  # a new solver too: a failed factorisation breaks later ones
             failed = isinstance(error, fd.ConvergenceError | PETSc.Error)
             self._pivoted = failed and not self._pivoted and self._options.leave_the_choice
@@ -154,7 +155,7 @@ class LinearSystem:
             self._lifting.array_w[:] = -boundary_values
             self._coupling.multAdd(self._lifting, self._b, self._b)
         self._b.array_w[self._fixed] = 0
-        with self._manager.inserted_options() if fresh else contextlib.nullcontext():
+        with interruptible(), self._manager.inserted_options() if fresh else contextlib.nullcontext():
             (self.ksp.solveTranspose if transposed and not self._symmetric else self.ksp.solve)(self._b, self._x)
         self.checks.check_solution(self.ksp, self._x.array_r, self._b.array_r, transposed)
         if fresh:

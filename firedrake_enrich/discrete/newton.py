@@ -9,7 +9,7 @@ import ufl
 from firedrake.petsc import PETSc
 
 from ..problem.boundary import NodalBC, covers_markers, freedom
-from ..support.parallel import anywhere
+from ..support.parallel import anywhere, interruptible
 from .checks import Checks
 from .multigrid import PointValueTransfer
 from .options import Options
@@ -97,7 +97,8 @@ class NewtonSystem:
     def _run(self, solver: fd.NonlinearVariationalSolver) -> None:
         self._first_residual, self._fault, self._inspected = None, None, False
         try:
-            solver.solve()
+            with interruptible():
+                solver.solve()
         finally:
             if self._fault is not None:
                 raise self._fault

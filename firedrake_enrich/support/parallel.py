@@ -31,6 +31,20 @@ def agreed(comm: MPI.Comm) -> Iterator[None]:
             raise other
 
 
+@contextlib.contextmanager
+def interruptible() -> Iterator[None]:
+    """Let Ctrl-C in a callback through. PETSc wraps it in an error of its own, which would pass for a failed solve."""
+    try:
+        yield
+    except Exception as error:
+        cause: BaseException | None = error
+        while isinstance(cause, Exception):
+            cause = cause.__cause__
+        if cause is not None:
+            raise cause from None
+        raise
+
+
 def on_first_rank(comm: MPI.Comm, action: Callable[[], object]) -> None:
     """Run `action` on rank 0 alone. The others wait for it, and share its failure. Collective."""
     with agreed(comm):

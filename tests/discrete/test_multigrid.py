@@ -31,6 +31,21 @@ def test_an_elastic_solid_takes_few_iterations(degree, factored, kind, most_iter
     assert np.allclose(solution.correction.dat.data_ro, exact.correction.dat.data_ro, rtol=0, atol=1e-6)
 
 
+@pytest.mark.parametrize("part", [wall, radiator])
+def test_ctrl_c_in_the_preconditioner_is_no_failed_solve(part, monkeypatch):
+    def interrupted(*arguments):
+        raise KeyboardInterrupt
+
+    problem = part()
+    exact = fe.StandardSolver(problem).solve()
+    monkeypatch.setattr(options.Options, "_suits_p_multigrid", lambda *arguments: True)
+    solver = fe.StandardSolver(problem)
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(multigrid.LinearCoarsePC, "apply", interrupted)
+        fe.studies.sweep(solver, [{}], errors=False)
+    assert differ(solver.solve(), exact.correction) < 1e-8
+
+
 def test_only_an_exact_quadrature_spares_the_trial_solves():
     for problem, is_exact in ((wall(), True), (wall(cells=11), False), (plume(), False)):
         with pytest.MonkeyPatch.context() as patch:
