@@ -1,5 +1,6 @@
 """The rival of a study of a solid: stock Firedrake with p-multigrid, each solve started from the last."""
 
+import functools
 import time
 
 from firedrake import *
@@ -39,13 +40,20 @@ class Loop:
         equation = NonlinearVariationalProblem(
             problem.residual, problem.unknown, problem.bcs, form_compiler_parameters=self.compiler
         )
-        self.solver = NonlinearVariationalSolver(equation, solver_parameters=options)
+        self.new_solver = functools.partial(NonlinearVariationalSolver, equation, solver_parameters=options)
+        self.solver = self.new_solver()
 
     def __call__(self, design):
         self.problem.parameters.assign(**design)
         if self.from_zero:
             self.problem.unknown.zero()
-        self.solver.solve()
+        start = self.problem.unknown.copy(deepcopy=True)
+        try:
+            self.solver.solve()
+        except ConvergenceError:  # now and then PETSc finds its own preconditioner indefinite
+            self.problem.unknown.assign(start)
+            self.solver = self.new_solver()
+            self.solver.solve()
         return assemble(self.problem.outputs[first_output(self.problem)], form_compiler_parameters=self.compiler)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from _common import report
 from _loop import TOLERANCE, Loop, first_output
 from _solids import PARTS
-from firedrake import ConvergenceError, assemble
+from firedrake import assemble
 from firedrake.petsc import PETSc
 from learning import compiled, study, worst_error
 from pymor.core.base import ImmutableObject
@@ -50,12 +50,7 @@ class ByLoop(Solver):
     def _solve(self, operator, V, mu, initial_guess):
         problem = self.loop.problem
         design = dict(zip(problem.parameters, mu["mu"].tolist()))
-        try:
-            self.loop(design)
-        except ConvergenceError:
-            print("The loop's solver failed, and starts afresh:", self.loop.solver.snes.ksp.reason, file=sys.stderr)
-            problem.unknown.zero()
-            Loop(problem)(design)
+        self.loop(design)
         return operator.source.from_numpy(problem.unknown.dat.data_ro.reshape(-1, 1).copy()), {}
 
 
