@@ -133,11 +133,14 @@ void solve(const Envelope *e, const vec *entries, long stride, long count, doubl
 }
 
 /* Conjugate gradients for A x + load = 0. The preconditioner adds the inverse diagonal to a coarse solve between `down`
- * and `up`. A lane is done once a step adds less than `tolerance` of its change in the energy norm, and else gets NaN. */
+ * and `up`. `limits` are a tolerance, and a number below all eigenvalues of the preconditioned matrix. That number gives
+ * the Gauss-Radau bound on the error's energy (Meurant and Tichy, 2013). A lane is done once the bound is within the
+ * tolerance of its change, and else gets NaN. */
 void iterate(const Stack *a, const Stack *diagonal, const Stack *down, const Stack *up, const Envelope *e,
              const vec *entries, long stride, long count, const double *factors, const double *loads, double *xs,
-             const double *tolerance, vec *work) {
+             const double *limits, vec *work) {
     long n = a->rows;
+    double tolerance = limits[0], least = limits[1];
     vec *f = work, *x = f + a->terms, *residual = x + n, *inverse = residual + n, *direction = inverse + n;
     vec *z = direction + n, *coarse = z + n;
     GROUPS(first, count) {
@@ -148,26 +151,29 @@ void iterate(const Stack *a, const Stack *diagonal, const Stack *down, const Sta
         product(diagonal, 0, f, inverse);
         FOR(i, n) if (diagonal->starts[i] < diagonal->starts[i + 1]) inverse[i] = 1 / inverse[i];
         memset(direction, 0, n * sizeof(vec));
-        vec before = {0}, energy = {0}, step = {0}, turn = {0}, failed = {0};
-        for (int iteration = 0, going = 1; going && iteration < MOST_ITERATIONS; iteration++) {
+        vec before = {0}, energy = {0}, step = {0}, turn = {0}, radau = {0}, failed = {0};
+        for (int iteration = 0;; iteration++) {
             product(down, 0, residual, coarse);
             substitute(e, entries + first / LANES * stride, coarse, coarse + e->size);
             FOR(i, n) z[i] = inverse[i] * residual[i];
             add_product(up, 0, coarse, z);
             vec now = dot(n, residual, z);
-            FOR(l, LANES) turn[l] = before[l] ? now[l] / before[l] : 0;
+            int going = 0;
+            FOR(l, LANES) {
+                double gap = radau[l] - step[l];
+                turn[l] = before[l] ? now[l] / before[l] : 0;
+                radau[l] = gap > 0 && before[l] ? gap / (least * gap + turn[l]) : 1 / least;
+                int open = radau[l] * now[l] > tolerance * tolerance * energy[l];
+                going |= open;
+                failed[l] = open || !(now[l] >= 0) ? NAN : 0;
+            }
+            if (!going || iteration == MOST_ITERATIONS) break;
             FOR(i, n) direction[i] = z[i] + turn * direction[i];
             product(a, f, direction, z);
             vec curvature = dot(n, direction, z);
             FOR(l, LANES) step[l] = !now[l] ? 0 : now[l] > 0 && curvature[l] > 0 ? now[l] / curvature[l] : NAN;
             FOR(i, n) x[i] -= step * direction[i], residual[i] -= step * z[i];
             energy += step * (before = now);
-            going = 0;
-            FOR(l, LANES) {
-                int open = step[l] * now[l] > *tolerance * *tolerance * energy[l];
-                going |= open;
-                failed[l] = open ? NAN : 0;
-            }
         }
         x[0] += failed;
         store(x, first, count, n, xs);

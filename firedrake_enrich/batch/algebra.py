@@ -10,6 +10,7 @@ from importlib import resources
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
@@ -17,6 +18,7 @@ from ..prior.compiler import load_library
 from .terms import Unsuited
 
 _MOST_WORK = 5e8
+_LANCZOS_STEPS = 30
 
 
 @functools.cache
@@ -129,11 +131,44 @@ class TwoLevels(Combination):
         self._parts = Combination(only_rows(diagonals, free)), Combination(up.T), Combination(up), coarse
         self._work = self.terms + 5 * self.rows + 2 * coarse.size
 
+    def least_eigenvalues(self, factors: np.ndarray) -> np.ndarray:
+        """Estimate each instance's smallest eigenvalue under the preconditioner, from above, by Lanczos's method."""
+        diagonal, down, up, coarse = self._parts
+        sizes, factored = diagonal(factors), coarse.factored(factors)
+        inverse = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes != 0)
+        residual = np.sqrt(abs(sizes)) * np.random.default_rng(0).standard_normal(self.rows)
+        direction, before, steps, turns = np.zeros_like(residual), np.full(len(factors), np.inf), [], []
+        for _ in range(min(_LANCZOS_STEPS, int((sizes[0] != 0).sum()))):
+            preconditioned = inverse * residual + up(coarse.solve(factored, down(residual)))
+            now = np.einsum("ij,ij->i", residual, preconditioned)
+            turns.append(now / before)
+            direction = preconditioned + turns[-1][:, None] * direction
+            image = self(direction, factors)
+            steps.append(now / np.einsum("ij,ij->i", direction, image))
+            residual, before = residual - steps[-1][:, None] * image, now
+        return np.array([_least_ritz_value(*pair) for pair in zip(np.transpose(steps), np.transpose(turns))])
+
     def improved(
-        self, x: np.ndarray, factors: np.ndarray, loads: np.ndarray, factored: tuple[np.ndarray, int], tolerance: float
+        self,
+        x: np.ndarray,
+        factors: np.ndarray,
+        loads: np.ndarray,
+        factored: tuple[np.ndarray, int],
+        tolerance: float,
+        least_eigenvalue: float,
     ) -> np.ndarray:
-        """Use `x` up, and return it with ``A x + loads = 0``, to a `tolerance` that is relative to the change."""
-        count, x = len(x), _rows(x, len(x), self.rows)
-        given = _rows(factors, count, self.terms), _rows(loads, count, self.rows), x, np.array([tolerance], float)
+        """Use `x` up, and return it with ``A x + loads = 0``, to a `tolerance` in the energy norm of the change."""
+        count, x, limits = len(x), _rows(x, len(x), self.rows), np.array([tolerance, least_eigenvalue], float)
+        given = _rows(factors, count, self.terms), _rows(loads, count, self.rows), x, limits
         self._call("iterate", *(p.address for p in (self, *self._parts)), *factored, count, *given, work=self._work)
         return x
+
+
+def _least_ritz_value(steps: np.ndarray, turns: np.ndarray) -> float:
+    """Return that of the tridiagonal matrix which the coefficients of conjugate gradients stand for, or else NaN."""
+    count = int(np.argmin(np.append((steps > 0) & np.isfinite(steps + turns), False)))
+    if not count:
+        return np.nan
+    steps, turns = steps[:count], turns[1:count]
+    diagonal = 1 / steps + np.append(0, turns / steps[:-1])
+    return float(scipy.linalg.eigvalsh_tridiagonal(diagonal, np.sqrt(abs(turns)) / steps[:-1])[0])

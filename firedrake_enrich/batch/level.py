@@ -39,7 +39,7 @@ class Level:
         load: list[Region],
         factors: list[Node],
     ) -> None:
-        self.problem, self.trial, self._load, self._factors = problem, trial, load, factors
+        self.problem, self.trial, self.load, self._factors = problem, trial, load, factors
         space, domain = problem.space, inputs.domain
         self.size, numbers = space.dim(), space.cell_node_map().values
         cells, local = np.divmod(np.unique(numbers, return_index=True)[1], numbers.shape[1])
@@ -116,40 +116,41 @@ class Level:
         )
         return table[:, (self.jump_nodes[:, None] * width + np.arange(width)).ravel()]
 
-    def of_prior(self, mu: np.ndarray, values: list[np.ndarray]) -> list[np.ndarray]:
+    def of_prior(self, mu: np.ndarray, values: list[np.ndarray], directions: np.ndarray | None) -> list[np.ndarray]:
         """Return the prior's ``[instance, ...]`` loads for each factor, its values at the fixed unknowns and its jumps.
 
-        `values` are its flattened values in each load region, with a column for each instance.
+        `values` are its flattened values in each load region, with a column for each instance. With `directions`,
+        all are derivatives along those.
         """
         assert self._at_fixed is not None
         parameters = self.problem.parameters
-        instances = [dict(zip((parameters[name] for name in parameters), row)) for row in mu]
+        constants = [parameters[name] for name in parameters]
+        instances = [dict(zip(constants, row)) for row in mu]
+        along = [] if directions is None else [dict(zip(constants, row)) for row in directions]
         sampler, where = self._at_fixed
         jumps, loads = np.empty((len(mu), 0)), np.zeros((len(self._factors), self.size, len(mu)))
         terms = [
-            (tests, own, *term)
-            for tests, own, r in zip(self._tests, values, self._load)
-            for term in r.operators.items()
+            (tests, own, *term) for tests, own, r in zip(self._tests, values, self.load) for term in r.operators.items()
         ]
         if self._across is not None:
-            jumps = np.subtract(*np.split(self._across[0].many(instances), 2, axis=1)).reshape(len(mu), -1)
+            jumps = np.subtract(*np.split(self._across[0].many(instances, along), 2, axis=1)).reshape(len(mu), -1)
         for number, (tests, own, factor, operator) in enumerate(terms):
             loads[self._factors.index(factor)] += tests @ (operator @ own) - (
                 self._jump_loads[number] @ jumps.T if self._across else 0
             )
-        return [loads.transpose(2, 0, 1), sampler.many(instances).reshape(len(mu), -1)[:, where], jumps]
+        return [loads.transpose(2, 0, 1), sampler.many(instances, along).reshape(len(mu), -1)[:, where], jumps]
 
-    def sources(self, mu: np.ndarray, rests: list[np.ndarray | None]) -> np.ndarray:
-        """Return the ``[instance, unknown]`` residual at zero, given what each region's `rest` returned."""
-        total = self._source_factors(mu) @ self._sources
-        for tests, rest in zip(self._tests, rests):
-            if rest is not None:
-                total += (tests @ rest).T
+    def sources(self, mu: np.ndarray, slopes: bool = False) -> np.ndarray:
+        """Return the ``[instance, unknown]`` residual at zero, or one instance's `slopes` by each parameter."""
+        total = (self._source_factors.slopes if slopes else self._source_factors)(mu) @ self._sources
+        for tests, region in zip(self._tests, self.load):
+            if region.rest is not None:
+                total += (tests @ (region.rest.slopes if slopes else region.rest)(mu)).T
         return total
 
-    def data(self, mu: np.ndarray) -> np.ndarray:
-        """Return the ``[instance, fixed unknown]`` boundary values."""
-        values = self._data[None].repeat(len(mu), 0)
+    def data(self, mu: np.ndarray, slopes: bool = False) -> np.ndarray:
+        """Return the ``[instance, fixed unknown]`` boundary values, or one instance's `slopes` by each parameter."""
+        values = np.zeros((mu.shape[1], len(self.fixed))) if slopes else self._data[None].repeat(len(mu), 0)
         for rest, holds, where in self._moving:
-            values[:, where] = rest(mu)[holds].T
+            values[:, where] = (rest.slopes if slopes else rest)(mu)[holds].T
         return values

@@ -27,7 +27,7 @@ class Affine:
 
     def __init__(self, problem: Problem, degree: int) -> None:
         inputs, no_corners = Inputs(problem, problem.domain(whole=False)), np.empty(0)
-        self._regions = regions = regions_of(inputs, problem.residual, degree, no_corners, no_corners)
+        regions = regions_of(inputs, problem.residual, degree, no_corners, no_corners)
         factors = list(dict.fromkeys(factor for region in regions for factor in region.operators))
         self.level = level = Level(problem, Trial.of(problem, Method()), inputs, regions, regions, factors)
         if not factors or not len(level.free):
@@ -56,8 +56,8 @@ class Affine:
 
     def loads(self, mu: np.ndarray) -> np.ndarray:
         """Return the ``[instance, free unknown]`` right-hand sides."""
-        level, rests = self.level, [region.rest(mu) if region.rest else None for region in self._regions]
-        loads = -level.sources(mu, rests)[:, level.free]
+        level = self.level
+        loads = -level.sources(mu)[:, level.free]
         if (data := level.data(mu)).any():
             loads -= sum((part @ data.T * factor).T for part, factor in zip(self._couplings, self.factors(mu).T))
         return loads

@@ -1,8 +1,9 @@
 """Solves a problem and the reference of its estimate, for many parameter values at once."""
 
 import functools
+import logging
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -11,13 +12,14 @@ from scipy import sparse
 from ..bridge.inputs import Inputs
 from ..bridge.projection import rough_segments
 from ..bridge.quadrature import stated_degree
-from ..discrete.outputs import Linear
+from ..discrete.pieces import Linear
 from ..discrete.trial import State, Trial
 from ..geometry.rules import Rule, cell_rule
 from ..geometry.tables import tabulate
 from ..prior.graph import ONE
 from ..prior.separation import Factors, separate
 from ..problem import mesh_terms
+from ..problem.parameters import corners
 from ..problem.problem import Problem
 from ..problem.stand_ins import outer_operators
 from ..problem.strong_form import has_second_derivative, integrate_by_parts
@@ -26,9 +28,13 @@ from .level import Level
 from .prior_parts import Parts, PriorParts
 from .terms import Unsuited, regions_of
 
+logger = logging.getLogger(__name__)
+
 _MOST_UNKNOWNS = 60_000
 _LEAST_GLIMPSED = 1000
 _VALUES_AT_ONCE = 2**19
+_STALLING = 0.01  # below this, a short run of Lanczos's method may be far above the least eigenvalue
+_MARGIN = 0.7
 
 
 class Results(NamedTuple):
@@ -63,11 +69,17 @@ def check_suited(problem: Problem, finer: Problem) -> None:
         raise Unsuited(reason)
 
 
+def _across_the_box(problem: Problem) -> np.ndarray:
+    instances = [*corners(problem.parameters, 16), *problem.parameters.sample(8, sobol=True)]
+    return np.array([list(instance.values()) for instance in instances])
+
+
 class Batch:
     """A linear, symmetric problem in a space and in a finer one, on one rank, for the data as they are now.
 
-    Both take the prior from one pass, on a rule of the given `degree`. The first is solved exactly, and the second by
-    conjugate gradients that it preconditions.
+    Each has a rule of its own, of the given `degrees`, so that the estimate sees the error of the first. That one is
+    solved exactly. The second is solved by conjugate gradients that the first preconditions, or exactly too if those
+    would stall, as on thin cells. A batch of the same spaces, its `neighbour`, spares finding that out again.
 
     Attributes
     ----------
@@ -78,18 +90,28 @@ class Batch:
     """
 
     def __init__(
-        self, spaces: Sequence[tuple[Problem, Trial]], degree: int, strong: bool, outputs: Sequence[Linear]
+        self,
+        spaces: Sequence[tuple[Problem, Trial]],
+        degrees: tuple[int, int],
+        strong: bool,
+        outputs: Sequence[Linear],
+        neighbour: "Batch | None" = None,
     ) -> None:
         (problem, trial), (finer, _) = spaces
-        self.degree, prior, domain = degree, trial.method.prior, problem.domain(whole=False)
+        self.degree, prior, domain = degrees[1], trial.method.prior, problem.domain(whole=False)
         inputs = Inputs(problem, domain)
         rough, none = rough_segments(prior.settings if prior else {}), np.empty(0)
-        load = weak = regions_of(inputs, problem.residual, degree, none if strong else rough, rough)
-        if strong:
-            load = regions_of(inputs, integrate_by_parts(problem.residual, problem.unknown, True), degree, none, rough)
-        factors = list(dict.fromkeys(factor for region in (*weak, *load) for factor in region.operators))
-        self._factors, self._load = Factors(factors), load
-        self.levels = first, second = [Level(*pair, inputs, weak, load, factors) for pair in spaces]
+        by_parts = integrate_by_parts(problem.residual, problem.unknown, True) if strong else None
+        regions = {}
+        for degree in set(degrees):
+            weak = regions_of(inputs, problem.residual, degree, none if strong else rough, rough)
+            regions[degree] = weak, weak if by_parts is None else regions_of(inputs, by_parts, degree, none, rough)
+        everywhere = (region for degree in degrees for some in regions[degree] for region in some)
+        factors = list(dict.fromkeys(factor for region in everywhere for factor in region.operators))
+        self._factors, self._box = Factors(factors), domain.box
+        self.levels = first, second = [
+            Level(*pair, inputs, *regions[degree], factors) for pair, degree in zip(spaces, degrees)
+        ]
         if not all(map(is_symmetric, first.matrices)):
             raise Unsuited("it is not symmetric")
         self._width = problem.space.value_size
@@ -99,14 +121,21 @@ class Batch:
         self._raise, self._matrix = Combination(raising), Combination(*first.matrices)
         self._direct = Envelope(first.matrices, first.free)
         self._iterative = TwoLevels(second.matrices, second.free, self._direct, raising)
+        self.least_eigenvalue: float = (
+            neighbour.least_eigenvalue if neighbour else self._bound(_across_the_box(problem))
+        )
+        self._exact: tuple[Envelope, Combination] | None = None
+        if not self.least_eigenvalue >= _STALLING:
+            logger.info("Conjugate gradients would stall on the estimate's matrix, so it is factored.")
+            self._exact = Envelope(second.matrices, second.free), Combination(*second.matrices)
 
         cells = np.arange(domain.cell_count)
         rules = (cell_rule(domain, cells, q, none) for q in range(2, 40, 2))
         few = next((r for r in rules if len(r.weights) >= _LEAST_GLIMPSED), None) or cell_rule(domain, cells, 40, none)
-        self.prior = PriorParts(self.levels, domain, load, few.points, outputs) if prior else None
+        self.prior = PriorParts(self.levels, domain, few.points, outputs) if prior else None
         self._set_up_norms(inputs, cell_rule(domain, cells, 2 * finer.degree, none), few, values)
-        rests = sum(len(region.rule.weights) * len(region.tests) for region in load if region.rest)
-        widest = max(second.size, self._direct.entries // 8, rests // 2)
+        rests = sum(len(region.rule.weights) * len(region.tests) for region in second.load if region.rest)
+        widest = max(second.size, (self._exact[0] if self._exact else self._direct).entries // 8, rests // 2)
         self.count = int(np.clip(_VALUES_AT_ONCE // widest & ~7, 8, 256))
 
     def _set_up_norms(self, inputs: Inputs, rule: Rule, few: Rule, values: list) -> None:
@@ -137,30 +166,44 @@ class Batch:
         values += glimpses
         return (np.square(values, out=values) @ weights.T * factors(mu)).sum(1)
 
-    def distance(self, mu: np.ndarray, first: Results, second: Results) -> np.ndarray:
-        """Return the relative L2 distance between the references of two results."""
-        change = np.zeros((len(mu), self._mass.columns))
-        change[:, : self.levels[1].size] = first.values[1] - second.values[1]
-        return np.sqrt(self._squared_gaps(mu, change) / first.squared_sizes)
+    def distances(self, mu: np.ndarray, first: Results, second: Results) -> list[np.ndarray]:
+        """Return the relative L2 distances between the solutions of two results, and between their references."""
+        coarse, fine = np.subtract(first.values[0], second.values[0]), np.subtract(first.values[1], second.values[1])
+        padding = ((0, 0), (0, self._mass.columns - self.levels[1].size))
+        gaps = (self._squared_gaps(mu, np.pad(change, padding)) for change in (self._raise(coarse), fine))
+        return [np.sqrt(own / first.squared_sizes) for own in gaps]
 
-    def _stated(self, mu: np.ndarray, alike: bool = False) -> tuple[np.ndarray, list, list, Parts]:
-        """Return the factors, each level's residual at no correction and its fixed unknowns, and the prior's parts."""
-        factors, rests = self._factors(mu), [region.rest(mu) if region.rest else None for region in self._load]
-        loads, data = [level.sources(mu, rests) for level in self.levels], [level.data(mu) for level in self.levels]
-        if self.prior is None:
-            return factors, loads, data, Parts((), (), (np.empty((len(mu), 0)),) * 2, 0.0, [], 0.0)
-        parts = self.prior(mu, factors, alike)
-        for side in (0, 1):
-            loads[side] += parts.loads[side]
-            data[side] -= parts.at_fixed[side]
-        return factors, loads, data, parts
+    def _bound(self, mu: np.ndarray) -> float:
+        """Return a number below the preconditioned eigenvalues of some instances, as far as they can be solved."""
+        found = self._iterative.least_eigenvalues(np.unique(self._factors(mu), axis=0))
+        return _MARGIN * float(np.min(found, where=np.isfinite(found), initial=1.0))
+
+    def _solve_finer(
+        self, mu: np.ndarray, start: np.ndarray, factors: np.ndarray, loads: np.ndarray, factored: Any, tolerance: float
+    ) -> np.ndarray:
+        if self._exact is not None:
+            direct, matrix = self._exact
+            return start - direct.solve(direct.factored(factors), matrix(start, factors) + loads)
+        least, outside = self.least_eigenvalue, ((mu < self._box[:, 0]) | (mu > self._box[:, 1])).any(1)
+        if outside.any():
+            own = self._bound(mu[outside])
+            least = min(least, own) if own >= _STALLING else least
+            start[outside & (own < _STALLING)] = np.nan
+        return self._iterative.improved(start, factors, loads, factored, tolerance, least)
 
     def solve(self, mu: np.ndarray, tolerance: float, given: np.ndarray | None = None) -> Results:
         """Solve for up to `count` rows of parameter values, or take the solutions as `given`.
 
         `tolerance` is the relative accuracy that the reference's difference from the solution needs.
         """
-        (first, second), (factors, loads, data, parts) = self.levels, self._stated(mu)
+        (first, second), factors = self.levels, self._factors(mu)
+        loads, data = [level.sources(mu) for level in self.levels], [level.data(mu) for level in self.levels]
+        parts = Parts((), (), (np.empty((len(mu), 0)),) * 2, 0.0, [], 0.0)
+        if self.prior is not None:
+            parts = self.prior(mu, factors)
+            for side in (0, 1):
+                loads[side] += parts.loads[side]
+                data[side] -= parts.at_fixed[side]
         factored, coarse = self._direct.factored(factors), given
         if coarse is None:
             coarse = np.zeros((len(mu), first.size))
@@ -168,23 +211,30 @@ class Batch:
             coarse -= self._direct.solve(factored, self._matrix(coarse, factors) + loads[0])
         fine = (raised := self._raise(coarse)).copy()
         fine[:, second.fixed] = data[1]
-        fine = self._iterative.improved(fine, factors, loads[1], factored, tolerance)
+        fine = self._solve_finer(mu, fine, factors, loads[1], factored, tolerance)
         change = np.subtract(fine, raised, out=raised)
         errors = self._squared_gaps(mu, change if first.jump_nodes is None else np.hstack([change, *parts.jumps]))
         sizes = self._squared_sizes(mu, fine, parts.glimpses)
         estimates = np.sqrt(errors / sizes.clip(min=1e-300)) + parts.losses
         return Results((coarse, fine), parts.jumps, estimates, sizes, parts.of_outputs)
 
-    def restated(self, mu: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> tuple[Results, np.ndarray]:
-        """Keep the free unknowns of the first instance's solution for the others. There are no estimates.
-
-        Also return the ``[instance, row]`` products of their residuals with the adjoints for the rows of `slopes`.
-        """
-        (factors, loads, data, parts), coarse = self._stated(mu, alike=True), values[None].repeat(len(mu), 0)
-        coarse[:, self.levels[0].fixed] = data[0]
-        adjoints, unknown = self._direct.solve(self._direct.factored(factors[:1]), slopes), np.zeros(len(mu))
-        results = Results((coarse,), parts.jumps, unknown, unknown, parts.of_outputs)
-        return results, (self._matrix(coarse, factors) + loads[0]) @ adjoints.T
+    def changes(self, mu: np.ndarray, values: np.ndarray) -> Results:
+        """Return one instance's solution `values`, followed by its derivative by each parameter, with no estimates."""
+        level, count = self.levels[0], mu.shape[1]
+        factors, slopes = self._factors(mu), self._factors.slopes(mu)
+        loads = level.sources(mu, slopes=True) + self._matrix(values[None].repeat(count, 0), slopes)
+        steps = np.zeros((count, level.size))
+        steps[:, level.fixed] = level.data(mu, slopes=True)
+        parts = Parts((), (), (np.empty((1 + count, 0)),), 0.0, [], 0.0)
+        if self.prior is not None:
+            parts = self.prior.with_slopes(mu)
+            loads += slopes @ parts.loads[0][0] + factors[0] @ parts.loads[0][1:]
+            steps[:, level.fixed] -= parts.at_fixed[0][1:]
+        steps -= self._direct.solve(
+            self._direct.factored(factors), loads + self._matrix(steps, factors.repeat(count, 0))
+        )
+        unknown = np.zeros(1 + count)
+        return Results((np.vstack([values, steps]),), parts.jumps, unknown, unknown, parts.of_outputs)
 
     def state(self, results: Results, side: int, number: int, instance: dict[str, float]) -> State:
         """Return one instance's state in one of the two spaces."""

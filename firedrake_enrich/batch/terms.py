@@ -13,7 +13,7 @@ from ..bridge.inputs import Inputs
 from ..geometry.rules import Rule, cell_rule, facet_rule
 from ..prior.autograd import Request
 from ..prior.calculus import collapse_laplacians, partial
-from ..prior.graph import ZERO, Node, Program, substitute, symbols
+from ..prior.graph import ZERO, Node, Program, Symbol, substitute, symbols
 from ..prior.separation import separate
 from ..problem.strong_form import factor_of
 
@@ -41,8 +41,18 @@ class Rest:
     """Evaluates graphs in the coordinates and the parameters, for many instances at once."""
 
     def __init__(self, inputs: Inputs, rule: Rule, roots: list[Node]) -> None:
+        self._inputs, self._rule, self._roots = inputs, rule, roots
         self._program, self._weights = Program(roots, ("mu",)), torch.from_numpy(rule.weights)
         self._prepared = self._program.prepare(inputs.reader(rule.points, torch.device("cpu")))
+        self._slopes: Rest | None = None
+
+    def slopes(self, mu: np.ndarray) -> np.ndarray:
+        """Return the derivatives at one instance, with a column for each parameter."""
+        count = mu.shape[1]
+        if self._slopes is None:
+            roots = [partial(root, Symbol("mu", j)) for root in self._roots for j in range(count)]
+            self._slopes = Rest(self._inputs, self._rule, roots)
+        return self._slopes(mu).reshape(-1, count)
 
     def __call__(self, mu: np.ndarray) -> np.ndarray:
         """Return weighted values: flattened ``[point, root]`` ones in a column for each instance."""

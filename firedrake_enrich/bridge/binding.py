@@ -71,10 +71,15 @@ class PriorField:
         else:
             data[self.sampler.nodes] = self.sampler()
 
-    def values(self) -> np.ndarray:
-        """Return the prior's own values at this rank's points, if they are among the components."""
+    def refresh_tangent(self, direction: dict[fd.Constant, float], tangent: fd.Function) -> None:
+        """Fill a Function of the same space with the derivative along a direction in the parameters. Collective."""
+        data = tangent.dat.data_wo.reshape(-1, len(self.sampler.requests))
+        data[slice(None) if self.sampler.nodes is None else self.sampler.nodes] = self.sampler.tangent(direction)
+
+    def values(self, tangent: fd.Function | None = None) -> np.ndarray:
+        """Return the prior's own values at this rank's points, or a `tangent`'s, if they are among the components."""
         requests = self.sampler.requests
-        data = self.function.dat.data_ro.reshape(-1, len(requests))
+        data = (self.function if tangent is None else tangent).dat.data_ro.reshape(-1, len(requests))
         return data[:, requests.index((0, ()))] if (0, ()) in requests and self.sampler.nodes is None else np.empty(0)
 
     def stand_in(self, operator: PriorOperator) -> Expr:

@@ -20,6 +20,9 @@ from ..problem.mesh_terms import size_power
 from ..problem.problem import Problem
 from .translation import Index, Untranslatable, translate
 
+_UNMAPPED = "Lagrange", "Q", "Discontinuous Lagrange", "DQ"
+_DEGREES_FOR_A_MAP = 4  # Piola's map, or a derivative, divides by a Jacobian that varies
+
 
 class Inputs:
     """Translates UFL, with Constants at their present values, and evaluates the graphs. `load` is collective."""
@@ -86,16 +89,28 @@ class Inputs:
                 self._loaded[symbol] = self.domain.cells_marked(symbol.entry)
                 continue
             terminal, component = self._fields[symbol.entry]
-            degree = terminal.ufl_element().embedded_superdegree if isinstance(terminal, fd.Function) else 0
             expression = terminal[component] if component else terminal
-            space = broken_space(self.problem.mesh, max(degree, 1))
-            field = fd.Function(space).interpolate(expression.dx(*symbol.axes) if symbol.axes else expression)
-            self._loaded[symbol] = self.domain.polynomials(field)
+            # A first derivative is taken at the points, since on a skewed cell it is no polynomial.
+            if len(symbol.axes) > 1:
+                expression = expression.dx(*symbol.axes)
+            space = broken_space(self.problem.mesh, self._degree_of(terminal, len(symbol.axes)))
+            self._loaded[symbol] = self.domain.polynomials(fd.Function(space).interpolate(expression))
+
+    def _degree_of(self, terminal: Expr, order: int) -> int:
+        """Return the degree of the polynomials that hold a field, or its derivative of some order."""
+        if not isinstance(terminal, fd.Function):
+            return 1
+        element = terminal.ufl_element()
+        is_mapped = order > 1 or element.family() not in _UNMAPPED
+        is_affine = self.problem.mesh.is_piecewise_linear_simplex_domain()
+        return element.embedded_superdegree + (_DEGREES_FOR_A_MAP if is_mapped and not is_affine else 0)
 
     def _column(self, symbol: Symbol, points: Points) -> np.ndarray:
         if symbol.kind[0] in "-+":
             return self._column(symbol._replace(kind=symbol.kind[1:]), points.sides[symbol.kind[0] == "+"])
         match symbol.kind:
+            case "field" if len(symbol.axes) == 1:
+                return self.domain.gradient(self._loaded[symbol], points.cells, points.reference)[:, 0, symbol.axes[0]]
             case "field":
                 return self._loaded[symbol](points.cells, points.reference)[:, 0]
             case "in":

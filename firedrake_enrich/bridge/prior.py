@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import itertools
 import os
 from collections.abc import Sequence
@@ -20,8 +19,10 @@ from ..prior.autograd import Request
 from ..prior.evaluator import Evaluator, TorchFunction, call_checked
 from ..prior.model import Model
 from ..prior.modes import Modes
+from ..prior.networks import ModuleNetwork, copy_of
 from ..prior.regions import Regions
 from ..prior.smoothness import is_smooth
+from ..prior.tangents import Tangents
 from ..problem.parameters import Parameters, current
 from ..support.internals import is_periodic
 from ..support.parallel import agreed, on_first_rank
@@ -35,7 +36,7 @@ def _ready_module(module: torch.nn.Module, device: torch.device) -> torch.nn.Mod
     tensors = itertools.chain(module.parameters(), module.buffers())
     misplaced = any(t.device != device or (t.is_floating_point() and t.dtype != torch.float64) for t in tensors)
     random = any(m.training and any(s in type(m).__name__ for s in ("Dropout", "BatchNorm")) for m in module.modules())
-    return copy.deepcopy(module).to(device, torch.float64).eval() if misplaced or random else module
+    return copy_of(module).to(device) if misplaced or random else module
 
 
 class Prior:
@@ -78,6 +79,23 @@ class Prior:
             model = _ready_module(model, self.device)
         self.model: TorchFunction = model
         self._evaluators: dict[tuple, Evaluator] = {}
+        self._tangents: dict[tuple, Tangents] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Compiled kernels stay behind, and graphs travel as in a file, since equal nodes have to be one object.
+        state = {name: value for name, value in vars(self).items() if name not in ("_evaluators", "_tangents")}
+        if isinstance(model := self.model, Model):
+            module = model.network.module if isinstance(model.network, ModuleNetwork) else None
+            header, tensors = storage.describe(model)
+            state["model"] = header, {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()}, module
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _evaluators={}, _tangents={})
+        if isinstance(state["model"], tuple):
+            header, arrays, module = state["model"]
+            tensors = {name: torch.from_numpy(array.copy()) for name, array in arrays.items()}
+            self.model = Prior(storage.restore(header, tensors, len(self.box or ()), module), self.device).model
 
     def __call__(self, x: torch.Tensor, mu: torch.Tensor) -> torch.Tensor:
         """Evaluate the prior, so that autograd can follow.
@@ -182,6 +200,13 @@ class Prior:
         if key not in self._evaluators:
             self._evaluators[key] = Evaluator(self.model, dimension, requests)
         return self._evaluators[key]
+
+    def tangents(self, dimension: int, requests: Sequence[Request], count: int) -> Tangents:
+        """Return what differentiates the same by the prior's `count` parameters."""
+        key = dimension, tuple(requests), count
+        if key not in self._tangents:
+            self._tangents[key] = Tangents(self.evaluator(dimension, requests), count)
+        return self._tangents[key]
 
     @property
     def regions(self) -> Regions | None:

@@ -18,6 +18,7 @@ from ..geometry.cells import CellPolynomials
 from ..prior.autograd import Request
 from ..prior.evaluator import Evaluator
 from ..prior.regions import Regions
+from ..prior.tangents import Tangents
 from ..support.parallel import agreed, anywhere
 from .projection import Projection
 
@@ -35,6 +36,8 @@ class Evaluable(Protocol):
     def regions(self) -> Regions | None: ...
 
     def evaluator(self, dimension: int, requests: Sequence[Request]) -> Evaluator: ...
+
+    def tangents(self, dimension: int, requests: Sequence[Request], count: int) -> Tangents: ...
 
 
 def check_nodal(space: WithGeometry, shape: tuple[int, ...]) -> None:
@@ -126,6 +129,7 @@ class Sampler:
             self._points = torch.column_stack([self._points, torch.tensor(labels, device=prior.device).double()])
         with agreed(self._comm):
             self._evaluate = prior.evaluator(mesh.geometric_dimension, requests)
+        self._tangents = prior.tangents(mesh.geometric_dimension, requests, len(self.constants))
         self._ahead: dict[tuple[float, ...], np.ndarray] = {}
 
     def look_ahead(self, instances: Sequence[dict[fd.Constant, float]]) -> None:
@@ -136,9 +140,21 @@ class Sampler:
             rows = [tuple([instance.get(c, value) for c, value in present]) for instance in instances]
             self._ahead = dict(zip(rows, self._compute(rows, None)))
 
-    def many(self, instances: Sequence[dict[fd.Constant, float]]) -> np.ndarray:
-        """Return ``[instance, node, request]`` values. Collective."""
-        return self._compute([tuple(instance[c] for c in self.constants) for instance in instances], None)
+    def many(
+        self, instances: Sequence[dict[fd.Constant, float]], directions: Sequence[dict[fd.Constant, float]] = ()
+    ) -> np.ndarray:
+        """Return ``[instance, node, request]`` values, or their derivatives along `directions`. Collective."""
+        rows = [tuple(instance[c] for c in self.constants) for instance in instances]
+        if not directions:
+            return self._compute(rows, None)
+        table = np.array([[direction.get(c, 0.0) for c in self.constants] for direction in directions])
+        with agreed(self._comm):
+            values = self._tangents(self._points, np.array(rows), table)
+        return values if self._projection is None else self._projection(values.transpose(1, 0, 2)).transpose(1, 0, 2)
+
+    def tangent(self, direction: dict[fd.Constant, float]) -> np.ndarray:
+        """Return the ``[node, request]`` derivatives along a direction, at the present values. Collective."""
+        return self.many([{c: c.dat.data_ro.item() for c in self.constants}], [direction])[0]
 
     @PETSc.Log.EventDecorator("EnrichPrior")
     def _compute(self, rows: list[tuple[float, ...]], result: np.ndarray | None) -> np.ndarray:

@@ -1,13 +1,18 @@
 """Dirichlet conditions as indices and values of this rank's unknowns."""
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import firedrake as fd
 import numpy as np
 import ufl
 
 from ..problem.boundary import owned_nodes
 from ..problem.problem import Problem
+from ..problem.rewriting import unmixed, varied
 from ..support.internals import boundary_datum
 from ..support.parallel import anywhere
+from ..support.watch import subexpressions
 
 
 class Dirichlet:
@@ -34,11 +39,32 @@ class Dirichlet:
         boundary = space.boundary_nodes("on_boundary")
         free = np.setdiff1d(layout[boundary[boundary < owned]], self.fixed)
         self.everywhere = not anywhere(problem.mesh.comm, len(free))
+        self._varied: dict[tuple, fd.DirichletBC | None] = {}
 
     def values(self) -> np.ndarray:
-        """Return the data at the fixed unknowns. As in Firedrake, a later condition overrides an earlier one."""
+        """Return the data at the fixed unknowns."""
+        return self._gathered([bc for bc, _, _ in self._conditions])
+
+    def derivatives(self, steps: Mapping[Any, Any]) -> np.ndarray:
+        """Return the data's derivatives, as the Constants in `steps` move along their values there."""
+        moving = {holder: step for holder, step in steps.items() if isinstance(holder, fd.Constant)}
+        conditions: list[fd.DirichletBC | None] = []
+        for bc, _, _ in self._conditions:
+            datum = boundary_datum(bc)
+            if (key := (bc.function_space(), datum, id(steps))) not in self._varied:
+                follows = any(isinstance(e, fd.Constant) and e in moving for e in subexpressions(datum))
+                slope = varied(unmixed(datum), moving) if follows else None
+                self._varied[key] = None if slope is None else fd.DirichletBC(bc.function_space(), slope, "on_boundary")
+            conditions.append(self._varied[key])
+        return self._gathered(conditions)
+
+    def _gathered(self, conditions: Sequence[fd.DirichletBC | None]) -> np.ndarray:
+        """Take each condition's datum from its counterpart here. As in Firedrake, a later one overrides an earlier."""
         values = np.zeros(len(self.fixed))
-        for bc, nodes, where in self._conditions:
+        for bc, (_, nodes, where) in zip(conditions, self._conditions):
+            if bc is None:
+                values[where] = 0
+                continue
             if type(bc) is not fd.DirichletBC:
                 _ = bc.function_arg  # a subclass may update its datum here
             datum = boundary_datum(bc)

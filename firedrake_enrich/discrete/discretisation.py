@@ -35,6 +35,19 @@ class Discretisation:
     """Everything compiled and kept between solves. All methods are collective.
 
     The matrix of `neighbour`, with its factors, is shared if it is the same one.
+
+    Attributes
+    ----------
+    forms, fields
+        The residual and its Jacobian, and the values of the prior in them.
+    is_bare
+        Whether a linear system is solved directly, so that the residual is taken at no correction.
+    at_nodes, where_fixed
+        What gives the prior at some nodes, and the positions of the Dirichlet unknowns among those values.
+    across
+        What gives the prior on both sides of its regions' interfaces, and the nodes that this concerns.
+    takes_boundary_values
+        Whether the Dirichlet data fix unknowns.
     """
 
     def __init__(
@@ -42,26 +55,27 @@ class Discretisation:
     ) -> None:
         self.problem, self.trial, self.degree, self._options = problem, trial, degree, options
         method, space = trial.method, problem.space
-        self._dirichlet = dirichlet = Dirichlet(problem)
+        self.dirichlet = dirichlet = Dirichlet(problem)
         self._fixed = dirichlet.fixed[:0] if method.free_boundary else dirichlet.fixed
         by_firedrake = options.need_firedrake or (method.prior is None and any(outer_operators(problem.written)))
-        bare = problem.is_linear and not by_firedrake
-        forms, self._fields = enriched_forms(problem, trial, degree, not dirichlet.everywhere, not bare)
+        self.is_bare = bare = problem.is_linear and not by_firedrake
+        forms, self.fields = enriched_forms(problem, trial, degree, not dirichlet.everywhere, not bare)
 
-        nodes, self._where_fixed = None, dirichlet.fixed
+        nodes, self.where_fixed = None, dirichlet.fixed
         if bare and not method.weighted:
             nodes = np.unique(dirichlet.fixed // space.value_size)
             if problem.outputs:
                 count = space.node_set.size
                 nodes = np.union1d(nodes, np.linspace(0, count - 1, min(count, _GLIMPSED_NODES)).astype(int))
             position = np.searchsorted(nodes, dirichlet.fixed // space.value_size)
-            self._where_fixed = position * space.value_size + dirichlet.fixed % space.value_size
-        self._at_nodes = None if trial.prior is None else trial.prior.values_at_nodes(space, nodes)
-        self.samplers = [field.sampler for field in self._fields] + ([self._at_nodes] if self._at_nodes else [])
-        self._across = trial.jump and trial.jump.sampler()
-        self.samplers += self._across[:1] if self._across else []
+            self.where_fixed = position * space.value_size + dirichlet.fixed % space.value_size
+        self.at_nodes = None if trial.prior is None else trial.prior.values_at_nodes(space, nodes)
+        self.samplers = [field.sampler for field in self.fields] + ([self.at_nodes] if self.at_nodes else [])
+        self.across = None if trial.jump is None else trial.jump.sampler()
+        self.samplers += self.across[:1] if self.across else []
 
         self._pinned = method.weighted and options.nullspace is not None
+        self.takes_boundary_values = not (self._pinned or method.free_boundary)
         if self._pinned:
             rows = rows_of(options.nullspace)
             low, high = weight.extremes(problem.mesh.comm, rows)
@@ -74,7 +88,7 @@ class Discretisation:
             first = space.dof_dset.layout_vec.owner_range[0] == 0 and space.node_set.size > 0
             self._fixed, options = np.zeros(int(first), dtype=int), replace(options, nullspace=None)
 
-        self._forms = forms
+        self.forms = forms
         self.system: LinearSystem | NewtonSystem
         if bare:
             residual, jacobian = forms
@@ -144,64 +158,57 @@ class Discretisation:
     def glimpses(self, mu: np.ndarray) -> np.ndarray:
         """Return the `State.glimpse` of each row of parameter values."""
         constants = [self.problem.parameters[name] for name in self.problem.parameters]
-        return cast(Sampler, self._at_nodes).many([dict(zip(constants, row)) for row in mu]).reshape(len(mu), -1)
+        return cast(Sampler, self.at_nodes).many([dict(zip(constants, row)) for row in mu]).reshape(len(mu), -1)
 
-    def restate(self, state: State) -> State:
-        """Load a state's free unknowns, with all else as the present parameter values make it, and return that."""
-        fresh, boundary_values, _, _ = self._prepare(None)
-        fresh = replace(fresh, values=state.values.copy())
-        fresh.values[self._fixed] = boundary_values
-        self.trial.load(fresh)
-        return fresh
+    def restate(self, state: State) -> np.ndarray | None:
+        """Make the forms those of a state at the present parameter values. Return the prior's `at_nodes`."""
+        prior = self._prepare(state.lift)[2]
+        self.trial.load(state)
+        return prior
 
     @functools.cached_property
-    def _at_correction(self) -> tuple[RepeatedAssembly, LinearSystem]:
-        (residual, jacobian), options = self._forms, self._options
+    def _linearised(self) -> LinearSystem:
         if isinstance(self.system, LinearSystem):
-            residual += ufl.replace(jacobian, {fd.TrialFunction(self.problem.space): self.trial.correction})
-            return RepeatedAssembly(residual, self.problem.space), self.system
-        given = {} if options.need_firedrake else {k: v for k, v in options.given.items() if not k.startswith("snes")}
-        options = replace(options, solver_parameters=given, options_prefix=None)
-        return RepeatedAssembly(residual, self.problem.space), LinearSystem(jacobian, self._fixed, options)
+            return self.system
+        if len(self.forms) < 2:
+            raise ValueError("the equation has an external operator of the unknown, and so no Jacobian form")
+        # Newton converges on loose linear solves, which a derivative cannot bear.
+        loose = "snes", "ksp_type", "ksp_rtol", "ksp_atol", "ksp_max_it"
+        given = {key: value for key, value in self._options.given.items() if not key.startswith(loose)}
+        options = replace(self._options, solver_parameters=given, options_prefix=None)
+        if options.need_firedrake:
+            options = replace(options, solver_parameters={})
+        return LinearSystem(self.forms[1], self._fixed, options, homogeneous=True)
 
-    @property
-    def has_adjoint(self) -> bool:
-        """Whether the residual alone determines a state, and has a Jacobian form."""
-        return len(self._forms) == 2 and self._options.nullspace is None and not self.trial.method.rescale
-
-    def residual(self) -> np.ndarray:
-        """Return this rank's entries of the residual at the state that `restate` loaded."""
-        return self._at_correction[0]()
-
-    def adjoint(self, load: np.ndarray) -> np.ndarray:
-        """Solve with the transposed Jacobian at the state that `restate` loaded."""
-        return self._at_correction[1].solve(load, np.zeros(len(self._fixed)), transposed=True)[0]
+    def solve_linearised(self, load: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """Solve with the Jacobian at the state that `restate` loaded, for no change of the fixed unknowns."""
+        return self._linearised.solve(load, np.zeros(len(self._fixed)), transposed)[0]
 
     def _prepare(self, given_lift: float | None) -> tuple[State, np.ndarray, np.ndarray | None, float]:
         """Evaluate the prior. Return a state with no unknowns, the fixed ones, and the prior at nodes and its size."""
         method, comm = self.trial.method, self.problem.mesh.comm
-        for field in self._fields:
+        for field in self.fields:
             field.refresh()
         jump = None
-        if self._across and self.trial.jump:
-            jump = self._across[1], np.subtract(*np.split(self._across[0](), 2))
+        if self.across and self.trial.jump:
+            jump = self.across[1], np.subtract(*np.split(self.across[0](), 2))
             self.trial.jump.load(*jump)
-        boundary_values, lift, size, prior = self._dirichlet.values(), 0.0, 0.0, None
-        if self._at_nodes is not None:
-            prior = self._at_nodes().reshape(-1)
-            boundary_values -= prior[self._where_fixed]
+        boundary_values, lift, size, prior = self.dirichlet.values(), 0.0, 0.0, None
+        if self.at_nodes is not None:
+            prior = self.at_nodes().reshape(-1)
+            boundary_values -= prior[self.where_fixed]
             if method.weighted:
-                inside = np.concatenate([field.values() for field in self._fields])
+                inside = np.concatenate([field.values() for field in self.fields])
                 stated = method.lift if given_lift is None else given_lift
                 lift = weight.choose_lift(*weight.extremes(comm, prior, inside)) if stated is None else stated
                 self.trial.lift.assign(lift)
                 boundary_values = weight.divide_by_weight(
-                    comm, boundary_values, prior + lift, inside + lift, self._dirichlet.fixed, method.free_boundary
+                    comm, boundary_values, prior + lift, inside + lift, self.dirichlet.fixed, method.free_boundary
                 )
             if isinstance(self.system, NewtonSystem):
                 size = weight.extremes(comm, abs(prior))[1]
                 size /= weight.extremes(comm, abs(prior + lift))[1] if method.weighted else 1
-        if self._pinned or method.free_boundary:
+        if not self.takes_boundary_values:
             boundary_values = np.zeros(len(self._fixed))
         glimpse = prior if self.problem.outputs else None
         return (

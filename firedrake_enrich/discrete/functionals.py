@@ -25,11 +25,11 @@ class Integrals:
     """Forms that may contain priors. Calling assembles them all, with one network call."""
 
     def __init__(self, forms: Sequence[ufl.Form]) -> None:
-        bound, self._fields = bind(forms)
-        self._assemblers = [None if form.empty() else get_assembler(form) for form in bound]
+        self.forms, self.fields = bind(forms)
+        self._assemblers = [None if form.empty() else get_assembler(form) for form in self.forms]
 
     def __call__(self) -> list:
-        for field in self._fields:
+        for field in self.fields:
             field.refresh()
         return [0.0 if assembler is None else assembler.assemble() for assembler in self._assemblers]
 

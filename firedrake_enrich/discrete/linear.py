@@ -55,7 +55,8 @@ class LinearSystem:
         self._any_fixed = self._columns.getSize() > 0
         self._coupling: PETSc.Mat | None = None
         self._symmetric: bool | None = None
-        self._pivoted = self._fresh = False
+        self._pivoted = self._fresh = self._lacks_transpose = False
+        self._transposed: tuple[PETSc.KSP, OptionsManager] | None = None
         self.shortcut: Callable[[PETSc.Mat], bool] | None = None
 
     @property
@@ -80,23 +81,28 @@ class LinearSystem:
                 self._lifting = self._coupling.createVecRight()
             matrix.zeroRowsColumns(self._columns, diag=matrix.norm(PETSc.NormType.INFINITY))
         self.checks.inspect(matrix)
+        self._transposed = None
         if self._symmetric is not False and self.checks.symmetric != self._symmetric:
             self._symmetric = self.checks.symmetric
             self._configure(matrix, self._symmetric)
 
     def _configure(self, matrix: PETSc.Mat, symmetric: bool) -> None:
-        options = self._options
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
-        if options.nullspace is not None:
-            matrix.setNullSpace(options.nullspace.nullspace())
+        if self._options.nullspace is not None:
+            matrix.setNullSpace(self._options.nullspace.nullspace())
+        self.ksp, self._manager = self._new_solver(matrix, symmetric)
+
+    def _new_solver(self, matrix: PETSc.Mat, symmetric: bool) -> tuple[PETSc.KSP, OptionsManager]:
+        options = self._options
         parameters = options.for_petsc(self._space, symmetric, self._pivoted)
         if (modes := options.near_modes(self._space, parameters)) is not None:
             matrix.setNearNullSpace(modes.nullspace())
-        self.ksp = PETSc.KSP().create(comm=matrix.comm)
-        self.ksp.setOperators(matrix)
+        ksp = PETSc.KSP().create(comm=matrix.comm)
+        ksp.setOperators(matrix)
         matrix.setAttr("space", self._space)  # for a preconditioner, which has no DM to ask here
-        self._manager = OptionsManager(parameters, options.options_prefix, default_prefix="enrich")
-        self._manager.set_from_options(self.ksp)
+        manager = OptionsManager(parameters, options.options_prefix, default_prefix="enrich")
+        manager.set_from_options(ksp)
+        return ksp, manager
 
     @property
     def tolerance(self) -> float:
@@ -129,25 +135,29 @@ class LinearSystem:
         The `transposed` system needs zero data. `rtol` takes the place of the options' from now on.
         """
         try:
-            self._solve(load, boundary_values, transposed, rtol)
+            iterations = self._solve(load, boundary_values, transposed, rtol)
         except BaseException as error:
             self._watch.forget()
             self._x, self._b = self._matrix.petscmat.createVecs()  # a solve that breaks off leaves them locked
             self._symmetric = None  # a new solver too: a failed factorisation breaks later ones
             failed = isinstance(error, fd.ConvergenceError | PETSc.Error)
-            self._pivoted = failed and not self._pivoted and self._options.leave_the_choice
-            if not self._pivoted:
+            if failed and transposed and not (self._lacks_transpose or self.checks.symmetric):
+                logger.info("The solver failed on its matrix's transpose, so that gets a solver of its own.")
+                self._lacks_transpose = True
+            elif failed and not self._pivoted and self._options.leave_the_choice:
+                logger.info("The default linear solver failed, so the matrix is factored with pivoting.")
+                self._pivoted = True
+            else:
+                self._pivoted = False
                 raise
         else:
             values = self._x.array_r.copy()
             values[self._fixed] = boundary_values
-            return values, self.ksp.getIterationNumber()
-        logger.info("The default linear solver failed, so the matrix is factored with pivoting.")
+            return values, iterations
         return self.solve(load, boundary_values, transposed, rtol)
 
-    def _solve(self, load: np.ndarray, boundary_values: np.ndarray, transposed: bool, rtol: float | None) -> None:
-        self.matrix()
-        fresh, self._fresh = self._fresh, False
+    def _solve(self, load: np.ndarray, boundary_values: np.ndarray, transposed: bool, rtol: float | None) -> int:
+        matrix = self.matrix()
         if rtol is not None:
             self.ksp.rtol = rtol
         self._b.array_w[:] = load
@@ -155,6 +165,15 @@ class LinearSystem:
             self._lifting.array_w[:] = -boundary_values
             self._coupling.multAdd(self._lifting, self._b, self._b)
         self._b.array_w[self._fixed] = 0
+        if transposed and self._lacks_transpose:
+            self._transposed = self._transposed or self._new_solver(matrix.transpose(PETSc.Mat()), symmetric=False)
+            ksp, manager = self._transposed
+            ksp.rtol = self.ksp.rtol
+            with interruptible(), manager.inserted_options():
+                ksp.solve(self._b, self._x)
+            self.checks.check_solution(ksp, self._x.array_r, self._b.array_r, transposed)
+            return ksp.getIterationNumber()
+        fresh, self._fresh = self._fresh, False
         with interruptible(), self._manager.inserted_options() if fresh else contextlib.nullcontext():
             (self.ksp.solveTranspose if transposed and not self._symmetric else self.ksp.solve)(self._b, self._x)
         self.checks.check_solution(self.ksp, self._x.array_r, self._b.array_r, transposed)
@@ -164,3 +183,4 @@ class LinearSystem:
             unpivoted = pc.getType() == "cholesky" and pc.getFactorSolverType() == "petsc"
             if unpivoted and self._options.leave_the_choice and all(pc.getFactorMatrix().getInertia()[::2]):
                 raise fd.ConvergenceError("The matrix is indefinite, so Cholesky's method needs pivoting.")
+        return self.ksp.getIterationNumber()

@@ -19,6 +19,48 @@ _BAD_START = (
     "Give it a better start, and check that a solution exists at these parameter values."
 )
 
+_LEAST_ALLOWED_STEP = 1e-9  # of the solution
+_STEPS_PER_RTOL = 100
+_STALLED, _LARGEST_STALLED_STEP = 0.9, 1e-4
+_RTOL_OF_THE_CHECK = 1e-2
+
+
+class _StoppingTest:
+    """PETSc's own test, but a small residual counts only once the next step would be small too.
+
+    A residual's norm is that of its largest rows. A penalty or a contrast makes some so large that one step seems to
+    solve the problem. The simplified Newton correction does not depend on the scale of rows (Deuflhard, 2004).
+    """
+
+    def __call__(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        size, last_step, residual = norms
+        reasons = PETSc.SNES.ConvergedReason
+        if not iteration:
+            self._first = residual
+        if not np.isfinite(residual):
+            return reasons.DIVERGED_FUNCTION_NANORINF
+        if residual < snes.atol or not residual:
+            return reasons.CONVERGED_FNORM_ABS
+        if iteration and residual <= snes.rtol * self._first:
+            step = self._next_step(snes)
+            is_rounding = _STALLED * last_step <= step <= _LARGEST_STALLED_STEP * size
+            if is_rounding or step <= max(_LEAST_ALLOWED_STEP, _STEPS_PER_RTOL * snes.rtol) * size:
+                return reasons.CONVERGED_FNORM_RELATIVE
+        if iteration and last_step < snes.stol * size:
+            return reasons.CONVERGED_SNORM_RELATIVE
+        return (
+            reasons.DIVERGED_DTOL if 0 < snes.getDivergenceTolerance() * self._first < residual else reasons.ITERATING
+        )
+
+    @staticmethod
+    def _next_step(snes: PETSc.SNES) -> float:
+        ksp, residual = snes.ksp, snes.getFunction()[0]
+        step, rtol = residual.duplicate(), ksp.rtol
+        ksp.rtol = max(rtol, _RTOL_OF_THE_CHECK)
+        ksp.solve(residual, step)
+        ksp.rtol = rtol
+        return step.norm()
+
 
 class NewtonSystem:
     """Solves ``residual(correction) = 0``. All methods are collective.
@@ -80,6 +122,8 @@ class NewtonSystem:
             post_jacobian_callback=self._inspect,
         )
         solver.set_transfer_manager(PointValueTransfer())
+        if solver.snes.getType() in ("newtonls", "newtontr") and "snes_convergence_test" not in parameters:
+            solver.snes.setConvergenceTest(_StoppingTest())
         return solver
 
     def _note_first_residual(self, x: PETSc.Vec, residual: PETSc.Vec) -> None:

@@ -79,6 +79,10 @@ class Options:
         unasked = self.nullspace is None and self.near_nullspace is None
         return large_solid and unasked and self.given.get("ksp_type") != "preonly" and linear_space(space) is not None
 
+    def _for_mumps(self) -> dict[str, Any]:
+        """Give it room for pivoting, and let it find the null pivots of a singular matrix."""
+        return {"mat_mumps_icntl_14": 200} | ({} if self.nullspace is None else {"mat_mumps_icntl_24": 1})
+
     def for_petsc(self, space: WithGeometry, symmetric: bool, pivoted: bool = False) -> dict[str, Any]:
         """Add defaults for the keys that the user left out. `pivoted` asks for the safest one, pivoted LU."""
         given, mesh = self.given, space.mesh()
@@ -88,6 +92,11 @@ class Options:
         if "pc_type" in given or given.get("mat_type") == "matfree":
             if given.get("pc_type") in ("lu", "cholesky"):
                 defaults["pc_factor_mat_solver_type"] = DEFAULT_DIRECT_SOLVER
+        elif (package := given.get("pc_factor_mat_solver_type")) is not None:
+            # Only MUMPS pivots in Cholesky's method, and the matrix may be indefinite. CHOLMOD has nothing else.
+            cholesky = package == "cholmod" or (symmetric and not pivoted and package == "mumps")
+            defaults |= {"ksp_type": "preonly", "pc_type": "cholesky" if cholesky else "lu"}
+            defaults |= self._for_mumps() if package == "mumps" else {}
         elif not pivoted and self._suits_p_multigrid(space):
             defaults |= {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": _MOST_ITERATIONS}
             defaults |= {"pc_type": "python", "pc_python_type": f"{LinearCoarsePC.__module__}.LinearCoarsePC"}
@@ -106,8 +115,5 @@ class Options:
         else:
             defaults |= {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric and not pivoted else "lu"}
             defaults["pc_factor_mat_solver_type"] = DEFAULT_DIRECT_SOLVER
-            if DEFAULT_DIRECT_SOLVER == "mumps":
-                defaults["mat_mumps_icntl_14"] = 200
-                if self.nullspace is not None:
-                    defaults["mat_mumps_icntl_24"] = 1
+            defaults |= self._for_mumps() if DEFAULT_DIRECT_SOLVER == "mumps" else {}
         return defaults | given

@@ -1,174 +1,171 @@
 """A problem's named outputs, for the states of one trial function.
 
-They are integrated in numpy, by a generous rule that is graded at the prior's corners, and need no kernel.
+They are integrated in numpy, and need no kernel. The rule is a generous one, which is graded at the prior's corners
+and follows the integrand's jumps and peaks.
 """
 
 import contextlib
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-import torch
 import ufl
 
 from ..bridge.equations import Equations
 from ..bridge.inputs import Inputs
 from ..bridge.projection import rough_segments
-from ..geometry.rules import Rule, cell_rule, facet_rule, point_rule
+from ..geometry.rules import Entities, cell_rule, point_rule
 from ..geometry.sizes import MOST_POINTS, count_points
 from ..geometry.tables import Halo
-from ..prior.calculus import partial
-from ..prior.graph import ZERO, Node, Program, Symbol, leaf, ordered, substitute, symbols, total
-from ..prior.separation import Factors, separate
+from ..prior.graph import ZERO, leaf, total
+from ..prior.level_sets import FEATURES
 from ..problem.outputs import Output
+from ..problem.parameters import current
 from ..problem.problem import Problem
-from ..support.parallel import agreed
+from ..support.parallel import agreed, anywhere
 from ..support.watch import subexpressions
-from .pointwise import Pointwise, flat_jump
+from .cuts import Cuts, entities_of, may_be_rough
+from .pieces import Linear, Piece
+from .pointwise import flat_jump
 from .reactions import reaction_terms
-from .trial import State, Trial
+from .trial import Method, State, Trial
 
-_CPU = torch.device("cpu")
-
-
-class Piece:
-    """The sum of one graph for each row over one rule. Construction alone is collective."""
-
-    def __init__(self, inputs: Inputs, trial: Trial, rule: Rule, rows: Sequence[Node]) -> None:
-        inputs.load(rows)
-        self._inputs, self.rule, self.rows = inputs, rule, rows
-        self.at = Pointwise(trial, inputs.domain, rule.points, [(s.entry, s.axes) for s in symbols(rows, "u")])
-        self._slopes = [partial(row, Symbol("u", *request)) for row in rows for request in self.at.requests]
-        self._programs: dict[bool, tuple] = {}
-
-    def _evaluate(self, slopes: bool, state: State, u: np.ndarray) -> np.ndarray:
-        if slopes not in self._programs:
-            program = Program(self._slopes if slopes else self.rows, ("u", "mu"))
-            self._programs[slopes] = program, program.prepare(self._inputs.reader(self.rule.points, _CPU))
-        (program, prepared), columns, mu = self._programs[slopes], torch.from_numpy(u), torch.from_numpy(state.mu[0])
-
-        def read(s: Symbol) -> torch.Tensor:
-            return mu[s.entry] if s.kind == "mu" else columns[:, self.at.requests.index((s.entry, s.axes))]
-
-        return torch.stack(program.finish(prepared, read, columns), 1).numpy() * self.rule.weights[:, None]
-
-    def shares(self, state: State, correction: np.ndarray) -> np.ndarray:
-        """Return what each point adds to each row."""
-        return self._evaluate(False, state, self.at(state, self.at.joined(state), correction))
-
-    def slopes(self, state: State, correction: np.ndarray) -> np.ndarray:
-        """Return each row's derivative by the correction."""
-        joined = self.at.joined(state)
-        table = self._evaluate(True, state, self.at(state, joined, correction))
-        return np.array([self.at.transposed(state, joined, part) for part in np.hsplit(table, len(self.rows))])
-
-    def linear_terms(self) -> list[tuple[int, Node, float, np.ndarray]] | None:
-        """If the rows are linear and separate, return terms: a row, a factor, a constant and weights of the values."""
-        if symbols(self._slopes, "u"):
-            return None
-        evaluate, (_, weights) = functools.partial(self._inputs.evaluate, points=self.rule.points), self.rule
-        width, terms = len(self.at.requests), []
-        for row, rest in enumerate(substitute(self.rows, lambda s: ZERO if s.kind == "u" else None)):
-            parts = [separate(node, evaluate) for node in (rest, *self._slopes[row * width :][:width])]
-            if None in parts or _switches_on_unknown(self.rows[row]):
-                return None
-            for factor in dict.fromkeys(factor for part in parts for factor in part or ()):
-                table = np.column_stack([(part or {}).get(factor, 0) * weights for part in parts])
-                terms.append((row, factor, table[:, 0].sum(), table[:, 1:].ravel()))
-        return terms
-
-
-def _switches_on_unknown(node: Node) -> bool:
-    return any(part.op in ("lt", "le", "eq", "sign") and symbols([part], "u") for part in ordered([node]))
-
-
-class Linear:
-    """An output that is a sum of factors in the parameters times fixed linear functionals.
-
-    Attributes
-    ----------
-    factors, rows
-        Each term's factor, and the matrix that adds the terms up to rows.
-    constants, of_correction, of_jump
-        The terms, less the prior's part.
-    """
-
-    def __init__(self, pieces: list[Piece], terms: list[list[tuple[int, Node, float, np.ndarray]]]) -> None:
-        flat = [(piece.at, *term) for piece, own in zip(pieces, terms) for term in own]
-        self._weights = [(piece.at, np.array([term[3] for term in own])) for piece, own in zip(pieces, terms) if own]
-        self.factors = Factors([factor for _, _, factor, _, _ in flat])
-        self.rows = np.eye(len(pieces[0].rows))[[row for _, row, *_ in flat]]
-        self.constants, first = np.array([constant for *_, constant, _ in flat]), pieces[0].at
-        self.of_correction = np.reshape([w @ at.basis for at, *_, w in flat], (len(flat), first.basis.shape[1]))
-        self.of_jump = None
-        if first.jumps is not None:
-            self.of_jump = np.reshape([w @ at.jumps for at, *_, w in flat], (len(flat), first.jumps.shape[1]))
-
-    def of_prior(self, mu: np.ndarray, absolute: bool = False) -> np.ndarray:
-        """Return the prior's ``[instance, term]`` parts, or if `absolute` what they would be with no cancellation."""
-        size = abs if absolute else np.asarray
-        parts = [size(at.prior(mu).reshape(len(mu), -1)) @ size(weights.T) for at, weights in self._weights]
-        return np.hstack([np.empty((len(mu), 0)), *parts])
-
-    def many(
-        self, mu: np.ndarray, corrections: np.ndarray, of_prior: Any, jumps: tuple[np.ndarray, np.ndarray] | None
-    ) -> np.ndarray:
-        """Return ``[instance, row]`` values of additive solutions. `jumps` are a state's, instance first."""
-        terms = self.constants + of_prior + corrections @ self.of_correction.T
-        if self.of_jump is not None and jumps is not None:
-            terms -= np.tensordot(
-                jumps[1], self.of_jump.reshape(len(self.of_jump), -1, jumps[1].shape[2])[:, jumps[0]], ((1, 2), (1, 2))
-            )
-        return (terms * self.factors(mu)) @ self.rows
-
-    def __call__(self, state: State, correction: np.ndarray, of_prior: np.ndarray) -> np.ndarray:
-        if self.of_jump is not None:
-            of_prior = of_prior - self.of_jump @ flat_jump(state, self.of_jump.shape[1])
-        terms = self.constants + state.coefficient * of_prior + self.of_correction @ correction
-        return (terms * self.factors(state.mu)[0]) @ self.rows
+_FLATNESS = 1e-3  # which gives the area of a disc to about 1e-5
 
 
 class Functional:
-    """One output, for the data as they are now. All methods are collective, and give one value for each row."""
+    """One output, for the data as they are now. All methods are collective, and give one value for each row.
+
+    Attributes
+    ----------
+    linear
+        Its terms, if it is linear and separates.
+    shortcut
+        If set, the matrix from a state's glimpse to the prior's part of those terms.
+    holds_residual
+        Whether a flux in it is taken from the residual.
+    """
 
     def __init__(self, problem: Problem, trial: Trial, output: Output, at_least: int) -> None:
-        self._comm, self._halo, self._prior = problem.mesh.comm, Halo(problem.space), trial.method.prior
-        self._domain = domain = problem.domain(whole=False)
-        inputs = Inputs(problem, domain)
+        self._comm, self._halo, self._trial = problem.mesh.comm, Halo(problem.space), trial
+        prior, domain = trial.method.prior, problem.domain(whole=False)
+        self._inputs = Inputs(problem, domain)
+        self._pieces: list[Piece] = []
+        self._moving: dict[Piece, Cuts] = {}
+        self._last: tuple[State, list[Piece]] | None = None
+        self.holds_residual = False
         if isinstance(output, ufl.Form):
-            degree = output_degree(problem, at_least)
-            segments = rough_segments(self._prior.settings if self._prior else {})
-            inputs, parts = _integrals(problem, inputs, output, degree, segments)
-            self.pieces = [Piece(inputs, trial, rule, [row]) for rule, row in parts]
+            segments = rough_segments(prior.settings if prior else {})
+            self._add_integrals(output, output_degree(problem, at_least), segments)
         elif (rule := point_rule(domain, output)) is not None:
-            self.pieces = [Piece(inputs, trial, rule, [leaf("u", k) for k in range(problem.space.value_size)])]
+            self._pieces = [Piece(self._inputs, trial, rule, [leaf("u", k) for k in range(problem.space.value_size)])]
         else:
             raise ValueError(f"The output at {output.tolist()} is outside this mesh.")
-        terms = [None if trial.method.weighted else piece.linear_terms() for piece in self.pieces]
+        # A pole that moves is that of a deformation, which is nowhere near if the output separates.
+        varies = trial.method.weighted or any(cuts.moving("jump", "kink", "layer") for cuts in self._moving.values())
+        terms = [None if varies else piece.linear_terms() for piece in self._pieces]
         everywhere = all(self._comm.allgather(all(own is not None for own in terms)))
-        self.linear = Linear(self.pieces, terms) if everywhere else None  # type: ignore[arg-type]
+        self.linear = Linear(self._pieces, terms) if everywhere else None  # type: ignore[arg-type]
         self.shortcut: np.ndarray | None = None
+
+    def _add_integrals(self, form: ufl.Form, degree: int, segments: np.ndarray) -> None:
+        problem, domain, trial, on_boundary = self._inputs.problem, self._inputs.domain, self._trial, []
+        if has_flux(problem, form):
+            with contextlib.suppress(ValueError):  # with no strong form, the output stays as it is written
+                self._inputs = Equations(problem, domain)
+        inputs, anywhere_in_the_box = self._inputs, State(current(problem.parameters), np.empty(0), 0)
+        for integral in form.integrals():
+            entities, region = entities_of(inputs, integral)
+            cuts = _cuts(inputs, trial, entities, integral, degree)
+            piece = Piece(inputs, trial, entities.graded_rule(degree, segments), cuts.rows)
+            if cuts.moving(*FEATURES):
+                self._moving[piece] = cuts
+                self._pieces.append(piece)
+            else:
+                self._pieces += self._cut(piece, cuts, anywhere_in_the_box, np.empty(0))
+            on_boundary += [region * cuts.rows[0]] * entities.on_facets
+        if isinstance(inputs, Equations):
+            reactions = reaction_terms(inputs, total(on_boundary), degree, segments)
+            self._pieces += [Piece(inputs, trial, rule, [row]) for rule, row in reactions]
+            self.holds_residual = bool(reactions)
+        if not self._pieces:
+            self._pieces = [Piece(inputs, trial, cell_rule(domain, np.arange(0), degree, segments), [ZERO])]
+
+    def _cut(self, piece: Piece, cuts: Cuts, state: State, correction: np.ndarray) -> list[Piece]:
+        """Return pieces whose rules follow a piece's features. Not collective."""
+        if (simplices := cuts.split(state, correction)) is None:
+            return [piece]
+        rule, doubt = cuts.cutter.rule(simplices)
+        smooth = piece.without(cuts.entities.hold(simplices.owners, piece.rule.points))
+        return [smooth, Piece(self._inputs, self._trial, rule, piece.rows, doubt if doubt.any() else None)]
+
+    def _pieces_at(self, state: State, correction: np.ndarray) -> list[Piece]:
+        if not self._moving:
+            return self._pieces
+        if self._last is None or self._last[0] is not state:
+            fixed = [piece for piece in self._pieces if piece not in self._moving]
+            cut = [part for piece, cuts in self._moving.items() for part in self._cut(piece, cuts, state, correction)]
+            self._last = state, fixed + cut
+        return self._last[1]
+
+    def _summed(self, own: Any) -> np.ndarray:
+        return own if self._comm.size == 1 else np.sum(self._comm.allgather(own), axis=0)
+
+    def _of_prior(self, state: State, change: State | None = None) -> np.ndarray:
+        """Return the part of the linear terms that the prior less its jump gives, or its derivative."""
+        linear, own = cast(Linear, self.linear), change or state
+        if self.shortcut is not None and state.glimpse is not None and own.glimpse is not None:
+            terms = own.glimpse @ self.shortcut
+        else:
+            direction = None if change is None else change.mu
+            terms = np.zeros(1) if self._trial.prior is None else linear.of_prior(state.mu, direction)[0]
+        return terms if linear.of_jump is None else terms - linear.of_jump @ flat_jump(own, linear.of_jump.shape[1])
 
     def __call__(self, state: State) -> np.ndarray:
         correction = self._halo.filled(state.values)
         with agreed(self._comm):
             if self.linear is None:
-                own = sum(piece.shares(state, correction).sum(0) for piece in self.pieces)
-            elif self.shortcut is not None and state.glimpse is not None:
-                own = self.linear(state, correction, state.glimpse @ self.shortcut)
+                own = sum(piece.shares(state, correction).sum(0) for piece in self._pieces_at(state, correction))
             else:
-                own = self.linear(state, correction, self.linear.of_prior(state.mu)[0] if self._prior else np.zeros(1))
-        return own if self._comm.size == 1 else np.sum(self._comm.allgather(own), axis=0)  # type: ignore[return-value]
+                terms = state.coefficient * self._of_prior(state) + self.linear.of_correction @ correction
+                own = self.linear.values(state.mu, terms)[0]
+        return self._summed(own)
+
+    @functools.cached_property
+    def is_in_doubt(self) -> bool:
+        """Whether a curved jump may leave an error in the rule."""
+        return anywhere(self._comm, self.moves_a_jump or any(piece.doubt is not None for piece in self._pieces))
+
+    @property
+    def moves_a_jump(self) -> bool:
+        """Whether the place of a jump may differ between designs. Not collective."""
+        return any(cuts.moving("jump") for cuts in self._moving.values())
+
+    def doubt(self, state: State) -> np.ndarray:
+        """Return how far the straight pieces that stand for a curved jump may put the output off."""
+        correction, own = self._halo.filled(state.values), np.zeros(len(self._pieces[0].rows))
+        with agreed(self._comm):
+            for piece in self._pieces_at(state, correction):
+                if piece.doubt is not None:
+                    own += piece.doubt @ abs(piece.shares(state, correction))
+        return self._summed(own)
+
+    def movers(self, state: State) -> set[int]:
+        """Return the positions of the parameters that move a jump."""
+        if not self.moves_a_jump:
+            return set()
+        correction = self._halo.filled(state.values)
+        with agreed(self._comm):
+            found = set().union(*(cuts.movers(state, correction) for cuts in self._moving.values()))
+        return set().union(*self._comm.allgather(found))
 
     def by_cell(self, state: State) -> np.ndarray:
         """Return what each of this rank's cells adds."""
-        correction, shares = (
-            self._halo.filled(state.values),
-            np.zeros((self._domain.cell_count, len(self.pieces[0].rows))),
-        )
+        correction = self._halo.filled(state.values)
+        shares = np.zeros((self._inputs.domain.cell_count, len(self._pieces[0].rows)))
         with agreed(self._comm):
-            for piece in self.pieces:
+            for piece in self._pieces_at(state, correction):
                 np.add.at(shares, piece.rule.points.cells, piece.shares(state, correction))
         return shares
 
@@ -179,8 +176,44 @@ class Functional:
         else:
             correction = self._halo.filled(state.values)
             with agreed(self._comm):
-                rows = sum(piece.slopes(state, correction) for piece in self.pieces)
+                rows = sum(piece.slopes(state, correction) for piece in self._pieces_at(state, correction))
         return [self._halo.summed(row) for row in rows]
+
+    def derivatives(self, state: State, changes: Sequence[State]) -> np.ndarray:
+        """Return the ``[parameter, row]`` derivatives, given the state's change with each parameter."""
+        correction = self._halo.filled(state.values)
+        steps = [self._halo.filled(change.values) for change in changes]
+        with agreed(self._comm):
+            if self.linear is None:
+                pieces = self._pieces_at(state, correction)
+                own = sum(piece.derivatives(state, correction, changes, steps) for piece in pieces)
+            else:
+                of_prior, weights = self._of_prior(state), self.linear.of_correction
+                moved = [
+                    state.coefficient * self._of_prior(state, change) + change.coefficient * of_prior + weights @ step
+                    for change, step in zip(changes, steps)
+                ]
+                own = self.linear.derivatives(
+                    state.mu, state.coefficient * of_prior + weights @ correction, np.array(moved)
+                )
+        return self._summed(own)
+
+
+def _cuts(inputs: Inputs, trial: Trial, entities: Entities, integral: ufl.Integral, degree: int) -> Cuts:
+    """Return the features of one of an output's integrals. Collective."""
+    return Cuts(inputs, trial, entities, [inputs.translate(integral.integrand()).item()], degree, _FLATNESS)
+
+
+def is_rough(problem: Problem, form: ufl.Form, at_least: int) -> bool:
+    """Say whether an output may need more than an ordinary rule, at some design. Collective."""
+    if not (integrals := [integral for integral in form.integrals() if may_be_rough(integral.integrand())]):
+        return False
+    inputs, trial = Inputs(problem, problem.domain(whole=False)), Trial.of(problem, Method())
+    state, found = State(current(problem.parameters), np.empty(0), 0), False
+    for integral in integrals:
+        cuts = _cuts(inputs, trial, entities_of(inputs, integral)[0], integral, output_degree(problem, at_least))
+        found = found or bool(cuts.moving("jump", "kink", "layer")) or cuts.split(state, state.values) is not None
+    return anywhere(problem.mesh.comm, found)
 
 
 def output_degree(problem: Problem, at_least: int) -> int:
@@ -195,26 +228,3 @@ def has_flux(problem: Problem, form: ufl.Form) -> bool:
     """Say whether an output may hold a flux through a Dirichlet side, which is taken from the residual."""
     slope, outer = ufl.grad(problem.unknown), form.integrals_by_type("exterior_facet")
     return bool(problem.bcs) and any(slope in set(subexpressions(integral.integrand())) for integral in outer)
-
-
-def _integrals(
-    problem: Problem, inputs: Inputs, form: ufl.Form, degree: int, segments: np.ndarray
-) -> tuple[Inputs, list[tuple[Rule, Node]]]:
-    """Return rules with their integrands, and the inputs that those are written in."""
-    domain, parts, on_boundary = inputs.domain, [], []
-    if has_flux(problem, form):
-        with contextlib.suppress(ValueError):  # with no strong form, the output stays as it is written
-            inputs = Equations(problem, domain)
-    for integral in form.integrals():
-        region, (integrand,) = inputs.region(integral), inputs.translate(integral.integrand()).flat
-        inputs.load([region, integrand])
-        if integral.integral_type() == "cell":
-            cells = np.flatnonzero(inputs.evaluate([region], domain.cell_centres(np.arange(domain.cell_count))))
-            parts.append((cell_rule(domain, cells, degree, segments), integrand))
-        else:
-            facets = domain.boundary[inputs.evaluate([region], domain.facet_centres(domain.boundary))[:, 0] != 0]
-            parts.append((facet_rule(domain, facets, degree, segments), integrand))
-            on_boundary.append(region * integrand)
-    if isinstance(inputs, Equations):
-        parts += reaction_terms(inputs, total(on_boundary), degree, segments)
-    return inputs, parts or [(cell_rule(domain, np.arange(0), degree, segments), ZERO)]

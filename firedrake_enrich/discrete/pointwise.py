@@ -2,11 +2,11 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
 
-from ..bridge.sampling import cell_regions
 from ..geometry.domain import Domain, Points
 from ..geometry.tables import tabulate
 from ..prior.autograd import Request
@@ -14,7 +14,7 @@ from .trial import State, Trial
 
 
 class PriorAt:
-    """Some `requests` of the prior, at points in this rank's cells. Construction alone is collective."""
+    """Some `requests` of the prior, at points in this rank's cells. Nothing here communicates."""
 
     def __init__(self, trial: Trial, domain: Domain, points: Points, requests: Sequence[Request]) -> None:
         self._prior, self._dimension, self._requests = trial.method.prior, domain.dimension, list(requests)
@@ -23,7 +23,8 @@ class PriorAt:
             x = x - 1e-13 * domain.size * points.normals
         if self._prior is not None:
             if self._prior.regions is not None:
-                x = np.column_stack([x, cell_regions(domain.mesh, self._prior.regions)[points.cells]])
+                cells, which = np.unique(points.cells, return_inverse=True)
+                x = np.column_stack([x, self._prior.regions(domain.cell_centres(cells).x)[which]])
             self._order = [list(trial.parameters).index(name) for name in self._prior.order(trial.parameters)]
         self._x = torch.tensor(x, device=self._prior.device if self._prior else "cpu")
 
@@ -33,15 +34,21 @@ class PriorAt:
         part._x = self._x[torch.tensor(numbers, device=self._x.device)]
         return part
 
-    def __call__(self, mu: np.ndarray) -> np.ndarray:
-        """Return ``[instance, point, request]`` values, for parameters in their declared order."""
+    def __call__(self, mu: np.ndarray, directions: np.ndarray | None = None) -> np.ndarray:
+        """Return ``[instance, point, request]`` values, or their derivatives along `directions`.
+
+        Both have the parameters in their declared order.
+        """
         if self._prior is None or not len(self._x) or not self._requests:
             return np.zeros((len(mu), len(self._x), len(self._requests)))
-        return self._prior.evaluator(self._dimension, self._requests)(self._x, mu[:, self._order])
+        if directions is None:
+            return self._prior.evaluator(self._dimension, self._requests)(self._x, mu[:, self._order])
+        tangents = self._prior.tangents(self._dimension, self._requests, len(self._order))
+        return tangents(self._x, mu[:, self._order], directions[:, self._order])
 
 
 class Pointwise:
-    """Some `requests`, of order 0 or 1, at points in this rank's cells. Construction alone is collective.
+    """Some `requests`, of order 0 or 1, at points in this rank's cells. Nothing here communicates.
 
     Attributes
     ----------
@@ -60,19 +67,30 @@ class Pointwise:
         if trial.jump is not None:
             self.jumps = tabulate(trial.jump.function.function_space(), domain, points, self.requests)
 
-    def joined(self, state: State) -> np.ndarray:
-        """Return the prior less its jump."""
-        (values,) = self.prior(state.mu)
+    def joined(self, state: State, change: State | None = None) -> np.ndarray:
+        """Return the prior less its jump, or the derivative of that along a `change`."""
+        (values,) = self.prior(state.mu, None if change is None else change.mu)
         if self.jumps is None:
             return values
-        return values - (self.jumps @ flat_jump(state, self.jumps.shape[1])).reshape(self._shape)
+        return values - (self.jumps @ flat_jump(change or state, self.jumps.shape[1])).reshape(self._shape)
+
+    def _weighted(self, joined: np.ndarray, lift: float, correction: np.ndarray) -> np.ndarray:
+        own = (self.basis @ correction).reshape(self._shape)
+        if not self._trial.method.weighted:
+            return own
+        return (joined[:, :1] + lift) * own + joined * own[:, :1] * ~self._plain
 
     def __call__(self, state: State, joined: np.ndarray, correction: np.ndarray) -> np.ndarray:
         """Return the trial function's ``[point, request]`` values."""
-        own = (self.basis @ correction).reshape(self._shape)
-        if self._trial.method.weighted:
-            own = (joined[:, :1] + state.lift) * own + joined * own[:, :1] * ~self._plain
-        return state.coefficient * joined + own + state.offset * self._plain
+        return state.coefficient * joined + self._weighted(joined, state.lift, correction) + state.offset * self._plain
+
+    def tangent(
+        self, state: State, joined: np.ndarray, correction: np.ndarray, change: State, step: np.ndarray
+    ) -> np.ndarray:
+        """Return the derivative of a call's values along a `change`, whose correction with the halo is `step`."""
+        moved = self.joined(state, change)
+        total = state.coefficient * moved + self(replace(change, lift=state.lift), joined, step)
+        return total + self._weighted(moved, change.lift, correction) if self._trial.method.weighted else total
 
     def transposed(self, state: State, joined: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """Turn derivatives by the values that a call gives into derivatives by the correction."""

@@ -4,6 +4,7 @@ The plain and the additive solution both satisfy the plain equations. So the Gal
 and the plain space lies on the line through them, and one more equation, tested with their difference, finds it.
 """
 
+import functools
 from dataclasses import replace
 
 import firedrake as fd
@@ -19,7 +20,9 @@ from .forms import with_quadrature
 from .functionals import Integrals, accurate_degree
 from .options import Options
 from .quadrature import discretise
+from .sensitivity import Sensitivity
 from .trial import Method, State, Trial
+from .variation import Derivatives
 
 
 class Rescaling:
@@ -27,7 +30,7 @@ class Rescaling:
 
     def __init__(self, problem: Problem, trial: Trial, options: Options, degree: int) -> None:
         mesh, method = problem.mesh, trial.method
-        self._trial, self._comm = trial, mesh.comm
+        self._trial, self._comm, self._parameters = trial, mesh.comm, problem.parameters
         self._dirichlet = self._dirichlet_parts(problem)
         self._plain = discretise(
             problem, Trial.of(problem, Method(quadrature_degree=method.quadrature_degree)), options
@@ -50,6 +53,7 @@ class Rescaling:
         self._integrals = Integrals(
             [with_quadrature(f, degree) for f in forms] + [with_quadrature(forms[0], degree - 2)]
         )
+        self._line = [with_quadrature(form, degree) for form in forms[:2]]
         self._mismatch = Integrals([with_quadrature(self._on_dirichlet(problem, trial.expression, True, cell), degree)])
 
     @staticmethod
@@ -124,6 +128,28 @@ class Rescaling:
             mismatch = self._comm.allreduce(self._mismatch()[0].dat.data_ro.sum())
             coefficient *= mismatch <= 1e-4 * coefficient**2 * energy
         return self._blend(plain, additive, float(coefficient))
+
+    @functools.cached_property
+    def _derivatives(self) -> tuple[Sensitivity, Integrals, Derivatives]:
+        line = Integrals(self._line)
+        return Sensitivity(self._plain), line, Derivatives(line, self._parameters, [self._plain.trial, self._trial])
+
+    def changes(self, coefficient: float, additive: State, changes: list[State]) -> list[State]:
+        """Turn the changes of an additive solution into those of the best state, which has this `coefficient`."""
+        sensitivity, line, derivatives = self._derivatives
+        plain_changes = sensitivity.totals(plain := self._plain.solve())
+        self._trial.load(additive)
+
+        def sums(results: list) -> np.ndarray:
+            return self._comm.allreduce(np.array([own.dat.data_ro.sum() if own else 0.0 for own in results]))
+
+        stiffness, blended = sums(line())[1], []
+        for of_plain, change in zip(plain_changes, changes):
+            # The coefficient is -residual / stiffness, unless it is not trusted.
+            slope = -sums(derivatives(of_plain, change)) @ [1, coefficient] / stiffness if coefficient else 0.0
+            values = self._blend(of_plain, change, coefficient).values + slope * (additive.values - plain.values)
+            blended.append(replace(change, values=values, coefficient=slope))
+        return blended
 
     @staticmethod
     def _blend(plain: State, additive: State, coefficient: float) -> State:

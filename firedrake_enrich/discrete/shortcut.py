@@ -10,7 +10,7 @@ import numpy as np
 
 from ..geometry.domain import Domain
 from ..support.parallel import agreed, anywhere
-from .outputs import Linear
+from .pieces import Linear
 
 _TOLERANCE = 1e-10
 _COUNTS = (12, 24, 48, 96, 192, 384)

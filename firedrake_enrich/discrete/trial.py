@@ -40,7 +40,8 @@ class Method:
 class State:
     """The numbers that make the trial function one solution. `values` are this rank's, flattened.
 
-    `jump` holds the arguments of `Jump.load`, and `glimpse` the prior's values at some nodes.
+    `jump` holds the arguments of `Jump.load`, and `glimpse` the prior's values at some nodes. The *change* of a state
+    along a direction in the parameters is a state too: it holds that direction, and the derivative of each number.
     """
 
     parameters: dict[str, float]
@@ -101,6 +102,12 @@ class Trial:
     def expression(self) -> Expr:
         prior = self.joined(self.prior)
         return _combine(prior, self.correction, self.method.weighted, self.lift, self._coefficient, self._offset)
+
+    @property
+    def holders(self) -> list[Any]:
+        """The Functions and Constants that `load` fills."""
+        jump = [] if self.jump is None else [self.jump.function]
+        return [self.correction, self.lift, self._coefficient, self._offset, *jump]
 
     def load(self, state: State) -> None:
         """Put a state's numbers, except the parameters, into the holders."""

@@ -6,6 +6,7 @@ from mpi4py import MPI
 from ..support.parallel import agreed
 
 _VANISHING = 1e-11
+_SPREADS, _LEAST_SPREAD = 10, 1e-6
 
 
 def extremes(comm: MPI.Comm, *arrays: np.ndarray) -> tuple[float, float]:
@@ -17,7 +18,22 @@ def extremes(comm: MPI.Comm, *arrays: np.ndarray) -> tuple[float, float]:
 
 def choose_lift(low: float, high: float) -> float:
     """Return a lift that keeps the weight within 10% of a constant."""
-    return (10 * max(high - low, 1e-6 * abs(high)) or 1.0) - low
+    return (_SPREADS * max(high - low, _LEAST_SPREAD * abs(high)) or 1.0) - low
+
+
+def lift_slope(comm: MPI.Comm, values: np.ndarray, slopes: np.ndarray) -> float:
+    """Return the derivative of `choose_lift` for the extremes of some values, given theirs."""
+    own = [(values[i], slopes[i]) for i in (values.argmin(), values.argmax())] if len(values) else []
+    ends = [end for theirs in comm.allgather(own) for end in theirs]
+    (low, low_slope), (high, high_slope) = min(ends), max(ends)
+    is_flat = high - low < _LEAST_SPREAD * abs(high)
+    return _SPREADS * (_LEAST_SPREAD * np.sign(high) * high_slope if is_flat else high_slope - low_slope) - low_slope
+
+
+def quotient(comm: MPI.Comm, values: np.ndarray, at_nodes: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+    """Divide values at the fixed nodes by the weight, and give zero where that vanishes."""
+    vanishes = abs(at_nodes[fixed]) <= _VANISHING * extremes(comm, abs(at_nodes))[1]
+    return np.divide(values, at_nodes[fixed], out=np.zeros_like(values), where=~vanishes)
 
 
 def divide_by_weight(
@@ -44,4 +60,4 @@ def divide_by_weight(
                 'boundary="free" needs a weight prior + lift that vanishes on the whole Dirichlet boundary, or the '
                 'conditions would be lost. Use lift=0 and a prior with a level set, or boundary="strong".'
             )
-    return np.divide(mismatch, at_nodes[fixed], out=np.zeros_like(mismatch), where=~vanishes)
+    return quotient(comm, mismatch, at_nodes, fixed)

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 
 import firedrake as fd
 import numpy as np
@@ -24,10 +25,21 @@ def monomials(points: np.ndarray, powers: np.ndarray, axis: int | None = None) -
     return functools.reduce(np.multiply, (table[:, power] for table, power in zip(tables, powers.T))) * factor
 
 
+def stored_cell_values(function: fd.Function) -> np.ndarray:
+    """Return a function's ``[owned cell, node, stored number]`` values. Collective."""
+    space = function.function_space()
+    return function.dat.data_ro_with_halos.reshape(-1, space.block_size)[space.cell_node_map().values]
+
+
 def cell_values(function: fd.Function) -> np.ndarray:
     """Return the ``[owned cell, node, component]`` values of a function. Collective."""
-    space = function.function_space()
-    return function.dat.data_ro_with_halos.reshape(-1, space.value_size)[space.cell_node_map().values]
+    values, shape = stored_cell_values(function), function.ufl_shape
+    if values.shape[2] == math.prod(shape):
+        return values
+    # A symmetric tensor stores each pair of entries once.
+    same = function.ufl_element().symmetry()
+    stored = [index for index in np.ndindex(*shape) if index not in same]
+    return values[..., [stored.index(same.get(index, index)) for index in np.ndindex(*shape)]]
 
 
 class CellPolynomials:

@@ -5,7 +5,7 @@ import weakref
 import firedrake as fd
 import numpy as np
 
-from ..support.internals import original_vertices
+from ..support.internals import keeping_level, original_vertices
 from ..support.parallel import anywhere
 from ..support.watch import Watch
 from .cells import cell_values
@@ -40,7 +40,8 @@ def refine(mesh: fd.MeshGeometry, marks: np.ndarray | None = None) -> fd.MeshGeo
     """
     straight = fd.Mesh(original_vertices(mesh))
     if marks is None:
-        fine = fd.MeshHierarchy(straight, 1)[1]
+        with keeping_level(mesh):
+            fine = fd.MeshHierarchy(straight, 1)[1]
     else:
         fine = _bisected(straight, marks)
     shape = fd.Function(space_like(mesh.coordinates.function_space(), straight))
@@ -57,7 +58,8 @@ def graded(mesh: fd.MeshGeometry, segments: np.ndarray, smallest: np.ndarray, mo
     The result does not follow later moves of the mesh.
     """
     # Carrying the shape over costs several times the bisection.
-    step = _bisected if _is_as_made(mesh) else refine
+    # Netgen's own mesh would have its new vertices moved onto the CAD shape.
+    step = _bisected if _is_as_made(mesh) and not hasattr(mesh, "netgen_mesh") else refine
     while can_refine_locally(mesh) and len(segments):
         nodes = cell_values(mesh.coordinates)
         sizes = np.ptp(nodes, axis=1).max(1, initial=0)[:, None]

@@ -73,31 +73,66 @@ def _composite(cell: Any, degree: int, singular: np.ndarray) -> tuple[np.ndarray
     return tuple(map(np.concatenate, zip(*columns)))
 
 
+class Entities:
+    """Some of a domain's cells or boundary facets, by their `numbers`.
+
+    Attributes
+    ----------
+    cell
+        Their shape. Methods take positions among the `numbers`, and reference coordinates in this shape.
+    are_points
+        Whether they are the facets of intervals, which have no shape.
+    """
+
+    def __init__(self, domain: Domain, numbers: np.ndarray, on_facets: bool = False) -> None:
+        self._domain, self.numbers, self.on_facets = domain, numbers, on_facets
+        self.cell = domain.mesh.ufl_cell()
+        self.are_points = on_facets and domain.dimension == 1
+        if on_facets:
+            self.cell = (
+                ufl.interval if domain.dimension < 3 else ufl.triangle if self.cell.is_simplex else ufl.quadrilateral
+            )
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def hold(self, positions: np.ndarray, points: Points) -> np.ndarray:
+        """Say which points lie in some of these entities."""
+        return np.isin(points.facets if self.on_facets else points.cells, self.numbers[positions])
+
+    def points(self, positions: np.ndarray, places: np.ndarray) -> Points:
+        """Return one point for each position."""
+        if not self.on_facets:
+            return self._domain.at(self.numbers[positions], places)
+        shares = [1 - places.sum(1), places, np.zeros((len(places), int(not self.cell.is_simplex)))]
+        return self._domain.weighted_on_facets(self.numbers[positions], np.column_stack(shares))
+
+    def rule(self, positions: np.ndarray, places: np.ndarray, weights: np.ndarray) -> Rule:
+        """Map a rule from the reference shape."""
+        points = self.points(positions, places)
+        stretch = self._domain.coordinates.gradient(points.cells, points.reference)
+        if not self.on_facets:
+            return Rule(points, weights * abs(np.linalg.det(stretch)))
+        steps = [self.points(positions, places + step).reference - points.reference for step in np.eye(places.shape[1])]
+        sides = stretch @ np.stack(steps, 2)
+        return Rule(points, weights * np.sqrt(np.linalg.det(sides.transpose(0, 2, 1) @ sides)))
+
+    def graded_rule(self, degree: int, segments: np.ndarray) -> Rule:
+        """Return a rule of some degree that closes in on the `segments`."""
+        if self.are_points:
+            return Rule(self._domain.facet_centres(self.numbers), np.ones(len(self)))
+        singular = singular_flags(self.cell, len(self), lambda *where: self.points(*where).x, segments)
+        return self.rule(*_composite(self.cell, degree, singular))
+
+
 def cell_rule(domain: Domain, cells: np.ndarray, degree: int, segments: np.ndarray) -> Rule:
     """Return a rule for some cells."""
-    cell = domain.mesh.ufl_cell()
-    singular = singular_flags(cell, len(cells), lambda i, x: domain.coordinates(cells[i], x), segments)
-    numbers, reference, weights = _composite(cell, degree, singular)
-    stretch = abs(np.linalg.det(domain.coordinates.gradient(cells[numbers], reference)))
-    return Rule(domain.at(cells[numbers], reference), weights * stretch)
+    return Entities(domain, cells).graded_rule(degree, segments)
 
 
 def facet_rule(domain: Domain, facets: np.ndarray, degree: int, segments: np.ndarray) -> Rule:
     """Return a rule for some facets."""
-    if domain.dimension == 1:
-        return Rule(domain.facet_centres(facets), np.ones(len(facets)))
-    simplex = domain.mesh.ufl_cell().is_simplex
-    cell = ufl.interval if domain.dimension == 2 else ufl.triangle if simplex else ufl.quadrilateral
-
-    def on(numbers: np.ndarray, along: np.ndarray) -> Points:
-        shares = [1 - along.sum(1), along, np.zeros((len(along), int(not cell.is_simplex)))]
-        return domain.weighted_on_facets(facets[numbers], np.column_stack(shares))
-
-    numbers, along, weights = _composite(cell, degree, singular_flags(cell, len(facets), lambda *a: on(*a).x, segments))
-    points = on(numbers, along)
-    steps = np.stack([on(numbers, along + step).reference - points.reference for step in np.eye(along.shape[1])], 2)
-    sides = domain.coordinates.gradient(points.cells, points.reference) @ steps
-    return Rule(points, weights * np.sqrt(np.linalg.det(sides.transpose(0, 2, 1) @ sides)))
+    return Entities(domain, facets, on_facets=True).graded_rule(degree, segments)
 
 
 def point_rule(domain: Domain, x: np.ndarray) -> Rule | None:

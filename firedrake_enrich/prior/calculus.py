@@ -1,7 +1,7 @@
 """Symbolic derivatives of expression graphs."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from .graph import ONE, ZERO, Axes, Node, Symbol, apply, leaf, ordered, substitute, symbols, total
 
@@ -63,6 +63,11 @@ def _differentiate(root: Node, rule: Callable[[Symbol], Node]) -> Node:
 def partial(root: Node, symbol: Symbol) -> Node:
     """Differentiate with respect to one input, holding the others."""
     return _differentiate(root, lambda other: ONE if other == symbol else ZERO)
+
+
+def directional(root: Node, counts: Mapping[str, int]) -> Node:
+    """Differentiate along a direction. Of each kind in `counts`, so many inputs are followed by their derivatives."""
+    return _differentiate(root, lambda s: leaf(s.kind, counts[s.kind] + s.entry) if s.kind in counts else ZERO)
 
 
 def affine_parts(root: Node, kind: str) -> dict[Symbol | None, Node] | None:

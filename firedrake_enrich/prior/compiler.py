@@ -8,6 +8,7 @@ import contextlib
 import ctypes
 import functools
 import hashlib
+import logging
 import os
 import shlex
 import subprocess
@@ -17,6 +18,8 @@ import warnings
 from pathlib import Path
 
 from .container import atomic_path
+
+logger = logging.getLogger(__name__)
 
 # Fast math would fold the kernel's rounding trick away, and some compilers have it on by default.
 _FLAGS = ["-O3", "-march=native", "-fno-fast-math", "-fno-math-errno", "-ffp-contract=fast", "-fPIC"]
@@ -50,13 +53,14 @@ def _compile(source: str, compiler: str) -> bytes:
         return output.read_bytes()
 
 
-def _machine_code(source: str, compiler: str, folder: Path | None) -> bytes:
+def _machine_code(source: str, compiler: str, folder: Path | None, afresh: bool = False) -> bytes:
     if folder is None:
         return _compile(source, compiler)
     path = folder / f"{hashlib.sha256(_target(compiler) + source.encode()).hexdigest()[:32]}.so"
     with contextlib.suppress(OSError):
         content = path.read_bytes()
-        if hashlib.sha256(code := content[:-_DIGEST_BYTES]).digest() == content[-_DIGEST_BYTES:]:
+        code = content[:-_DIGEST_BYTES]
+        if not afresh and hashlib.sha256(code).digest() == content[-_DIGEST_BYTES:]:
             return code
     code = _compile(source, compiler)
     with contextlib.suppress(OSError), atomic_path(path) as scratch:  # a cache that cannot be written only costs time
@@ -70,13 +74,21 @@ def _load_copy(code: bytes, parent: Path | None) -> ctypes.CDLL:
         return ctypes.CDLL(str(path))
 
 
-@functools.cache
-def _library(source: str, compiler: str, folder: Path | None) -> ctypes.CDLL:
-    code = _machine_code(source, compiler, folder)
+def _load(code: bytes, folder: Path | None) -> ctypes.CDLL:
     try:
         return _load_copy(code, None)
     except OSError:  # the system's scratch folder may forbid running code
         return _load_copy(code, folder)
+
+
+@functools.cache
+def _library(source: str, compiler: str, folder: Path | None) -> ctypes.CDLL:
+    code = _machine_code(source, compiler, folder)
+    try:
+        return _load(code, folder)
+    except OSError as error:  # a node with other system libraries may have filled the cache
+        logger.info("A cached kernel does not load here, so it is compiled again: %s", error)
+        return _load(_machine_code(source, compiler, folder, afresh=True), folder)
 
 
 def warn_of_fallback(cause: str) -> None:

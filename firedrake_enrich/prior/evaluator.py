@@ -45,7 +45,7 @@ class Evaluator:
     """Computes the `requests` for a model on points of the given dimension."""
 
     def __init__(self, model: TorchFunction, dimension: int, requests: Sequence[Request]) -> None:
-        self._model, self._requests = model, requests
+        self.model, self.dimension, self.requests = model, dimension, requests
         self._kernel, self._modes = None, model.modes if isinstance(model, Model) else None
         if isinstance(model, Model) and model.modes is not None:
             self._tables, self._graphs = WeakTensorKeyDictionary(), (Factors(model.inputs), Factors(model.outputs))
@@ -58,9 +58,9 @@ class Evaluator:
     def on_device(self, x: torch.Tensor, mu: torch.Tensor) -> torch.Tensor:
         """Return ``[instance * point, request]`` values with torch, never leaving the device of `x`."""
         if self._modes is not None:
-            return self._combined(self._modes, x, self._coefficients(cast(Model, self._model), mu))
+            return self.combined(self._modes, x, self._coefficients(cast(Model, self.model), mu))
         chunk = 2048 if x.is_cpu else 65536  # the CPU's cache against the GPU's launch cost
-        result = x.new_empty(len(mu) * len(x), len(self._requests))
+        result = x.new_empty(len(mu) * len(x), len(self.requests))
         for start in range(0, len(result), chunk):
             rows = torch.arange(start, min(start + chunk, len(result)), device=x.device)
             result[start : start + chunk] = self._chunk(x[rows % len(x)], mu[rows // len(x)])
@@ -73,32 +73,32 @@ class Evaluator:
         (w,) = model.network.forward(model.weights, torch.from_numpy(inputs(rows))[None], ((),))
         return torch.from_numpy(outputs(rows, w.detach().numpy()))
 
-    def _combined(self, modes: Modes | ElementModes, x: torch.Tensor, coefficients: torch.Tensor) -> torch.Tensor:
+    def combined(self, modes: Modes | ElementModes, x: torch.Tensor, coefficients: torch.Tensor) -> torch.Tensor:
         """Keep the modes' values for as long as `x` lives, so that each further instance is one product."""
-        if len(x) * len(self._requests) * coefficients.shape[1] > _MOST_KEPT_VALUES:
-            return modes.combined(coefficients)(x, self._requests).permute(2, 0, 1).flatten(0, 1)
+        if len(x) * len(self.requests) * coefficients.shape[1] > _MOST_KEPT_VALUES:
+            return modes.combined(coefficients)(x, self.requests).permute(2, 0, 1).flatten(0, 1)
         if x not in self._tables:
-            self._tables[x] = modes(x, self._requests).flatten(0, 1).T.contiguous()
-        return (coefficients @ self._tables[x]).reshape(-1, len(self._requests))
+            self._tables[x] = modes(x, self.requests).flatten(0, 1).T.contiguous()
+        return (coefficients @ self._tables[x]).reshape(-1, len(self.requests))
 
     def _chunk(self, x: torch.Tensor, mu: torch.Tensor) -> torch.Tensor:
-        if isinstance(self._model, Model):
-            return self._plan.evaluate(self._model, x, mu).detach()
-        return nested_autograd(lambda x: call_checked(self._model, x, mu), x, self._requests)
+        if isinstance(self.model, Model):
+            return self._plan.evaluate(self.model, x, mu).detach()
+        return nested_autograd(lambda x: call_checked(self.model, x, mu), x, self.requests)
 
     def __call__(self, x: torch.Tensor, mu: np.ndarray, result: np.ndarray | None = None) -> np.ndarray:
         """Return ``[instance, point, request]`` values for the rows of `mu`, in `result` if it is given."""
         if result is None:
-            result = np.empty((len(mu), x.shape[0], len(self._requests)))
-        if self._kernel is not None and isinstance(self._model, Model):
-            failures = self._kernel(self._model.weights, x, np.ascontiguousarray(mu, dtype=float), result)
+            result = np.empty((len(mu), x.shape[0], len(self.requests)))
+        if self._kernel is not None and isinstance(self.model, Model):
+            failures = self._kernel(self.model.weights, x, np.ascontiguousarray(mu, dtype=float), result)
         else:
             values = self.on_device(x, torch.tensor(mu, dtype=torch.float64, device=x.device))
             result[...] = values.cpu().numpy().reshape(result.shape)
             failures = not np.isfinite(result).all()
         if failures:
             instance, point, request = np.argwhere(~np.isfinite(result.reshape(len(mu), len(x), -1)))[0]
-            what = "A derivative of the prior" if self._requests[request][1] else "The prior"
+            what = "A derivative of the prior" if self.requests[request][1] else "The prior"
             raise ValueError(
                 f"{what} is not finite at x = {x[point].tolist()} for the parameter values {mu[instance].tolist()}. "
                 "Use a prior that is finite on the whole mesh, or other parameter values."

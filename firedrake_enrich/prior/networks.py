@@ -79,11 +79,19 @@ class Perceptron:
         return output.detach(), pull_back
 
 
+def copy_of(module: torch.nn.Module) -> torch.nn.Module:
+    """Return a user's module anew, in float64 and in evaluation mode."""
+    # Hooks such as weight_norm's keep a result of autograd, which deepcopy refuses. The next call computes it again.
+    attributes = (value for part in module.modules() for value in vars(part).values())
+    derived = {id(t): t.detach().clone() for t in attributes if isinstance(t, torch.Tensor) and not t.is_leaf}
+    return copy.deepcopy(module, derived).to(torch.float64).eval()
+
+
 class ModuleNetwork:
     """A float64 copy of a user's ``module(x, mu)``. Its input jet is that of ``(x, mu)`` itself."""
 
     def __init__(self, module: torch.nn.Module, dimension: int) -> None:
-        self.module = copy.deepcopy(module).to(torch.float64).eval()
+        self.module = copy_of(module)
         self.dimension = dimension
         self._shapes = {name: p.shape for name, p in self.module.named_parameters() if p.requires_grad}
         self.weight_count = sum(shape.numel() for shape in self._shapes.values())

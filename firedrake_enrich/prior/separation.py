@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .graph import ONE, Node, apply, constant, ordered
+from .calculus import partial
+from .graph import ONE, Node, Symbol, apply, constant, ordered
 from .operations import OPERATIONS
 
 Terms = dict[Node, np.ndarray]
@@ -86,6 +87,14 @@ class Factors:
 
     def __init__(self, nodes: Sequence[Node]) -> None:
         self._roots, self._nodes = list(nodes), ordered(nodes)
+        self._slopes: Factors | None = None
+
+    def slopes(self, mu: np.ndarray) -> np.ndarray:
+        """Return the ``[parameter, node]`` derivatives at one row of parameter values."""
+        count = mu.shape[1]
+        if self._slopes is None:
+            self._slopes = Factors([partial(root, Symbol("mu", j)) for j in range(count) for root in self._roots])
+        return self._slopes(mu).reshape(count, len(self._roots))
 
     def __call__(self, mu: np.ndarray, w: np.ndarray | None = None) -> np.ndarray:
         """Return ``[instance, node]`` values for ``[instance, parameter]`` ones."""

@@ -1,6 +1,5 @@
 """Models to and from a header and tensors."""
 
-import copy
 from dataclasses import asdict
 from typing import Any
 
@@ -13,7 +12,7 @@ from .evaluator import TorchFunction
 from .graph import from_json, symbols, to_json
 from .model import Model
 from .modes import Features, Modes
-from .networks import ModuleNetwork, Perceptron
+from .networks import ModuleNetwork, Perceptron, copy_of
 from .regions import Regions
 
 
@@ -24,7 +23,7 @@ def _state_of(module: torch.nn.Module) -> Tensors:
 def _filled(module: torch.nn.Module | None, name: str, tensors: Tensors) -> torch.nn.Module:
     if module is None:
         raise ValueError(f"it holds the weights of your own class {name}, but no code. Pass module={name}(...)")
-    module = copy.deepcopy(module).to(torch.float64).eval()
+    module = copy_of(module)
     module.load_state_dict({key[len("module.") :]: t for key, t in tensors.items() if key.startswith("module.")})
     return module
 

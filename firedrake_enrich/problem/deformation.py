@@ -9,6 +9,7 @@ import numpy as np
 import scipy.optimize
 import ufl
 from ufl import classes
+from ufl.algorithms import extract_coefficients
 from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
@@ -16,9 +17,10 @@ from ufl.domain import extract_domains
 from ..geometry.domain import Domain
 from ..geometry.spaces import broken_space, lagrange_space
 from ..support.internals import with_operands
-from ..support.watch import subexpressions
+from ..support.parallel import anywhere
+from ..support.watch import Watch, subexpressions
 from .mesh_terms import size_power
-from .parameters import Parameters, assigned, bounds, corners, current
+from .parameters import Parameters, assigned, bounds, corners, current, in_box
 from .rewriting import expanded
 from .strong_form import is_gentle
 
@@ -63,6 +65,7 @@ class Deformation:
         self.inverse = cofactors.T / self.volume
         self._normal = ufl.dot(cofactors, fd.FacetNormal(mesh))
         self._area = ufl.sqrt(ufl.dot(self._normal, self._normal))
+        self._searched: tuple[Watch, list[bytes]] | None = None
 
     def _rewritten(self, e: Expr, *operands: Expr) -> Expr:
         if isinstance(e, classes.SpatialCoordinate):
@@ -105,7 +108,23 @@ class Deformation:
         lows, highs = zip(*self.mesh.comm.allgather((values.min(initial=np.inf), values.max(initial=-np.inf))))
         return min(lows), max(highs)
 
-    def check_instance(self, mu: Parameters, values: Mapping[str, float]) -> float:
+    def is_searched(self) -> bool:
+        """Say whether the box was searched for a fold with the mesh and the data as they are now. Collective."""
+        if self._searched is None:
+            return False
+        watch, seen = self._searched
+        return not anywhere(self.mesh.comm, watch.values() != seen)
+
+    def check_design(self, mu: Parameters, values: Mapping[str, float]) -> None:
+        """Raise if a design that the search has not covered folds or tears the mesh. Collective."""
+        searched = self.is_searched()
+        if not (searched and in_box(mu, values)):
+            self._least_stretch(mu, values)
+        if not searched and not all(f.ufl_element() in ufl.H1 for f in extract_coefficients(self.points)):
+            with assigned(mu, values):
+                self._check_whole(values)
+
+    def _least_stretch(self, mu: Parameters, values: Mapping[str, float]) -> float:
         """Raise if some parameter values fold a cell, and else return the least change of volume. Collective."""
         with assigned(mu, values):
             low, high = self._stretches()
@@ -126,11 +145,11 @@ class Deformation:
         names, instances = [name for name in mu if mu[name] in used], [current(mu)] * (not len(mu))
         instances += [*corners(mu, 256), *mu.sample(64 if names else 1)]
         instances = list({tuple(i[n] for n in names): {n: i[n] for n in names} for i in instances}.values())
-        worst = min(instances, key=functools.partial(self.check_instance, mu))
+        worst = min(instances, key=functools.partial(self._least_stretch, mu))
         if names:
             low, high = np.array([ranges[name] for name in names]).T
             scipy.optimize.minimize(
-                lambda t: self.check_instance(mu, dict(zip(names, low + t * (high - low)))),
+                lambda t: self._least_stretch(mu, dict(zip(names, low + t * (high - low)))),
                 (np.array(list(worst.values())) - low) / (high - low),
                 method="Nelder-Mead",
                 bounds=[(0, 1)] * len(names),
@@ -139,6 +158,8 @@ class Deformation:
         for instance in instances[:2] + instances[-1:]:
             with assigned(mu, instance):
                 self._check_whole(instance)
+        watch = Watch([self.points, self.mesh], [mu[name] for name in mu])
+        self._searched = watch, watch.values()
         return self
 
     def _check_whole(self, instance: Mapping[str, float]) -> None:

@@ -2,10 +2,11 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 from firedrake import Constant
+from scipy.stats import qmc
 
 
 def _finite_number(name: str, value: object) -> float:
@@ -92,8 +93,10 @@ class Parameters:
         for name, value in checked(self, values).items():
             self._constants[name].dat.data[0] = value
 
-    def sample(self, n: int, seed: int = 0) -> list[dict[str, float]]:
-        """Draw values uniformly from the box.
+    def sample(
+        self, n: int, seed: int = 0, *, log: bool | str | Iterable[str] = False, sobol: bool = False
+    ) -> list[dict[str, float]]:
+        """Draw values from the box, by default uniformly and at random.
 
         Parameters
         ----------
@@ -101,6 +104,11 @@ class Parameters:
             How many instances.
         seed
             Seed of a private generator. Seed 0 gives the instances of Barucq et al.
+        log
+            The parameters whose logarithm is uniform. True means all whose range leaves out zero.
+        sobol
+            Whether to take a scrambled Sobol sequence, which fills the box more evenly, and best if `n` is a power of
+            two. A larger `n` continues the same sequence.
 
         Returns
         -------
@@ -109,9 +117,31 @@ class Parameters:
         """
         if n < 0 or int(n) != n:
             raise ValueError(f"n must be a whole number of samples, not {n!r}.")
-        generator = np.random.RandomState(seed)
-        columns = {name: generator.uniform(low, high, int(n)) for name, (low, high) in self._bounds.items()}
-        return [{name: float(column[i]) for name, column in columns.items()} for i in range(int(n))]
+        count, logarithmic = int(n), _logarithmic(self._bounds, log)
+        if sobol and self._bounds:
+            shares = qmc.Sobol(len(self), seed=seed).random_base2(max(count - 1, 0).bit_length())[:count].T
+        else:
+            shares = np.random.RandomState(seed).random_sample((len(self), count))
+        columns = {}
+        for share, (name, (low, high)) in zip(shares, self._bounds.items()):
+            values = low * (high / low) ** share if name in logarithmic else low + (high - low) * share
+            columns[name] = values.clip(low, high)
+        return [{name: float(column[i]) for name, column in columns.items()} for i in range(count)]
+
+
+def _logarithmic(ranges: Mapping[str, tuple[float, float]], log: bool | str | Iterable[str]) -> list[str]:
+    """Return the names that the argument `log` of `Parameters.sample` stands for."""
+    possible = [name for name, (low, high) in ranges.items() if low > 0 or high < 0]
+    if isinstance(log, bool | np.bool_):
+        names = (possible or list(ranges)) if log else []
+    else:
+        names = [log] if isinstance(log, str) else list(log)
+    for name in names:
+        if name not in ranges:
+            raise ValueError(f"Unknown parameter '{name}' in log. The parameters are {list(ranges)}.")
+        if name not in possible:
+            raise ValueError(f"The range {ranges[name]} of '{name}' has no logarithm. Narrow it to leave out zero.")
+    return names
 
 
 # These are functions, not methods, so that they take no name away from users' parameters.

@@ -253,6 +253,24 @@ class Problem:
             self._origin[1].update()
         self.stand_ins.update()
 
+    def watch_outputs(self) -> Watch:
+        """Return a watch on the data of the outputs."""
+        forms = [output for output in self.outputs.values() if isinstance(output, ufl.Form)]
+        return Watch(forms, [self.unknown, *self._constants])
+
+    def check_shape(self, values: Mapping[str, float]) -> None:
+        """Raise if the deformation, as the user wrote it, folds or tears the mesh at a design. Collective."""
+        if (shape := self.root.deformation) is not None:
+            shape.check_design(self.parameters, values)
+
+    def keeps_shape(self, values: Mapping[str, float]) -> bool:
+        """Say whether `check_shape` passes. Collective."""
+        try:
+            self.check_shape(values)
+        except ValueError:
+            return False
+        return True
+
     def snapshot(self) -> Snapshot:
         """Record the user's data."""
         conditions = [boundary_datum(bc) for bc in self.bcs]

@@ -1,5 +1,6 @@
 """Rewrites users' UFL into equal UFL that is safe to differentiate and to take apart."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
@@ -52,3 +53,15 @@ def expanded(item: Any) -> Any:
     return expand_derivatives(
         map_integrand_dags(lambda e, *operands: _without_overflow(_unmixed(with_operands(e, operands))), item)
     )
+
+
+def varied(expression: Expr, steps: Mapping[Any, Any]) -> Expr:
+    """Return the Gateaux derivative as each Function or Constant in `steps` moves along its value there."""
+    used = [e for e in subexpressions(expression) if isinstance(e, fd.Function | fd.Constant) and e in steps]
+    # UFL differentiates by no Constant, so those move along a variable.
+    origin = fd.Constant(0)
+    t = ufl.variable(origin)
+    moving = ufl.replace(expression, {c: c + t * steps[c] for c in used if isinstance(c, fd.Constant)})
+    terms = [ufl.replace(expand_derivatives(ufl.diff(moving, t)), {t: ufl.zero()})]
+    terms += [ufl.derivative(expression, f, steps[f]) for f in used if isinstance(f, fd.Function)]
+    return expand_derivatives(sum(terms[1:], terms[0]))

@@ -148,10 +148,8 @@ class Learner:
         self.is_sound = True
 
     def _move_to(self, instance: Instance) -> None:
-        mu, shape = self._problem.parameters, self._problem.deformation
-        if shape and not in_box(mu, instance):
-            shape.check_instance(mu, instance)
-        mu.assign(**instance)
+        self._problem.check_shape(instance)
+        self._problem.parameters.assign(**instance)
         self._problem.follow_changes()
 
     def _check_quadrature(self, values: np.ndarray) -> bool:
@@ -364,14 +362,19 @@ class Learner:
         worst = max(answer.residual, answer.dual_residuals[name].max())
         return worst <= _GRADIENT_RESIDUAL * math.sqrt(self._goal.tolerance)
 
-    def nearby_outputs(self, name: str, instances: list[Instance]) -> np.ndarray | None:
-        """Return an output at designs next to the first, if the modes give them cheaply and well enough to subtract."""
+    def suits_differences(self, name: str, instance: Instance) -> bool:
+        """Say whether the modes give an output near a design cheaply, and well enough for a gradient."""
         self._begin(0)
-        if self.model is None or not self.model.answers_are_cheap or not in_box(self._problem.parameters, instances[0]):
-            return None
+        if self.model is None or not self.model.answers_are_cheap or not in_box(self._problem.parameters, instance):
+            return False
+        return self._accurate(name, *self.model.answers([instance]))
+
+    def unchecked_outputs(self, name: str, instances: list[Instance]) -> np.ndarray:
+        """Return the ``[design, row]`` values that the modes give an output."""
+        assert self.model is not None
         answers = self.model.answers(instances)
-        if not self._accurate(name, answers[0]) or not all(answer.bounds for answer in answers):
-            return None
+        if not all(answer.bounds for answer in answers):
+            raise ValueError("The modes have no answer.")
         return np.array([answer.rows[name] for answer in answers])
 
     def with_adjoints(self, name: str, result: Result) -> tuple[np.ndarray, np.ndarray]:
@@ -402,6 +405,7 @@ class Learner:
         """Answer designs from the modes. One outside the box gets no answer."""
         answers = {position: Answer(instance, np.zeros(0)) for position, instance in designs}
         inside = {position: instance for position, instance in designs if in_box(self._problem.parameters, instance)}
+        inside = {position: instance for position, instance in inside.items() if self._problem.keeps_shape(instance)}
         if self.model is not None and inside:
             answers.update(zip(inside, self.model.answers(list(inside.values()))))
         return [self._judged(position, answer) for position, answer in answers.items()]

@@ -38,7 +38,7 @@ def _element(space: WithGeometry) -> Element:
     return Element(torch.from_numpy(reference_nodes(space).astype(float)), torch.from_numpy(powers))
 
 
-def _gathered_modes(space: WithGeometry, modes: np.ndarray) -> ElementModes:
+def gathered_modes(space: WithGeometry, modes: np.ndarray) -> ElementModes:
     """Join the ranks' ``[mode, unknown]`` values and their cells."""
     mesh, width = space.mesh(), space.value_size
 
@@ -77,7 +77,7 @@ def as_prior(problem: Problem, memory: Memory) -> Prior:
     weights = problem.mesh.comm.bcast(np.append(fit.first, last))
     network = Perceptron((len(inputs), len(fit.first), count))
     outputs = tuple(leaf("w", mode) for mode in range(count))
-    gathered = _gathered_modes(problem.space, modes)
+    gathered = gathered_modes(problem.space, modes)
     prior = Prior(Model(domain.dimension, tuple(inputs), network, outputs, torch.from_numpy(weights), gathered))
     prior.box = bounds(problem.parameters)
     sizes = np.array([record.size for record in records], dtype=np.int64)

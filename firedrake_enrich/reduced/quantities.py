@@ -8,8 +8,10 @@ import ufl
 from ufl.algorithms import expand_derivatives
 
 from ..discrete.forms import with_quadrature
-from ..discrete.outputs import Functional, has_flux, output_degree
+from ..discrete.functionals import Integrals
+from ..discrete.outputs import Functional, has_flux, is_rough, output_degree
 from ..discrete.trial import Method, State, Trial
+from ..discrete.variation import Derivatives
 from ..problem.outputs import Output
 from ..problem.parameters import current
 from ..problem.problem import Problem
@@ -21,8 +23,9 @@ class Integral:
     """An output that Firedrake assembles, which on a large mesh is far cheaper than tabulating it."""
 
     def __init__(self, problem: Problem, form: ufl.Form, degree: int) -> None:
-        self._state = fd.Function(problem.space)
-        form = with_quadrature(ufl.replace(form, {problem.unknown: self._state}), degree)
+        self._trial = Trial.of(problem, Method())
+        self._state = self._trial.correction
+        self._form = form = with_quadrature(ufl.replace(form, {problem.unknown: self._state}), degree)
         self._value = None if form.empty() else get_assembler(form)
         slopes = expand_derivatives(fd.derivative(form, self._state)) if self._state in form.coefficients() else None
         self._slopes = RepeatedAssembly(slopes or ufl.Form([]), problem.space)
@@ -37,9 +40,22 @@ class Integral:
         self._state.dat.data_wo.reshape(-1)[:] = values
         return self._slopes()[None].copy()
 
+    @functools.cached_property
+    def _derivatives(self) -> Derivatives:
+        return Derivatives(Integrals([self._form]), self._trial.parameters, [self._trial])
+
+    def derivatives(self, values: np.ndarray, changes: list[State]) -> np.ndarray:
+        """Return the ``[parameter, row]`` derivatives, given the change with each parameter."""
+        self._state.dat.data_wo.reshape(-1)[:] = values
+        return np.array([self._derivatives(change) for change in changes])
+
+    def movers(self, values: np.ndarray) -> set[int]:
+        """Return the parameters that move a jump, of which it has none."""
+        return set()
+
 
 class Tabulated:
-    """A point value, or a flux that is taken from the residual, just as the other solvers take them."""
+    """A point value, a flux from the residual, or an integral that jumps inside cells, as other solvers take them."""
 
     def __init__(self, problem: Problem, output: Output, degree: int) -> None:
         self._parameters, self._comm = problem.parameters, problem.mesh.comm
@@ -61,6 +77,14 @@ class Tabulated:
         """Return the ``[row, unknown]`` derivatives."""
         return np.array(self._functional.slopes(State(current(self._parameters), values, 0)))
 
+    def derivatives(self, values: np.ndarray, changes: list[State]) -> np.ndarray:
+        """Return the ``[parameter, row]`` derivatives, given the change with each parameter."""
+        return self._functional.derivatives(State(current(self._parameters), values, 0), changes)
+
+    def movers(self, values: np.ndarray) -> set[int]:
+        """Return the positions of the parameters that move a jump."""
+        return self._functional.movers(State(current(self._parameters), values, 0))
+
 
 Quantity = Integral | Tabulated
 
@@ -69,7 +93,7 @@ def quantities(problem: Problem, degree: int) -> dict[str, Quantity]:
     """Return each output, for the data as they are now, with a quadrature of at least `degree`."""
     found: dict[str, Quantity] = {}
     for name, output in problem.outputs.items():
-        if isinstance(output, ufl.Form) and not has_flux(problem, output):
+        if isinstance(output, ufl.Form) and not has_flux(problem, output) and not is_rough(problem, output, degree):
             found[name] = Integral(problem, output, output_degree(problem, degree))
         else:
             found[name] = Tabulated(problem, output, degree)

@@ -1,5 +1,6 @@
 """Solves designs on the mesh, from a good start and no further than the tolerance needs. All collective."""
 
+import functools
 import logging
 import math
 from collections.abc import Sequence
@@ -16,6 +17,9 @@ from ..discrete.dirichlet import Dirichlet
 from ..discrete.forms import exact_degree, with_quadrature
 from ..discrete.linear import LinearSystem
 from ..discrete.options import Options
+from ..discrete.sensitivity import check_differentiable, directions
+from ..discrete.trial import Method, State, Trial
+from ..discrete.variation import Variation
 from ..problem.parameters import assigned, corners, current
 from ..problem.problem import Problem
 from ..support.internals import RepeatedAssembly
@@ -113,6 +117,26 @@ class Teacher:
         """Return this rank's entries of the residual."""
         self.unknown.dat.data_wo.reshape(-1)[:] = values
         return self._residual().copy()
+
+    @functools.cached_property
+    def _varied(self) -> tuple[Trial, Variation, RepeatedAssembly]:
+        trial = Trial.of(self.problem, Method())
+        variation = Variation(self.problem.parameters, [trial])
+        residual = variation(ufl.replace(self.residual, {self.unknown: trial.correction}))
+        return trial, variation, RepeatedAssembly(residual, self.problem.space)
+
+    def derivatives(self, name: str, values: np.ndarray, adjoints: np.ndarray) -> np.ndarray:
+        """Return the ``[parameter, row]`` derivatives of an output, given a solution and its adjoints."""
+        check_differentiable(self.problem)
+        (trial, variation, residual), changes, products = self._varied, [], []
+        trial.correction.dat.data_wo.reshape(-1)[:] = values
+        for direction in directions(self.problem):
+            variation.aim(direction)
+            changes.append(change := State(direction, np.zeros_like(values), 0, coefficient=0.0))
+            change.values[self.dirichlet.fixed] = self.dirichlet.derivatives(variation.steps)
+            variation.load(change)
+            products.append(adjoints @ residual())
+        return self.quantities[name].derivatives(values, changes) - self._comm.allreduce(np.array(products))
 
     def linearise(self, values: np.ndarray) -> None:
         """Take the Jacobian at this state from now on."""

@@ -1,7 +1,8 @@
 """Solving to a requested tolerance."""
 
+import itertools
+import logging
 import warnings
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,13 +18,17 @@ from ..geometry.spaces import broken_space
 from ..problem.outputs import check_name
 from ..problem.parameters import assigned, current
 from ..problem.problem import Problem
+from ..problem.samples import Samples
 from ..support.parallel import agreed, anywhere
+from ..support.watch import Snapshot
 from .base import Solver
 from .blind_spots import ripples_of
 from .estimate import SHRINK
 from .methods import AdditiveSolver, StandardSolver, additive_method
 from .solution import Solution
-from .sweeps import check_same, check_samples, check_values, shared_out
+from .sweeps import check_same, check_same_prior, check_samples, check_values, shared_out
+
+logger = logging.getLogger(__name__)
 
 _SAFETY = 2.5
 _MOST_LEVELS = 24
@@ -51,10 +56,14 @@ class ToleranceError(RuntimeError):
 
 @dataclass(eq=False)
 class _Level:
-    """A solver, and the `steps` that led to its space: None for a uniform one, or the bytes of this rank's marks."""
+    """A solver, and the `steps` that led to its space: None for a uniform one, or the bytes of this rank's marks.
+
+    `made_for` is the design, with its data, whose errors gave the last marks.
+    """
 
     solver: Solver
     steps: tuple[bytes | None, ...]
+    made_for: tuple[dict[str, float], Snapshot] | None = None
     children: list["_Level"] = field(default_factory=list)
 
 
@@ -156,18 +165,22 @@ class AdaptiveSolver:
         problem = self.problem.restated(mesh, degree, max(SHRINK ** (len(level.steps) + 1), _LEAST_SHRINK))
         if problem.space.dim() > self.max_unknowns:
             return None
-        solver = Solver(problem, self._first.method, self._first.options, self._batched, self.tolerance * self._batched)
+        first = self._first
+        solver = Solver(
+            problem, first.method, first.options, self._batched, self.tolerance * self._batched, derived=True
+        )
         level.children.append(_Level(solver, (*level.steps, step)))
         return level.children[-1]
 
-    def _grow(self, solution: Solution, estimate: float) -> bool:
-        """Add a level after the last, which gave `solution`, unless it would pass the cap."""
-        last = self._path[-1].solver.problem
+    def _grow(self, path: list[_Level], solution: Solution, estimate: float) -> bool:
+        """Add a level after a path's last, which gave `solution`, unless it would pass the cap."""
+        last = path[-1].solver.problem
         local = can_refine_locally(last.mesh) and last.degree >= _HIGHEST_DEGREE[last.mesh.topological_dimension]
         with assigned(self.problem.parameters, solution.parameters):
             marks = _marks(solution, _SAFETY * estimate / self.tolerance) if local else None
-            if level := self._finer(self._path[-1], marks):
-                self._path.append(level)
+            if level := self._finer(path[-1], marks):
+                level.made_for = (solution.parameters, self.problem.snapshot()) if local else None
+                path.append(level)
         return level is not None
 
     def _estimate(self, solution: Solution) -> float:
@@ -201,29 +214,45 @@ class AdaptiveSolver:
                 elif solution is not None:
                     missed.append((estimate, i, solution))
             pending, number = [i for _, i, _ in missed], number + 1
-            if missed and number == len(self._path) and not self._grow(max(missed)[2], max(missed)[0]):
+            if missed and number == len(self._path) and not self._grow(self._path, max(missed)[2], max(missed)[0]):
                 break
             if number == self._start + 1 and len(missed) > 0.8 * len(instances):
                 self._start = number
         return solutions
 
-    @no_annotations
-    def _search(self) -> tuple[_Level, Solution, float]:
-        """Return the first level that meets the tolerance, or else the best, with its solution and estimate."""
-        number, best, comm = self._start, None, self.problem.mesh.comm
+    def _climb(self, path: list[_Level], number: int) -> tuple[_Level, Solution, float]:
+        """Return the first level from `number` on that meets the tolerance, or else the best, with its results."""
+        best, comm = None, self.problem.mesh.comm
         while True:
-            solver = self._path[number].solver
+            solver = path[number].solver
             solution = self._in_batch(solver, [current(self.problem.parameters)], 1)[0] or solver.solve_present()
             estimate = comm.bcast(self._estimate(solution))
-            if _SAFETY * estimate <= self.tolerance:
-                # Start lower next time if this was easy, so that one hard instance does not slow a whole sweep.
-                self._start = max(0, number - (30 * _SAFETY * estimate <= self.tolerance))
-                return self._path[number], solution, estimate
             if best is None or estimate < best[2]:
-                best = self._path[number], solution, estimate
+                best = path[number], solution, estimate
             number += 1
-            if number == len(self._path) and not self._grow(solution, estimate):
+            if _SAFETY * estimate <= self.tolerance or (
+                number == len(path) and not self._grow(path, solution, estimate)
+            ):
                 return best
+
+    @no_annotations
+    def _search(self) -> tuple[_Level, Solution, float]:
+        """Climb the levels that all designs share. One that fails there gets the levels that it would have alone."""
+        level, _, estimate = found = self._climb(self._path, self._start)
+        if _SAFETY * estimate <= self.tolerance:
+            # Start lower next time if this was easy, so that one hard instance does not slow a whole sweep.
+            self._start = max(0, self._path.index(level) - (30 * _SAFETY * estimate <= self.tolerance))
+            return found
+        comm, design = self.problem.mesh.comm, (current(self.problem.parameters), self.problem.snapshot())
+        own = list(itertools.takewhile(lambda one: not anywhere(comm, one.made_for not in (None, design)), self._path))
+        if len(own) == len(self._path) and not self._start:
+            return found
+        logger.info("The meshes of earlier designs do not suit %s, so it gets its own.", design[0])
+        fork = own[-1]
+        kept = list(fork.children)
+        again = self._climb(own, 0)
+        fork.children = kept  # so that those meshes go with the solution
+        return min(again, found, key=lambda result: result[2])
 
     def _accepted(self, solution: Solution, estimate: float, cause: str, data_limit: tuple[float, str]) -> Solution:
         if data_limit[0] > self.tolerance / _SAFETY:
@@ -245,7 +274,7 @@ class AdaptiveSolver:
 
     def _solve(self) -> Solution:
         _, solution, estimate = self._search()
-        return self._accepted(solution, estimate, solution.errors.hidden_cause(), solution.errors.data_limit)
+        return self._accepted(solution, estimate, solution.errors.cause_of_slowness(), solution.errors.data_limit)
 
     def _solve_share(self, instances: list[dict[str, float]]) -> list[tuple]:
         """Return what another member needs to rebuild each result."""
@@ -260,7 +289,7 @@ class AdaptiveSolver:
                     self._estimate(solution),
                 )
             results.append(
-                (level.steps, solution.state, estimate, solution.errors.hidden_cause(), solution.errors.data_limit)
+                (level.steps, solution.state, estimate, solution.errors.cause_of_slowness(), solution.errors.data_limit)
             )
         return results
 
@@ -285,13 +314,13 @@ class AdaptiveSolver:
         self.problem.parameters.assign(**check_values(self.problem, self.prior, values))
         return self._solve()
 
-    def solve_many(self, samples: Iterable[Mapping[str, float]], ensemble: fd.Ensemble | None = None) -> list[Solution]:
+    def solve_many(self, samples: Samples, ensemble: fd.Ensemble | None = None) -> list[Solution]:
         """Solve a sweep. Collective, also over `ensemble`.
 
         Parameters
         ----------
         samples
-            One ``{name: value}`` per instance. The parameters are left as they were.
+            The designs, as for `studies.sweep`. The parameters are left as they were.
         ensemble
             Spreads the instances over its members. Each must have built the same problem on ``ensemble.comm``.
 
@@ -308,6 +337,7 @@ class AdaptiveSolver:
                         solution = self._solve()
                 solutions.append(solution)
             return solutions
+        check_same_prior(ensemble, self.problem, self._first.method.prior)
         for steps, state, *verdict in shared_out(ensemble, instances, self._solve_share):
             solutions.append(self._accepted(Solution(self._solver_after(steps, ensemble), state), *verdict))
         return solutions

@@ -20,6 +20,7 @@ class _OutputBlock(pyadjoint.Block):
     def __init__(self, solver: Solver | AdaptiveSolver, name: str, controls: Sequence[fd.Function]) -> None:
         super().__init__()
         self._solver, self._name = solver, name
+        self._data_of_outputs = solver.problem.watch_outputs()
         self._last: tuple[Any, Solution] | None = None
         for control in controls:
             self.add_dependency(control)
@@ -27,7 +28,7 @@ class _OutputBlock(pyadjoint.Block):
     def solution(self, inputs: Sequence[fd.Function]) -> Solution:
         problem = self._solver.problem
         values = dict(zip(problem.parameters, map(float, inputs)))
-        key = values, problem.snapshot()
+        key = values, problem.snapshot(), self._data_of_outputs.values()
         if self._last is None or any(problem.mesh.comm.allgather(self._last[0] != key)):
             with assigned(problem.parameters, {}):
                 self._last = key, self._solver.solve(**values)
@@ -37,7 +38,13 @@ class _OutputBlock(pyadjoint.Block):
         return pyadjoint.AdjFloat(self.solution(inputs).output(self._name))
 
     def prepare_evaluate_adj(self, inputs: Any, adj_inputs: Any, relevant_dependencies: Any) -> list:
-        return list(self.solution(inputs).gradient(self._name).values())
+        gradient = self.solution(inputs).gradient(self._name)
+        if unknown := [name for name, slope in gradient.items() if np.isnan(slope)]:
+            raise ValueError(
+                f"The output '{self._name}' has no derivative by {unknown}, which move the edge of a conditional. "
+                "Smooth that edge, or move it with deformation=."
+            )
+        return list(gradient.values())
 
     def evaluate_adj_component(
         self, inputs: Any, adj_inputs: Any, block_variable: Any, idx: int, prepared: Any = None

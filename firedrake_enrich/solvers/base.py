@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -13,28 +13,31 @@ from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 
 from ..discrete.checks import SINGULAR
+from ..discrete.defect import Defect
 from ..discrete.discretisation import Discretisation
-from ..discrete.functionals import Integrals, accurate_degree
+from ..discrete.gauge import Gauge
 from ..discrete.layers import Layers
 from ..discrete.linear import floats
-from ..discrete.nullspace import rows_of
 from ..discrete.options import Options
+from ..discrete.outputs import Functional
 from ..discrete.quadrature import discretise
 from ..discrete.rescale import Rescaling
+from ..discrete.sensitivity import Sensitivity
 from ..discrete.trial import Method, State, Trial
 from ..problem.parameters import assigned, current, in_box
 from ..problem.problem import Problem
-from ..support.internals import basis_functions
+from ..problem.samples import Samples
 from ..support.parallel import anywhere
 from ..support.watch import Snapshot, Watch
 from .batching import Batching
 from .estimate import SharedErrors, reference_setting
 from .outputs import Outputs
 from .solution import Solution
-from .sweeps import check_samples, check_values, shared_out
+from .sweeps import check_same_prior, check_samples, check_values, shared_out
+from .trust import check_still_suited, suited_method
 
 T = TypeVar("T")
-_MOST_CACHED = 14
+_MOST_CACHED = 16
 _VALUES_PER_BATCH = 2**21
 _UNBALANCED = 1e-4
 
@@ -42,12 +45,19 @@ _UNBALANCED = 1e-4
 class Solver:
     """Solves one problem for many parameter values with one `Method`. All methods are collective.
 
-    A `lazy` one compiles its forms only once it needs them. `tolerance` is as for `Batching`.
+    A `lazy` one compiles its forms only once it needs them. `tolerance` is as for `Batching`. One that is `derived`
+    from another solver takes that one's word for the prior.
     """
 
     @no_annotations
     def __init__(
-        self, problem: Problem, method: Method, options: Options, lazy: bool = False, tolerance: float = 0.0
+        self,
+        problem: Problem,
+        method: Method,
+        options: Options,
+        lazy: bool = False,
+        tolerance: float = 0.0,
+        derived: bool = False,
     ) -> None:
         if not isinstance(problem, Problem):
             raise TypeError(f"A solver needs a Problem, not a {type(problem).__name__}. Use Problem(a == L, ...).")
@@ -62,7 +72,10 @@ class Solver:
         if options.nullspace is None and floats(problem):
             raise ValueError(SINGULAR)
         self.problem, self.method, self.options = problem, method, options.on(problem.space)
-        self.trial = Trial.of(problem, method)
+        self.trial, self._derived = Trial.of(problem, method), derived
+        if not derived and (suited := suited_method(problem, method)) is not method:
+            self.method = method = suited
+            self.trial = Trial.of(problem, method)
         self._layers = Layers(problem) if method.strong else None
         self._lazy, self._tolerance, self._box_is_clear = lazy, tolerance, False
         self._discretisation: Discretisation | None = None
@@ -85,11 +98,6 @@ class Solver:
             self._discretisation = discretise(self.problem, self.trial, self.options)
         return self._discretisation
 
-    @property
-    def is_compiled(self) -> bool:
-        """Whether the forms are."""
-        return self._discretisation is not None
-
     def follow_changes(self) -> None:
         """Make again whatever a change of the user's has outdated."""
         problem, comm, before = self.problem, self.problem.mesh.comm, self.seen
@@ -97,6 +105,8 @@ class Solver:
         now = problem.snapshot()
         changed = anywhere(comm, now != before)
         moved = changed and anywhere(comm, before is None or now.geometry != before.geometry)
+        if moved and before is not None and not self._derived:
+            check_still_suited(problem, self.method)
         self.seen = None  # so that a failed set-up is tried again
         outdated = self._falls_back_to_weak(before is None, changed) or moved
         if outdated:
@@ -149,49 +159,86 @@ class Solver:
 
         def make() -> Solver:
             options = replace(self.options, solver_parameters={}, options_prefix=None)
-            return Solver(*reference_setting(self.problem, self.method, self.quadrature_degree), options, lazy=True)
+            setting = reference_setting(self.problem, self.method, self.quadrature_degree)
+            return Solver(*setting, options, lazy=True, derived=True)
 
         return self.cached(("reference", self.quadrature_degree), make)
 
-    def shared_errors(self, snapshot: Snapshot) -> SharedErrors:
+    def shared_errors(self) -> SharedErrors:
         """Return the errors that the reference would share, for the present data."""
+        degree = self.reference().quadrature_degree
+        return self.for_present_data("shared", lambda: SharedErrors(self.problem, self.method, degree))
 
-        def make() -> SharedErrors:
-            return SharedErrors(self.problem, self.method, self.reference().quadrature_degree, snapshot)
+    def for_present_data(self, key: Any, make: Callable[[], T]) -> T:
+        """Keep something that has read the user's data, until those change."""
+        snapshot = self.problem.snapshot()
+        if anywhere(self.problem.mesh.comm, self.cached(key, lambda: (snapshot, make()))[0] != snapshot):
+            del self._cache[key]
+        return self.cached(key, lambda: (snapshot, make()))[1]
 
-        if anywhere(self.problem.mesh.comm, self.cached("shared", make).snapshot != snapshot):
-            del self._cache["shared"]
-        return self.cached("shared", make)
-
-    def _orthogonal_to_null_space(self, state: State) -> State:
-        """Pick the same one of the solutions, whatever the space and the prior."""
-        mesh, basis, v = self.problem.mesh, self.options.nullspace, fd.TestFunction(self.problem.space)
-        dx, rows = (
-            fd.dx(mesh, degree=accurate_degree(mesh, self.problem.degree, self.quadrature_degree)),
-            rows_of(basis),
+    @property
+    def _gauge(self) -> Gauge:
+        return self.cached(
+            "gauge", lambda: Gauge(self.problem, self.trial, self.options.nullspace, self.quadrature_degree)
         )
 
-        def products(integrals: Integrals) -> np.ndarray:
-            return mesh.comm.allreduce(np.array([rows @ moments.dat.data_ro.reshape(-1) for moments in integrals()]))
+    def defect(self) -> Defect:
+        """Return the jumps and peaks of the equation's present data."""
+        problem = self.problem
+        return self.for_present_data(
+            "defect", lambda: Defect(problem, self.trial, problem.residual, self.quadrature_degree)
+        )
 
-        shape = self.problem.deformation
-        v, modes = v * shape.volume if shape else v, basis_functions(basis)[0]
-        integrals = self.cached("modes", lambda: Integrals([fd.inner(n, v) * dx for n in modes]))
-        gram = products(integrals) if shape else self.cached("gram", lambda: products(integrals))
-        self.trial.load(state)
-        (along,) = products(self.cached("moments", lambda: Integrals([fd.inner(self.trial.expression, v) * dx])))
-        part = np.linalg.solve(gram, along) @ rows
-        if self.method.weighted:
-            return replace(state, offset=-mesh.comm.allreduce(part.sum()) / self.problem.space.dim())
-        return replace(state, values=state.values - part)
+    def movers(self, state: State) -> set[int]:
+        """Return the positions of the parameters that move a jump of the equation."""
+        problem = self.problem
+        if problem.trained is problem.residual:
+            return self.defect().movers(state)
+        inlined = self.for_present_data(
+            "edges", lambda: Defect(problem, self.trial, problem.trained, self.quadrature_degree)
+        )
+        return inlined.movers(state)
+
+    @no_annotations
+    def solve_properly(self) -> Solution:
+        """Solve at the present parameter values, and add what the quadrature has missed of jumps and peaks."""
+        solution = self.solve_present()
+        state, discretisation = solution.state, self.discretisation
+
+        def solve(load: np.ndarray) -> np.ndarray:
+            discretisation.restate(state)
+            return discretisation.solve_linearised(load)
+
+        if (step := self.defect().correction(state, solve)) is None:
+            return solution
+        state = replace(state, values=state.values + step)
+        solution = Solution(self, state if self.options.nullspace is None else self._gauge(state))
+        solution.has_defect = True
+        return solution
+
+    def exact_slopes(self, functional: Functional, state: State) -> np.ndarray:
+        """Return the ``[parameter, row]`` derivatives of an output, at the state of the present parameter values."""
+        discretisation = self.discretisation
+        sensitivity = self.cached("sensitivity", lambda: Sensitivity(discretisation))
+        if not self.method.rescale and self.options.nullspace is None:
+            changes, residuals = sensitivity.partials(state)
+            adjoints = [discretisation.solve_linearised(row, transposed=True) for row in functional.slopes(state)]
+            products = self.problem.mesh.comm.allreduce(residuals @ np.transpose(adjoints))
+            return functional.derivatives(state, changes) - products
+        if self.method.rescale:
+            additive = discretisation.solve()
+            changes = self._rescaling.changes(state.coefficient, additive, sensitivity.totals(additive))
+        else:
+            changes = sensitivity.totals(state)
+        return functional.derivatives(
+            state, changes if self.options.nullspace is None else self._gauge.changes(state, changes)
+        )
 
     @PETSc.Log.EventDecorator("EnrichSolve")
     @no_annotations
     def solve_present(self) -> Solution:
         """Solve at the values that the parameters have now."""
-        mu, shape = self.problem.parameters, self.problem.deformation
-        if shape and not in_box(mu, current(mu)):
-            shape.check_instance(mu, current(mu))
+        self.problem.check_shape(current(self.problem.parameters))
         self.follow_changes()
         state = self.discretisation.solve()
         if self.outputs is not None:
@@ -205,20 +252,19 @@ class Solver:
                     "It was spread over the nodes and taken away. Correct the sources, or add a boundary condition.",
                     stacklevel=4,
                 )
-            state = self._orthogonal_to_null_space(state)
+            state = self._gauge(state)
         return Solution(self, state)
 
     @no_annotations
     def solve_batched(self, instances: list[dict[str, float]]) -> list[Solution | None]:
         """Solve and estimate instances that `batching` expects. None is left to `solve_present`."""
-        mu, shape = self.problem.parameters, self.problem.deformation
         solutions: list[Solution | None] = []
         for found, number in self.batching.solve(instances):
-            if found is None or (shape and not in_box(mu, found.instances[number])):
+            if found is None or not self.problem.keeps_shape(found.instances[number]):
                 solutions.append(None)
                 continue
             solutions.append(solution := Solution(self, found.state(0, number)))
-            solution.known_rows = found.rows_of(0, number)
+            solution.known_rows, solution.batching = found.rows_of(0, number), self.batching
             solution.errors.take(found, number, 0.02 * self._tolerance)
         return solutions
 
@@ -242,13 +288,13 @@ class Solver:
         self.problem.parameters.assign(**check_values(self.problem, self.method.prior, values))
         return self.solve_present()
 
-    def solve_many(self, samples: Iterable[Mapping[str, float]], ensemble: fd.Ensemble | None = None) -> list[Solution]:
+    def solve_many(self, samples: Samples, ensemble: fd.Ensemble | None = None) -> list[Solution]:
         """Solve a sweep, with batched network calls. Collective, also over `ensemble`.
 
         Parameters
         ----------
         samples
-            One ``{name: value}`` per instance. The parameters are left as they were.
+            The designs, as for `studies.sweep`. The parameters are left as they were.
         ensemble
             Spreads the instances over its members. Each must have built the same problem on ``ensemble.comm``.
 
@@ -260,6 +306,7 @@ class Solver:
         instances = check_samples(self.problem, self.method.prior, samples, ensemble)
         if ensemble is None:
             return self._sweep(instances)
+        check_same_prior(ensemble, self.problem, self.method.prior)
         states = shared_out(ensemble, instances, lambda mine: [solution.state for solution in self._sweep(mine)])
         return [Solution(self, state) for state in states]
 

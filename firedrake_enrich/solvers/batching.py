@@ -3,23 +3,41 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 
 from ..batch.system import Batch, Results, check_suited
 from ..batch.terms import Unsuited
+from ..discrete.defect import Defect
+from ..discrete.pieces import Linear
+from ..discrete.sensitivity import directions
 from ..discrete.trial import State
 from ..geometry.sizes import count_points
 from ..problem.parameters import corners, current
 from .estimate import SharedErrors
 
+logger = logging.getLogger(__name__)
+
 # Quadrature degrees above 2k, by dimension, for the weak source and for the strong one.
 _LADDERS = {1: ((20, 40, 80, 160),) * 2, 2: ((8, 14, 22, 34), (4, 8, 14, 22, 34)), 3: ((6, 10, 14), (4, 6, 10))}
 _MOST_POINTS = 400_000
 _QUICK_UNKNOWNS, _USES_THAT_REPAY = 12_000, 16
-_LOOSE, _TIGHT = 0.2, 0.03
+_LOOSE, _TIGHT = 0.3, 0.04
+_DEGREES_APART = 2  # between the rules of a solution and of its reference
+_SETTLED = 0.2, 0.05  # the shares of the estimate that the two rules may cost
+
+
+def _terms(batch: Batch, results: Results, side: int, number: int, linear: Linear) -> np.ndarray:
+    """Return the ``[instance, term]`` parts of one of a batch's linear outputs."""
+    level, values = batch.levels[side], results.values[side]
+    jumps = None
+    if (nodes := level.jump_nodes) is not None:
+        jumps = nodes, results.jumps[side].reshape(len(values), len(nodes), level.problem.space.value_size)
+    return linear.terms(values, results.of_prior[number] if results.of_prior else 0.0, jumps)
 
 
 class Found:
@@ -45,14 +63,10 @@ class Found:
         self.held = self.reference.seen, self.reference.outputs
         self.rows: tuple[dict[str, np.ndarray], ...] = {}, {}
         self.errors: dict[str, np.ndarray] = {}
-        fit, width = np.isfinite(results.estimates), self.reference.problem.space.value_size
+        fit = np.isfinite(results.estimates)
         for number, (side, name, linear) in enumerate(batching.linear):
-            if side < len(results.values):
-                nodes = self._batch.levels[side].jump_nodes
-                of_prior = results.of_prior[number] if results.of_prior else 0.0
-                jumps = None if nodes is None else (nodes, results.jumps[side].reshape(len(mu), len(nodes), width))
-                self.rows[side][name] = linear.many(mu, results.values[side], of_prior, jumps)
-                fit &= np.isfinite(self.rows[side][name]).all(1)
+            self.rows[side][name] = linear.values(mu, _terms(self._batch, results, side, number, linear))
+            fit &= np.isfinite(self.rows[side][name]).all(1)
         self.estimates, self.squared_sizes = np.where(fit, results.estimates, np.nan), results.squared_sizes
 
     def state(self, side: int, number: int) -> State:
@@ -86,6 +100,7 @@ class Batching:
             method.weighted or method.rescale or options.nullspace or solver.problem.mesh.comm.size > 1
         )
         self.batch: Batch | None = None
+        self.outputs = solver.outputs
 
     @property
     def possible(self) -> bool:
@@ -104,18 +119,27 @@ class Batching:
             for name, functional in (s.outputs.functionals if s.outputs else {}).items()
             if functional.linear is not None
         ]
-        probes = np.array([list(i.values()) for i in [current(problem.parameters), *corners(problem.parameters, 4)]])
+        instances = [current(problem.parameters), *corners(problem.parameters, 4)]
+        probes, outputs = _table(instances), [linear for *_, linear in self.linear]
         ladder, last = _LADDERS[problem.mesh.topological_dimension][strong or solver.trial.prior is None], None
         for degree in (2 * problem.degree + extra for extra in ladder):
             if count_points(problem.mesh, degree) > _MOST_POINTS:
                 break
-            batch = Batch(spaces, degree, strong, [linear for *_, linear in self.linear])
+            if last is None:
+                self._defect = defect = Defect(problem, solver.trial, problem.residual, degree)
+                if any(defect.has(instance, "jump") for instance in instances):
+                    raise Unsuited("a conditional cuts cells")
+                if any(defect.has(instance, "layer", "pole") for instance in instances):
+                    continue
+            batch = Batch(spaces, (degree - _DEGREES_APART, degree), strong, outputs, last and last[0])
             results = batch.solve(probes, _TIGHT)
             if last is not None:
-                change = batch.distance(probes, results, last[1])
-                if not (change > 0.05 * np.maximum(results.estimates, 0.1 * self._tolerance) + 1e-13).any():
-                    self.shared = SharedErrors(problem, solver.method, last[0].degree, solver.seen)
+                allowed = np.maximum(results.estimates, 0.1 * self._tolerance)
+                changes = batch.distances(probes, results, last[1])
+                if not any((change > share * allowed + 1e-13).any() for change, share in zip(changes, _SETTLED)):
+                    self.shared = SharedErrors(problem, solver.method, last[0].degree)
                     self._estimates = results.estimates.tolist()
+                    self._may_cut = self._defect.moves("jump")
                     return last[0]
             last = batch, results
         raise Unsuited("no affordable quadrature settles")
@@ -131,8 +155,11 @@ class Batching:
             if self._uses >= _USES_THAT_REPAY or (self._eager and small):
                 self._possible = False
                 # The ordinary path explains whatever is wrong with the problem or the prior.
-                with contextlib.suppress(Unsuited, ValueError), np.errstate(all="ignore"):
-                    self.batch = self._set_up()
+                try:
+                    with np.errstate(all="ignore"):
+                        self.batch = self._set_up()
+                except (Unsuited, ValueError) as cause:
+                    logger.info("Designs are solved one by one, and not in batches: %s", cause)
         if self.batch is not None and (prior := self.batch.prior) and self._uses >= self._next_compression:
             self._next_compression = 4 * self._uses
             # Well within the solutions' own error if that is cheap, and else well within the tolerance.
@@ -142,11 +169,6 @@ class Batching:
                     with contextlib.suppress(ValueError):  # the prior is not finite somewhere in the box
                         prior.compress(accuracy, self._uses)
         return self.batch is not None
-
-    @property
-    def is_cheap(self) -> bool:
-        """Whether a further instance needs no full pass of the network."""
-        return self.batch is not None and (self.batch.prior is None or self.batch.prior.accuracy < np.inf)
 
     def solve(
         self, instances: list[dict[str, float]], given: State | None = None
@@ -166,18 +188,20 @@ class Batching:
                     [*self._estimates[-31:], found.estimates[0]],
                 )
             for number in range(len(some)):
-                yield found if fit[number] else None, number
+                is_cut = self._may_cut and self._defect.has(some[number], "jump")
+                yield found if fit[number] and not is_cut else None, number
 
-    def lagrangian(self, name: str, state: State, instances: list[dict[str, float]]) -> np.ndarray | None:
-        """Return an output less the adjoint times the residual, at the free unknowns of `state`, for each instance."""
-        outputs, mu = self._solver.outputs, _table(instances)
-        with contextlib.suppress(ValueError), np.errstate(all="ignore"):
-            slopes = np.array(outputs.functionals[name].slopes(state))
-            results, products = cast(Batch, self.batch).restated(mu, state.values, slopes)
-            if name in (found := Found(self, instances, mu, results)).rows[0]:
-                return found.rows[0][name] - products
-            return np.array([outputs(name, found.state(0, number)) for number in range(len(mu))]) - products
-        return None
+    def slopes(self, name: str, state: State) -> np.ndarray:
+        """Return the ``[parameter, row]`` derivatives of an output, for a state that a batch has found."""
+        batch, mu = cast(Batch, self.batch), state.mu
+        results = batch.changes(mu, state.values)
+        for number, (side, own, linear) in enumerate(self.linear):
+            if (side, own) == (0, name):
+                terms = _terms(batch, results, side, number, linear)
+                return linear.derivatives(mu, terms[:1], terms[1:])
+        along = directions(self._solver.problem)
+        changes = [replace(batch.state(results, 0, 1 + j, one), coefficient=0.0) for j, one in enumerate(along)]
+        return self.outputs.functionals[name].derivatives(state, changes)
 
 
 def _table(instances: list[dict[str, float]]) -> np.ndarray:

@@ -21,6 +21,10 @@ _ROUNDING = 1e-11
 # Shares of the relative L2 error that an output's estimate keeps even if the two solves agree on it by luck.
 _LUCK_AT_A_POINT, _LUCK_IN_AN_INTEGRAL = 0.1, 0.03
 _UNSEEN_RIPPLES = 0.05  # the share of a fit's ripples that both solves may pass on to an output
+_CUTS = (
+    "A conditional or a narrow peak of the equation lies inside cells, where quadrature converges slowly. "
+    "Let the mesh follow it."
+)
 
 
 class Estimable(Protocol):
@@ -91,12 +95,12 @@ class Errors:
         with solution.trial.holding(solution.state):
             if self.finer is None:
                 self._outputs_differ = solution.outputs is not None and solution.outputs.changed()
-                self._finer = solution.solver.reference().solve_present()
+                self._finer = solution.solver.reference().solve_properly()
             distance = solution.distance(self.finer, norm)
             squares = abs(distance.by_cell())
             visible = float(np.sqrt(solution.trial.space.mesh().comm.allreduce(squares.sum())))
             if norm not in self._hidden and not stale:
-                self._scan(norm, solution.solver.shared_errors(solution.snapshot), visible, distance.squared_size)
+                self._scan(norm, solution.solver.shared_errors(), visible, distance.squared_size)
         self._squares[norm] = squares * (self._visible.setdefault(norm, visible) / (visible or 1)) ** 2
         if norm == "L2":
             self._squared_size = distance.squared_size
@@ -152,6 +156,10 @@ class Errors:
 
     def of_output(self, name: str) -> np.ndarray:
         """Return the absolute error in each of an output's rows."""
+        errors, functional = self._by_comparison(name), self._solution.outputs.functionals[name]
+        return errors + functional.doubt(self._solution.state) if functional.is_in_doubt else errors
+
+    def _by_comparison(self, name: str) -> np.ndarray:
         if self._found is not None and name in self._found[0].rows[0] and not self._hidden["L2"].size:
             found, number = self._found
             if name not in found.errors:
@@ -170,6 +178,12 @@ class Errors:
         """Return what to tell the user, if most of an estimate comes from features far smaller than a cell."""
         total, hidden = self.total(norm), self._hidden.get(norm)
         return hidden.cause if hidden and hidden.size > max(0.7 * total, _ROUNDING) else ""
+
+    def cause_of_slowness(self) -> str:
+        """Return what to tell a user whose tolerance is out of reach, if anything is known."""
+        if cause := self.hidden_cause():
+            return cause
+        return _CUTS if self._finer is not None and self._finer.has_defect else ""
 
     def warn_of_limits(self, norm: str = "L2") -> None:
         """Warn of what a finer space would not mend."""

@@ -15,7 +15,6 @@ from ..problem import mesh_terms
 from ..problem.parameters import corners, in_box
 from ..problem.problem import Problem
 from ..problem.rough_data import rough_data
-from ..support.watch import Snapshot
 from .blind_spots import BlindSpots, Hidden
 
 SHRINK = 1 / 9
@@ -46,7 +45,7 @@ def reference_setting(problem: Problem, method: Method, quadrature_degree: int) 
 
 
 class SharedErrors:
-    """The errors that no higher degree reveals, for one solver and the data in `snapshot`. All collective.
+    """The errors that no higher degree reveals, for one solver and the data as they are now. All collective.
 
     Attributes
     ----------
@@ -54,8 +53,8 @@ class SharedErrors:
         How far Functions among the data may be from what they stand for, and what to tell the user.
     """
 
-    def __init__(self, problem: Problem, method: Method, quadrature_degree: int, snapshot: Snapshot) -> None:
-        self.snapshot, self._parameters = snapshot, problem.parameters
+    def __init__(self, problem: Problem, method: Method, quadrature_degree: int) -> None:
+        self._parameters = problem.parameters
         self._scan = BlindSpots(problem, method.prior, quadrature_degree)
         self._largest: dict[str, float] = {}
         self._nothing = Hidden(np.zeros(problem.mesh.cell_set.size), 0.0, "")

@@ -1,80 +1,109 @@
 """Derivatives of outputs by the parameters. All collective.
 
-With the adjoint z, the derivative is that of ``output - z . residual`` while the free unknowns stay as they are. That
-needs no further solve. It is taken by differences, so that it sees whatever follows the parameters: coefficients,
-boundary data, the shape, and the prior itself.
+They are exact wherever UFL and the prior can be differentiated. What is left, such as an external operator, gets
+differences that check themselves. A derivative that is not known is NaN, with a warning.
 """
 
-from collections.abc import Callable
+import logging
+import warnings
+from collections.abc import Callable, Collection
+from typing import NamedTuple
 
+import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
 
-from ..discrete.discretisation import Discretisation
-from ..discrete.trial import State
-from ..problem.parameters import Parameters, assigned, bounds
-from .batching import Batching
-from .outputs import Outputs
+from ..problem.parameters import Parameters, bounds
 
-_SMALL_STEP, _LARGE_STEP = 2e-7, 1e-4
-_AGREEMENT = 1e-6
+logger = logging.getLogger(__name__)
+
+Instance = dict[str, float]
+Computed = Callable[[list[Instance]], np.ndarray]
+"""Gives an output's ``[design, row]`` values."""
+
+_FAILURES = ValueError, fd.ConvergenceError, PETSc.Error
+_FIRST_STEP, _SHRINKAGE, _MOST_STEPS = 2e-4, 8, 7
+_AGREEMENT = 3e-6  # between the orders 2 and 4, of which the latter is then far better unless rounding spoils both
+_NEGLIGIBLE = 1e-10  # of the output, across a parameter's scale
 
 
-def stencil(mu: Parameters, at: dict[str, float], cheap: bool) -> tuple[list[dict[str, float]], np.ndarray]:
-    """Return instances, `at` first, and the matrix from the changes at the others to the derivatives.
+class _Stencil(NamedTuple):
+    """Multiples of a step, with the weights of order 4 and of order 2 for the output's changes there."""
 
-    They are of second order if the function is `cheap`. No step leaves the box.
+    offsets: tuple[int, ...]
+    fine: tuple[float, ...]
+    rough: tuple[float, ...]
+
+
+_CENTRAL = _Stencil((-2, -1, 1, 2), (1 / 12, -2 / 3, 2 / 3, -1 / 12), (0, -1 / 2, 1 / 2, 0))
+_ONE_SIDED = _Stencil((1, 2, 3, 4), (4, -3, 4 / 3, -1 / 4), (2, -1 / 2, 0, 0))
+
+
+def by_differences(mu: Parameters, at: Instance, name: str, computed: Computed, rows: np.ndarray) -> np.ndarray:
+    """Return the derivative of an output's `rows` by one parameter, or NaN if no step confirms it.
+
+    No step leaves the box, beyond which the problem may have no meaning.
     """
-    instances, columns = [at], []
-    for unit, (name, (low, high)) in zip(np.eye(len(mu)), bounds(mu).items()):
-        value = at[name]
-        scale = min(high - low, abs(value)) if low * high > 0 and value else high - low
-        step = max(_LARGE_STEP * scale if cheap else _SMALL_STEP * scale, 1e-10 * abs(value))
-        step = (value + (step if value + 2 * step <= high else -step)) - value
-        weights = {1: 1.0} if not cheap else {1: 0.5, -1: -0.5} if low <= value - step <= high else {1: 2.0, 2: -0.5}
-        for count, weight in weights.items():
-            instances.append(at | {name: value + count * step})
-            columns.append(unit * weight / step)
-    return instances, np.reshape(columns, (len(columns), len(mu))).T
+    value, (low, high) = at[name], bounds(mu)[name]
+    scale = min(high - low, abs(value)) or high - low
+    size = abs(rows).max()
+    for step in _FIRST_STEP * scale / _SHRINKAGE ** np.arange(_MOST_STEPS, dtype=float):
+        is_central = low <= value - 2 * step and value + 2 * step <= high
+        stencil = _CENTRAL if is_central else _ONE_SIDED
+        step = (value + (step if value + 4 * step <= high else -step)) - value
+        if not step:
+            break
+        try:
+            values = computed([at | {name: value + offset * step} for offset in stencil.offsets])
+        except _FAILURES:
+            continue
+        fine, rough = np.array([stencil.fine, stencil.rough]) @ (values - rows) / step
+        size = max(size, abs(values).max())
+        if abs(fine - rough).max() <= _AGREEMENT * abs(fine).max() + _NEGLIGIBLE * size / scale:
+            return fine
+    return np.full(len(rows), np.nan)
 
 
-def differences(mu: Parameters, at: dict[str, float], function: Callable[[], np.ndarray], cheap: bool) -> np.ndarray:
-    """Return a function's derivative by each parameter."""
-    (instances, weights), values = stencil(mu, at, cheap), []
-    with assigned(mu, {}):
-        for instance in instances:
-            mu.assign(**instance)
-            values.append(function())
-    return weights @ (np.array(values)[1:] - values[0])
+def gradient(
+    mu: Parameters,
+    at: Instance,
+    output: str,
+    rows: np.ndarray,
+    exact: Callable[[], np.ndarray],
+    computed: Computed,
+    in_equation: Collection[int],
+    in_output: Collection[int],
+) -> np.ndarray:
+    """Return the ``[parameter, row]`` derivatives of an output with the values `rows`.
 
-
-def in_batch(
-    batching: Batching, mu: Parameters, name: str, state: State, rows: np.ndarray, alone: bool
-) -> np.ndarray | None:
-    """Return the derivatives of an output's `rows` from all the steps at once, if a batch repays and agrees.
-
-    It always repays if it is `alone`, so that the ordinary path would have to compile.
+    `exact` gives them with every jump held in its place. The last two arguments hold the positions of the parameters
+    that move one. An output's rule follows its jumps, so differences see their share; the equation's does not.
     """
-    if not batching.expect(1 + len(mu)) or not (batching.is_cheap or alone):
-        return None
-    instances, weights = stencil(mu, state.parameters, batching.is_cheap)
-    values = batching.lagrangian(name, state, instances)
-    # The batch has a quadrature of its own.
-    if values is None or not np.linalg.norm(values[0] - rows) <= _AGREEMENT * np.linalg.norm(rows):
-        return None
-    return weights @ (values[1:] - values[0]) if np.isfinite(values).all() else None
-
-
-def by_adjoint(discretisation: Discretisation, outputs: Outputs, name: str, state: State) -> np.ndarray:
-    """Return the derivatives of an output's rows, for each parameter."""
-    problem, adjoints = discretisation.problem, list[np.ndarray]()
-    outputs(name, state)  # so that all the steps take the same route
-
-    def lagrangian() -> np.ndarray:
-        problem.follow_changes()
-        moved = discretisation.restate(state)
-        if not adjoints:
-            adjoints.extend(map(discretisation.adjoint, outputs.functionals[name].slopes(moved)))
-        return outputs(name, moved) - problem.mesh.comm.allreduce(adjoints @ discretisation.residual())
-
-    # With a prior the correction is small, and so is the rounding in its residual. One small step will do.
-    return differences(problem.parameters, state.parameters, lagrangian, discretisation.trial.prior is None)
+    names, slopes = list(mu), np.full((len(mu), len(rows)), np.nan)
+    if len({*in_equation, *in_output}) < len(names):
+        try:
+            with np.errstate(all="ignore"):
+                slopes = exact()
+        except ValueError as cause:
+            logger.info("The output '%s' is differentiated by differences: %s", output, cause)
+    centre = None
+    for position, name in enumerate(names):
+        if position in in_equation:
+            slopes[position] = np.nan
+        elif position in in_output or not np.isfinite(slopes[position]).all():
+            logger.info("The derivative of '%s' by '%s' is taken by differences.", output, name)
+            centre = computed([at])[0] if centre is None else centre  # by the same route as its neighbours
+            slopes[position] = by_differences(mu, at, name, computed, centre)
+    if refused := [names[position] for position in sorted(in_equation)]:
+        warnings.warn(
+            f"The derivatives by {refused} are NaN: they move the edge of a conditional in the equation, whose jump "
+            "the quadrature does not follow. Smooth it, as with tanh, or put it on facets that deformation= moves.",
+            stacklevel=5,
+        )
+    if unsettled := [name for name, own in zip(names, slopes) if np.isnan(own).any() and name not in refused]:
+        warnings.warn(
+            f"The derivatives of the output '{output}' by {unsettled} are NaN: it has a kink, a jump or a pole at "
+            f"{at}, as from abs, sqrt or a conditional. Smooth that term, or move off this design.",
+            stacklevel=5,
+        )
+    return slopes

@@ -9,11 +9,12 @@ import numpy as np
 
 from ..discrete.trial import State
 from ..problem.outputs import check_name
+from ..problem.parameters import assigned
 from ..reduced.learner import Learner, Result
 from ..support.parallel import anywhere
 from ..support.watch import Snapshot, Watch
 from .errors import Errors
-from .gradient import differences, stencil
+from .gradient import by_differences, gradient
 from .solution import Origin, Solution
 
 
@@ -90,18 +91,27 @@ class LearnedSolution(Solution):
         if anywhere(solver.problem.mesh.comm, solver.data_of_outputs.values() != self._data_of_outputs):
             raise ValueError("The data of an output have changed since this solution was computed. Solve again.")
         solver.follow_changes()
-        learner = cast(Learner, solver.learner)
-        instances, weights = stencil(solver.problem.parameters, at, cheap=True)
-        # A Galerkin output is its own Lagrangian, so its differences are as good as the solution and the adjoint.
-        if (rows := learner.nearby_outputs(name, instances)) is not None:
-            return weights @ (rows[1:] - rows[0])
-        values, adjoints = learner.with_adjoints(name, self._result)
-        problem, teacher = solver.problem, learner.teacher
+        learner, mu, rows = cast(Learner, solver.learner), solver.problem.parameters, self.rows(name)
 
-        def lagrangian() -> np.ndarray:
-            problem.follow_changes()
-            moved = values.copy()
-            moved[teacher.dirichlet.fixed] = teacher.dirichlet.values()
-            return teacher.quantities[name](moved) - problem.mesh.comm.allreduce(adjoints @ teacher.residual_at(moved))
+        def exact() -> np.ndarray:
+            if learner.suits_differences(name, at):
+                # A Galerkin output is its own Lagrangian, so these are as good as the solution and the adjoint.
+                cheap = functools.partial(learner.unchecked_outputs, name)
+                (centre,) = cheap([at])
+                slopes = np.array([by_differences(mu, at, parameter, cheap, centre) for parameter in mu])
+                if np.isfinite(slopes).all():
+                    return slopes
+            values, adjoints = learner.with_adjoints(name, self._result)
+            solver.problem.follow_changes()
+            return learner.teacher.derivatives(name, values, adjoints)
 
-        return differences(problem.parameters, at, lagrangian, cheap=True)
+        def computed(instances: list[dict[str, float]]) -> np.ndarray:
+            found = []
+            for instance in instances:
+                with assigned(mu, instance):
+                    found.append(learner.teacher.quantities[name](solver.reference().solve_present().state.values))
+            return np.array(found)
+
+        with assigned(mu, at):
+            movers = solver.movers(self.state), learner.teacher.quantities[name].movers(self.state.values)
+            return gradient(mu, at, name, rows, exact, computed, *movers)

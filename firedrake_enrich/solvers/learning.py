@@ -1,7 +1,8 @@
 """The solver that learns its prior from the designs that it has to solve."""
 
 import logging
-from collections.abc import Iterable, Iterator, Mapping
+import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -17,12 +18,13 @@ from ..discrete.trial import Method
 from ..problem.outputs import check_name
 from ..problem.parameters import assigned, current
 from ..problem.problem import Problem
+from ..problem.samples import Samples
 from ..reduced.goal import Goal
 from ..reduced.learner import FAILURES, Learner, Result
 from ..reduced.memory import Instance, Memory
 from ..reduced.priors import as_memory, as_prior, check_fits
 from ..support.parallel import agreed, anywhere
-from ..support.watch import Watch, subexpressions
+from ..support.watch import subexpressions
 from .base import Solver
 from .learned import LearnedSolution
 from .methods import checked_prior
@@ -30,6 +32,8 @@ from .solution import Solution
 from .sweeps import check_samples, shared_out
 
 logger = logging.getLogger(__name__)
+
+_DESIGNS_TO_SEARCH = 4
 
 
 class LearningSolver(Solver):
@@ -80,8 +84,7 @@ class LearningSolver(Solver):
                 check_name(problem.outputs, output)
             if prior is not None:
                 check_fits(problem, prior)
-            forms = [item for item in problem.outputs.values() if isinstance(item, ufl.Form)]
-            self.data_of_outputs = Watch(forms, [problem.unknown, *(problem.parameters[n] for n in problem.parameters)])
+            self.data_of_outputs = problem.watch_outputs()
         options = Options(dict(solver_parameters or {}), nullspace, near_nullspace, options_prefix)
         super().__init__(problem, Method(), options, lazy=True)
 
@@ -142,6 +145,7 @@ class LearningSolver(Solver):
         self.learner = Learner(problem, self.options, goal, lambda: self.discretisation, memory)
         self._earlier_solves += learner.mesh_solves if learner else 0
         self.seen, self._outputs_seen = now, outputs
+        self._is_cut = self._is_searched = False
 
     def reference(self) -> Solver:
         """Return the solver that estimates compare with."""
@@ -149,10 +153,28 @@ class LearningSolver(Solver):
             return super().reference()
         return self.cached("plain", lambda: Solver(self.problem.without_outputs(), Method(), self.options, lazy=True))
 
+    def _warn_of_cuts(self, instances: list[Instance]) -> None:
+        """Say once if the plain solve itself depends on its quadrature, which no distance from it could show."""
+        if self._is_cut or not instances:
+            return
+        defect = self.defect()
+        some = instances[:: 1 + len(instances) // _DESIGNS_TO_SEARCH]
+        if self._is_searched and not defect.moves("jump"):
+            return
+        self._is_searched = True
+        self._is_cut = any(defect.has(instance, "jump") for instance in (some if defect.moves("jump") else some[:1]))
+        if self._is_cut:
+            warnings.warn(
+                "A conditional of the equation jumps inside cells, so the plain solve depends on its quadrature, and "
+                "the stated errors leave that out. Let the mesh follow the jump, or smooth it.",
+                stacklevel=6,
+            )
+
     def _results(self, instances: list[Instance], ensemble: fd.Ensemble | None) -> Iterator[tuple[int, Any]]:
         """Yield each design's position with its `Result`, its ordinary solution or its failure."""
         self.follow_changes()
         if self.learner is not None:
+            self._warn_of_cuts(instances)
             study = self.learner.study(instances, None if ensemble is None else ensemble.ensemble_comm)
             while found := no_annotations(next)(study, None):
                 yield found
@@ -189,13 +211,13 @@ class LearningSolver(Solver):
             solutions[position] = outcome
         return [solutions[position] for position in range(len(instances))]
 
-    def solve_many(self, samples: Iterable[Mapping[str, float]], ensemble: fd.Ensemble | None = None) -> list[Solution]:
+    def solve_many(self, samples: Samples, ensemble: fd.Ensemble | None = None) -> list[Solution]:
         """Solve a sweep, the hardest designs first. Collective, also over `ensemble`.
 
         Parameters
         ----------
         samples
-            One ``{name: value}`` per instance. The parameters are left as they were.
+            The designs, as for `studies.sweep`. The parameters are left as they were.
         ensemble
             Spreads the instances over its members, which share what they learn. Each must have built the same problem
             on ``ensemble.comm``.

@@ -25,8 +25,8 @@ class Outputs:
         }
         self.glimpses: Callable[[np.ndarray], np.ndarray] | None = None
         forms = [output for output in problem.outputs.values() if isinstance(output, ufl.Form)]
-        if any(len(functional.pieces) > 2 for functional in self.functionals.values()):
-            forms.append(problem.trained)  # a flux holds the residual
+        if any(functional.holds_residual for functional in self.functionals.values()):
+            forms.append(problem.trained)
         self._watch = Watch(forms, [problem.unknown, *(problem.parameters[name] for name in problem.parameters)])
         self._seen = self._watch.values()
         self.volume = problem.mesh.comm.allreduce(problem.domain(whole=False).volumes.sum())

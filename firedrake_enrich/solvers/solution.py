@@ -15,12 +15,12 @@ from ufl import as_ufl
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
-from ..discrete.discretisation import Discretisation
 from ..discrete.functionals import Distance
 from ..discrete.options import Options
+from ..discrete.outputs import Functional
 from ..discrete.trial import State, Trial
 from ..problem.outputs import check_name
-from ..problem.parameters import Parameters, bounds
+from ..problem.parameters import Parameters, assigned, bounds
 from ..problem.problem import Problem
 from ..support.parallel import anywhere
 from ..support.watch import Snapshot
@@ -29,7 +29,7 @@ from .batching import Batching
 from .errors import Errors
 from .estimate import SharedErrors
 from .function import SolutionFunction, fine_space
-from .gradient import by_adjoint, differences, in_batch
+from .gradient import gradient
 from .outputs import Outputs
 
 
@@ -45,21 +45,24 @@ class Origin(evaluation.Owner, Protocol):
     @property
     def quadrature_degree(self) -> int: ...
 
-    @property
-    def discretisation(self) -> Discretisation: ...
-
-    @property
-    def is_compiled(self) -> bool: ...
-
     def reference(self) -> Origin: ...
 
-    def shared_errors(self, snapshot: Snapshot) -> SharedErrors: ...
+    def shared_errors(self) -> SharedErrors: ...
 
     def solve_present(self) -> Solution: ...
+
+    def solve_properly(self) -> Solution: ...
+
+    def movers(self, state: State) -> set[int]: ...
+
+    def exact_slopes(self, functional: Functional, state: State) -> np.ndarray: ...
 
 
 class Solution:
     """A snapshot of one solve, which later solves never change. Solvers create it; all methods are collective."""
+
+    batching: Batching | None = None  # if it comes from a batch, which has a quadrature of its own
+    has_defect = False  # whether it was corrected for jumps or peaks inside cells
 
     def __init__(self, solver: Origin, state: State) -> None:
         self.solver, self.state, self.trial = solver, state, solver.trial
@@ -256,7 +259,7 @@ class Solution:
     def gradient(self, name: str) -> dict[str, Any]:
         """Differentiate an output as it is computed, so that the prior's dependence on the parameters counts.
 
-        That takes one adjoint solve. With ``rescale=True`` or a null space it takes two solves for each parameter.
+        That takes one adjoint solve. With ``rescale=True`` or a null space it takes one for each parameter.
 
         Parameters
         ----------
@@ -266,7 +269,8 @@ class Solution:
         Returns
         -------
         dict
-            The derivative by each parameter, shaped as for `output`.
+            The derivative by each parameter, shaped as for `output`. It is NaN, with a warning, if the parameter moves
+            a jump of the equation's data, or if the output has no derivative there.
         """
         problem = self.solver.problem
         self.rows(name)
@@ -279,15 +283,25 @@ class Solution:
 
     def slopes(self, name: str) -> np.ndarray:
         """Return the ``[parameter, row]`` derivatives of an output."""
-        solver, problem = self.solver, self.solver.problem
-        rows, slopes = self.rows(name), None
-        if solver.batching.possible and solver.seen == self.snapshot and solver.outputs is self.outputs:
-            slopes = in_batch(solver.batching, problem.parameters, name, self.state, rows, not solver.is_compiled)
-        if slopes is None and solver.discretisation.has_adjoint:
-            slopes = by_adjoint(solver.discretisation, self.outputs, name, self.state)
-        elif slopes is None:
-            slopes = differences(problem.parameters, self.parameters, lambda: solver.solve_present().rows(name), True)
-        return slopes
+        solver, mu, state = self.solver, self.solver.problem.parameters, self.state
+        functional = self.outputs.functionals[name]
+
+        def exact() -> np.ndarray:
+            if self.batching is not None and self.batching.outputs is self.outputs:
+                return self.batching.slopes(name, state)
+            solver.problem.follow_changes()
+            return solver.exact_slopes(functional, state)
+
+        def computed(instances: list[dict[str, float]]) -> np.ndarray:
+            rows = []
+            for instance in instances:
+                with assigned(mu, instance):
+                    rows.append(self.outputs(name, solver.solve_present().state))
+            return np.array(rows)
+
+        with assigned(mu, state.parameters):
+            movers = solver.movers(state), functional.movers(state)
+            return gradient(mu, state.parameters, name, self.rows(name), exact, computed, *movers)
 
     def interpolate(self, W: WithGeometry) -> fd.Function:
         """Interpolate the solution, with the prior exact at the nodes.

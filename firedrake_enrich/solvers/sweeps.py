@@ -1,14 +1,16 @@
 """Checks the parameter values of a solve, and shares a sweep among the members of an ensemble. All collective."""
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import firedrake as fd
 
 from ..bridge.prior import Prior
+from ..discrete.seams import are_alike, signature
 from ..problem.parameters import checked, current
 from ..problem.problem import Problem
+from ..problem.samples import Samples, read_samples
 from ..support.parallel import agreed, anywhere
 
 T = TypeVar("T")
@@ -39,12 +41,12 @@ def check_values(problem: Problem, prior: Prior | None, values: Mapping[str, Any
 
 
 def check_samples(
-    problem: Problem, prior: Prior | None, samples: Iterable[Mapping[str, float]], ensemble: fd.Ensemble | None
+    problem: Problem, prior: Prior | None, samples: Samples, ensemble: fd.Ensemble | None
 ) -> list[Instance]:
     """Return the instances of a sweep, the same on all ranks and members."""
     comm = problem.mesh.comm
     with agreed(comm if ensemble is None else ensemble.global_comm):
-        given = [dict(sample) for sample in samples]
+        given = read_samples(problem.parameters, samples)
     if ensemble is not None and anywhere(ensemble.global_comm, comm.size != ensemble.comm.size):
         raise ValueError("Each member needs the same samples, and the same mesh built with comm=ensemble.comm.")
     if ensemble is None:
@@ -60,6 +62,16 @@ def check_same(ensemble: fd.Ensemble, problem: Problem, more: object = None) -> 
     mine = more, problem.mesh.coordinates.dat.data_ro.tobytes(), problem.space.dim()
     if anywhere(ensemble.global_comm, ensemble.ensemble_comm.bcast(mine) != mine):
         raise ValueError("Each member needs the same samples, and the same mesh built with comm=ensemble.comm.")
+
+
+def check_same_prior(ensemble: fd.Ensemble, problem: Problem, prior: Prior | None) -> None:
+    """Check that the members' corrections belong to one prior, so that they can exchange them."""
+    own = signature(problem, prior)
+    if anywhere(ensemble.global_comm, not are_alike(ensemble.ensemble_comm.bcast(own), own)):
+        raise ValueError(
+            "The members hold different priors, as they do after each has trained its own, so they cannot exchange "
+            "solutions. Take one for all: prior = ensemble.ensemble_comm.bcast(prior)."
+        )
 
 
 def shared_out(ensemble: fd.Ensemble, instances: list[Any], solve: Callable[[list[Any]], list[T]]) -> list[T]:

@@ -10,6 +10,7 @@ from matplotlib.ticker import NullFormatter
 
 from ..geometry.sizes import longest_edge
 from ..problem.problem import Problem
+from ..problem.samples import Samples, read_or_draw
 from .plan import PLAIN, Methods, Truth, progress, solver_makers, spaces
 from .report import Study, Table, plain
 
@@ -84,7 +85,7 @@ def gains(
     problem: Problem,
     methods: Methods,
     exact: Any,
-    samples: int | Sequence[Mapping[str, float]] = 50,
+    samples: int | Samples = 50,
     meshes: Sequence[fd.MeshGeometry] | None = None,
     degrees: Sequence[int] | None = None,
     norm: str = "L2",
@@ -106,7 +107,7 @@ def gains(
         The columns are method, degree, h, and the gains' min, max, mean and std.
     """
     makers, truth = solver_makers(methods), Truth(exact)
-    instances = problem.parameters.sample(samples) if isinstance(samples, int) else list(samples)
+    instances = read_or_draw(problem.parameters, samples)
     if not instances or len(makers) == 1:
         raise ValueError("gains needs at least one sample, and one method besides plain FEM.")
     rows, spreads = [], []

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..problem.problem import Problem
+from ..problem.samples import Samples, read_or_draw
 from ..solvers.base import Solver
 from .plan import PLAIN, Methods, Truth, progress, solver_makers, spaces
 from .report import Study, Table, plain
@@ -55,7 +56,7 @@ def costs(
     meshes: Sequence[fd.MeshGeometry],
     errors: Sequence[float],
     degrees: Sequence[int] | None = None,
-    samples: int | Sequence[Mapping[str, float]] = 5,
+    samples: int | Samples = 5,
     norm: str = "L2",
 ) -> Study:
     """Find each method's fastest space for some target errors, and compare the costs. Collective.
@@ -77,7 +78,7 @@ def costs(
         total time. A row is empty where no space reached the target; nothing is extrapolated.
     """
     makers, truth = solver_makers(methods), Truth(exact)
-    instances = problem.parameters.sample(samples) if isinstance(samples, int) else list(samples)
+    instances = read_or_draw(problem.parameters, samples)
     if not instances:
         raise ValueError("costs needs at least one sample.")
     measured: dict[str, list[_Cost]] = {label: [] for label in makers}

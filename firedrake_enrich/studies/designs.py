@@ -6,7 +6,7 @@ import os
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 
 import firedrake as fd
 import numpy as np
@@ -14,6 +14,7 @@ from firedrake.petsc import PETSc
 from tqdm import tqdm
 
 from ..problem.parameters import assigned
+from ..problem.samples import Samples
 from ..solvers.adaptive import AdaptiveSolver, ToleranceError
 from ..solvers.base import Solver
 from ..solvers.learning import LearningSolver
@@ -103,7 +104,7 @@ def _study(solver: Solver | AdaptiveSolver, instances: list[dict[str, float]]) -
 
 def sweep(
     solver: Solver | AdaptiveSolver,
-    samples: Iterable[Mapping[str, float]],
+    samples: Samples,
     ensemble: fd.Ensemble | None = None,
     *,
     errors: bool = True,
@@ -118,7 +119,8 @@ def sweep(
     solver
         Any of the library's solvers. The parameters are left as they were.
     samples
-        One ``{name: value}`` per design, or a pandas ``DataFrame`` with a column per parameter.
+        One ``{name: value}`` per design; columns by name, as in a pandas ``DataFrame`` or a dict; or a matrix with a
+        column for each parameter in declared order, as SALib and ``scipy.stats.qmc`` give.
     ensemble
         Spreads the designs over its members. Each must have built the same problem on ``ensemble.comm``.
     errors
@@ -138,10 +140,15 @@ def sweep(
         One row per design, in order: parameters, outputs, errors, ``"unknowns"`` and ``"failure"``. That is empty, or
         says what went wrong; what is then unknown is NaN, and a warning counts such rows. A design that misses a
         tolerance keeps its best values. ``pandas.DataFrame(table)`` reads the table.
+
+    Raises
+    ------
+    KeyboardInterrupt
+        After Ctrl-C. Its attribute ``table`` holds the finished rows.
     """
     if not isinstance(solver, Solver | AdaptiveSolver):
         raise TypeError(f"sweep needs a solver, not a {type(solver).__name__}.")
-    problem, samples = solver.problem, samples.to_dict("records") if hasattr(samples, "to_dict") else samples
+    problem = solver.problem
     by_output = {name: _titles(solver, name) for name in problem.outputs}
     titles = [title for own in by_output.values() for title in own]
     columns = [*problem.parameters, *titles, *(f"{title} error" for title in titles if errors)]
@@ -177,13 +184,22 @@ def sweep(
                 bar.set_postfix_str(f"{solver.mesh_solves - earlier_solves} needed the mesh", refresh=False)
             bar.update()
 
-    with assigned(problem.parameters, {}), bar, prior_file or contextlib.nullcontext():
-        for number, row in _by_turns(ensemble, waiting, rows_of, bool(row_file)) if ensemble else rows_of(waiting):
-            finished[number] = row
-            if row_file:
-                row_file.append(number, row)
-            if prior_file:
-                prior_file.save()
+    def table() -> Table:
+        rows = (finished[number] for number in sorted(finished))
+        return Table(columns, ([row.get(column, math.nan) for column in columns] for row in rows))
+
+    try:
+        with assigned(problem.parameters, {}), bar, prior_file or contextlib.nullcontext():
+            for number, row in _by_turns(ensemble, waiting, rows_of, bool(row_file)) if ensemble else rows_of(waiting):
+                finished[number] = row
+                if row_file:
+                    row_file.append(number, row)
+                if prior_file:
+                    prior_file.save()
+    except KeyboardInterrupt as stop:
+        stop.table = table()  # type: ignore[attr-defined]
+        stop.add_note(f"The {len(finished)} finished designs are in the attribute 'table' of this exception.")
+        raise
     if row_file:
         row_file.rewrite()
     rows = [finished[number] for number in range(len(instances))]
@@ -192,4 +208,4 @@ def sweep(
             f'{len(failures)} of {len(rows)} designs failed; see the column "failure". The first: {failures[0]}',
             stacklevel=2,
         )
-    return Table(columns, ([row.get(column, math.nan) for column in columns] for row in rows))
+    return table()

@@ -1,14 +1,16 @@
 """Every use of a private or undocumented name of Firedrake. tests/support/test_internals.py fails when one moves."""
 
+import contextlib
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
 from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mg.utils import get_level, has_level, set_level
 from firedrake.petsc import DEFAULT_AMG_PC, DEFAULT_DIRECT_SOLVER
 from pyop2 import op2
 from pyop2.global_kernel import compile_global_kernel
@@ -134,6 +136,20 @@ def original_vertices(mesh: fd.MeshGeometry) -> fd.Function:
     for vertex in range(*plex.getDepthStratum(0)):
         data[ours.getOffset(vertex)] = values[theirs.getOffset(vertex) :][: data.shape[1]]
     return vertices
+
+
+@contextlib.contextmanager
+def keeping_level(mesh: fd.MeshGeometry) -> Iterator[None]:
+    """Give a mesh its place in its own hierarchy back, after a block has built another on its topology."""
+    place, level = get_level(mesh), mesh.topology_dm.getRefineLevel()
+    try:
+        yield
+    finally:
+        mesh.topology_dm.setRefineLevel(level)
+        if place[0] is not None:
+            set_level(mesh, *place)
+        elif has_level(mesh):
+            delattr(mesh.topological, "__level_info__")
 
 
 def is_periodic(mesh: fd.MeshGeometry) -> bool:

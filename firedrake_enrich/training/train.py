@@ -7,7 +7,7 @@ import sys
 import time
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -26,7 +26,7 @@ from .ansatz.hints import Hints
 from .ansatz.kink import stated_interfaces
 from .ansatz.materials import find_regions
 from .ansatz.network import MLP
-from .ansatz.pilot import Snapshot, stand_out, take_snapshots
+from .ansatz.pilot import stand_out, take_snapshots
 from .ansatz.scales import fit_scales
 from .ansatz.start_point import inherited_hints
 from .data.known import Data, within_mesh
@@ -34,7 +34,7 @@ from .modes.junctions import Junctions
 from .modes.learning import Learner
 from .optimizers.checkpoint import Checkpoint, identify
 from .optimizers.first_order import Adam
-from .optimizers.loop import Budget, is_shown
+from .optimizers.loop import Budget, deferred_interrupt, is_shown
 from .residual import prepare_run
 from .settings import Settings
 from .verdict import describe_gain, measure_gain, warn_if_beaten
@@ -125,8 +125,8 @@ def train(
         snapshots is made anew.
     checkpoint
         A file that the run is saved to every 20 seconds and at its end. If it exists, the run resumes from it, and
-        `seconds` and `iterations` count from the first start. A fit to snapshots is saved at its end alone, and
-        made anew for a larger budget.
+        `seconds` and `iterations` count from the first start. A fit to snapshots that has finished is made anew
+        for a larger budget.
     device
         As for `Prior`.
     progress
@@ -152,8 +152,11 @@ def train(
     identity = _identity(equations, hints, known, settings)
     saved = Checkpoint.of_run(checkpoint, identity, comm, device, settings.module)
     spent = [settings.seconds, settings.iterations]
-    if saved and "snapshots" in saved.best.settings:
-        if all((now or math.inf) <= (then or math.inf) for now, then in zip(spent, saved.state["budget"])):
+    unfinished = saved if saved and "solves" in saved.state else None
+    if saved and "budget" in saved.state:  # the run has gone on to snapshots
+        if not unfinished and all(
+            (now or math.inf) <= (then or math.inf) for now, then in zip(spent, saved.state["budget"])
+        ):
             return saved.best
         saved, settings.snapshots = None, True
     known = known and within_mesh(known, problem, equations.domain)
@@ -161,20 +164,41 @@ def train(
 
     free = bool(pilots) and _may_use_snapshots(equations, settings)
     labels = find_regions(equations) if free else np.empty(0)
-    budget, priors = _budget(began, settings), []
+    budget, priors = _budget(began, settings), list[Prior]()
+
+    def store(stage: Checkpoint) -> None:
+        whole = Checkpoint(stage.best, stage.state | {"run": identity, "budget": spent})
+        on_first_rank(comm, lambda: whole.write(cast(str, checkpoint)))
+
+    def on_snapshots() -> bool:
+        """Add a prior that is fitted to snapshots, unless their solves fail. Say whether Ctrl-C cut that short."""
+        scales, keep = comm.bcast(fit_scales(pilots, equations)), None if checkpoint is None else store
+        learner = Learner(equations, labels, scales, budget, settings.planned_seconds, settings.seed, keep, unfinished)
+        if settings.corners:
+            learner.find_singularities()
+        priors.extend(filter(None, [learner.go(device, progress)]))
+        return learner.interrupted
+
+    interrupted = False
     with share_of_cores(comm):
         if free and (settings.snapshots or _residual_would_stall(equations, labels)):
-            priors += _on_snapshots(equations, labels, pilots, settings, budget, device, progress)
+            interrupted = on_snapshots()
         if not priors:
             run = prepare_run(equations, hints, known, pilots, settings, saved, identity, device)
             stall = _stall(problem, settings, run.prior()) if free else math.inf
             priors.append(run.go(dataclasses.replace(budget, stall=stall), checkpoint, progress))
-            if run.stalled:
-                priors += _on_snapshots(equations, labels, pilots, settings, budget, device, progress)
+            try:
+                interrupted = run.stalled and on_snapshots()
+            except KeyboardInterrupt:
+                if comm.size > 1:
+                    raise  # the other ranks are in the middle of a solve
+                warnings.warn("Training was interrupted; the best prior is kept.", stacklevel=3)
+                return priors[0]
 
-    prior = _best_measured(problem, priors, settings)
-    if checkpoint is not None and "snapshots" in prior.settings:
-        on_first_rank(comm, lambda: Checkpoint(prior, {"run": identity, "budget": spent}).write(checkpoint))
+    with deferred_interrupt():  # measuring is short, and the prior is not to be lost over it
+        prior = _best_measured(problem, priors, settings)
+        if checkpoint is not None and not interrupted and any("snapshots" in own.settings for own in priors):
+            store(Checkpoint(prior, {}))
     if "gain" in prior.settings and is_shown(comm, progress):
         print(describe_gain(prior.settings), file=sys.stderr)
     warn_if_beaten(prior.settings)
@@ -226,23 +250,6 @@ def _budget(began: float, settings: Settings) -> Budget:
     if seconds and settings.measure:
         seconds -= min(_SHARE_OF_MEASURING * seconds, _MOST_SECONDS_OF_MEASURING)
     return Budget(began, seconds, settings.iterations)
-
-
-def _on_snapshots(
-    equations: Equations,
-    labels: np.ndarray,
-    pilots: list[Snapshot],
-    settings: Settings,
-    budget: Budget,
-    device: torch.device,
-    progress: bool | None,
-) -> list[Prior]:
-    """Return a prior that is fitted to snapshots, or none if their solves fail."""
-    scales = equations.problem.mesh.comm.bcast(fit_scales(pilots, equations))
-    learner = Learner(equations, labels, scales, budget, settings.planned_seconds, settings.seed)
-    if settings.corners:
-        learner.find_singularities()
-    return list(filter(None, [learner.go(device, progress)]))
 
 
 def _best_measured(problem: Problem, priors: list[Prior], settings: Settings) -> Prior:

@@ -40,7 +40,7 @@ def _in_batches(spaces: list[Problem], prior: Prior, samples: list[dict[str, flo
     mu, method = np.array([list(sample.values()) for sample in samples]), additive_method(prior)
     for pair, own in (((first, third), method), ((first, second), Method())):
         trials = [Trial.of(problem, own) for problem in pair]
-        batch = Batch(list(zip(pair, trials)), degree, own.strong and not Layers(first).possible, [])
+        batch = Batch(list(zip(pair, trials)), (degree, degree), own.strong and not Layers(first).possible, [])
         if not np.isfinite((results := batch.solve(mu, 1e-3)).estimates).all():
             raise Unsuited("an instance failed")
         sides.append(
@@ -53,7 +53,7 @@ def _one_by_one(spaces: list[Problem], prior: Prior, samples: list[dict[str, flo
     """Solve, and leave out the instances that fail. A stated degree spares the trial solves."""
     plain, outcomes = plain_solver(spaces[0], quadrature_degree=degree), []
     enriched = replace(additive_method(prior), quadrature_degree=degree)
-    solvers = [Solver(spaces[0], enriched, plain.options), Solver(spaces[1], enriched, plain.options), plain]
+    solvers = [*(Solver(space, enriched, plain.options, derived=True) for space in spaces[:2]), plain]
     solvers.append(Solver(spaces[3], plain.method, plain.options))
     for sample in samples:
         with contextlib.suppress(fd.ConvergenceError, ValueError), assigned(spaces[0].parameters, sample):

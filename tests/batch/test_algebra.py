@@ -36,9 +36,12 @@ def test_two_levels_converge_and_an_indefinite_instance_spoils_no_other():
     coarse = Envelope([sparse.csr_array(raising.T @ matrix @ raising) for matrix in matrices], np.arange(1, 10))
     factors, (start, loads) = rng.uniform(0.1, 3, (11, 2)), rng.normal(size=(2, 11, 20))
     factors[5, 1] = -50
-    x = TwoLevels(matrices, free, coarse, raising).improved(
-        start.copy(), factors, loads, coarse.factored(factors), 1e-9
-    )
+    iterative = TwoLevels(matrices, free, coarse, raising)
+    least = iterative.least_eigenvalues(factors)
+    matrix, up = dense(matrices, factors)[0][2:, 2:], raising.toarray()[2:, 1:]
+    preconditioner = np.diag(1 / matrix.diagonal()) + up @ np.linalg.solve(up.T @ matrix @ up, up.T)
+    assert least[0] == pytest.approx(np.linalg.eigvals(preconditioner @ matrix).real.min())
+    x = iterative.improved(start.copy(), factors, loads, coarse.factored(factors), 1e-9, 0.9 * np.nanmin(least))
     fit = np.isfinite(x).all(1)
     assert np.flatnonzero(~fit).tolist() == [5] and (x[fit, :2] == start[fit, :2]).all()
     assert abs((dense(matrices, factors) @ x[..., None])[..., 0] + loads)[fit, 2:].max() < 1e-6

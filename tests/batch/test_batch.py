@@ -139,3 +139,16 @@ def test_separated_terms_add_up_to_their_graph(graph):
         assert Factors(list(terms))(mu)[0] @ np.reshape(list(terms.values()), (-1, 99)) == pytest.approx(
             evaluate([graph])[:, 0]
         )
+
+
+@pytest.mark.parametrize("thickness", [0.1, 1e-3])
+def test_thin_cells_do_not_stall_the_estimate(thickness):
+    V, u, v = arguments(RectangleMesh(8, 4, 1, thickness))
+    x, _ = SpatialCoordinate(V.mesh())
+    equation = inner(grad(u), grad(v)) * dx == (1 / thickness + 10 * sin(9 * x)) * v * dx - v * ds(4)
+    problem = fe.Problem(equation, bcs=DirichletBC(V, 0, 1))
+    one, other = (
+        solver.solve_many([{}] * 2)[0]
+        for solver in (fe.AdaptiveSolver(problem, None, 0.9), ordinary(problem, None, 0.9))
+    )
+    assert was_batched(one) and one.estimate() == pytest.approx(other.indicators().dat.norm, rel=0.15)

@@ -49,3 +49,14 @@ def test_both_solutions_of_bratus_problem(guess, peak):
     u = Function(V).interpolate(guess * sin(pi * SpatialCoordinate(V.mesh())[0]))
     problem = fe.Problem((u.dx(0) * v.dx(0) - 2 * exp(u) * v) * dx == 0, u, DirichletBC(V, 0, (1, 2)))
     assert briefly_trained(problem, 25)([[0.5]], []).item() == pytest.approx(peak, abs=2e-3)
+
+
+@pytest.mark.parametrize("options", [{}, {"snes_rtol": 1e-8, "ksp_type": "gmres", "pc_type": "lu"}])
+def test_large_rows_do_not_end_the_iteration(options):
+    """With the conductivity 1 + 5u, u + 2.5u² is linear."""
+    V, _, v = arguments(box("interval", 16), 2)
+    u, (x,), middle = Function(V), SpatialCoordinate(V.mesh()), pytest.approx((18.5**0.5 - 1) / 5, rel=1e-5)
+    F = (1 + 5 * u) * u.dx(0) * v.dx(0) * dx + 1e12 * (u - x) * v * ds
+    assert fe.StandardSolver(fe.Problem(F == 0, u), options).solve().at(0.5) == middle
+    F = conditional(x < 0.5, 1e10, 1 + 5 * u) * u.dx(0) * v.dx(0) * dx
+    assert fe.StandardSolver(fe.Problem(F == 0, u, DirichletBC(V, 1 - x, (1, 2))), options).solve().at(0.75) == middle

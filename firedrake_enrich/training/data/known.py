@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import firedrake as fd
 import numpy as np
@@ -14,6 +14,7 @@ from ...geometry.cells import CellPolynomials
 from ...geometry.domain import Domain, Points
 from ...problem.parameters import bounds
 from ...problem.problem import Problem
+from ...problem.samples import Samples, read_or_draw
 from ...solvers.methods import plain_solver
 from ...support.parallel import agreed
 from .table import read_columns
@@ -112,7 +113,7 @@ class Data:
     def from_solutions(
         cls,
         problem: Problem,
-        samples: int | Sequence[Mapping[str, float]] = 50,
+        samples: int | Samples = 50,
         points: int = 100,
         gradient: bool = False,
         seed: int = 0,
@@ -137,7 +138,7 @@ class Data:
         Data
         """
         domain, rng = problem.domain(), np.random.default_rng(seed)
-        instances = problem.parameters.sample(samples, seed) if isinstance(samples, int) else samples
+        instances = read_or_draw(problem.parameters, samples, seed)
         if not instances or points < 1:
             raise ValueError("Data need at least one sample and one point.")
         parts = []

@@ -1,6 +1,7 @@
 """Fits values in one region by its singular functions and by Gaussians, which grow narrower where the misfit is."""
 
 import itertools
+import threading
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -99,16 +100,17 @@ def _least_squares(features: Features, samples: Samples) -> tuple[torch.Tensor, 
 
 
 def fit_region(
-    samples: Samples, functions: Sequence[Node], tolerance: float, deadline: float
+    samples: Samples, functions: Sequence[Node], tolerance: float, deadline: float, stop: threading.Event
 ) -> tuple[Features, torch.Tensor, float]:
     """Return features, their weights, and the root mean square misfit at the held-out points.
 
-    No finer fit is begun that would end after the `deadline`, a reading of ``time.perf_counter``.
+    No finer fit is begun that would end after the `deadline`, a reading of ``time.perf_counter``, nor once `stop`
+    is set.
     """
     lattices, fits, last = _Lattices(samples), list[tuple[Features, torch.Tensor, float]](), 0.0
     while len(features := Features(tuple(functions), *lattices.gaussians())) <= _MOST_FEATURES or not fits:
         began = time.perf_counter()
-        if fits and began + last * (len(features) / len(fits[-1][0])) ** 1.6 > deadline:
+        if fits and (stop.is_set() or began + last * (len(features) / len(fits[-1][0])) ** 1.6 > deadline):
             break
         weights, misfits = _least_squares(features, samples)
         held_out, last = samples.held_out, time.perf_counter() - began

@@ -2,12 +2,14 @@
 
 import functools
 import itertools
+import logging
 import math
+import threading
 import time
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -20,23 +22,30 @@ from ...bridge.projection import least_exponent
 from ...geometry.domain import Domain, Points
 from ...geometry.grading import segments_of
 from ...prior.coefficients import Fit, fit_coefficients
+from ...prior.element_modes import ElementModes
 from ...prior.graph import ONE, ZERO, Node, apply, from_json, leaf, to_json, total
 from ...prior.model import Model
 from ...prior.modes import Features, Modes
 from ...prior.networks import Perceptron
 from ...problem.parameters import bounds
+from ...reduced.priors import as_memory, gathered_modes
 from ...support.parallel import agreed, anywhere
 from ..ansatz.corners import find_corners
 from ..ansatz.scales import Scales
 from ..ansatz.singular import singular_functions
-from ..optimizers.loop import COLUMNS, Budget, deferred_interrupt, progress_bar
+from ..optimizers.checkpoint import Checkpoint
+from ..optimizers.loop import COLUMNS, SECONDS_BETWEEN_CHECKPOINTS, Budget, deferred_interrupt, progress_bar
 from .fitting import Samples, fit_region
 from .junctions import Junctions
 from .powers import singular_powers
 from .sampling import fitting_points, regions_of
 from .snapshots import Snapshots, instances
 
+logger = logging.getLogger(__name__)
+
 _SHARE_OF_SOLVES = 0.5
+_LEAST_ATTEMPTS = 3
+_FIRST_FIT, _REFIT_GROWTH = 12, 1.6
 _TOLERANCE = 1e-7
 _MOST_SNAPSHOTS = 1600
 _MOST_MODES = 160
@@ -48,21 +57,54 @@ def _polynomials(x: np.ndarray) -> list[Node]:
     return [math.prod(some, start=ONE) for n in range(4) for some in itertools.combinations_with_replacement(axes, n)]
 
 
+class _Sample(NamedTuple):
+    """A snapshot: its place in [-1, 1]**p, its coefficients in the basis, and how far it strays from its mean."""
+
+    t: np.ndarray
+    coefficients: np.ndarray
+    spread: float
+
+
+class _Compressed(NamedTuple):
+    """A fit of the logarithm of the solution's size, the modes in the basis with their sizes, and their coefficients."""
+
+    growth: np.ndarray
+    modes: np.ndarray
+    sizes: np.ndarray
+    fit: Fit
+
+
 class Learner:
     """One training on snapshots, for cells with the region `labels`. All methods are collective.
 
-    `planned` seconds size the snapshots, and the `budget` ends them. An iteration is one snapshot.
+    `planned` seconds size the snapshots, and the `budget` ends them. An iteration is one snapshot. `store` is given
+    a checkpoint of the unfinished run from time to time, and `resumed` is one to go on from.
+
+    Attributes
+    ----------
+    interrupted
+        Whether Ctrl-C has cut the run short.
     """
 
     def __init__(
-        self, equations: Equations, labels: np.ndarray, scales: Scales, budget: Budget, planned: float, seed: int
+        self,
+        equations: Equations,
+        labels: np.ndarray,
+        scales: Scales,
+        budget: Budget,
+        planned: float,
+        seed: int,
+        store: Callable[[Checkpoint], None] | None = None,
+        resumed: Checkpoint | None = None,
     ) -> None:
+        self._store, self._resumed, self.interrupted = store, resumed, False
+        self._attempts, self._stored_at = 0, -math.inf
         self._equations, self._labels, self._scales = equations, labels, scales
         self._domain, self._comm = equations.domain, equations.problem.mesh.comm
         self._budget, self._planned, self._seed, self._began = budget, planned, seed, time.perf_counter()
         self._functions: list[list[Node]] = [[] for _ in range(labels.max() + 1)]
         self._records: list[dict] = []
-        self._samples: list[tuple[np.ndarray, np.ndarray, float]] = []
+        self._samples: list[_Sample] = []
         self._history, self._ready = [(0.0, 0.0, 1.0, 1.0)], self._began
 
     def find_singularities(self) -> None:
@@ -86,9 +128,9 @@ class Learner:
     def _spent(self) -> float:
         return (time.perf_counter() - self._ready) / self._allowance()
 
-    def _compressed(self, earlier: Fit | None) -> tuple[np.ndarray, np.ndarray, np.ndarray, Fit]:
-        """Return a fit of the logarithm of the solution's size, the modes with their sizes, and their coefficients."""
-        t, rows, spreads = np.array([s[0] for s in self._samples]), *zip(*(s[1:] for s in self._samples))
+    def _compressed(self, earlier: Fit | None) -> _Compressed:
+        places, rows, spreads = zip(*self._samples)
+        t = np.array(places)
         design, sizes = np.column_stack([np.ones(len(t)), t]), np.maximum(spreads, 1e-2 * np.median(spreads))
         growth = np.linalg.lstsq(design, np.log(np.where(sizes > 0, sizes, sizes.max() or 1)))[0]
         table = np.array([np.pad(row, (0, max(len(rows[-1]), 1) - len(row))) for row in rows])
@@ -96,40 +138,81 @@ class Learner:
         tails = np.sqrt(np.cumsum(singular[::-1] ** 2)[::-1] / len(t))
         count = int(np.clip((tails > _TOLERANCE / 2).sum(), 1, _MOST_MODES))
         fit = fit_coefficients(t if t.size else design * 0, (left * singular)[:, :count], self._seed, earlier)
-        return growth, modes[:count, : len(rows[-1])], singular[:count].clip(min=1e-300) / math.sqrt(len(t)), fit
+        strengths = singular[:count].clip(min=1e-300) / math.sqrt(len(t))
+        return _Compressed(growth, modes[:count, : len(rows[-1])], strengths, fit)
 
-    def _solve(self, snapshots: Snapshots, bar: tqdm) -> tuple[np.ndarray, np.ndarray, np.ndarray, Fit] | None:
+    def _take(self, snapshots: Snapshots, t: np.ndarray, values: np.ndarray, held_out: float) -> None:
+        """Solve one instance, and keep it unless that fails."""
+        self._attempts += 1
+        if (u := snapshots.solve(values)) is None:
+            return
+        at = Points(np.zeros((1, self._domain.dimension)), values[None])
+        offsets = self._equations.evaluate(self._scales.offsets(), at)
+        rest = (u.dat.data_ro.reshape(len(u.dat.data_ro), self._equations.components) - offsets).ravel()
+        coefficients, new = snapshots.absorb(rest)
+        self._samples.append(_Sample(t, coefficients, snapshots.spread(rest)))
+        self._history.append((len(self._samples), time.perf_counter() - self._budget.began, new**2, held_out**2))
+
+    def _solve(self, snapshots: Snapshots, bar: tqdm, stop: threading.Event) -> _Compressed | None:
         """Take snapshots until they predict each other, or their share of the budget is spent."""
-        most, due, result = min(max(self._budget.iterations or _MOST_SNAPSHOTS, 1), _MOST_SNAPSHOTS), 12, None
-        with deferred_interrupt() as interrupted:
-            for attempt, (t, values) in enumerate(itertools.islice(instances(self._domain, self._seed), most)):
-                if (u := snapshots.solve(values)) is not None:
-                    at = Points(np.zeros((1, self._domain.dimension)), values[None])
-                    rest = (
-                        u.dat.data_ro.reshape(len(u.dat.data_ro), self._equations.components)
-                        - self._equations.evaluate(self._scales.offsets(), at)
-                    ).ravel()
-                    coefficients, new = snapshots.absorb(rest)
-                    self._samples.append((t, coefficients, snapshots.spread(rest)))
-                    seconds = time.perf_counter() - self._budget.began
-                    self._history.append((len(self._samples), seconds, new**2, result[3].error ** 2 if result else 1.0))
-                elif attempt >= 8 + 2 * len(self._samples):
+        most = min(max(self._budget.iterations or _MOST_SNAPSHOTS, 1), _MOST_SNAPSHOTS)
+        due, fitted, result = _FIRST_FIT, 0, None
+        for t, values in itertools.islice(instances(self._domain, self._seed), self._attempts, most):
+            is_late = self._spent() > _SHARE_OF_SOLVES and self._attempts >= _LEAST_ATTEMPTS
+            if anywhere(self._comm, is_late or (stop.is_set() and self._samples)):
+                break
+            self._take(snapshots, t, values, result.fit.error if result else 1.0)
+            if self._attempts > 8 + 3 * len(self._samples):  # most of them fail
+                break
+            if len(self._samples) >= due:
+                result = self._on_first_rank(functools.partial(self._compressed, result and result.fit))
+                fitted = len(self._samples)
+                due = math.ceil(_REFIT_GROWTH * fitted)  # geometric, so that all fits cost a few times the last
+                if result.fit.error <= _TOLERANCE:
                     break
-                if len(self._samples) >= due:
-                    before, due = result and result[3], math.ceil(1.6 * due)
-                    result = self._on_first_rank(functools.partial(self._compressed, before))
-                    if result[3].error <= _TOLERANCE:
-                        return result
-                bar.set_description_str(f"{len(self._samples)} snapshots", refresh=False)
-                bar.update(min(max(self._spent(), attempt / most / 2), 1) - bar.n)
-                if anywhere(self._comm, interrupted.is_set() or (self._spent() > _SHARE_OF_SOLVES and attempt >= 2)):
-                    break
-        if anywhere(self._comm, interrupted.is_set()):
-            warnings.warn(
-                f"Training was interrupted after {len(self._samples)} snapshots, which are kept.", stacklevel=4
-            )
-            self._budget = replace(self._budget, seconds=1e-9)
-        return self._on_first_rank(lambda: self._compressed(result and result[3])) if self._samples else None
+            if anywhere(self._comm, time.perf_counter() - self._stored_at > SECONDS_BETWEEN_CHECKPOINTS):
+                self._save(snapshots, result)
+            bar.set_description_str(f"{len(self._samples)} snapshots", refresh=False)
+            bar.update(min(max(self._spent(), self._attempts / most / 2), 1) - bar.n)
+        if len(self._samples) > fitted:
+            result = self._on_first_rank(functools.partial(self._compressed, result and result.fit))
+        self._save(snapshots, result)
+        return result
+
+    def _save(self, snapshots: Snapshots, result: _Compressed | None) -> None:
+        """Store the basis as a prior of finite element modes, with all that a later run needs to go on."""
+        if self._store is None or not self._samples:
+            return
+        result = result or self._on_first_rank(functools.partial(self._compressed, None))
+        width, count = self._equations.components, max(len(snapshots.basis), 1)
+        constants = np.tile(np.eye(width), snapshots.basis.shape[1] // width)
+        basis = np.pad(snapshots.basis, ((0, count - len(snapshots.basis)), (0, 0)))
+        modes = gathered_modes(snapshots.problem.space, np.vstack([basis, constants]))
+        last = np.pad(result.modes, ((0, 0), (0, count - result.modes.shape[1]))).T @ result.fit.last
+        prior = self._prior(snapshots, result, last, modes, 0.0, torch.device("cpu"))
+        places, rows, spreads = zip(*self._samples)
+        table = np.array([np.pad(row, (0, count - len(row))) for row in rows])
+        solves = {"t": torch.tensor(np.array(places)), "coefficients": torch.tensor(table), "spreads": list(spreads)}
+        solves |= {"attempts": self._attempts, "seconds": time.perf_counter() - self._ready}
+        self._store(Checkpoint(prior, {"solves": solves}))
+        self._stored_at = time.perf_counter()
+
+    def _resume(self, snapshots: Snapshots, checkpoint: Checkpoint) -> None:
+        """Take over the snapshots of an unfinished run, if they are on the same graded mesh."""
+        solves, earlier = checkpoint.state["solves"], checkpoint.best
+        if earlier.settings["snapshots"]["unknowns"] != snapshots.problem.space.dim():
+            logger.info("The checkpoint's snapshots are on another mesh, as for another budget. New ones are taken.")
+            return
+        stored = as_memory(snapshots.problem, earlier).modes[: -self._equations.components]
+        rows = [snapshots.absorb(mode)[0] for mode in stored]
+        change = np.array([np.pad(row, (0, len(snapshots.basis) - len(row))) for row in rows])
+        table = solves["coefficients"].numpy() @ change
+        self._samples = list(map(_Sample, solves["t"].numpy(), table, solves["spreads"]))
+        self._history = list(zip(*(earlier.history[name].tolist() for name in COLUMNS)))
+        self._attempts = solves["attempts"]
+        self._budget = replace(self._budget, began=self._budget.began - solves["seconds"])
+        self._began -= solves["seconds"]
+        self._ready -= solves["seconds"]
 
     def _on_first_rank(self, compute: Callable[[], Any]) -> Any:
         with agreed(self._comm):
@@ -137,7 +220,7 @@ class Learner:
         return self._comm.bcast(result)
 
     def _fit_modes(
-        self, snapshots: Snapshots, modes: np.ndarray, sizes: np.ndarray, tolerance: float
+        self, snapshots: Snapshots, modes: np.ndarray, sizes: np.ndarray, tolerance: float, stop: threading.Event
     ) -> tuple[Modes, float]:
         """Return the modes and after them a constant for each component, with their misfit. The ranks share regions."""
         fine, regions, comm = Domain(snapshots.problem.mesh), regions_of(self._domain, self._labels), self._comm
@@ -159,7 +242,8 @@ class Learner:
                 values = np.stack([column[number] for column in columns], 2).reshape(len(points.x), -1)
                 functions = [*_polynomials(points.x), *dict.fromkeys(self._functions[region])]
                 deadline = self._ready + self._allowance() * (start + (1 - start) * counts[number] / counts[-1])
-                features, weights, error = fit_region(Samples(points.x, values, *rest), functions, tolerance, deadline)
+                samples = Samples(points.x, values, *rest)
+                features, weights, error = fit_region(samples, functions, tolerance, deadline, stop)
                 constants = weights.new_zeros(len(features), width, width)
                 constants[0].fill_diagonal_(1)
                 weights = weights.unflatten(1, (width, -1)) / weights.new_tensor(sizes)
@@ -180,24 +264,44 @@ class Learner:
         with progress_bar(self._comm, progress, self._records) as bar:
             snapshots = Snapshots(problem, domain, self._segments(), exponents, _SHARE_OF_SOLVES * self._planned)
             self._ready = time.perf_counter()
-            if (solved := self._solve(snapshots, bar)) is None:
-                return None
-            (growth, directions, sizes, fit), solving = solved, time.perf_counter() - self._began
-            bar.set_description_str(f"{len(self._samples)} snapshots, fitting {len(sizes)} modes")
-            modes, misfit = self._fit_modes(snapshots, directions, sizes, max(_TOLERANCE, fit.error / 3))
+            if self._resumed is not None:
+                self._resume(snapshots, self._resumed)
+            with deferred_interrupt() as stop:
+                if (result := self._solve(snapshots, bar, stop)) is None:
+                    return None
+                bar.set_description_str(f"{len(self._samples)} snapshots, fitting {len(result.sizes)} modes")
+                tolerance = max(_TOLERANCE, result.fit.error / 3)
+                modes, misfit = self._fit_modes(snapshots, result.modes, result.sizes, tolerance, stop)
             bar.update(1 - bar.n)
+        self.interrupted = anywhere(self._comm, stop.is_set())
+        if self.interrupted:
+            warnings.warn(
+                f"Training was interrupted after {len(self._samples)} snapshots, which are kept.", stacklevel=4
+            )
+        return self._prior(snapshots, result, result.fit.last, modes, misfit, device)
+
+    def _prior(
+        self,
+        snapshots: Snapshots,
+        result: _Compressed,
+        last: np.ndarray,
+        modes: Modes | ElementModes,
+        misfit: float,
+        device: torch.device,
+    ) -> Prior:
+        """Return `modes`, which end with a constant for each component, under a network with this `last` layer."""
+        problem, domain, (growth, _, sizes, fit) = self._equations.problem, self._domain, result
         inputs = normalised_parameters(domain)
         size = apply("exp", growth[0] + total(t * slope for t, slope in zip(inputs, growth[1:].tolist())))
-        outputs = *(size * leaf("w", j) for j in range(len(sizes))), *self._scales.offsets()
-        network = Perceptron((max(len(inputs), 1), len(fit.first), len(sizes)))
-        weights = torch.tensor(np.append(fit.first, fit.last), device="cpu")
+        outputs = *(size * leaf("w", j) for j in range(len(last))), *self._scales.offsets()
+        network = Perceptron((max(len(inputs), 1), len(fit.first), len(last)))
+        weights = torch.tensor(np.append(fit.first, last), device="cpu")
         prior = Prior(Model(domain.dimension, tuple(inputs or [ZERO]), network, outputs, weights, modes), device)
         loss, count = fit.error**2 + misfit**2, len(self._samples)
-        self._history[-1] = count, time.perf_counter() - self._budget.began, self._history[-1][2], loss
-        prior.box, prior.history = (
-            bounds(problem.parameters),
-            dict(zip(COLUMNS, np.array(self._history, float).T.copy())),
-        )
+        solving = self._history[-1][1] - (self._began - self._budget.began)
+        history = [*self._history[:-1], (count, time.perf_counter() - self._budget.began, self._history[-1][2], loss)]
+        prior.box = bounds(problem.parameters)
+        prior.history = dict(zip(COLUMNS, np.array(history, float).T.copy()))
         record = {"count": count, "unknowns": snapshots.problem.space.dim(), "degree": snapshots.problem.degree}
         record |= {"seconds": solving, "modes": len(sizes), "error_in_space": misfit, "error_in_parameters": fit.error}
         prior.settings = {"seed": self._seed, "optimizer": "least squares", "scales": asdict(self._scales)}

@@ -47,6 +47,8 @@ class Snapshots:
     ----------
     problem
         The problem on the graded mesh.
+    basis
+        This rank's ``[function, unknown]`` values.
     reach
         For each segment, the size of the user's cells there.
     """
@@ -84,7 +86,7 @@ class Snapshots:
         self.problem = self._solve.problem
         nodes = fd.VectorFunctionSpace(mesh, scalar_element(self.problem.space))
         self._fade = self.fade(fd.Function(nodes).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro)[:, None]
-        self._basis = np.empty((0, self._fade.size * self.problem.space.value_size))
+        self.basis = np.empty((0, self._fade.size * self.problem.space.value_size))
         self._weights = np.broadcast_to(self._fade, (len(self._fade), self.problem.space.value_size)).ravel() ** 2
         self._weights = self._weights / self._comm.allreduce(self._weights.sum())
 
@@ -122,18 +124,18 @@ class Snapshots:
 
     def absorb(self, values: np.ndarray) -> tuple[np.ndarray, float]:
         """Return the coefficients of flattened values, and the share that the basis lacked and has now gained."""
-        spread, coefficients = self.spread(values) + 1e-6 * self._norm(values), np.zeros(len(self._basis))
+        spread, coefficients = self.spread(values) + 1e-6 * self._norm(values), np.zeros(len(self.basis))
         for _ in range(2):
-            step = self._comm.allreduce(self._basis @ (self._weights * values))
-            values, coefficients = values - step @ self._basis, coefficients + step
+            step = self._comm.allreduce(self.basis @ (self._weights * values))
+            values, coefficients = values - step @ self.basis, coefficients + step
         rest = self._norm(values)
-        if rest > _NEGLIGIBLE * spread and len(self._basis) * self.problem.space.dim() < _MOST_BASIS_VALUES:
-            self._basis, coefficients = np.vstack([self._basis, values / rest]), np.append(coefficients, rest)
+        if rest > _NEGLIGIBLE * spread and len(self.basis) * self.problem.space.dim() < _MOST_BASIS_VALUES:
+            self.basis, coefficients = np.vstack([self.basis, values / rest]), np.append(coefficients, rest)
         return coefficients, rest / (spread or 1)
 
     def combined(self, coefficients: np.ndarray) -> Iterator[fd.Function]:
         """Yield the function that each row of coefficients gives."""
         function = fd.Function(self.problem.space)
         for row in coefficients:
-            function.dat.data_wo.reshape(-1)[:] = row @ self._basis[: len(row)]
+            function.dat.data_wo.reshape(-1)[:] = row @ self.basis[: len(row)]
             yield function

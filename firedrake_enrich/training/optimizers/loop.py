@@ -26,7 +26,7 @@ from .checkpoint import Checkpoint
 
 COLUMNS = ("iteration", "seconds", "loss", "held_out")
 _HELD_OUT_POINTS = 4000
-_SECONDS_BETWEEN_CHECKPOINTS = 20
+SECONDS_BETWEEN_CHECKPOINTS = 20
 _STALL_SHARE = 0.25
 _SETTLING_SHARE, _LEAST_SETTLING_STEPS = 0.08, 16
 _ROUNDING = 1e-28  # a loss below this is as good as zero
@@ -165,7 +165,7 @@ class Run:
                     # A counted run does not settle, since it has to equal the start of a longer one.
                     late = budget.iterations is None and 1 - _SETTLING_SHARE < done
                     late = late and _LEAST_SETTLING_STEPS < (1 - done) * self._iteration
-                    flags = done >= 1 or stalled, interrupted.is_set(), now - saved > _SECONDS_BETWEEN_CHECKPOINTS, late
+                    flags = done >= 1 or stalled, interrupted.is_set(), now - saved > SECONDS_BETWEEN_CHECKPOINTS, late
                     finished, stopped, due, settling = self._comm.allreduce(np.array(flags, dtype=int), MPI.SUM)
                     left = tqdm.format_interval(elapsed * max(1 / done - 1, 0)) if self._iteration and done else "?"
                     bar.set_description_str(f"loss {self._best_loss:.1e}, {left} left", refresh=False)

@@ -1,6 +1,8 @@
 """Priors that are fitted to snapshots, and their use by the solvers."""
 
 import dataclasses
+import itertools
+import signal
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +13,8 @@ from firedrake import *
 
 import firedrake_enrich as fe
 from firedrake_enrich.prior.autograd import nested_autograd
+from firedrake_enrich.training.modes import learning
+from firedrake_enrich.training.modes.snapshots import Snapshots
 
 
 @pytest.fixture(scope="module")
@@ -100,3 +104,30 @@ def test_a_conditional_that_cuts_cells_gives_a_kink():
     for k, kinks in ((conditional(x**2 + y**2 < 0.5, 5, 1), True), (1 + max_value(x, 0.5), False)):
         prior = train(fe.Problem(k * inner(grad(u), grad(v)) * dx == v * dx, bcs=DirichletBC(V, 0, 1)), iterations=0)
         assert ("interface" in prior.settings) == kinks
+
+
+def press_ctrl_c_in(monkeypatch, owner, name, call):
+    function, calls = getattr(owner, name), itertools.count(1)
+
+    def pressing(*arguments):
+        if next(calls) == call:
+            signal.raise_signal(signal.SIGINT)
+        return function(*arguments)
+
+    monkeypatch.setattr(owner, name, pressing)
+
+
+@pytest.mark.parametrize(
+    "owner, name, call, count", [on_two_ranks_too(Snapshots, "absorb", 3, 3), (learning, "fit_region", 1, 6)]
+)
+def test_ctrl_c_gives_a_prior_and_the_same_call_goes_on(monkeypatch, folder, owner, name, call, count):
+    problem, exact = two_materials(4)
+    press_ctrl_c_in(monkeypatch, owner, name, call)
+    with pytest.warns(UserWarning, match=f"interrupted after {count} snapshots"):
+        early = train(problem, iterations=6, checkpoint=folder / "run")
+    x, expected = [[0.2, 0.9]], sin(-0.6) * cos(0.9) / 2.7
+    for prior in (early, fe.Prior.load(folder / "run")):  # the second is what a kill would have left
+        assert prior(x, [2.7]).item() == pytest.approx(expected, rel=0.05)
+    resumed = train(problem, iterations=6, checkpoint=folder / "run")
+    assert resumed.settings["iterations"] == 6 and resumed(x, [2.7]).item() == pytest.approx(expected, rel=1e-3)
+    assert resumed.history["seconds"][:count].tolist() == early.history["seconds"][:count].tolist()

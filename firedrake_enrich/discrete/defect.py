@@ -1,0 +1,221 @@
+"""What a solve loses where its equation's data jump or peak inside cells.
+
+Firedrake's rules take no notice of such a feature. The *defect* is the residual on rules that follow it, less the
+residual on the ordinary rule. One more linear solve turns it into the error that it causes, as in defect correction
+(Stetter, 1978).
+"""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from ufl import classes
+from ufl.core.expr import Expr
+
+from ..bridge.inputs import Inputs
+from ..bridge.translation import Index, translate
+from ..geometry.rules import Rule, reference_rule
+from ..geometry.tables import Halo
+from ..prior.autograd import Request
+from ..prior.calculus import partial, spatial
+from ..prior.graph import ZERO, Axes, Node, leaf, ordered, symbols, total
+from ..problem.problem import Problem
+from ..support.parallel import agreed, anywhere
+from ..support.watch import subexpressions
+from .cuts import Cuts, entities_of, may_be_rough
+from .laminates import Materials, largest_soft_flux, missing_flux, nearest_normals
+from .pointwise import Pointwise
+from .trial import State, Trial
+
+logger = logging.getLogger(__name__)
+
+_FLATNESS = 0.01  # an error needs to be known to a few per cent alone
+_LEAST_STIFFNESS = 1e-14  # of the greatest; a void has no compliance to speak of
+
+
+class _Term(NamedTuple):
+    """An integral: the rows of its `cuts` multiply the `tests`.
+
+    `stiffness` is the trace of its diffusion. `edges` holds each level function of that, followed by its gradient.
+    """
+
+    cuts: Cuts
+    tests: list[Request]
+    stiffness: Node
+    edges: list[Node]
+
+    def flux(self, rows: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+        """Pick the ``[point, component, axis]`` factors of the test function's gradient from the rows' values."""
+        flux = np.zeros((len(rows), *shape))
+        for (component, axes), column in zip(self.tests, rows.T):
+            if axes:
+                flux[:, component, axes[0]] = column
+        return flux
+
+
+@dataclass
+class _Sum:
+    """A rule for the rough entities of a term, with the trial function at its points.
+
+    Where materials meet, `normals` gives each point the direction across them, and `extra` a further flux.
+    """
+
+    term: _Term
+    rule: Rule
+    at: Pointwise
+    normals: np.ndarray | None = None
+    extra: np.ndarray | float = 0.0
+
+
+def _term(inputs: Inputs, trial: Trial, integral: ufl.Integral, degree: int) -> _Term:
+    def terminal(e: Expr, component: Index, axes: Axes) -> Node:
+        if len(axes) > 1 and (isinstance(e, ufl.Argument) or e is inputs.problem.unknown):
+            return ZERO  # stabilisation, which is small beside the other terms
+        if isinstance(e, ufl.Argument):
+            return leaf("v", component[0] if component else 0, axes)
+        return inputs.terminal(e, component, axes)
+
+    integrand = translate(integral.integrand(), terminal).item()
+    tests = symbols([integrand], "v")
+    rows = [partial(integrand, test) for test in tests]
+    stiffness = total(partial(row, test._replace(kind="u")) for row, test in zip(rows, tests) if test.axes)
+    cuts = Cuts(inputs, trial, entities_of(inputs, integral)[0], rows, degree, _FLATNESS)
+    edges, used = [], set(ordered([stiffness]))
+    for own in cuts.level_sets if integral.integral_type() == "cell" else ():
+        if (
+            own.feature in ("jump", "layer")
+            and own.node in used
+            and not any(s.axes for s in symbols([own.function], "u"))
+        ):
+            edges += [own.function, *(spatial(own.function, (axis,)) for axis in range(inputs.domain.dimension))]
+    inputs.load(edges)
+    return _Term(cuts, [(test.entry, test.axes) for test in tests], stiffness, edges)
+
+
+class Defect:
+    """The features of a `form` of a problem, for its data as they are now and rules of a `degree`. All collective."""
+
+    def __init__(self, problem: Problem, trial: Trial, form: ufl.Form, degree: int) -> None:
+        self._problem, self._trial, self._comm = problem, trial, problem.mesh.comm
+        self._terms, self._blind_movers = list[_Term](), set[int]()
+        if not (integrals := [integral for integral in form.integrals() if may_be_rough(integral.integrand())]):
+            return
+        self._domain, self._halo = problem.domain(whole=False), Halo(problem.space)
+        inputs = Inputs(problem, self._domain)
+        for integral in integrals:
+            try:
+                term = _term(inputs, trial, integral, degree)
+            except ValueError as cause:
+                logger.info("An integral is not searched for jumps and peaks inside cells: %s", cause)
+                conditions = (e for e in subexpressions(integral.integrand()) if isinstance(e, classes.Condition))
+                used = {part for e in conditions if may_be_rough(e) for part in subexpressions(e)}
+                mu = problem.parameters
+                self._blind_movers |= {j for j, name in enumerate(mu) if used & {mu[name], problem.unknown}}
+                continue
+            if term.cuts.level_sets:
+                self._terms.append(term)
+
+    def moves(self, *features: str) -> bool:
+        """Say whether some such feature may differ between designs. Not collective."""
+        return any(term.cuts.moving(*features) for term in self._terms)
+
+    def has(self, instance: dict[str, float], *features: str) -> bool:
+        """Say whether a design has such a feature inside a cell. A jump that follows the unknown is taken to."""
+        state, found = State(instance, np.empty(0), 0), False
+        with agreed(self._comm):
+            for term in self._terms:
+                some = [own for own in term.cuts.level_sets if own.feature in features]
+                found = found or bool(symbols([own.function for own in some], "u"))
+                found = found or term.cuts.split(state, state.values, some) is not None
+        return anywhere(self._comm, found)
+
+    def movers(self, state: State) -> set[int]:
+        """Return the positions of the parameters that move a jump."""
+        if not self.moves("jump"):
+            return set(self._blind_movers)
+        correction = self._halo.filled(state.values)
+        with agreed(self._comm):
+            found = set().union(*(term.cuts.movers(state, correction) for term in self._terms))
+        return self._blind_movers.union(*self._comm.allgather(found))
+
+    def correction(self, state: State, solve: Callable[[np.ndarray], np.ndarray]) -> np.ndarray | None:
+        """Return what a state's unknowns lack, or None if no cell has a feature. `solve` inverts the Jacobian."""
+        sums = [own for term in self._terms for own in self._sums(term, state)]
+        if not self._terms or not anywhere(self._comm, sums):
+            return None
+        defect = self._residual(sums, state)
+        step = solve(-defect)
+        # The Jacobian lacks the features too. One that is far stiffer than its cell would make the step overshoot.
+        change = self._residual(sums, replace(state, values=state.values + step)) - defect
+        known, lacking = self._comm.allreduce(np.array([-step @ defect, step @ change]))
+        return step * known / (known + lacking) if known * lacking > 0 else step
+
+    def _sums(self, term: _Term, state: State) -> list[_Sum]:
+        """Return the proper rule of a term's rough entities, and the ordinary one with its weights negated."""
+        cuts, correction, sums = term.cuts, self._halo.filled(state.values), []
+        with agreed(self._comm):
+            if (simplices := cuts.split(state, correction)) is not None:
+                owners = np.unique(simplices.owners)
+                points, weights = reference_rule(cuts.entities.cell, cuts.degree)
+                places = np.tile(points, (len(owners), 1))
+                ordinary = cuts.entities.rule(owners.repeat(len(weights)), places, -np.tile(weights, len(owners)))
+                needed = [*cuts.rows, *term.edges, *(leaf("u", *test) for test in term.tests)]
+                rules = cuts.cutter.rule(simplices)[0], ordinary
+                sums = [_Sum(term, rule, cuts.pointwise(needed, rule.points)) for rule in rules]
+        if term.edges and anywhere(self._comm, sums):
+            self._add_laminates(term, sums, state, correction)
+        return sums
+
+    def _materials(
+        self, term: _Term, rule: Rule, state: State, correction: np.ndarray, at: Pointwise | None = None
+    ) -> Materials:
+        points, shape = rule.points, (self._problem.space.value_size, self._domain.dimension)
+        values = np.nan_to_num(term.cuts.evaluate([term.stiffness, *term.cuts.rows], state, correction, points, at))
+        stiffness = abs(values[:, 0])
+        stiffness = stiffness.clip(min=_LEAST_STIFFNESS * stiffness.max(initial=0) or 1.0)
+        cells = np.unique(points.cells, return_inverse=True)[1]
+        return Materials(cells, points.x, abs(rule.weights), stiffness, term.flux(values[:, 1:], shape))
+
+    def _add_laminates(self, term: _Term, sums: list[_Sum], state: State, correction: np.ndarray) -> None:
+        """Let the model of a laminate take over the flux across the materials."""
+        whole = np.setdiff1d(term.cuts.entities.numbers, sums[0].rule.points.cells if sums else [])
+        with agreed(self._comm):
+            plain = self._materials(
+                term, Rule(self._domain.cell_centres(whole), np.ones(len(whole))), state, correction
+            )
+        table = np.vstack(
+            self._comm.allgather(np.column_stack([plain.stiffness, np.linalg.norm(plain.flux, axis=(1, 2))]))
+        )
+        with agreed(self._comm):
+            if not sums:
+                return
+            proper, ordinary = (self._materials(term, own.rule, state, correction, own.at) for own in sums)
+            edges = term.cuts.evaluate(term.edges, state, correction, sums[0].rule.points, sums[0].at)
+            normals = nearest_normals(proper.cells, edges.reshape(len(edges), -1, 1 + self._domain.dimension))
+            least = np.full(len(normals), np.inf)
+            np.minimum.at(least, proper.cells, proper.stiffness)
+            limits = largest_soft_flux(least, *table.T)
+            sums[1].extra = missing_flux(proper, ordinary, normals, self._problem.degree, limits)
+            for own, materials in zip(sums, (proper, ordinary)):
+                own.normals = normals[materials.cells]
+
+    def _residual(self, sums: Sequence[_Sum], state: State) -> np.ndarray:
+        """Return this rank's entries of the defect."""
+        correction = self._halo.filled(state.values)
+        entries, shape = np.zeros(len(correction)), (self._problem.space.value_size, self._domain.dimension)
+        with agreed(self._comm):
+            for own in sums:
+                term, at = own.term, own.at
+                rows = term.cuts.evaluate(term.cuts.rows, state, correction, own.rule.points, at)
+                rows = np.nan_to_num(rows, posinf=0, neginf=0)
+                flux = term.flux(rows, shape)
+                if own.normals is not None:
+                    flux += own.extra - np.einsum("pka,pa,pb->pkb", flux, own.normals, own.normals)
+                table = np.zeros((len(rows), len(at.requests)))
+                for (component, axes), column in zip(term.tests, rows.T):
+                    table[:, at.requests.index((component, axes))] = flux[:, component, axes[0]] if axes else column
+                entries += at.transposed(state, at.joined(state), table * own.rule.weights[:, None])
+        return self._halo.summed(entries)

@@ -1,0 +1,146 @@
+"""The sums that an output is made of: graphs in a trial function, each over one rule."""
+
+import copy
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..bridge.inputs import Inputs
+from ..geometry.rules import Rule
+from ..prior.calculus import partial
+from ..prior.graph import ZERO, Node, Program, Symbol, ordered, substitute, symbols
+from ..prior.separation import Factors, separate
+from .pointwise import Pointwise
+from .trial import State, Trial
+
+_CPU = torch.device("cpu")
+
+
+class Piece:
+    """The sum of one graph for each row over one rule. Construction is collective, unless the rows' inputs are loaded.
+
+    `doubt` is the share of each point's weight that may belong to the other side of a jump.
+    """
+
+    def __init__(
+        self, inputs: Inputs, trial: Trial, rule: Rule, rows: Sequence[Node], doubt: np.ndarray | None = None
+    ) -> None:
+        inputs.load(rows)
+        self._inputs, self.rule, self.rows, self.doubt = inputs, rule, rows, doubt
+        self.at = Pointwise(trial, inputs.domain, rule.points, [(s.entry, s.axes) for s in symbols(rows, "u")])
+        self._slopes = [partial(row, Symbol("u", *request)) for row in rows for request in self.at.requests]
+        self._programs: dict[tuple[Node, ...], tuple] = {}
+
+    def without(self, left_out: np.ndarray) -> "Piece":
+        """Return this piece with no weight at some points."""
+        piece = copy.copy(self)
+        piece.rule = self.rule._replace(weights=np.where(left_out, 0.0, self.rule.weights))
+        return piece
+
+    def _evaluate(self, roots: Sequence[Node], state: State, u: np.ndarray) -> np.ndarray:
+        if (key := tuple(roots)) not in self._programs:
+            program = Program(roots, ("u", "mu"))
+            self._programs[key] = program, program.prepare(self._inputs.reader(self.rule.points, _CPU))
+        (program, prepared), columns, mu = self._programs[key], torch.from_numpy(u), torch.from_numpy(state.mu[0])
+
+        def read(s: Symbol) -> torch.Tensor:
+            return mu[s.entry] if s.kind == "mu" else columns[:, self.at.requests.index((s.entry, s.axes))]
+
+        return torch.stack(program.finish(prepared, read, columns), 1).numpy() * self.rule.weights[:, None]
+
+    def shares(self, state: State, correction: np.ndarray) -> np.ndarray:
+        """Return what each point adds to each row."""
+        return self._evaluate(self.rows, state, self.at(state, self.at.joined(state), correction))
+
+    def slopes(self, state: State, correction: np.ndarray) -> np.ndarray:
+        """Return each row's derivative by the correction."""
+        joined = self.at.joined(state)
+        table = self._evaluate(self._slopes, state, self.at(state, joined, correction))
+        return np.array([self.at.transposed(state, joined, part) for part in np.hsplit(table, len(self.rows))])
+
+    @functools.cached_property
+    def _by_parameters(self) -> list[Node]:
+        return [partial(row, Symbol("mu", j)) for j in range(len(self._inputs.domain.box)) for row in self.rows]
+
+    def derivatives(
+        self, state: State, correction: np.ndarray, changes: Sequence[State], steps: Sequence[np.ndarray]
+    ) -> np.ndarray:
+        """Return ``[parameter, row]`` derivatives, given each parameter's change and its correction with the halo."""
+        joined = self.at.joined(state)
+        u = self.at(state, joined, correction)
+        slopes = self._evaluate(self._slopes, state, u).reshape(len(u), len(self.rows), len(self.at.requests))
+        found = self._evaluate(self._by_parameters, state, u).sum(0).reshape(len(changes), len(self.rows))
+        for row, change, step in zip(found, changes, steps):
+            row += np.einsum("prq,pq->r", slopes, self.at.tangent(state, joined, correction, change, step))
+        return found
+
+    def linear_terms(self) -> list[tuple[int, Node, float, np.ndarray]] | None:
+        """If the rows are linear and separate, return terms: a row, a factor, a constant and weights of the values."""
+        if symbols(self._slopes, "u"):
+            return None
+        evaluate, (_, weights) = functools.partial(self._inputs.evaluate, points=self.rule.points), self.rule
+        width, terms = len(self.at.requests), []
+        for row, rest in enumerate(substitute(self.rows, lambda s: ZERO if s.kind == "u" else None)):
+            parts = [separate(node, evaluate) for node in (rest, *self._slopes[row * width :][:width])]
+            if None in parts or _switches_on_unknown(self.rows[row]):
+                return None
+            for factor in dict.fromkeys(factor for part in parts for factor in part or ()):
+                table = np.column_stack([(part or {}).get(factor, 0) * weights for part in parts])
+                terms.append((row, factor, table[:, 0].sum(), table[:, 1:].ravel()))
+        return terms
+
+
+def _switches_on_unknown(node: Node) -> bool:
+    return any(part.op in ("lt", "le", "eq", "sign") and symbols([part], "u") for part in ordered([node]))
+
+
+class Linear:
+    """An output that is a sum of factors in the parameters times fixed linear functionals.
+
+    Attributes
+    ----------
+    factors, rows
+        Each term's factor, and the matrix that adds the terms up to rows.
+    constants, of_correction, of_jump
+        The terms, less the prior's part.
+    """
+
+    def __init__(self, pieces: list[Piece], terms: list[list[tuple[int, Node, float, np.ndarray]]]) -> None:
+        flat = [(piece.at, *term) for piece, own in zip(pieces, terms) for term in own]
+        self._weights = [(piece.at, np.array([term[3] for term in own])) for piece, own in zip(pieces, terms) if own]
+        self.factors = Factors([factor for _, _, factor, _, _ in flat])
+        self.rows = np.eye(len(pieces[0].rows))[[row for _, row, *_ in flat]]
+        self.constants, first = np.array([constant for *_, constant, _ in flat]), pieces[0].at
+        self.of_correction = np.reshape([w @ at.basis for at, *_, w in flat], (len(flat), first.basis.shape[1]))
+        self.of_jump = None
+        if first.jumps is not None:
+            self.of_jump = np.reshape([w @ at.jumps for at, *_, w in flat], (len(flat), first.jumps.shape[1]))
+
+    def of_prior(self, mu: np.ndarray, directions: np.ndarray | None = None, absolute: bool = False) -> np.ndarray:
+        """Return the prior's ``[instance, term]`` parts, or their derivatives along `directions`.
+
+        If `absolute`, return what they would be with no cancellation.
+        """
+        size = abs if absolute else np.asarray
+        parts = [size(at.prior(mu, directions).reshape(len(mu), -1)) @ size(weights.T) for at, weights in self._weights]
+        return np.hstack([np.empty((len(mu), 0)), *parts])
+
+    def terms(self, corrections: np.ndarray, of_prior: Any, jumps: tuple[np.ndarray, np.ndarray] | None) -> np.ndarray:
+        """Return the ``[instance, term]`` parts that are linear in the solution. `jumps` are a state's, instance first."""
+        terms = of_prior + corrections @ self.of_correction.T
+        if self.of_jump is not None and jumps is not None:
+            nodes, values = jumps
+            weights = self.of_jump.reshape(len(self.of_jump), -1, values.shape[2])[:, nodes]
+            terms -= np.tensordot(values, weights, ((1, 2), (1, 2)))
+        return terms
+
+    def values(self, mu: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        """Return the ``[instance, row]`` values that some `terms` give."""
+        return ((self.constants + terms) * self.factors(mu)) @ self.rows
+
+    def derivatives(self, mu: np.ndarray, terms: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        """Return ``[parameter, row]`` derivatives, given one instance's `terms` and their derivatives."""
+        return ((self.constants + terms) * self.factors.slopes(mu) + changes * self.factors(mu)) @ self.rows

@@ -1,0 +1,115 @@
+"""Checks that a prior is one function, and a continuous one, on the mesh that it is used on. All collective.
+
+Galerkin's method corrects any prior that is continuous. It cannot see a jump, and neither can the estimate. The prior
+of another part may well have one: the singular function of a corner jumps along a cut, which lay outside that part.
+"""
+
+import contextlib
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from ..bridge.prior import Prior
+from ..prior.autograd import Request
+from ..problem.parameters import corners, current
+from ..problem.problem import Problem
+from ..support.parallel import agreed
+
+_ORDER = 8  # of the differences, which leave next to nothing of a smooth function
+_SAMPLES = 2 * _ORDER + 1  # so that each zoom halves a path
+_ZOOMS = 32
+_PATHS_TO_FOLLOW = 64
+_PATHS_AT_ONCE = 10_000
+_BEYOND = 1e-3  # the share of a path that lies behind a facet, where the prior may jump too
+_LEAST_JUMP = {0: 1e-6, 1: 1e-3}  # of the largest value, and of the largest slope
+_POINTS_OF_A_SIGNATURE = 8
+
+
+def _rows(problem: Problem, prior: Prior, instances: Sequence[dict[str, float]]) -> np.ndarray:
+    names = prior.order(problem.parameters)
+    return np.reshape([[instance[name] for name in names] for instance in instances], (len(instances), len(names)))
+
+
+def signature(problem: Problem, prior: Prior | None) -> np.ndarray:
+    """Return a prior's values at some points of each rank, which tell it from other priors."""
+    if prior is None:
+        return np.empty(0)
+    domain, comm = problem.domain(whole=False), problem.mesh.comm
+    cells = np.arange(0, domain.cell_count, 1 + domain.cell_count // _POINTS_OF_A_SIGNATURE)
+    x = torch.tensor(np.vstack(comm.allgather(domain.cell_centres(cells).x)), device=prior.device)
+    requests: list[Request] = [(k, ()) for k in range(problem.space.value_size)]
+    with agreed(comm), contextlib.suppress(ValueError):  # a solve explains what is wrong with it
+        return prior.evaluator(domain.dimension, requests)(x, _rows(problem, prior, problem.parameters.sample(2)))
+    return np.empty(0)
+
+
+def are_alike(first: np.ndarray, second: np.ndarray) -> bool:
+    """Say whether two signatures are those of one prior, up to the rounding of different processors."""
+    return first.shape == second.shape and bool((abs(first - second) <= 1e-11 * abs(first).max(initial=0)).all())
+
+
+class _Paths:
+    """The ways from the middle of each cell through the middle of each of its facets, in reference coordinates."""
+
+    def __init__(self, problem: Problem, prior: Prior, order: int) -> None:
+        self._domain = domain = problem.domain(whole=False)
+        self._device = prior.device
+        axes = [(i,) for i in range(domain.dimension)] if order else [()]
+        requests = [(k, along) for k in range(problem.space.value_size) for along in axes]
+        self._evaluate = prior.evaluator(domain.dimension, requests)
+        facets = np.arange(domain.cell_count * domain.facets_per_cell)
+        ends = domain.facet_centres(facets)
+        middles = domain.cell_centres(ends.cells)
+        self.cells, self._starts, self._spans = ends.cells, middles.reference, ends.reference - middles.reference
+        stops_short = np.isin(facets, domain.boundary)
+        self._labels = None
+        if prior.regions is not None and len(facets):  # the solvers mend a jump between regions
+            self._labels = prior.regions(middles.x)
+            stops_short |= prior.regions(self.places(facets, np.full((len(facets), 1), 1 + _BEYOND))) != self._labels
+        self.lengths = np.where(stops_short, 1 - _BEYOND, 1 + _BEYOND)
+
+    def places(self, paths: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """Return the points at ``[path, sample]`` shares of some paths."""
+        reference = self._starts[paths, None] + shares[..., None] * self._spans[paths, None]
+        return self._domain.coordinates(self.cells[paths].repeat(shares.shape[1]), reference.reshape(shares.size, -1))
+
+    def steps(self, paths: np.ndarray, shares: np.ndarray, mu: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return ``[instance, path, window]`` differences, which peak at a jump, and each instance's largest value."""
+        x = self.places(paths, shares)
+        if self._labels is not None:
+            x = np.column_stack([x, self._labels[paths].repeat(shares.shape[1])])
+        values = self._evaluate(torch.tensor(x, device=self._device), mu).reshape(len(mu), *shares.shape, -1)
+        return abs(np.diff(values, _ORDER, axis=2)).max(3), abs(values).max((1, 2, 3))
+
+
+def _close_in(paths: _Paths, mu: np.ndarray, steps: np.ndarray, least: np.ndarray) -> list[float] | None:
+    """Follow the roughest paths for as long as their `steps` exceed each instance's `least` jump."""
+    grid, chosen = np.linspace(0, 1, _SAMPLES), np.arange(len(paths.cells))
+    shares = paths.lengths[:, None] * grid
+    for _ in range(_ZOOMS):
+        excess = (steps / least[:, None, None]).max(0)
+        kept = np.argsort(-excess.max(1))[: min(_PATHS_TO_FOLLOW, (excess.max(1) > 1).sum())]
+        if not len(kept):
+            return None
+        start, stop = (shares[kept, excess[kept].argmax(1) + offset, None] for offset in (0, _ORDER))
+        chosen, shares = chosen[kept], start + (stop - start) * grid
+        steps, _ = paths.steps(chosen, shares, mu)
+    return [float(f"{x:.3g}") for x in paths.places(chosen[:1], shares[:1, :1])[0]]
+
+
+def find_seam(problem: Problem, prior: Prior, order: int) -> list[float] | None:
+    """Return a place inside the mesh where a prior jumps or, for `order` 1, its gradient does."""
+    comm, paths = problem.mesh.comm, _Paths(problem, prior, order)
+    mu = _rows(problem, prior, [current(problem.parameters), *corners(problem.parameters, 2)])
+    grid, count = np.linspace(0, 1, _SAMPLES), len(paths.cells)
+    groups = np.array_split(np.arange(count), 1 + count // _PATHS_AT_ONCE) if count else []
+    surveys, found = [], None
+    with agreed(comm), contextlib.suppress(ValueError):  # a solve explains what is wrong with the prior
+        surveys = [paths.steps(some, paths.lengths[some, None] * grid, mu) for some in groups]
+    own = np.max([np.full(len(mu), 1e-290), *(sizes for _, sizes in surveys)], axis=0)
+    least = _LEAST_JUMP[order] * np.max(comm.allgather(own), axis=0)
+    with agreed(comm), contextlib.suppress(ValueError):
+        if surveys:
+            found = _close_in(paths, mu, np.concatenate([steps for steps, _ in surveys], axis=1), least)
+    return next(filter(None, comm.allgather(found)), None)

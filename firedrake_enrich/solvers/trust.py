@@ -1,0 +1,51 @@
+"""Keeps a prior that was made for something else from costing more than accuracy. All collective."""
+
+import logging
+import warnings
+from dataclasses import replace
+
+from ..bridge.prior import Prior
+from ..discrete.seams import are_alike, find_seam, signature
+from ..discrete.trial import Method
+from ..problem.problem import Problem
+from ..support.parallel import anywhere
+
+logger = logging.getLogger(__name__)
+
+_JUMPS = "The prior jumps near x = {}, which no correction can mend. It may have been made for another part."
+
+
+def _may_have_seams(prior: Prior) -> bool:
+    return "corners" in prior.settings or "smooth_elsewhere" in prior.settings or not prior.is_smooth()
+
+
+def suited_method(problem: Problem, method: Method) -> Method:
+    """Return a method itself if its prior suits a problem's mesh, and else the nearest one that is right there."""
+    prior, comm = method.prior, problem.mesh.comm
+    if prior is None:
+        return method
+    if comm.size > 1:
+        own = signature(problem, prior)
+        if anywhere(comm, not are_alike(comm.bcast(own), own)):
+            raise ValueError("The ranks hold different priors. Load one file on all, or seed their networks alike.")
+    if not _may_have_seams(prior):
+        return method
+    if place := find_seam(problem, prior, order=0):
+        warnings.warn(
+            f"{_JUMPS.format(place)} Plain finite elements take over. Train a prior on this part.", stacklevel=5
+        )
+        return Method(quadrature_degree=method.quadrature_degree)
+    if method.strong and (place := find_seam(problem, prior, order=1)):
+        logger.info(
+            "The prior has a kink near x = %s, which the strong source would lose. The weak one is taken.", place
+        )
+        return replace(method, strong=False)
+    return method
+
+
+def check_still_suited(problem: Problem, method: Method) -> None:
+    """Raise if a mesh has moved onto a place where the prior jumps."""
+    if method.prior is not None and _may_have_seams(method.prior):
+        for order in range(1 + method.strong):
+            if place := find_seam(problem, method.prior, order):
+                raise ValueError(f"The mesh has moved. {_JUMPS.format(place)} Make a new solver.")
