@@ -1,7 +1,12 @@
+import fcntl
 import os
 import shutil
 import subprocess
+import venv
 from pathlib import Path
+
+import packaging
+import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -23,3 +28,18 @@ def test_the_build_uses_every_core():
     environment = dict(os.environ, OMP_NUM_THREADS="1", OMP_THREAD_LIMIT="1")
     result = subprocess.run([ROOT / "tools" / "build-firedrake", "--cores"], env=environment, capture_output=True)
     assert int(result.stdout) == len(os.sched_getaffinity(0))
+
+
+def test_an_install_waits_for_another(tmp_path):
+    (tmp_path / "tools").mkdir()
+    script = shutil.copy(ROOT / "tools" / "install-requirements.py", tmp_path / "tools")
+    (tmp_path / "setup.cfg").write_text("[options]\ninstall_requires =\n")
+    venv.create(tmp_path / "venv")
+    other = os.open(tmp_path / "venv", os.O_RDONLY)
+    fcntl.flock(other, fcntl.LOCK_EX)
+    environment = dict(os.environ, PYTHONPATH=str(Path(packaging.__file__).parents[1]))
+    with subprocess.Popen([tmp_path / "venv" / "bin" / "python", script], env=environment) as install:
+        with pytest.raises(subprocess.TimeoutExpired):
+            install.wait(1)
+        os.close(other)
+    assert install.returncode == 0

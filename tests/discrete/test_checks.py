@@ -7,7 +7,7 @@ from firedrake import *
 from firedrake.petsc import PETSc
 
 import firedrake_enrich as fe
-from firedrake_enrich.discrete.options import _MOST_UNKNOWNS_TO_FACTOR
+from firedrake_enrich.discrete.options import _MOST_UNKNOWNS_TO_FACTOR, Options
 
 LU = {"ksp_type": "preonly", "pc_type": "lu"}
 ROUTES = [{}, {"snes_type": "ksponly"}, {"mat_type": "baij"}, {"ksp_type": "cg", "pc_type": "jacobi"}]
@@ -169,3 +169,12 @@ def test_options_that_stock_firedrake_takes(options, prefixed):
     finally:
         for key in prefixed:
             del database[key]
+
+
+def test_a_factor_package_alone_is_given_a_method_that_it_has():
+    problem, _ = poisson(box("triangle", 4))
+    right = fe.StandardSolver(problem).solve()
+    for package in filter(PETSc.Sys.hasExternalPackage, ("mumps", "superlu_dist", "superlu", "umfpack")):
+        assert fe.StandardSolver(problem, {"pc_factor_mat_solver_type": package}).solve().relative_error(right) < 1e-10
+    options = Options({"pc_factor_mat_solver_type": "umfpack"}).for_petsc(problem.space, symmetric=True)
+    assert options["pc_type"] == "lu"

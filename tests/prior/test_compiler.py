@@ -1,5 +1,6 @@
 """Compilers with other defaults, and caches that are damaged or missing."""
 
+import hashlib
 from pathlib import Path
 
 import numpy as np
@@ -58,3 +59,12 @@ def test_with_no_home_or_no_writable_cache(monkeypatch, tmp_path):
     (tmp_path / "a file").touch()
     monkeypatch.setenv("FIREDRAKE_ENRICH_CACHE", str(tmp_path / "a file"))
     assert compiler.load_library(SOURCE).answer() == 42
+
+
+def test_a_cached_kernel_that_does_not_load_here_is_compiled_again(monkeypatch, tmp_path):
+    monkeypatch.setenv("FIREDRAKE_ENRICH_CACHE", str(tmp_path))
+    compiler.load_library(SOURCE)
+    (path,) = (tmp_path / "kernels").iterdir()
+    path.write_bytes(foreign := b"whole, but foreign" + hashlib.sha256(b"whole, but foreign").digest())
+    compiler._library.cache_clear()
+    assert compiler.load_library(SOURCE).answer() == 42 and path.read_bytes() != foreign

@@ -1,4 +1,5 @@
 import json
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -35,7 +36,29 @@ def test_round_trip(arguments, tmp_path):
     problem, _ = every_term(box("interval", 8))
     prior = train(problem, iterations=2, **arguments(SpatialCoordinate(problem.mesh)[0], problem.parameters.k))
     prior.save(tmp_path / "prior")
-    assert same(prior, fe.Prior.load(tmp_path / "prior"))
+    assert same(prior, fe.Prior.load(tmp_path / "prior")) and same(prior, pickle.loads(pickle.dumps(prior)))
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_a_prior_in_use_is_pickled(version):
+    prior, x = fe.Prior.load(FILES / f"prior_v{version}.safetensors"), X.repeat(1, min(version, 2))
+    mu = np.full((1, len(prior.box)), 2.5)
+    values = prior.evaluator(x.shape[1], [(0, ())])(x, mu)
+    assert np.array_equal(pickle.loads(pickle.dumps(prior)).evaluator(x.shape[1], [(0, ())])(x, mu), values)
+
+
+@pytest.mark.filterwarnings("ignore:.*weight_norm")
+def test_a_module_with_derived_weights_opens(tmp_path):
+    class Normed(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.layer = torch.nn.utils.weight_norm(torch.nn.Linear(1, 1, dtype=torch.float64))
+
+        def forward(self, x, mu):
+            return self.layer(x)[:, 0]
+
+    (prior := fe.Prior(Normed())).save(tmp_path / "prior")
+    assert same(prior, fe.Prior.load(tmp_path / "prior", module=Normed()))
 
 
 def test_a_users_module_needs_its_class(tmp_path):

@@ -118,3 +118,12 @@ def test_a_lumped_rule_and_a_low_degree_suit_their_own_space_alone():
     assert differ(fe.StandardSolver(problem).solve(), stock(equation, V, bc)) < 1e-12
     assert fe.StandardSolver(problem.on(degree=3)).solve().relative_error(exact) < 1e-3
     assert fe.AdditiveSolver(problem, briefly_trained(problem)).solve().relative_error(exact) < 1e-4
+
+
+def test_a_symmetric_tensor_at_quadrature_points():
+    V, u, v = arguments(mesh := box("triangle", 4))
+    K = Function(TensorFunctionSpace(mesh, "Quadrature", 2, symmetry=True))
+    K.interpolate(as_matrix([[2 + SpatialCoordinate(mesh)[0], 0.5], [0.5, 1]]))
+    equation, wall = inner(K * grad(u), grad(v)) * dx(degree=2) == v * dx, DirichletBC(V, 0, "on_boundary")
+    problem = fe.Problem(equation, bcs=wall, outputs={"mean": lambda u: u * dx})
+    assert fe.StandardSolver(problem).solve().output("mean") == pytest.approx(0.01593867, rel=1e-6)

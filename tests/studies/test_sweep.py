@@ -3,6 +3,7 @@
 import csv
 import math
 
+import numpy as np
 import pytest
 from cases import *
 from firedrake import *
@@ -45,3 +46,17 @@ def test_pandas_gives_the_designs_and_reads_the_table(capsys):
     frame = pandas.DataFrame(fe.studies.sweep(fe.StandardSolver(bar()), pandas.DataFrame({"k": [1, 4]}), progress=True))
     assert list(frame) == ["k", "=mean", "end", "=mean error", "end error", "unknowns", "failure"]
     assert frame["end"].tolist() == pytest.approx([0.5, 0.25]) and "2/2" in capsys.readouterr().err
+
+
+def test_ctrl_c_hands_over_the_finished_rows(monkeypatch):
+    solver, output = fe.StandardSolver(bar()), fe.Solution.output
+
+    def pressed(solution, name):
+        if solution.parameters["k"] == 2:
+            raise KeyboardInterrupt
+        return output(solution, name)
+
+    monkeypatch.setattr(fe.Solution, "output", pressed)
+    with pytest.raises(KeyboardInterrupt) as stop:
+        fe.studies.sweep(solver, np.array([[1.0], [4.0], [2.0], [3.0]]))
+    assert stop.value.table["end"] == pytest.approx([0.5, 0.25])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from cases import arguments, box
 from firedrake import *
+from firedrake.mg.utils import get_level
 
 from firedrake_enrich.support import internals
 
@@ -63,6 +64,14 @@ def test_partial_assembly_takes_whole_cells_and_follows_its_state():
     c.assign(3)
     assert np.isclose(some(np.full(len(some.unknowns), 4.0)).sum(), 4 * 2 / 8 + 3) and some.share == 0.25
     assert np.isclose(every(np.full(9, 4.0)).sum(), 4 + 3)
+
+
+def test_a_mesh_keeps_its_level():
+    hierarchy = MeshHierarchy(box("interval", 2), 1)
+    with internals.keeping_level(hierarchy[1]):
+        MeshHierarchy(hierarchy[1], 1)
+        assert get_level(hierarchy[1])[1] == 0
+    assert get_level(hierarchy[1]) == (hierarchy, 1)
 
 
 def test_periodic_meshes_are_recognised():
