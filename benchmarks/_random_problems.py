@@ -14,6 +14,7 @@ import firedrake_enrich as fe
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
 NEWTON = LU | {"snes_rtol": 0, "snes_atol": 1e-200, "snes_stol": 1e-7, "snes_linesearch_type": "basic"}
 NEWTON |= {"snes_divergence_tolerance": -1}
+FAMILY = 4
 DIMENSIONS = {"interval": 1, "triangle": 2, "notched": 2, "quadrilateral": 2, "tetrahedron": 3}
 
 
@@ -46,26 +47,39 @@ class Recipe:
     def dimension(self):
         return DIMENSIONS[self.cell]
 
+    @property
+    def is_rough(self):
+        """Whether the equation's data jump inside cells, or have a peak of under a fifth of their width."""
+        is_narrow = self.source == "peak" and self.width < 0.2 / self.columns
+        return is_narrow or self.material == "cut" or self.source in ("strip", "moving")
+
 
 def draw(seed):
-    rng = np.random.default_rng(seed)
+    """Return a seed's recipe. Those of one family have the same forms, and so share their kernels."""
+    rng, forms = np.random.default_rng([0, seed]), np.random.default_rng([1, seed // FAMILY])
 
-    def pick(**weights):
-        return str(rng.choice(list(weights), p=np.array(list(weights.values())) / sum(weights.values())))
+    def pick(generator, **weights):
+        return str(generator.choice(list(weights), p=np.array(list(weights.values())) / sum(weights.values())))
 
     def decades(low, high):
         return float(10 ** rng.uniform(low, high))
 
-    cell = pick(interval=2, triangle=4, notched=1.5, quadrilateral=1.5, tetrahedron=1)
-    physics = pick(diffusion=5, nonlinear=2, convection=1, elasticity=2 * (DIMENSIONS[cell] == 2))
+    cell = pick(forms, interval=2, triangle=5.5, quadrilateral=1.5, tetrahedron=0.8)
+    cell = pick(rng, triangle=3, notched=1) if cell == "triangle" else cell
+    physics = pick(forms, diffusion=5, nonlinear=2, convection=1, elasticity=2 * (DIMENSIONS[cell] == 2))
     is_elastic, is_solid = physics == "elasticity", cell == "tetrahedron"
     columns = 4 if is_solid else int(rng.choice([4, 8, 12]))
-    material = pick(uniform=5, aligned=3, cut=2)
+    material = pick(forms, uniform=1, two=1)
+    material = pick(rng, aligned=3, cut=2) if material == "two" else material
+    source = pick(forms, smooth=3, peak=2, fixed=3, moving=2)
+    source = pick(rng, aligned=1, strip=2) if source == "fixed" else source
+    left = pick(forms, dirichlet=5, film=4)
+    left = pick(rng, penalty=1, robin=not is_elastic) if left == "film" else left
     start = rng.uniform(0.1, 0.7)
     return Recipe(
         cell=cell,
         columns=columns,
-        degree=1 if is_solid else int(rng.integers(1, 3)),
+        degree=1 if is_solid else int(forms.integers(1, 3)),
         physics=physics,
         aspect=decades(0, 1 if is_elastic or cell == "notched" else 3) if rng.random() < 0.5 else 1.0,
         metre=decades(-4, 2),
@@ -75,10 +89,10 @@ def draw(seed):
         contrast=decades(-4, 4) if is_elastic else decades(-6, 6) if rng.random() < 0.4 else decades(-1, 1),
         material=material,
         interface=0.25 if material == "aligned" else rng.uniform(0.15, 0.4),
-        source=pick(smooth=3, peak=2, aligned=1, strip=2, moving=2),
+        source=source,
         width=decades(-2.5, -1),
-        left=pick(dirichlet=5, penalty=2, robin=2 * (not is_elastic)),
-        deformed=bool(rng.random() < 0.3),
+        left=left,
+        deformed=bool(forms.random() < 0.3),
         poisson=float(rng.choice([0.4, 0.4, 0.4999])),
         window=(start, start + decades(-2.5, -0.6)),
         tolerance=decades(-3, -1.5) if is_solid else decades(-5, -2),
@@ -161,7 +175,8 @@ def fitted_mesh(recipe, design):
 
 def shape(recipe, x, length):
     """Stretch the body, and taper it."""
-    return [length * x[0], *([x[1] * (1 + 0.5 * (length - 1) * x[0] / recipe.metre)] if len(x) > 1 else []), *x[2:]]
+    taper = 1 + 0.5 * (length - 1) * x[0] / Constant(recipe.metre)
+    return [length * x[0], *(y * taper for y in x[1:2]), *x[2:]]
 
 
 def statement(recipe, V, u, mu, dx, ds):

@@ -15,12 +15,14 @@ from firedrake_enrich.solvers.batching import Batching
 ROUTES = "standard", "additive", "multiplicative", "trained", "adaptive", "learning"
 GRADIENT_TOLERANCE = 1e-5
 FACTOR = 3
+OF_QUADRATURE = "Quadrature of degree", "A conditional of the equation", "A coefficient or the source has a feature"
 
 
 @dataclass
 class Verdict:
     """What one solver did on one problem. `ratios` are errors over estimates, where the truth is known well enough."""
 
+    is_rough: bool
     faults: list = field(default_factory=list)
     warnings: list = field(default_factory=list)
     ratios: dict = field(default_factory=dict)
@@ -33,7 +35,9 @@ class Verdict:
 
     @property
     def warns_needlessly(self):
-        return bool(self.warnings) and not self.faults
+        """Whether it warns of something else than a rule that cannot follow the data, though its errors hold."""
+        idle = [text for text in self.warnings if not (self.is_rough and text.startswith(OF_QUADRATURE))]
+        return bool(idle) and not self.faults
 
 
 class Trial:
@@ -42,6 +46,7 @@ class Trial:
     def __init__(self, seed):
         self.recipe = draw(seed)
         self.problem = problem_of(self.recipe)
+        self._differenced = list(self.problem.parameters)[seed % len(self.problem.parameters)]
         self.design = self.problem.parameters.sample(1, seed, log=["k"])[0]
 
     @functools.cached_property
@@ -70,14 +75,15 @@ class Trial:
                 prior = fe.train(problem, iterations=8, network=fe.MLP([10, 10]), measure=False)
             return fe.AdditiveSolver(problem, prior)
         if route == "adaptive":
-            return fe.AdaptiveSolver(problem, None, recipe.tolerance, output=recipe.goal, max_unknowns=2500)
+            most = 700 if recipe.dimension == 3 else 1500
+            return fe.AdaptiveSolver(problem, None, recipe.tolerance, output=recipe.goal, max_unknowns=most)
         solver = fe.LearningSolver(problem, recipe.tolerance, recipe.goal)
         solver.solve_many(problem.parameters.sample(30, seed=1000, log=["k"]))
         return solver
 
     def judge(self, route, batched=True):
         """Solve, with batches allowed or not."""
-        verdict = Verdict()
+        verdict = Verdict(self.recipe.is_rough)
         switch = contextlib.nullcontext() if batched else mock.patch.object(Batching, "expect", return_value=False)
         with switch, warnings.catch_warnings(record=True) as seen:
             warnings.simplefilter("always", UserWarning)
@@ -114,15 +120,17 @@ class Trial:
                 verdict.ratios[name or "L2"] = error / stated
 
     def _judge_gradients(self, route, solver, solution, verdict):
-        """Compare with differences of the same solver's outputs, where two steps agree on those."""
+        """Compare with differences of the same solver's outputs, for one parameter, where two steps agree on those."""
         names = list(self.problem.outputs)
+        if route == "adaptive" and solution.batching is None:
+            solver = solution.solver  # on the space that it chose
         gradients = {name: solution.gradient(name) for name in names}
         for parameter, value in self.design.items():
             moves_an_edge = parameter == "a" and self.recipe.source == "moving"
             slopes = {name: np.ravel(gradients[name][parameter]) for name in names}
             if any(np.isnan(own).any() != moves_an_edge for own in slopes.values()):
                 verdict.gradient_error = np.inf
-            if moves_an_edge:
+            if moves_an_edge or parameter != self._differenced:
                 continue
             scale = 0.5 - value if parameter == "b" and self.recipe.physics == "elasticity" else value
             scale = max(scale, 0.1) if parameter == "b" and self.recipe.physics != "elasticity" else scale

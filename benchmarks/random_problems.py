@@ -2,24 +2,26 @@
 
 Usage: random_problems.py [FIRST LAST] [--all] [--jobs N]
 
-Each problem goes to two of the solvers in turn, one of them with batches switched off. `--all` takes every solver
-both ways. The exit status says whether any answer was wrong with no warning.
+Each family of problems goes to the next solver, and every other problem has its batches switched off. `--all` takes
+every solver both ways. The exit status says whether any answer was wrong with no warning.
 """
 
 import argparse
 import concurrent.futures
+import gc
 import multiprocessing
+import os
 import time
 
 import numpy as np
+from _random_problems import FAMILY
+from _verdicts import ROUTES, Trial
 
 
 def judged(seed, everything):
-    from _verdicts import ROUTES, Trial
-
+    gc.set_threshold(200_000)  # generating kernels makes many small objects
     began, trial, found = time.perf_counter(), Trial(seed), {}
-    turn, shift = seed % len(ROUTES), 1 + seed // len(ROUTES) % (len(ROUTES) - 1)
-    chosen = [(ROUTES[turn], True), (ROUTES[(turn + shift) % len(ROUTES)], False)]
+    chosen = [(ROUTES[seed // FAMILY % len(ROUTES)], seed % 2 == 0)]
     for route, batched in [(route, batched) for route in ROUTES for batched in (True, False)] if everything else chosen:
         try:
             found[route, batched] = trial.judge(route, batched)
@@ -35,9 +37,11 @@ def main():
     parser.add_argument("--jobs", type=int, default=2)
     arguments = parser.parse_args()
     seeds, verdicts, failures, wrong, needless = range(*arguments.seeds), [], 0, set(), set()
+    os.environ["FIREDRAKE_ENRICH_THREADS"] = "1"  # the jobs share the cores
     context = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(arguments.jobs, context, max_tasks_per_child=25) as pool:
-        for seed, (recipe, found, seconds) in zip(seeds, pool.map(judged, seeds, [arguments.all] * len(seeds))):
+    with concurrent.futures.ProcessPoolExecutor(arguments.jobs, context, max_tasks_per_child=8) as pool:
+        results = pool.map(judged, seeds, [arguments.all] * len(seeds), chunksize=FAMILY)
+        for seed, (recipe, found, seconds) in zip(seeds, results):
             print(
                 f"{seed}: {recipe.cell} {recipe.physics}, {recipe.material}, {recipe.source} ({seconds:.0f} s)",
                 flush=True,
@@ -58,10 +62,11 @@ def main():
                         f"{label} warns{' NEEDLESSLY' * verdict.warns_needlessly}: {verdict.warnings[0][:70]}",
                         flush=True,
                     )
-    ratios = [ratio for verdict in verdicts if not verdict.warnings for ratio in verdict.ratios.values()]
+    ratios = [ratio for verdict in verdicts if not (verdict.warnings and verdict.faults) for ratio in verdict.ratios.values()]
     print(f"{len(seeds)} problems, {len(verdicts)} solver runs, and {failures} that raised.")
     print(f"Wrong with no warning: {sorted(wrong)}. A needless warning: {sorted(needless)}.")
-    print(f"Runs with a warning: {sum(bool(verdict.warnings) for verdict in verdicts)}.")
+    warned = [verdict for verdict in verdicts if verdict.warnings]
+    print(f"Runs with a warning: {len(warned)}, of which {sum(not one.faults for one in warned)} had errors that held.")
     print(f"Runs with a ToleranceError: {sum(verdict.out_of_reach for verdict in verdicts)}.")
     print("Error over estimate, at 5%, 50%, 95% and most:", np.percentile(ratios, [5, 50, 95, 100]).round(2))
     print(f"Largest error of a gradient: {max(verdict.gradient_error for verdict in verdicts):.1e}.")

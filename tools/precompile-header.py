@@ -7,6 +7,7 @@ prints nothing. If the compiler finds the result unfit for its flags, it reads t
 import shlex
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import petsctools
@@ -15,7 +16,12 @@ PYOP2_FLAGS = "-fPIC", "-std=gnu11", "-march=native", "-O3", "-ffast-math"
 
 header = Path(sys.argv[1], "kernel.h")
 header.parent.mkdir(parents=True, exist_ok=True)
-header.write_text("#include <math.h>\n#include <petsc.h>\n")
 includes = petsctools.get_petsc_dirs(prefix="-I", subdir="include")
-subprocess.run(["mpicc", *PYOP2_FLAGS, *includes, "-c", "-x", "c-header", header, "-o", f"{header}.gch"], check=True)
+# Another run may be compiling, so neither file is ever seen half written.
+with tempfile.TemporaryDirectory(dir=header.parent) as folder:
+    text, compiled = Path(folder, "text"), Path(folder, "compiled")
+    text.write_text("#include <math.h>\n#include <petsc.h>\n")
+    text.replace(header)
+    subprocess.run(["mpicc", *PYOP2_FLAGS, *includes, "-c", "-x", "c-header", header, "-o", compiled], check=True)
+    compiled.replace(f"{header}.gch")
 print(shlex.join(["-include", str(header.resolve())]))

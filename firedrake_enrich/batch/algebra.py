@@ -131,6 +131,12 @@ class TwoLevels(Combination):
         self._parts = Combination(only_rows(diagonals, free)), Combination(up.T), Combination(up), coarse
         self._work = self.terms + 5 * self.rows + 2 * coarse.size
 
+    def row_ratio(self, factors: np.ndarray) -> float:
+        """Return the largest ratio between two diagonal entries of one instance's matrix."""
+        sizes = abs(self._parts[0](factors))
+        ratios = sizes.max(1) / sizes.min(1, where=sizes > 0, initial=np.inf)
+        return float(ratios.max(where=np.isfinite(ratios), initial=1.0))
+
     def least_eigenvalues(self, factors: np.ndarray) -> np.ndarray:
         """Estimate each instance's smallest eigenvalue under the preconditioner, from above, by Lanczos's method."""
         diagonal, down, up, coarse = self._parts

@@ -35,6 +35,7 @@ _LEAST_GLIMPSED = 1000
 _VALUES_AT_ONCE = 2**19
 _STALLING = 0.01  # below this, a short run of Lanczos's method may be far above the least eigenvalue
 _MARGIN = 0.7
+_USUAL_ROW_RATIO = 300  # what the elements and a mild contrast give, with no penalty
 
 
 class Results(NamedTuple):
@@ -124,6 +125,7 @@ class Batch:
         self.least_eigenvalue: float = (
             neighbour.least_eigenvalue if neighbour else self._bound(_across_the_box(problem))
         )
+        self.caution: float = neighbour.caution if neighbour else self._caution_at(_across_the_box(problem))
         self._exact: tuple[Envelope, Combination] | None = None
         if not self.least_eigenvalue >= _STALLING:
             logger.info("Conjugate gradients would stall on the estimate's matrix, so it is factored.")
@@ -178,6 +180,10 @@ class Batch:
         found = self._iterative.least_eigenvalues(np.unique(self._factors(mu), axis=0))
         return _MARGIN * float(np.min(found, where=np.isfinite(found), initial=1.0))
 
+    def _caution_at(self, mu: np.ndarray) -> float:
+        """Return a factor for the iteration's tolerance, whose energy norm sees little but the stiffest rows."""
+        return min(1.0, (_USUAL_ROW_RATIO / self._iterative.row_ratio(self._factors(mu))) ** 0.5)
+
     def _solve_finer(
         self, mu: np.ndarray, start: np.ndarray, factors: np.ndarray, loads: np.ndarray, factored: Any, tolerance: float
     ) -> np.ndarray:
@@ -185,11 +191,13 @@ class Batch:
             direct, matrix = self._exact
             return start - direct.solve(direct.factored(factors), matrix(start, factors) + loads)
         least, outside = self.least_eigenvalue, ((mu < self._box[:, 0]) | (mu > self._box[:, 1])).any(1)
+        caution = self.caution
         if outside.any():
+            caution = min(caution, self._caution_at(mu[outside]))
             own = self._bound(mu[outside])
             least = min(least, own) if own >= _STALLING else least
             start[outside & (own < _STALLING)] = np.nan
-        return self._iterative.improved(start, factors, loads, factored, tolerance, least)
+        return self._iterative.improved(start, factors, loads, factored, caution * tolerance, least)
 
     def solve(self, mu: np.ndarray, tolerance: float, given: np.ndarray | None = None) -> Results:
         """Solve for up to `count` rows of parameter values, or take the solutions as `given`.

@@ -33,7 +33,15 @@ from .trial import State, Trial
 logger = logging.getLogger(__name__)
 
 _FLATNESS = 0.01  # an error needs to be known to a few per cent alone
+_SHARE_OF_A_DROP = 0.5  # the mean distance between a ramp and a step at its end
 _LEAST_STIFFNESS = 1e-14  # of the greatest; a void has no compliance to speak of
+
+
+class Correction(NamedTuple):
+    """What this rank's unknowns lack, and their `doubt` where the solution has a kink that no polynomial follows."""
+
+    step: np.ndarray
+    doubt: np.ndarray
 
 
 class _Term(NamedTuple):
@@ -141,7 +149,7 @@ class Defect:
             found = set().union(*(term.cuts.movers(state, correction) for term in self._terms))
         return self._blind_movers.union(*self._comm.allgather(found))
 
-    def correction(self, state: State, solve: Callable[[np.ndarray], np.ndarray]) -> np.ndarray | None:
+    def correction(self, state: State, solve: Callable[[np.ndarray], np.ndarray]) -> Correction | None:
         """Return what a state's unknowns lack, or None if no cell has a feature. `solve` inverts the Jacobian."""
         sums = [own for term in self._terms for own in self._sums(term, state)]
         if not self._terms or not anywhere(self._comm, sums):
@@ -151,7 +159,19 @@ class Defect:
         # The Jacobian lacks the features too. One that is far stiffer than its cell would make the step overshoot.
         change = self._residual(sums, replace(state, values=state.values + step)) - defect
         known, lacking = self._comm.allreduce(np.array([-step @ defect, step @ change]))
-        return step * known / (known + lacking) if known * lacking > 0 else step
+        if known * lacking > 0:
+            step = step * known / (known + lacking)
+        return Correction(step, self._doubt(sums, step))
+
+    def _doubt(self, sums: Sequence[_Sum], step: np.ndarray) -> np.ndarray:
+        """The step spreads over a whole laminate's cell what belongs to its soft layer alone."""
+        space = self._problem.space
+        values = self._halo.filled(step).reshape(-1, space.value_size)
+        doubt = np.zeros_like(values)
+        for own in (own for own in sums if own.normals is not None):
+            nodes = space.cell_node_map().values[np.unique(own.rule.points.cells)]
+            np.maximum.at(doubt, nodes, _SHARE_OF_A_DROP * np.ptp(values[nodes], axis=1, keepdims=True))
+        return doubt.ravel()[: len(step)]
 
     def _sums(self, term: _Term, state: State) -> list[_Sum]:
         """Return the proper rule of a term's rough entities, and the ordinary one with its weights negated."""

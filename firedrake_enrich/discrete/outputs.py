@@ -109,6 +109,11 @@ class Functional:
             self._last = state, fixed + cut
         return self._last[1]
 
+    @property
+    def point_count(self) -> int:
+        """How many points this rank's rules have. Not collective."""
+        return sum(len(piece.rule.weights) for piece in self._pieces)
+
     def _summed(self, own: Any) -> np.ndarray:
         return own if self._comm.size == 1 else np.sum(self._comm.allgather(own), axis=0)
 

@@ -129,7 +129,7 @@ class Linear:
         return np.hstack([np.empty((len(mu), 0)), *parts])
 
     def terms(self, corrections: np.ndarray, of_prior: Any, jumps: tuple[np.ndarray, np.ndarray] | None) -> np.ndarray:
-        """Return the ``[instance, term]`` parts that are linear in the solution. `jumps` are a state's, instance first."""
+        """Return the ``[instance, term]`` parts that are linear in the solution. `jumps` have the instance first."""
         terms = of_prior + corrections @ self.of_correction.T
         if self.of_jump is not None and jumps is not None:
             nodes, values = jumps

@@ -4,6 +4,7 @@ Over the box, a prior's values span few dimensions. So its values at some nodes,
 any fixed linear functional of it. The weights are fitted to samples, and used only if other samples confirm them.
 """
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -14,15 +15,21 @@ from .pieces import Linear
 
 _TOLERANCE = 1e-10
 _COUNTS = (12, 24, 48, 96, 192, 384)
+MOST_PASSES = sum(_COUNTS)
 
 
-def fit_shortcut(linear: Linear, glimpses: Callable[[np.ndarray], np.ndarray], domain: Domain) -> np.ndarray | None:
-    """Return the matrix from a glimpse to the prior's part of each term, if there is one. Collective."""
+def fit_shortcut(
+    linear: Linear, glimpses: Callable[[np.ndarray], np.ndarray], domain: Domain, most_passes: float
+) -> np.ndarray | None:
+    """Return the matrix from a glimpse to the prior's part of each term, if so many passes find one. Collective."""
+    counts = [count for count, passes in zip(_COUNTS, itertools.accumulate(_COUNTS)) if passes <= most_passes]
+    if len(counts) < 2:
+        return None
     rng, comm, (low, high) = np.random.default_rng(0), domain.mesh.comm, domain.box.T
     seen, parts, weights = [], [], None
     with agreed(comm):
         size = linear.of_prior((low + high)[None] / 2, absolute=True)
-    for count in _COUNTS:
+    for count in counts:
         mu = domain.with_faces(rng, count)
         seen.append(glimpses(mu))
         with agreed(comm):

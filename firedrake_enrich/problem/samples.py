@@ -27,8 +27,8 @@ def _from_columns(columns: Mapping[str, Any]) -> list[dict[str, Any]]:
 def _from_row(names: list[str], row: Any) -> dict[str, Any]:
     if hasattr(row, "keys"):
         return dict(row)
-    if hasattr(row, "_asdict"):
-        return row._asdict()
+    if fields := getattr(row, "_fields", None):  # a named tuple
+        return dict(zip(fields, row))
     values = np.atleast_1d(np.asarray(row, dtype=object))
     if values.shape[1:] == (2,) and all(isinstance(name, str) for name in values[:, 0]):
         return dict(row)

@@ -34,6 +34,8 @@ _SHARE_FOR_SLACK = 0.05  # of the tolerance, for an unfinished iteration and for
 _FORCING = 0.05  # far from the solution, a residual may be off by this share, as in any inexact Newton method
 _PROBING_DESIGNS = 64
 _ROUNDING = 1e-13
+_ROUNDING_OF_AN_ENTRY = 5e-16
+_NEGLIGIBLE_BLUR = 1e-3  # of the tolerance; below it a crude bound will do
 _TINY = 1e-300
 
 
@@ -65,6 +67,16 @@ class _Adjoint(NamedTuple):
     coordinates: np.ndarray
     sizes: np.ndarray
     residuals: np.ndarray
+
+
+def _rounding_of_loads(solved: _Solved, energy: Energy) -> np.ndarray:
+    """Return the ``[design, free mode]`` size of the loads that rounding adds.
+
+    Each mode touches the stiffest rows. A penalty there leaves the reduced matrix few digits of all the others.
+    """
+    roots = np.sqrt(abs(np.diagonal(solved.jacobians, axis1=1, axis2=2)))
+    sizes = np.linalg.norm(roots * solved.coordinates[:, energy.free], axis=1, keepdims=True)
+    return _ROUNDING_OF_AN_ENTRY * roots * sizes
 
 
 class Model:
@@ -225,6 +237,14 @@ class Model:
         images = 0 if self.iterates else self._matrices.sketched(designs.matrix, duals, transposed=True)
         return _Adjoint(duals, energy.norms(duals[..., energy.free]), np.linalg.norm(slopes.sketch - images, axis=-1))
 
+    def _blur(self, solved: _Solved, energy: Energy, noise: np.ndarray) -> np.ndarray:
+        """Return how far the `noise` in its loads moves each design's solution in L2."""
+        bound = energy.poincare**2 * np.linalg.norm(noise, axis=1) / solved.coercivity
+        negligible = _NEGLIGIBLE_BLUR * self._teacher.goal.tolerance * np.linalg.norm(solved.coordinates, axis=1)
+        if not (bound > negligible).any():
+            return bound[:, None]
+        return np.linalg.norm(np.linalg.inv(solved.jacobians) * noise[:, None], axis=(1, 2))[:, None]
+
     def _bounded(self, instances: list[Instance], designs: _Designs, solved: _Solved, energy: Energy) -> list[Answer]:
         """Add the outputs and the bounds to reduced solutions."""
         coordinates, coercivity = solved.coordinates, solved.coercivity[:, None]
@@ -237,11 +257,14 @@ class Model:
             None: (self._remainder is not None) * energy.poincare / coercivity
         }
         magnitudes: dict[str | None, np.ndarray] = {None: coordinates}
-        bounds: dict[str | None, Bound] = {None: Bound(errors, sensitivities[None] * solved.doubt)}
+        noise = _rounding_of_loads(solved, energy)
+        blur = self._blur(solved, energy, noise)
+        bounds: dict[str | None, Bound] = {None: Bound(errors, sensitivities[None] * solved.doubt + blur)}
         rows, duals, dual_residuals = {}, {}, {}
         for name, output in self._outputs(designs.mu, coordinates).items():
             adjoint = self._adjoint(designs, solved, output, energy)
             rounding = _ROUNDING * (abs(output.slopes.tested) @ abs(coordinates)[..., None])[..., 0]
+            rounding += np.linalg.norm(adjoint.coordinates[..., energy.free] * noise[:, None], axis=-1)
             bounds[name] = Bound(errors * adjoint.residuals, adjoint.sizes * solved.doubt + rounding)
             rows[name] = magnitudes[name] = output.rows
             duals[name], sensitivities[name] = adjoint.coordinates, adjoint.sizes

@@ -22,9 +22,9 @@ from ..problem.samples import Samples
 from ..support.parallel import agreed, anywhere
 from ..support.watch import Snapshot
 from .base import Solver
-from .blind_spots import ripples_of
 from .estimate import SHRINK
 from .methods import AdditiveSolver, StandardSolver, additive_method
+from .ripples import misfit_of
 from .solution import Solution
 from .sweeps import check_same, check_same_prior, check_samples, check_values, shared_out
 
@@ -84,7 +84,7 @@ def _marks(solution: Solution, excess: float) -> np.ndarray:
 
 
 def _warn_if_finer_than_the_fit(prior: Prior | None, tolerance: float) -> None:
-    if tolerance < _SAFETY * (misfit := ripples_of(prior)):
+    if tolerance < _SAFETY * (misfit := misfit_of(prior)):
         warnings.warn(
             f"The prior fits its snapshots to {misfit:.1e}, and estimates can miss an error of that size, so the "
             f"tolerance {tolerance:.1e} may not be met. Train for longer, or pass None for the prior.",

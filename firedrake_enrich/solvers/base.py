@@ -30,8 +30,9 @@ from ..problem.samples import Samples
 from ..support.parallel import anywhere
 from ..support.watch import Snapshot, Watch
 from .batching import Batching
-from .estimate import SharedErrors, reference_setting
+from .estimate import SHRINK, SharedErrors, reference_setting
 from .outputs import Outputs
+from .ripples import Ripples, misfit_of
 from .solution import Solution
 from .sweeps import check_same_prior, check_samples, check_values, shared_out
 from .trust import check_still_suited, suited_method
@@ -169,6 +170,19 @@ class Solver:
         degree = self.reference().quadrature_degree
         return self.for_present_data("shared", lambda: SharedErrors(self.problem, self.method, degree))
 
+    def ripples(self) -> Ripples | None:
+        """Return what the reference misses of a prior that was fitted to snapshots, for the present data."""
+        if not misfit_of(self.method.prior):
+            return None
+        reference = self.reference()
+
+        def moved_to(mesh: fd.MeshGeometry) -> Solver:
+            problem = self.problem.restated(mesh, reference.problem.degree, SHRINK)
+            method = replace(reference.method, quadrature_degree=2 * problem.degree + 6)
+            return Solver(problem, method, reference.options, derived=True)
+
+        return self.for_present_data(("ripples", self.outputs), lambda: Ripples(reference, moved_to, self._tolerance))
+
     def for_present_data(self, key: Any, make: Callable[[], T]) -> T:
         """Keep something that has read the user's data, until those change."""
         snapshot = self.problem.snapshot()
@@ -209,11 +223,11 @@ class Solver:
             discretisation.restate(state)
             return discretisation.solve_linearised(load)
 
-        if (step := self.defect().correction(state, solve)) is None:
+        if (correction := self.defect().correction(state, solve)) is None:
             return solution
-        state = replace(state, values=state.values + step)
+        state = replace(state, values=state.values + correction.step)
         solution = Solution(self, state if self.options.nullspace is None else self._gauge(state))
-        solution.has_defect = True
+        solution.doubt = correction.doubt
         return solution
 
     def exact_slopes(self, functional: Functional, state: State) -> np.ndarray:

@@ -26,7 +26,7 @@ logger = logging.getLogger(__name__)
 _LADDERS = {1: ((20, 40, 80, 160),) * 2, 2: ((8, 14, 22, 34), (4, 8, 14, 22, 34)), 3: ((6, 10, 14), (4, 6, 10))}
 _MOST_POINTS = 400_000
 _QUICK_UNKNOWNS, _USES_THAT_REPAY = 12_000, 16
-_LOOSE, _TIGHT = 0.3, 0.04
+_LOOSE, _TIGHT = 0.15, 0.04
 _DEGREES_APART = 2  # between the rules of a solution and of its reference
 _SETTLED = 0.2, 0.05  # the shares of the estimate that the two rules may cost
 
@@ -51,7 +51,7 @@ class Found:
         One for each instance. An estimate is NaN where the ordinary path has to take over.
     errors
         Room for the outputs' errors.
-    reference, shared
+    reference, shared, ripples
         The solver of side 1, and the errors that both sides would share.
     held
         That solver's snapshot and outputs, as they were.
@@ -59,7 +59,7 @@ class Found:
 
     def __init__(self, batching: Batching, instances: list[dict[str, float]], mu: np.ndarray, results: Results) -> None:
         self.instances, self._batch, self._results = instances, cast(Batch, batching.batch), results
-        self.reference, self.shared = batching.reference, batching.shared
+        self.reference, self.shared, self.ripples = batching.reference, batching.shared, batching.ripples
         self.held = self.reference.seen, self.reference.outputs
         self.rows: tuple[dict[str, np.ndarray], ...] = {}, {}
         self.errors: dict[str, np.ndarray] = {}
@@ -86,7 +86,7 @@ class Batching:
 
     Attributes
     ----------
-    reference, shared
+    reference, shared, ripples
         The solver of the finer states, and the errors that both would share.
     linear
         The side, the name and the terms of each linear output.
@@ -138,6 +138,7 @@ class Batching:
                 changes = batch.distances(probes, results, last[1])
                 if not any((change > share * allowed + 1e-13).any() for change, share in zip(changes, _SETTLED)):
                     self.shared = SharedErrors(problem, solver.method, last[0].degree)
+                    self.ripples = solver.ripples()
                     self._estimates = results.estimates.tolist()
                     self._may_cut = self._defect.moves("jump")
                     return last[0]

@@ -39,11 +39,6 @@ def _unknowns_as_values(roots: list[Node], unknowns: list[Symbol]) -> list[Node]
     return substitute(roots, lambda symbol: leaf("value", unknowns.index(symbol)) if symbol.kind == "u" else None)
 
 
-def ripples_of(prior: Prior | None) -> float:
-    """Return the relative misfit of a fit to snapshots: ripples that a higher degree hardly reveals."""
-    return prior.settings.get("snapshots", {}).get("error_in_space", 0.0) if prior else 0.0
-
-
 class Hidden(NamedTuple):
     """Squared relative errors in this rank's cells, their root sum over all ranks, and the cause of most of it."""
 

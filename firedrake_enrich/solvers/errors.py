@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 import weakref
 from typing import Any, Protocol
@@ -15,12 +16,12 @@ from ..discrete.trial import State, Trial
 from ..support.parallel import anywhere
 from ..support.watch import Snapshot
 from .batching import Found
-from .blind_spots import Hidden, ripples_of
+from .blind_spots import Hidden
+from .ripples import Ripples, size_of_output
 
 _ROUNDING = 1e-11
 # Shares of the relative L2 error that an output's estimate keeps even if the two solves agree on it by luck.
 _LUCK_AT_A_POINT, _LUCK_IN_AN_INTEGRAL = 0.1, 0.03
-_UNSEEN_RIPPLES = 0.05  # the share of a fit's ripples that both solves may pass on to an output
 _CUTS = (
     "A conditional or a narrow peak of the equation lies inside cells, where quadrature converges slowly. "
     "Let the mesh follow it."
@@ -59,6 +60,8 @@ class Errors:
         self._finer: Any = None
         self._found: tuple[Found, int] | None = None
         self._outputs_differ = False
+        self._ripples: Ripples | None = None
+        self._rippled = 0.0
         self._visible: dict[str, float] = {}
         self._squares: dict[str, np.ndarray] = {}
         self._hidden: dict[str, Hidden] = {}
@@ -96,19 +99,30 @@ class Errors:
             if self.finer is None:
                 self._outputs_differ = solution.outputs is not None and solution.outputs.changed()
                 self._finer = solution.solver.reference().solve_properly()
+                self._ripples = solution.solver.ripples()
             distance = solution.distance(self.finer, norm)
             squares = abs(distance.by_cell())
             visible = float(np.sqrt(solution.trial.space.mesh().comm.allreduce(squares.sum())))
             if norm not in self._hidden and not stale:
                 self._scan(norm, solution.solver.shared_errors(), visible, distance.squared_size)
-        self._squares[norm] = squares * (self._visible.setdefault(norm, visible) / (visible or 1)) ** 2
         if norm == "L2":
             self._squared_size = distance.squared_size
+            if self._ripples is not None and norm not in self._visible:
+                self._rippled = self._ripples.in_field(visible, may_solve=not stale)
+        self._visible.setdefault(norm, visible)
+        self._squares[norm] = squares * (self._spread_out(norm) / (visible or 1)) ** 2
+
+    def _spread_out(self, norm: str) -> float:
+        """Return the error less that of hidden features, which has a place of its own."""
+        return math.hypot(self._visible[norm], self._rippled) if norm == "L2" else self._visible[norm]
 
     def take(self, found: Found, number: int, negligible: float = 0.0) -> None:
         """Keep what a batch has found. Hidden features are not sought if earlier scans found them `negligible`."""
         self._found, self._squared_size = (found, number), found.squared_sizes.item(number)
         self._visible["L2"] = estimate = found.estimates.item(number)
+        self._ripples = found.ripples
+        if self._ripples is not None:
+            self._rippled = self._ripples.in_field(estimate)
         self._scan("L2", found.shared, max(estimate, negligible), self._squared_size)
 
     @no_annotations
@@ -133,7 +147,7 @@ class Errors:
             self._compare_in_batch()
         if norm not in self._visible:
             self._compare(norm)
-        return (self._visible[norm] ** 2 + self._hidden_in(norm).size ** 2) ** 0.5
+        return (self._spread_out(norm) ** 2 + self._hidden_in(norm).size ** 2) ** 0.5
 
     def by_cell(self, norm: str) -> np.ndarray:
         """Return its square in each of this rank's cells."""
@@ -147,12 +161,15 @@ class Errors:
         """Return the errors of one instance's rows, or of several instances'."""
         problem = self._solution.solver.problem
         if isinstance(problem.outputs[name], np.ndarray):
-            size, luck = (squared_size / self._solution.outputs.volume) ** 0.5, _LUCK_AT_A_POINT
+            luck = _LUCK_AT_A_POINT
         else:
             # From degree 2 on, an integral converges faster than the solution.
-            size, luck = abs(values), _LUCK_IN_AN_INTEGRAL / (1 if problem.degree == 1 else 10)
-        ripples = np.minimum(_UNSEEN_RIPPLES * ripples_of(self._solution.trial.method.prior), relative)
-        return abs(finer - values) + (luck * relative + ripples + self._hidden["L2"].size + 1e-14) * size
+            luck = _LUCK_IN_AN_INTEGRAL / (1 if problem.degree == 1 else 10)
+        shares = luck * relative + self._hidden["L2"].size + 1e-14
+        if self._ripples is not None:
+            shares = shares + self._ripples.in_output(name, relative)
+        size = size_of_output(problem.outputs[name], values, squared_size / self._solution.outputs.volume)
+        return abs(finer - values) + shares * size
 
     def of_output(self, name: str) -> np.ndarray:
         """Return the absolute error in each of an output's rows."""
@@ -166,24 +183,34 @@ class Errors:
                 rows, numbers = (side[name] for side in found.rows), (found.estimates, found.squared_sizes)
                 found.errors[name] = self._output_error(name, *rows, *(column[:, None] for column in numbers))
             return found.errors[name][number]
-        values, relative = self._solution.rows(name), self.total()
+        values = self._solution.rows(name)
+        self.total()
         if self._outputs_differ:
             raise ValueError(
                 "The data of an output have changed since this solution was computed. Estimate the error before the "
                 "change, or solve again."
             )
-        return self._output_error(name, values, self.finer.rows(name), relative, self._squared_size)
+        errors = self._output_error(name, values, self.finer.rows(name), self._visible["L2"], self._squared_size)
+        return errors + self._at_kinks(name)
+
+    def _at_kinks(self, name: str) -> np.ndarray | float:
+        """Return how far an output of the reference may be off, for the cells in which materials meet."""
+        finer, comm = self.finer, self._solution.solver.problem.mesh.comm
+        if finer.doubt is None or not anywhere(comm, finer.doubt.any()):
+            return 0.0
+        slopes = np.nan_to_num(finer.outputs.functionals[name].slopes(finer.state))
+        return comm.allreduce(abs(slopes) @ finer.doubt)
 
     def hidden_cause(self, norm: str = "L2") -> str:
-        """Return what to tell the user, if most of an estimate comes from features far smaller than a cell."""
+        """Return what to tell the user, if much of an estimate comes from features far smaller than a cell."""
         total, hidden = self.total(norm), self._hidden.get(norm)
-        return hidden.cause if hidden and hidden.size > max(0.7 * total, _ROUNDING) else ""
+        return hidden.cause if hidden and hidden.size > max(total / 3, _ROUNDING) else ""
 
     def cause_of_slowness(self) -> str:
         """Return what to tell a user whose tolerance is out of reach, if anything is known."""
         if cause := self.hidden_cause():
             return cause
-        return _CUTS if self._finer is not None and self._finer.has_defect else ""
+        return _CUTS if self._finer is not None and self._finer.doubt is not None else ""
 
     def warn_of_limits(self, norm: str = "L2") -> None:
         """Warn of what a finer space would not mend."""

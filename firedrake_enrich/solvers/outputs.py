@@ -1,5 +1,6 @@
 """The outputs of one solver, kept current. All collective."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -7,12 +8,15 @@ import numpy as np
 import ufl
 
 from ..discrete.outputs import Functional
-from ..discrete.shortcut import fit_shortcut
+from ..discrete.shortcut import MOST_PASSES, fit_shortcut
 from ..discrete.trial import State, Trial
 from ..problem.parameters import bounds, in_box
 from ..problem.problem import Problem
 from ..support.parallel import anywhere
 from ..support.watch import Watch
+
+_POINTS_FOR_A_FIT = 5_000_000
+_FIT_GROWTH = 4
 
 
 class Outputs:
@@ -31,25 +35,30 @@ class Outputs:
         self._seen = self._watch.values()
         self.volume = problem.mesh.comm.allreduce(problem.domain(whole=False).volumes.sum())
         self._uses = dict.fromkeys(self.functionals, 0)
+        self._next_fit = dict.fromkeys(self.functionals, 2.0)  # a single use would not repay it
 
     def changed(self) -> bool:
         """Say whether the data of the outputs have changed."""
         return anywhere(self._problem.mesh.comm, self._watch.values() is not self._seen)
 
-    def __call__(self, name: str, state: State) -> np.ndarray:
+    def _try_shortcut(self, name: str) -> None:
+        """Fit one, with no more passes of the network than a few seconds or the uses so far repay."""
         functional, prior, mu = self.functionals[name], self._prior, self._problem.parameters
+        self._next_fit[name] = math.inf
+        if not (functional.linear and self.glimpses and prior and prior.box == bounds(mu) and len(mu)):
+            return
+        points = max(self._problem.mesh.comm.allgather(functional.point_count))
+        is_separated = "snapshots" in prior.settings  # so that a pass is one matrix product
+        passes = math.inf if is_separated else max(_POINTS_FOR_A_FIT / max(points, 1), _FIT_GROWTH * self._uses[name])
+        functional.shortcut = fit_shortcut(functional.linear, self.glimpses, self._problem.domain(whole=False), passes)
+        if functional.shortcut is None and passes < MOST_PASSES:
+            self._next_fit[name] = passes
+
+    def __call__(self, name: str, state: State) -> np.ndarray:
+        functional, mu = self.functionals[name], self._problem.parameters
         self._uses[name] += state.glimpse is not None
-        # A single use would not repay the fit.
-        if (
-            self._uses[name] == 2
-            and functional.linear
-            and self.glimpses
-            and prior
-            and prior.box == bounds(mu)
-            and len(mu)
-        ):
-            self._uses[name] += 1
-            functional.shortcut = fit_shortcut(functional.linear, self.glimpses, self._problem.domain(whole=False))
+        if self._uses[name] >= self._next_fit[name]:
+            self._try_shortcut(name)
         if functional.shortcut is not None and not in_box(mu, state.parameters):
             state = replace(state, glimpse=None)
         values = functional(state)

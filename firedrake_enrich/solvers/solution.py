@@ -62,7 +62,7 @@ class Solution:
     """A snapshot of one solve, which later solves never change. Solvers create it; all methods are collective."""
 
     batching: Batching | None = None  # if it comes from a batch, which has a quadrature of its own
-    has_defect = False  # whether it was corrected for jumps or peaks inside cells
+    doubt: np.ndarray | None = None  # in the unknowns, if they were corrected for jumps or peaks inside cells
 
     def __init__(self, solver: Origin, state: State) -> None:
         self.solver, self.state, self.trial = solver, state, solver.trial

@@ -49,14 +49,14 @@ def test_pandas_gives_the_designs_and_reads_the_table(capsys):
 
 
 def test_ctrl_c_hands_over_the_finished_rows(monkeypatch):
-    solver, output = fe.StandardSolver(bar()), fe.Solution.output
+    solver, rows = fe.StandardSolver(bar()), fe.Solution.rows
 
     def pressed(solution, name):
         if solution.parameters["k"] == 2:
             raise KeyboardInterrupt
-        return output(solution, name)
+        return rows(solution, name)
 
-    monkeypatch.setattr(fe.Solution, "output", pressed)
+    monkeypatch.setattr(fe.Solution, "rows", pressed)
     with pytest.raises(KeyboardInterrupt) as stop:
         fe.studies.sweep(solver, np.array([[1.0], [4.0], [2.0], [3.0]]))
     assert stop.value.table["end"] == pytest.approx([0.5, 0.25])

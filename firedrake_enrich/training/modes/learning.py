@@ -66,7 +66,7 @@ class _Sample(NamedTuple):
 
 
 class _Compressed(NamedTuple):
-    """A fit of the logarithm of the solution's size, the modes in the basis with their sizes, and their coefficients."""
+    """A fit of the solution's logarithmic size, the modes in the basis with their sizes, and their coefficients."""
 
     growth: np.ndarray
     modes: np.ndarray

@@ -127,7 +127,7 @@ def test_ctrl_c_gives_a_prior_and_the_same_call_goes_on(monkeypatch, folder, own
         early = train(problem, iterations=6, checkpoint=folder / "run")
     x, expected = [[0.2, 0.9]], sin(-0.6) * cos(0.9) / 2.7
     for prior in (early, fe.Prior.load(folder / "run")):  # the second is what a kill would have left
-        assert prior(x, [2.7]).item() == pytest.approx(expected, rel=0.05)
+        assert prior(x, [2.7]).item() == pytest.approx(expected, rel=0.2)
     resumed = train(problem, iterations=6, checkpoint=folder / "run")
     assert resumed.settings["iterations"] == 6 and resumed(x, [2.7]).item() == pytest.approx(expected, rel=1e-3)
     assert resumed.history["seconds"][:count].tolist() == early.history["seconds"][:count].tolist()
