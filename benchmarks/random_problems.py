@@ -62,7 +62,9 @@ def main():
                         f"{label} warns{' NEEDLESSLY' * verdict.warns_needlessly}: {verdict.warnings[0][:70]}",
                         flush=True,
                     )
-    ratios = [ratio for verdict in verdicts if not (verdict.warnings and verdict.faults) for ratio in verdict.ratios.values()]
+    ratios = [
+        ratio for verdict in verdicts if not (verdict.warnings and verdict.faults) for ratio in verdict.ratios.values()
+    ]
     print(f"{len(seeds)} problems, {len(verdicts)} solver runs, and {failures} that raised.")
     print(f"Wrong with no warning: {sorted(wrong)}. A needless warning: {sorted(needless)}.")
     warned = [verdict for verdict in verdicts if verdict.warnings]

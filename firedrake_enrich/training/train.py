@@ -37,9 +37,10 @@ from .optimizers.first_order import Adam
 from .optimizers.loop import Budget, deferred_interrupt, is_shown
 from .residual import prepare_run
 from .settings import Settings
-from .verdict import describe_gain, measure_gain, warn_if_beaten
+from .verdict import describe_gain, measure_gain, seconds_to_measure, warn_if_beaten
 
 _SHARE_OF_MEASURING, _MOST_SECONDS_OF_MEASURING = 0.03, 6.0
+_MOST_SHARE_OF_MEASURING = 0.5
 _LEAST_SECONDS_FOR_BOTH = 30
 _UNRIVALLED_GAIN = 1e4
 
@@ -164,7 +165,8 @@ def train(
 
     free = bool(pilots) and _may_use_snapshots(equations, settings)
     labels = find_regions(equations) if free else np.empty(0)
-    budget, priors = _budget(began, settings), list[Prior]()
+    priors: list[Prior] = []
+    measuring_a_network = seconds_to_measure(problem, on_snapshots=False)
 
     def store(stage: Checkpoint) -> None:
         whole = Checkpoint(stage.best, stage.state | {"run": identity, "budget": spent})
@@ -173,6 +175,8 @@ def train(
     def on_snapshots() -> bool:
         """Add a prior that is fitted to snapshots, unless their solves fail. Say whether Ctrl-C cut that short."""
         scales, keep = comm.bcast(fit_scales(pilots, equations)), None if checkpoint is None else store
+        measuring = seconds_to_measure(problem, on_snapshots=True) + len(priors) * measuring_a_network
+        budget = _budget(began, settings, measuring)
         learner = Learner(equations, labels, scales, budget, settings.planned_seconds, settings.seed, keep, unfinished)
         if settings.corners:
             learner.find_singularities()
@@ -186,7 +190,8 @@ def train(
         if not priors:
             run = prepare_run(equations, hints, known, pilots, settings, saved, identity, device)
             stall = _stall(problem, settings, run.prior()) if free else math.inf
-            priors.append(run.go(dataclasses.replace(budget, stall=stall), checkpoint, progress))
+            budget = dataclasses.replace(_budget(began, settings, measuring_a_network), stall=stall)
+            priors.append(run.go(budget, checkpoint, progress))
             try:
                 interrupted = run.stalled and on_snapshots()
             except KeyboardInterrupt:
@@ -245,10 +250,12 @@ def _stall(problem: Problem, settings: Settings, first: Prior) -> float:
     return 1e-10 if "corners" in first.settings else 1e-8
 
 
-def _budget(began: float, settings: Settings) -> Budget:
+def _budget(began: float, settings: Settings, measuring: float) -> Budget:
+    """Return what is left for training, if the gain then takes `measuring` seconds."""
     seconds = settings.seconds
     if seconds and settings.measure:
-        seconds -= min(_SHARE_OF_MEASURING * seconds, _MOST_SECONDS_OF_MEASURING)
+        usual = min(_SHARE_OF_MEASURING * seconds, _MOST_SECONDS_OF_MEASURING)
+        seconds -= min(max(usual, measuring), _MOST_SHARE_OF_MEASURING * seconds)
     return Budget(began, seconds, settings.iterations)
 
 

@@ -27,6 +27,7 @@ _INSTANCES = 3
 _POINTS = 4000
 _QUADRATURE = {1: (40, 40), 2: (18, 10), 3: (10, 6)}  # for the weak source, and for the strong one
 _MOST_CELLS = {1: math.inf, 2: 30_000, 3: 12_000}
+_SECONDS_PER_CELL_OF_A_FIT, _SECONDS_PER_CELL_OF_A_NETWORK = 0.01, 0.003  # on one core of a Zen 3
 
 
 Outcome = list[tuple[Trial, State]]
@@ -61,6 +62,21 @@ def _one_by_one(spaces: list[Problem], prior: Prior, samples: list[dict[str, flo
     return outcomes
 
 
+def _work(problem: Problem) -> int:
+    """Return the size of a problem in scalar simplices, or zero if it is too large to measure. Collective."""
+    mesh = problem.mesh
+    work = mesh.comm.allreduce(mesh.cell_set.size) * problem.space.value_size * (1 if mesh.ufl_cell().is_simplex else 4)
+    return work if work <= _MOST_CELLS[mesh.topological_dimension] else 0
+
+
+def seconds_to_measure(problem: Problem, on_snapshots: bool) -> float:
+    """Guess how long `measure_gain` takes on a solid. In the plane it is next to nothing. Collective."""
+    if problem.mesh.topological_dimension < 3:
+        return 0.0
+    per_cell = _SECONDS_PER_CELL_OF_A_FIT if on_snapshots else _SECONDS_PER_CELL_OF_A_NETWORK
+    return per_cell * _work(problem) / problem.mesh.comm.size
+
+
 def measure_gain(problem: Problem, prior: Prior, seed: int) -> dict[str, Any] | None:
     """Return the mean and the least P1 gain, and plain P2's, or None if that fails or is dear. Collective.
 
@@ -69,7 +85,7 @@ def measure_gain(problem: Problem, prior: Prior, seed: int) -> dict[str, Any] | 
     mesh, mu = problem.mesh, problem.parameters
     domain, comm = problem.domain(whole=False), mesh.comm
     cells = comm.allreduce(domain.cell_count)
-    if cells * problem.space.value_size * (1 if mesh.ufl_cell().is_simplex else 4) > _MOST_CELLS[domain.dimension]:
+    if not _work(problem):
         return None
     points = domain.in_cells(np.random.default_rng(0), np.arange(domain.cell_count).repeat(2 + _POINTS // cells))
     x = (

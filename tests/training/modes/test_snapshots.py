@@ -13,6 +13,7 @@ from firedrake import *
 
 import firedrake_enrich as fe
 from firedrake_enrich.prior.autograd import nested_autograd
+from firedrake_enrich.prior.graph import apply, leaf
 from firedrake_enrich.training.modes import learning
 from firedrake_enrich.training.modes.snapshots import Snapshots
 
@@ -131,3 +132,25 @@ def test_ctrl_c_gives_a_prior_and_the_same_call_goes_on(monkeypatch, folder, own
     resumed = train(problem, iterations=6, checkpoint=folder / "run")
     assert resumed.settings["iterations"] == 6 and resumed(x, [2.7]).item() == pytest.approx(expected, rel=1e-3)
     assert resumed.history["seconds"][:count].tolist() == early.history["seconds"][:count].tolist()
+
+
+@pytest.mark.mpi
+def test_the_stated_errors_hold_the_ripples_of_a_fit(layered):
+    modes = layered.model.modes
+    x, y = leaf("x", 0), leaf("x", 1)
+    ripple = apply("sin", 4 * np.pi * x) * apply("sin", 18 * np.pi * y)  # zero on the sides and where the regions meet
+    features = tuple(dataclasses.replace(own, functions=(ripple, *own.functions)) for own in modes.features)
+    weights = tuple(torch.cat([torch.zeros_like(own[:1]), own]) for own in modes.weights)
+    for own in weights:
+        own[0, 0, 0] = 1e-3
+    modes = dataclasses.replace(modes, features=features, weights=weights)
+    rippled = fe.Prior(dataclasses.replace(layered.model, modes=modes))
+    rippled.box, rippled.settings = layered.box, {"snapshots": {"error_in_space": 1e-3}}
+    plain, exact = two_materials(4)
+    outputs = {"energy": lambda u: inner(grad(u), grad(u)) * dx}
+    problem = fe.Problem(plain.residual == 0, plain.unknown, plain.bcs, plain.parameters, outputs=outputs)
+    solution = fe.AdditiveSolver(problem, rippled, quadrature_degree=26).solve(k=2.7)
+    error = abs(solution.output("energy") - assemble(inner(grad(exact), grad(exact)) * dx(degree=12)))
+    assert 1 / 3 < solution.output_error("energy") / error < 3
+    assert abs(solution.errors.finer.output("energy") - solution.output("energy")) < error / 2
+    assert 1 / 3 < solution.estimate() / solution.relative_error(exact, quadrature_degree=26) < 3
