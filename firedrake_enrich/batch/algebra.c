@@ -175,6 +175,9 @@ void iterate(const Stack *a, const Stack *diagonal, const Stack *down, const Sta
             FOR(i, n) x[i] -= step * direction[i], residual[i] -= step * z[i];
             energy += step * (before = now);
         }
+        /* What is left of the error is then orthogonal to the coarse space, so an output feels it at second order. */
+        product(up, 0, coarse, z);
+        FOR(i, n) x[i] -= z[i];
         x[0] += failed;
         store(x, first, count, n, xs);
     }
