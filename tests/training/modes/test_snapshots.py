@@ -131,7 +131,8 @@ def test_ctrl_c_gives_a_prior_and_the_same_call_goes_on(monkeypatch, folder, own
         assert prior(x, [2.7]).item() == pytest.approx(expected, rel=0.2)
     resumed = train(problem, iterations=6, checkpoint=folder / "run")
     assert resumed.settings["iterations"] == 6 and resumed(x, [2.7]).item() == pytest.approx(expected, rel=1e-3)
-    assert resumed.history["seconds"][:count].tolist() == early.history["seconds"][:count].tolist()
+    on_the_first_rank = COMM_WORLD.bcast(early.history["seconds"][:count].tolist())
+    assert resumed.history["seconds"][:count].tolist() == on_the_first_rank
 
 
 @pytest.mark.mpi
