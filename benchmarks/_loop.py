@@ -1,6 +1,5 @@
 """The rival of a study of a solid: stock Firedrake with p-multigrid, each solve started from the last."""
 
-import functools
 import time
 
 from firedrake import *
@@ -40,8 +39,8 @@ class Loop:
         equation = NonlinearVariationalProblem(
             problem.residual, problem.unknown, problem.bcs, form_compiler_parameters=self.compiler
         )
-        self.new_solver = functools.partial(NonlinearVariationalSolver, equation, solver_parameters=options)
-        self.solver = self.new_solver()
+        self.solver = NonlinearVariationalSolver(equation, solver_parameters=options)
+        self.by_gmres = NonlinearVariationalSolver(equation, solver_parameters=options | {"ksp_type": "gmres"})
 
     def __call__(self, design):
         self.problem.parameters.assign(**design)
@@ -50,10 +49,9 @@ class Loop:
         start = self.problem.unknown.copy(deepcopy=True)
         try:
             self.solver.solve()
-        except ConvergenceError:  # now and then PETSc finds its own preconditioner indefinite
+        except ConvergenceError:  # at a few designs PETSc's own preconditioner is indefinite, which stops CG
             self.problem.unknown.assign(start)
-            self.solver = self.new_solver()
-            self.solver.solve()
+            self.by_gmres.solve()
         return assemble(self.problem.outputs[first_output(self.problem)], form_compiler_parameters=self.compiler)
 
 
