@@ -6,6 +6,8 @@ import math
 
 import firedrake as fd
 import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
+from mpi4py import MPI
 
 from ..support.internals import reference_nodes
 
@@ -23,6 +25,25 @@ def monomials(points: np.ndarray, powers: np.ndarray, axis: int | None = None) -
         factor, powers = 2 * powers[:, axis], np.maximum(powers - np.eye(powers.shape[1], dtype=int)[axis], 0)
     tables = (np.vander(2 * column - 1, powers.max() + 1, increasing=True) for column in points.T)
     return functools.reduce(np.multiply, (table[:, power] for table, power in zip(tables, powers.T))) * factor
+
+
+def is_nodal(space: WithGeometry) -> bool:
+    """Say whether a space is one of Lagrange, continuous or not, whose unknowns are values at points."""
+    element = space.ufl_element()
+    is_lagrange = len(space) == 1 and element.family() in ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
+    return is_lagrange and (element.variant() or "spectral") in ("spectral", "equispaced")
+
+
+def basis_at(space: WithGeometry, points: np.ndarray, axis: int | None = None) -> np.ndarray:
+    """Tabulate a nodal space's basis at reference points, or its derivatives along a reference `axis`."""
+    mesh = space.mesh()
+    powers = exponents(mesh.topological_dimension, space.ufl_element().degree(), mesh.ufl_cell().is_simplex)
+    return monomials(points, powers, axis) @ np.linalg.inv(monomials(reference_nodes(space), powers))
+
+
+def whole(comm: MPI.Comm, own: np.ndarray) -> np.ndarray:
+    """Join the ranks' rows in their order. Collective."""
+    return own if comm.size == 1 else np.concatenate(comm.allgather(own))
 
 
 def stored_cell_values(function: fd.Function) -> np.ndarray:

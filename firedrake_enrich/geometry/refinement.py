@@ -1,65 +1,140 @@
-"""Finer meshes of the same shape."""
+"""Finer meshes of the same shape. All collective."""
 
+import functools
 import weakref
+from collections.abc import Callable
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
 
-from ..support.internals import keeping_level, original_vertices
+from ..support.internals import is_periodic, keeping_level, original_vertices, reference_nodes
 from ..support.parallel import anywhere
 from ..support.watch import Watch
-from .cells import cell_values
+from .bisection import Bisection
+from .cells import basis_at, cell_values, is_nodal, stored_cell_values, whole
 from .grading import distances
+from .simplices import Simplices, barycentric
 from .spaces import space_like
 
-# For each refined mesh: its parent, the parent's shape on straight cells, its own straight cells, and a watch.
-_PARENTS: weakref.WeakKeyDictionary[fd.MeshGeometry, tuple] = weakref.WeakKeyDictionary()
+
+class Descent(NamedTuple):
+    """For each cell of a mesh, its ancestor in a coarser one, and its corners' reference coordinates there.
+
+    Both meshes have their cells in the order of the ranks.
+    """
+
+    ancestors: np.ndarray
+    corners: np.ndarray
+
+    def places(self, reference: np.ndarray) -> np.ndarray:
+        """Return where some ``[..., point, axis]`` reference points of each cell lie in its ancestor."""
+        return self.corners[:, :1] + reference @ (self.corners[:, 1:] - self.corners[:, :1])
+
+
+class _Origin(NamedTuple):
+    """The parent of a refined mesh. `shape` gives the mesh's coordinates, for the parent's present ones."""
+
+    parent: fd.MeshGeometry
+    descent: Descent | None
+    shape: Callable[[], fd.Function]
+    watch: Watch
+
+
+_ORIGINS: weakref.WeakKeyDictionary[fd.MeshGeometry, _Origin] = weakref.WeakKeyDictionary()
 
 
 def can_refine_locally(mesh: fd.MeshGeometry) -> bool:
-    """Say whether `refine` takes marks for this mesh."""
-    return mesh.ufl_cell().is_simplex and mesh.topological_dimension > 1
+    """Say whether a mesh can be bisected. Not collective."""
+    return mesh.ufl_cell().is_simplex and mesh.topological_dimension > 1 and not is_periodic(mesh)
 
 
-def _bisected(straight: fd.MeshGeometry, marks: np.ndarray) -> fd.MeshGeometry:
-    marker = fd.Function(fd.FunctionSpace(straight, "DG", 0))
-    marker.dat.data_wo[:] = marks
-    return straight.refine_marked_elements(marker)
+def _adopted(parent: fd.MeshGeometry, descent: Descent | None, shape: Callable[[], fd.Function]) -> fd.MeshGeometry:
+    mesh = fd.Mesh(shape())
+    _ORIGINS[mesh] = _Origin(parent, descent, shape, watch := Watch([parent]))
+    watch.values()
+    return mesh
 
 
-def _is_as_made(mesh: fd.MeshGeometry) -> bool:
-    """Say whether a mesh is neither curved nor moved. Collective."""
-    same = np.array_equal(mesh.coordinates.dat.data_ro, original_vertices(mesh).dat.data_ro)
-    return not anywhere(mesh.comm, not same)
+def _own(mesh: fd.MeshGeometry, descent: Descent) -> Descent:
+    """Return the rows of this rank's cells."""
+    first, count = mesh.comm.exscan(mesh.cell_set.size) or 0, mesh.cell_set.size
+    return Descent(*(column[first : first + count] for column in descent))
+
+
+def _evaluate(source: fd.Function, target: fd.Function, descent: Descent) -> None:
+    """Interpolate between Lagrange functions, given the descent of the target's mesh."""
+    space, mesh = target.function_space(), target.function_space().mesh()
+    own = _own(mesh, descent)
+    places = own.places(reference_nodes(space))
+    table = basis_at(source.function_space(), places.reshape(-1, places.shape[2]))
+    nodal = whole(mesh.comm, stored_cell_values(source))[own.ancestors]
+    data = np.zeros((space.node_set.total_size, space.block_size))
+    data[space.cell_node_map().values] = table.reshape(*places.shape[:2], table.shape[1]) @ nodal
+    # Each owned node lies in an owned cell.
+    target.dat.data_wo.reshape(-1, space.block_size)[:] = data[: space.node_set.size]
+
+
+def _shape_of_bisection(parent: fd.MeshGeometry, straight: fd.MeshGeometry, descent: Descent) -> fd.Function:
+    shape = fd.Function(space_like(parent.coordinates.function_space(), straight))
+    as_made = np.array_equal(parent.coordinates.dat.data_ro, original_vertices(parent).dat.data_ro)
+    if anywhere(parent.comm, not as_made):
+        _evaluate(parent.coordinates, shape, descent)
+    else:  # exactly, so that plane sides stay plane to the last digit
+        shape.dat.data_wo[:] = straight.coordinates.dat.data_ro
+    return shape
+
+
+@PETSc.Log.EventDecorator("EnrichRefine")
+def bisected(mesh: fd.MeshGeometry, refine_whole: Callable[[Bisection], None]) -> fd.MeshGeometry:
+    """Return the mesh that `refine_whole` makes of this one, with its markers and its shape, and partitioned anew.
+
+    Every rank holds all the cells meanwhile.
+    """
+    coarse = Simplices.of(mesh)
+    bisection = Bisection(coarse.points, coarse.cells)
+    refine_whole(bisection)
+    fine = Simplices(
+        bisection.points,
+        bisection.cells,
+        {marker: mask[bisection.ancestors] for marker, mask in coarse.cell_markers.items()},
+        {marker: bisection.facets_on(mask) for marker, mask in coarse.facet_markers.items()},
+    )
+    straight = fine.as_mesh(mesh.comm, mesh.name)
+    ancestors = bisection.ancestors[fine.positions_in(straight)]
+    weights = barycentric(coarse.points[coarse.cells[ancestors]], cell_values(straight.coordinates))
+    descent = Descent(whole(mesh.comm, ancestors), whole(mesh.comm, weights[..., 1:]))
+    return _adopted(mesh, descent, functools.partial(_shape_of_bisection, mesh, straight, descent))
+
+
+def equidistributed(mesh: fd.MeshGeometry, errors: np.ndarray, growth: float) -> fd.MeshGeometry:
+    """Multiply the number of cells by `growth`, where the `errors` of the whole mesh's cells are largest."""
+    return bisected(mesh, lambda bisection: bisection.equidistribute(errors, growth * len(errors)))
 
 
 def refine(mesh: fd.MeshGeometry, marks: np.ndarray | None = None) -> fd.MeshGeometry:
-    """Halve every edge, or those of each owned cell as often as `marks` say. Collective.
+    """Halve every edge, or the size of each owned cell as often as `marks` say.
 
     The markers are kept, and so is the shape of a moved or curved mesh.
     """
+    if marks is not None:
+        counts = mesh.topological_dimension * whole(mesh.comm, marks.astype(int))
+        return bisected(mesh, lambda bisection: bisection.split(counts))
     straight = fd.Mesh(original_vertices(mesh))
-    if marks is None:
-        with keeping_level(mesh):
-            fine = fd.MeshHierarchy(straight, 1)[1]
-    else:
-        fine = _bisected(straight, marks)
-    shape = fd.Function(space_like(mesh.coordinates.function_space(), straight))
-    shape.dat.data_wo[:] = mesh.coordinates.dat.data_ro
-    refined = fd.Mesh(fd.Function(space_like(shape.function_space(), fine)).interpolate(shape))
-    _PARENTS[refined] = mesh, shape, fine, (watch := Watch([mesh]))
-    watch.values()
-    return refined
+    with keeping_level(mesh):
+        fine = fd.MeshHierarchy(straight, 1)[1]
+    on_straight_cells = fd.Function(space_like(mesh.coordinates.function_space(), straight))
+
+    def shape() -> fd.Function:
+        on_straight_cells.dat.data_wo[:] = mesh.coordinates.dat.data_ro
+        return fd.Function(space_like(on_straight_cells.function_space(), fine)).interpolate(on_straight_cells)
+
+    return _adopted(mesh, None, shape)
 
 
 def graded(mesh: fd.MeshGeometry, segments: np.ndarray, smallest: np.ndarray, most_cells: int) -> fd.MeshGeometry:
-    """Refine towards some `segments`, until the cells at each are as small as asked or too many. Collective.
-
-    The result does not follow later moves of the mesh.
-    """
-    # Carrying the shape over costs several times the bisection.
-    # Netgen's own mesh would have its new vertices moved onto the CAD shape.
-    step = _bisected if _is_as_made(mesh) and not hasattr(mesh, "netgen_mesh") else refine
+    """Refine towards some `segments`, until the cells at each are as small as asked or too many."""
     while can_refine_locally(mesh) and len(segments):
         nodes = cell_values(mesh.coordinates)
         sizes = np.ptp(nodes, axis=1).max(1, initial=0)[:, None]
@@ -68,16 +143,35 @@ def graded(mesh: fd.MeshGeometry, segments: np.ndarray, smallest: np.ndarray, mo
         marked, cells = mesh.comm.allreduce(np.array([marks.sum(), len(marks)]))
         if not marked or cells + marked * 2**mesh.topological_dimension > 1.3 * most_cells:
             break
-        mesh = step(mesh, marks)
+        mesh = refine(mesh, marks)
     return mesh
 
 
+def descent_of(mesh: fd.MeshGeometry, ancestor: fd.MeshGeometry) -> Descent | None:
+    """Return that of a mesh which bisections have made of another, or else None."""
+    origin = _ORIGINS.get(mesh)
+    if origin is None or origin.descent is None:
+        return None
+    if origin.parent is ancestor:
+        return origin.descent
+    if (earlier := descent_of(origin.parent, ancestor)) is None:
+        return None
+    of_parents = Descent(*(column[origin.descent.ancestors] for column in earlier))
+    return Descent(of_parents.ancestors, of_parents.places(origin.descent.corners))
+
+
+def carry(source: fd.Function, target: fd.Function) -> None:
+    """Interpolate a Function onto another mesh. One that was bisected from its own needs no search for points."""
+    descent = descent_of(target.function_space().mesh(), source.function_space().mesh())
+    if descent is not None and is_nodal(source.function_space()) and is_nodal(target.function_space()):
+        _evaluate(source, target, descent)
+    else:
+        target.interpolate(source)
+
+
 def follow_parent(mesh: fd.MeshGeometry) -> None:
-    """Move a refined mesh as the mesh that it came from has moved. Collective."""
-    if mesh in _PARENTS:
-        parent, shape, straight, watch = _PARENTS[mesh]
-        follow_parent(parent)
-        if watch.changed(mesh.comm):
-            shape.dat.data_wo[:] = parent.coordinates.dat.data_ro
-            moved = fd.Function(space_like(shape.function_space(), straight)).interpolate(shape)
-            mesh.coordinates.dat.data_wo[:] = moved.dat.data_ro
+    """Move a refined mesh as the mesh that it came from has moved."""
+    if (origin := _ORIGINS.get(mesh)) is not None:
+        follow_parent(origin.parent)
+        if origin.watch.changed(mesh.comm):
+            mesh.coordinates.dat.data_wo[:] = origin.shape().dat.data_ro

@@ -7,8 +7,7 @@ import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 from scipy import sparse
 
-from ..support.internals import reference_nodes
-from .cells import exponents, monomials
+from .cells import basis_at
 from .domain import Domain, Points
 
 
@@ -19,19 +18,18 @@ def tabulate(
 
     A request is a component, and no axis or one to differentiate along. `domain` holds this rank's cells alone.
     """
-    powers = exponents(domain.dimension, space.ufl_element().degree(), space.mesh().ufl_cell().is_simplex)
-    nodal = np.linalg.inv(monomials(reference_nodes(space), powers))
-    tables = {(): monomials(points.reference, powers) @ nodal}
+    tables = {(): basis_at(space, points.reference)}
+    count = tables[()].shape[1]
     if any(axes for _, axes in requests):
-        slopes = np.stack([monomials(points.reference, powers, axis) @ nodal for axis in range(domain.dimension)], 2)
+        slopes = np.stack([basis_at(space, points.reference, axis) for axis in range(domain.dimension)], 2)
         slopes = slopes @ np.linalg.inv(domain.coordinates.gradient(points.cells, points.reference))
         tables |= {(axis,): slopes[..., axis] for axis in range(domain.dimension)}  # type: ignore[misc]
-    width, shape = space.value_size, (len(points.cells), len(requests), len(powers))
+    width, shape = space.value_size, (len(points.cells), len(requests), count)
     nodes = width * space.cell_node_map().values[points.cells]
     values, columns = np.empty(shape), np.empty(shape, dtype=int)
     for number, (component, axes) in enumerate(requests):
         values[:, number], columns[:, number] = tables[axes], nodes + component
-    starts = np.arange(0, values.size + 1, len(powers))
+    starts = np.arange(0, values.size + 1, count)
     return sparse.csr_array(
         (values.ravel(), columns.ravel(), starts), (len(starts) - 1, width * space.node_set.total_size)
     )
@@ -58,3 +56,10 @@ class Halo:
         self._dat.local_to_global_begin(fd.INC)
         self._dat.local_to_global_end(fd.INC)
         return self._dat.data_ro.flatten()
+
+
+def global_numbers(space: WithGeometry) -> np.ndarray:
+    """Return the ``[owned cell, node]`` positions among the nodes of all ranks. Collective."""
+    unknowns = Halo(space).filled(np.arange(*space.dof_dset.layout_vec.owner_range, dtype=float))
+    nodes = unknowns[:: space.block_size].astype(np.int64) // space.block_size
+    return nodes[space.cell_node_map().values]

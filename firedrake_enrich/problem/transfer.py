@@ -8,7 +8,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
-from ..geometry.refinement import follow_parent
+from ..geometry.refinement import carry, follow_parent
 from ..geometry.spaces import space_like
 from ..support.internals import boundary_datum
 from ..support.parallel import anywhere
@@ -58,7 +58,7 @@ class Transfer:
             copy.dat.data[:] = function.dat.data_ro
         elif anywhere(self._source.comm, function.dat.data_ro.any()):
             try:
-                copy.interpolate(function)
+                carry(function, copy)
             except BaseException:
                 watch.forget()
                 self._writes.pop(function, None)

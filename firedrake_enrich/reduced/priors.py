@@ -10,9 +10,9 @@ from ..bridge.inputs import normalised_parameters
 from ..bridge.prior import Prior
 from ..bridge.sampling import node_points
 from ..discrete.trial import Method, Trial
-from ..geometry.cells import cell_values, exponents
+from ..geometry.cells import cell_values, exponents, whole
 from ..geometry.spaces import scalar_element
-from ..geometry.tables import Halo
+from ..geometry.tables import global_numbers
 from ..prior.coefficients import fit_coefficients
 from ..prior.element_modes import Element, ElementModes
 from ..prior.graph import ZERO, leaf
@@ -42,17 +42,15 @@ def gathered_modes(space: WithGeometry, modes: np.ndarray) -> ElementModes:
     """Join the ranks' ``[mode, unknown]`` values and their cells."""
     mesh, width = space.mesh(), space.value_size
 
-    def whole(own: np.ndarray) -> torch.Tensor:
-        return torch.from_numpy(np.concatenate(mesh.comm.allgather(own) if mesh.comm.size > 1 else [own]))
+    def gathered(own: np.ndarray) -> torch.Tensor:
+        return torch.from_numpy(np.ascontiguousarray(whole(mesh.comm, own)))
 
-    positions = Halo(space).filled(np.arange(*space.dof_dset.layout_vec.owner_range, dtype=float))
-    numbers = positions[::width].astype(np.int64) // width
     return ElementModes(
         _element(space),
-        whole(numbers[space.cell_node_map().values]),
-        whole(modes.T.reshape(-1, width, len(modes))).contiguous(),
+        gathered(global_numbers(space)),
+        gathered(modes.T.reshape(-1, width, len(modes)).copy()),
         _element(mesh.coordinates.function_space()),
-        whole(cell_values(mesh.coordinates)),
+        gathered(cell_values(mesh.coordinates)),
     )
 
 

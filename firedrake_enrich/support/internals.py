@@ -4,11 +4,14 @@ import contextlib
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
+from firedrake.cython.dmcommon import CELL_SETS_LABEL as CELL_LABEL
+from firedrake.cython.dmcommon import FACE_SETS_LABEL as FACET_LABEL
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mg.utils import get_level, has_level, set_level
 from firedrake.petsc import DEFAULT_AMG_PC, DEFAULT_DIRECT_SOLVER
@@ -16,7 +19,7 @@ from pyop2 import op2
 from pyop2.global_kernel import compile_global_kernel
 from ufl.core.expr import Expr
 
-__all__ = ["DEFAULT_AMG_PC", "DEFAULT_DIRECT_SOLVER", "get_assembler"]
+__all__ = ["CELL_LABEL", "DEFAULT_AMG_PC", "DEFAULT_DIRECT_SOLVER", "FACET_LABEL", "get_assembler"]
 
 
 class RepeatedAssembly:
@@ -118,13 +121,32 @@ def reference_nodes(space: WithGeometry) -> np.ndarray:
     return np.array([sum(parts, ()) for parts in itertools.product(*nodes)])
 
 
+def _in_owned_cells(mesh: fd.MeshGeometry, facets: Any, chosen: Any) -> np.ndarray:
+    cells = facets.facet_cell
+    pairs = np.stack([cells, facets.local_facet_dat.data_ro_with_halos.reshape(cells.shape)], axis=-1).astype(int)
+    pairs = pairs[chosen].reshape(-1, 2)
+    return pairs[(pairs[:, 0] >= 0) & (pairs[:, 0] < mesh.cell_set.size)]
+
+
 def exterior_facets(mesh: fd.MeshGeometry, marker: int | None = None) -> np.ndarray:
     """Return ``(cell, facet of that cell)`` for the boundary facets of owned cells. Collective."""
     facets = mesh.exterior_facets
-    pairs = np.column_stack([facets.facet_cell.ravel(), facets.local_facet_dat.data_ro_with_halos.ravel()]).astype(int)
-    if marker is not None:
-        pairs = pairs[facets.subset(int(marker)).indices]
-    return pairs[(pairs[:, 0] >= 0) & (pairs[:, 0] < mesh.cell_set.size)]
+    return _in_owned_cells(mesh, facets, slice(None) if marker is None else facets.subset(int(marker)).indices)
+
+
+def marked_facets(mesh: fd.MeshGeometry, marker: int) -> np.ndarray:
+    """Return the same for all facets with a marker, inner ones too. Collective."""
+    plex = mesh.topology_dm  # Firedrake's subsets would warn of the kind that has none
+    marked = plex.getStratumIS(FACET_LABEL, marker).indices if plex.getStratumSize(FACET_LABEL, marker) else []
+    kinds = mesh.exterior_facets, mesh.interior_facets
+    return np.vstack([_in_owned_cells(mesh, own, np.isin(own.facets, marked)) for own in kinds])
+
+
+def label_values(mesh: fd.MeshGeometry, label: str) -> list[int]:
+    """Return the markers of cells or of facets that any rank has. Collective."""
+    plex = mesh.topology_dm
+    own = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
+    return sorted(set().union(*mesh.comm.allgather(own)))
 
 
 def original_vertices(mesh: fd.MeshGeometry) -> fd.Function:

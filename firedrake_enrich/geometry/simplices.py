@@ -1,0 +1,92 @@
+"""A whole mesh of straight simplices in numpy, to and from Firedrake."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+from firedrake.mesh import plex_from_cell_list
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from ..support.internals import CELL_LABEL, FACET_LABEL, label_values, marked_facets, original_vertices
+from .cells import cell_values, whole
+from .tables import global_numbers
+
+
+@dataclass(frozen=True)
+class Simplices:
+    """``[vertex, axis]`` points, ``[cell, corner]`` vertices, and a mask for each marker.
+
+    The facets' masks are ``[cell, facet]``, and facet i is opposite corner i.
+    """
+
+    points: np.ndarray
+    cells: np.ndarray
+    cell_markers: dict[int, np.ndarray]
+    facet_markers: dict[int, np.ndarray]
+
+    @classmethod
+    def of(cls, mesh: fd.MeshGeometry) -> Simplices:
+        """Gather a mesh as it was made, before any move or curving. Cells are in the order of ranks. Collective."""
+        comm, vertices = mesh.comm, original_vertices(mesh)
+        cells = global_numbers(vertices.function_space())
+        cell_markers, facet_markers = {}, {}
+        for marker in label_values(mesh, CELL_LABEL):
+            cell_markers[marker] = whole(comm, np.isin(np.arange(len(cells)), mesh.cell_subset(marker).indices))
+        for marker in label_values(mesh, FACET_LABEL):
+            mask = np.zeros(cells.shape, dtype=bool)
+            mask[tuple(marked_facets(mesh, marker).T)] = True
+            facet_markers[marker] = whole(comm, mask)
+        points = whole(comm, vertices.dat.data_ro.reshape(-1, mesh.geometric_dimension))
+        return cls(points, whole(comm, cells), cell_markers, facet_markers)
+
+    def _facets(self, plex: PETSc.DMPlex, mask: np.ndarray) -> list[int]:
+        """Return PETSc's numbers of some facets."""
+        corners = self.cells.shape[1]
+        others = np.array([np.delete(np.arange(corners), facet) for facet in range(corners)])
+        cells, facets = np.nonzero(mask)
+        vertices = self.cells[cells[:, None], others[facets]] + plex.getDepthStratum(0)[0]
+        return sorted({int(plex.getFullJoin(own)[0]) for own in vertices.astype(PETSc.IntType)})
+
+    def _oriented(self) -> np.ndarray:
+        """Return the cells with their corners in the order that PETSc expects."""
+        corners, cells = self.points[self.cells], self.cells.copy()
+        if corners.shape[2] == corners.shape[1] - 1:
+            handedness = -1 if corners.shape[2] == 3 else 1
+            flipped = handedness * np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
+            cells[flipped, :2] = cells[flipped, 1::-1]
+        return cells
+
+    def as_mesh(self, comm: MPI.Comm, name: str) -> fd.MeshGeometry:
+        """Distribute the first rank's simplices. Collective."""
+        plex = plex_from_cell_list(self.cells.shape[1] - 1, self._oriented(), self.points, comm)
+        for label, markers in ((CELL_LABEL, self.cell_markers), (FACET_LABEL, self.facet_markers)):
+            plex.createLabel(label)
+            for marker, mask in markers.items() if comm.rank == 0 else ():
+                members = np.flatnonzero(mask) if label == CELL_LABEL else self._facets(plex, mask)
+                numbers = PETSc.IS().createGeneral(np.asarray(members, PETSc.IntType), comm=PETSc.COMM_SELF)
+                plex.getLabel(label).setStratumIS(marker, numbers)
+        return fd.Mesh(plex, comm=comm, name=name)
+
+    def positions_in(self, mesh: fd.MeshGeometry) -> np.ndarray:
+        """Return which of these cells each owned cell of their `as_mesh` is. Collective."""
+        corners = np.concatenate([self.points[self.cells], cell_values(mesh.coordinates)])
+        sums = np.sort(corners, axis=1).sum(1)  # sorted, so that the order of corners changes no digit
+        _, first, same = np.unique(sums, axis=0, return_index=True, return_inverse=True)
+        return first[same.ravel()[len(self.cells) :]]
+
+
+def barycentric(corners: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Return the ``[cell, point, corner]`` weights of ``[cell, corner, axis]`` simplices that give the points `x`."""
+    edges = corners[:, 1:] - corners[:, :1]
+    inverse = np.linalg.inv(edges) if edges.shape[1] == edges.shape[2] else np.linalg.pinv(edges)
+    rest = (x - corners[:, :1]) @ inverse
+    return np.concatenate([1 - rest.sum(2, keepdims=True), rest], axis=2)
+
+
+def volumes_of(corners: np.ndarray) -> np.ndarray:
+    """Return the volumes of ``[cell, corner, axis]`` simplices, relative to that of the reference cell."""
+    edges = corners[:, 1:] - corners[:, :1]
+    return np.sqrt(abs(np.linalg.det(edges @ edges.transpose(0, 2, 1))))
