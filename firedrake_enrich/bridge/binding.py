@@ -61,7 +61,7 @@ class PriorField:
             nodes = space.boundary_nodes("on_boundary")
             nodes = nodes[nodes < space.node_set.size]
         prior, constants = operator.operator_data.prior, operator.ufl_operands[1:]
-        self.sampler = Sampler(prior, constants, mesh, element, requests, nodes, to_integrate=tested and not boundary)
+        self.sampler = Sampler(prior, constants, mesh, element, requests, nodes, to_integrate=tested)
 
     def refresh(self) -> None:
         """Evaluate the prior at the present parameter values. Collective."""

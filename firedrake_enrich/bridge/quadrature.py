@@ -74,3 +74,8 @@ def with_nodal_rule(integral: ufl.Integral, degree: int) -> ufl.Integral:
     degree = degree // 2 + 1  # a Lobatto rule is named by the element that it suits
     rule = _lobatto_on_faces(degree) if cell.cellname == "hexahedron" else "KMV"
     return with_degree(integral.reconstruct(metadata=metadata | {"quadrature_rule": rule}), degree)
+
+
+def is_default_rule(element: FiniteElement) -> bool:
+    """Say whether an element's nodes are the points of an ordinary rule, in cells or on facets."""
+    return element.family() in QUADRATURE_FAMILIES and element.quadrature_scheme() == "default"

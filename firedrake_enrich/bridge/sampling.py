@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import firedrake as fd
 import numpy as np
@@ -16,11 +16,15 @@ from firedrake.petsc import PETSc
 
 from ..geometry.cells import CellPolynomials
 from ..prior.autograd import Request
+from ..prior.element_modes import ElementModes
 from ..prior.evaluator import Evaluator
 from ..prior.regions import Regions
 from ..prior.tangents import Tangents
 from ..support.parallel import agreed, anywhere
+from .moments import Moments
+from .nesting import Nesting, element_modes
 from .projection import Projection
+from .quadrature import is_default_rule
 
 _POINTS: weakref.WeakKeyDictionary[fd.MeshGeometry, dict] = weakref.WeakKeyDictionary()
 _POINT_SETS_PER_MESH = 8
@@ -98,7 +102,8 @@ class Sampler:
     """Chosen derivatives of a prior at the nodes of an element. Construction is collective.
 
     `constants` hold the parameters, in the prior's order. `nodes` picks some of this rank's nodes, and `labels` the
-    region to take at each. With `to_integrate`, cells at corners get the values of a `Projection`.
+    region to take at each. With `to_integrate`, cells at corners get the values of a `Projection`, and modes from a
+    finer mesh those of their `Moments`.
     """
 
     def __init__(
@@ -115,12 +120,17 @@ class Sampler:
         self.constants, self.requests, self.nodes = list(constants), list(requests), nodes
         self._comm = mesh.comm
         self._points = node_points(mesh, element, prior.device, has_crack(prior.settings.get("corners", ())))
+        self._moments: Moments | None = None
+        if to_integrate and is_default_rule(element) and (nesting := Nesting.of(prior, mesh)) and nesting.is_split:
+            modes = cast(ElementModes, element_modes(prior))
+            self._moments = Moments(modes, nesting, mesh, element, self._points.cpu().numpy(), requests)
         if nodes is not None:
             self._points = self._points[torch.tensor(nodes, dtype=torch.long, device=prior.device)]
         self.size = len(self._points) * len(requests)
         if prior.regions is not None and labels is None:
             labels = node_regions(mesh, element, prior.regions)[slice(len(self._points)) if nodes is None else nodes]
-        self._projection = projection = Projection.of(mesh, element, prior.settings) if to_integrate else None
+        projection = Projection.of(mesh, element, prior.settings) if to_integrate and nodes is None else None
+        self._projection = projection
         if projection is not None:
             self._points = torch.cat([self._points, torch.tensor(projection.x, device=prior.device)])
             if prior.regions is not None and labels is not None:
@@ -148,6 +158,8 @@ class Sampler:
         if not directions:
             return self._compute(rows, None)
         table = np.array([[direction.get(c, 0.0) for c in self.constants] for direction in directions])
+        if self._moments is not None:
+            return self._by_moments(self._moments, self._tangents.of_coefficients(np.array(rows), table))
         with agreed(self._comm):
             values = self._tangents(self._points, np.array(rows), table)
         return values if self._projection is None else self._projection(values.transpose(1, 0, 2)).transpose(1, 0, 2)
@@ -156,14 +168,22 @@ class Sampler:
         """Return the ``[node, request]`` derivatives along a direction, at the present values. Collective."""
         return self.many([{c: c.dat.data_ro.item() for c in self.constants}], [direction])[0]
 
+    def _by_moments(self, moments: Moments, coefficients: torch.Tensor) -> np.ndarray:
+        values = moments(coefficients.cpu().numpy())
+        return values if self.nodes is None else values[:, self.nodes]
+
     @PETSc.Log.EventDecorator("EnrichPrior")
     def _compute(self, rows: list[tuple[float, ...]], result: np.ndarray | None) -> np.ndarray:
-        with agreed(self._comm):
-            values = self._evaluate(self._points, np.array(rows), None if self._projection else result)
-        if self._projection is not None:
+        if self._moments is not None:
+            values = self._by_moments(self._moments, self._evaluate.coefficients(torch.from_numpy(np.array(rows))))
+        else:
+            with agreed(self._comm):
+                values = self._evaluate(self._points, np.array(rows), None if self._projection else result)
+            if self._projection is None:
+                return values
             values = self._projection(values.transpose(1, 0, 2)).transpose(1, 0, 2)
-            if result is not None:
-                result[:] = values
+        if result is not None:
+            result[:] = values
         return values
 
     def __call__(self, result: np.ndarray | None = None) -> np.ndarray:

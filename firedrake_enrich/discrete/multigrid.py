@@ -26,16 +26,21 @@ def linear_space(space: WithGeometry) -> WithGeometry | None:
     return lagrange_space(space.mesh(), 1, space.value_shape)
 
 
+def embedding(coarse: WithGeometry, fine: WithGeometry) -> PETSc.Mat:
+    """Return the interpolation between two spaces on one mesh. Collective."""
+    stored = fd.assemble(fd.interpolate(fd.TrialFunction(coarse), fine), mat_type="aij").petscmat
+    starts, columns, values = stored.getValuesCSR()
+    kept = abs(values) > 1e-12  # the stored zeros would triple the cost of each product
+    starts = np.append(0, np.cumsum(kept))[starts].astype(PETSc.IntType)
+    sparse = PETSc.Mat().createAIJ(stored.getSizes(), csr=(starts, columns[kept], values[kept]), comm=stored.comm)
+    sparse.setBlockSizes(fine.block_size, coarse.block_size)
+    return sparse
+
+
 def _embedding(coarse: WithGeometry, fine: WithGeometry, owner: PETSc.Mat) -> PETSc.Mat:
-    """Return the interpolation between two spaces. It is kept with a matrix of the fine one, its `owner`."""
+    """Return the `embedding`, and keep it with a matrix of the fine space, its `owner`."""
     if owner.getAttr("embedding") is None:
-        stored = fd.assemble(fd.interpolate(fd.TrialFunction(coarse), fine), mat_type="aij").petscmat
-        starts, columns, values = stored.getValuesCSR()
-        kept = abs(values) > 1e-12  # the stored zeros would triple the cost of each product
-        starts = np.append(0, np.cumsum(kept))[starts].astype(PETSc.IntType)
-        sparse = PETSc.Mat().createAIJ(stored.getSizes(), csr=(starts, columns[kept], values[kept]), comm=stored.comm)
-        sparse.setBlockSizes(fine.block_size, coarse.block_size)
-        owner.setAttr("embedding", sparse)
+        owner.setAttr("embedding", embedding(coarse, fine))
     return owner.getAttr("embedding")
 
 

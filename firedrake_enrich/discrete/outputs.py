@@ -14,8 +14,9 @@ import ufl
 
 from ..bridge.equations import Equations
 from ..bridge.inputs import Inputs
+from ..bridge.nesting import Nesting
 from ..bridge.projection import rough_segments
-from ..geometry.rules import Entities, cell_rule, point_rule
+from ..geometry.rules import Entities, Rule, cell_rule, point_rule
 from ..geometry.sizes import MOST_POINTS, count_points
 from ..geometry.tables import Halo
 from ..prior.graph import ZERO, leaf, total
@@ -75,10 +76,17 @@ class Functional:
             with contextlib.suppress(ValueError):  # with no strong form, the output stays as it is written
                 self._inputs = Equations(problem, domain)
         inputs, anywhere_in_the_box = self._inputs, State(current(problem.parameters), np.empty(0), 0)
+        nesting = Nesting.of(trial.method.prior, problem.mesh)
+
+        def rule_on(entities: Entities) -> Rule:
+            if nesting is not None and nesting.is_split:
+                return nesting.rule(entities, degree)
+            return entities.graded_rule(degree, segments)
+
         for integral in form.integrals():
             entities, region = entities_of(inputs, integral)
             cuts = _cuts(inputs, trial, entities, integral, degree)
-            piece = Piece(inputs, trial, entities.graded_rule(degree, segments), cuts.rows)
+            piece = Piece(inputs, trial, rule_on(entities), cuts.rows)
             if cuts.moving(*FEATURES):
                 self._moving[piece] = cuts
                 self._pieces.append(piece)
@@ -86,7 +94,7 @@ class Functional:
                 self._pieces += self._cut(piece, cuts, anywhere_in_the_box, np.empty(0))
             on_boundary += [region * cuts.rows[0]] * entities.on_facets
         if isinstance(inputs, Equations):
-            reactions = reaction_terms(inputs, total(on_boundary), degree, segments)
+            reactions = reaction_terms(inputs, total(on_boundary), rule_on)
             self._pieces += [Piece(inputs, trial, rule, [row]) for rule, row in reactions]
             self.holds_residual = bool(reactions)
         if not self._pieces:

@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -119,13 +119,19 @@ class Linear:
         if first.jumps is not None:
             self.of_jump = np.reshape([w @ at.jumps for at, *_, w in flat], (len(flat), first.jumps.shape[1]))
 
+    @functools.cached_property
+    def _sums(self) -> list[Callable[[np.ndarray, np.ndarray | None], np.ndarray]]:
+        return [at.prior.tested(weights) for at, weights in self._weights]
+
     def of_prior(self, mu: np.ndarray, directions: np.ndarray | None = None, absolute: bool = False) -> np.ndarray:
         """Return the prior's ``[instance, term]`` parts, or their derivatives along `directions`.
 
         If `absolute`, return what they would be with no cancellation.
         """
-        size = abs if absolute else np.asarray
-        parts = [size(at.prior(mu, directions).reshape(len(mu), -1)) @ size(weights.T) for at, weights in self._weights]
+        if absolute:
+            parts = [abs(at.prior(mu, directions).reshape(len(mu), -1)) @ abs(own.T) for at, own in self._weights]
+        else:
+            parts = [sums(mu, directions) for sums in self._sums]
         return np.hstack([np.empty((len(mu), 0)), *parts])
 
     def terms(self, corrections: np.ndarray, of_prior: Any, jumps: tuple[np.ndarray, np.ndarray] | None) -> np.ndarray:

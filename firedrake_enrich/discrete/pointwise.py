@@ -1,16 +1,19 @@
 """A trial function at fixed points, in numpy."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 import torch
 
+from ..bridge.nesting import element_modes
 from ..geometry.domain import Domain, Points
 from ..geometry.tables import tabulate
 from ..prior.autograd import Request
 from .trial import State, Trial
+
+_POINTS_AT_ONCE = 2**17
 
 
 class PriorAt:
@@ -33,6 +36,32 @@ class PriorAt:
         part = copy.copy(self)
         part._x = self._x[torch.tensor(numbers, device=self._x.device)]
         return part
+
+    def tested(self, weights: np.ndarray) -> Callable[[np.ndarray, np.ndarray | None], np.ndarray]:
+        """Return what gives the ``[instance, term]`` sums of a call's values with ``[term, value]`` weights."""
+        prior, modes = self._prior, element_modes(self._prior)
+        if prior is None or modes is None or not len(self._x):
+            return lambda mu, directions: self(mu, directions).reshape(len(mu), -1) @ weights.T
+        # The modes are summed once, so that a design costs nothing of their mesh.
+        nodal, by_point = (
+            np.zeros((len(weights), *modes.values.shape[:2])),
+            weights.reshape(len(weights), len(self._x), -1),
+        )
+        for start in range(0, len(self._x), _POINTS_AT_ONCE):
+            some = slice(start, start + _POINTS_AT_ONCE)
+            matrices = modes.matrices(self._x[some], {axes for _, axes in self._requests})
+            for number, (component, axes) in enumerate(self._requests):
+                nodal[:, :, component] += by_point[:, some, number] @ matrices[axes]
+        table = np.tensordot(modes.values.cpu().numpy(), nodal, ((0, 1), (1, 2)))
+        evaluator = prior.evaluator(self._dimension, self._requests)
+        tangents = prior.tangents(self._dimension, self._requests, len(self._order))
+
+        def sums(mu: np.ndarray, directions: np.ndarray | None) -> np.ndarray:
+            if directions is None:
+                return evaluator.coefficients(torch.from_numpy(mu[:, self._order])).cpu().numpy() @ table
+            return tangents.of_coefficients(mu[:, self._order], directions[:, self._order]).numpy() @ table
+
+        return sums
 
     def __call__(self, mu: np.ndarray, directions: np.ndarray | None = None) -> np.ndarray:
         """Return ``[instance, point, request]`` values, or their derivatives along `directions`.

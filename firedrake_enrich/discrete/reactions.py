@@ -5,11 +5,13 @@ solution. Adding that to an output changes nothing in the limit. With the right 
 derivative, which finite elements give poorly, and leaves an integral over the cells along the side.
 """
 
+from collections.abc import Callable
+
 import firedrake as fd
 import numpy as np
 
 from ..bridge.equations import Equations, with_arbitrary
-from ..geometry.rules import Rule, cell_rule, facet_rule
+from ..geometry.rules import Entities, Rule, facet_rule
 from ..geometry.spaces import lagrange_space
 from ..geometry.tables import Halo, tabulate
 from ..prior.calculus import partial
@@ -37,7 +39,9 @@ def _weights(equations: Equations, integrand: Node, outflows: list[Node]) -> np.
     return None if not size or anywhere(domain.mesh.comm, (np.ptp(found, axis=0) > 1e-6 * size).any()) else found[0]
 
 
-def reaction_terms(equations: Equations, integrand: Node, degree: int, segments: np.ndarray) -> list[tuple[Rule, Node]]:
+def reaction_terms(
+    equations: Equations, integrand: Node, rule_on: Callable[[Entities], Rule]
+) -> list[tuple[Rule, Node]]:
     """Return what to add to the integral of `integrand` over the boundary. Collective."""
     domain, count, axes = equations.domain, range(equations.components), range(equations.domain.dimension)
     if any(len(s.axes) > 1 for s in symbols([*equations.source, *equations.flux.flat], "u")):
@@ -48,7 +52,7 @@ def reaction_terms(equations: Equations, integrand: Node, degree: int, segments:
     space = fd.VectorFunctionSpace(domain.mesh, "CG", 1, dim=len(count))
     cells = np.flatnonzero(psi[space.cell_node_map().values].any((1, 2)))
     facets = domain.boundary[np.isin(domain.boundary // domain.facets_per_cell, cells)]
-    rules = cell_rule(domain, cells, degree, segments), facet_rule(domain, facets, degree, segments)
+    rules = rule_on(Entities(domain, cells)), rule_on(Entities(domain, facets, on_facets=True))
     requests = [(k, along) for k in count for along in [(), *((i,) for i in axes)]]
     for points, _ in rules:
         points.values = (tabulate(space, domain, points, requests) @ psi.ravel()).reshape(-1, len(requests))

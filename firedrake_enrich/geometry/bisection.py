@@ -13,7 +13,7 @@ _IRRATIONAL = np.sqrt([2.0, 3.0, 5.0]) * 1e3
 # A cell's error over that of each half: 5 for P2 where the solution is smooth, and 1.6 along a singular edge.
 _GAIN = 3.0
 _DEEPEST = 9  # so far, that guess can be trusted
-_CELLS_PER_MARK = 4  # about what one bisection adds, with those of its neighbours
+_CELLS_PER_MARK = 10  # about what one bisection adds, with those of its neighbours
 
 
 class Bisection:

@@ -63,3 +63,10 @@ def fit_coefficients(t: np.ndarray, values: np.ndarray, seed: int, earlier: Fit 
         if best is not start:
             break
     return best
+
+
+def fit_growth(t: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Fit the logarithm of some `sizes` by a constant and a slope for each input, which takes power laws out."""
+    sizes = np.maximum(sizes, 1e-2 * np.median(sizes))
+    design = np.column_stack([np.ones(len(t)), t])
+    return np.linalg.lstsq(design, np.log(np.where(sizes > 0, sizes, sizes.max() or 1)))[0]

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from scipy import sparse
 
 from .autograd import Request
 from .calculus import LAPLACIAN
@@ -16,7 +17,7 @@ from .graph import Axes
 from .regions import Regions
 
 _NEWTON_STEPS = 5  # to invert the map of a cell that is not affine
-_VALUES_AT_ONCE = 2**22
+_VALUES_AT_ONCE, _POINTS_AT_ONCE = 2**22, 2**12
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,14 +73,18 @@ class ElementModes:
     def components(self) -> int:
         return self.values.shape[1]
 
+    @property
+    def degree(self) -> int:
+        return int(self.element.powers.max())
+
     def combined(self, coefficients: torch.Tensor) -> ElementModes:
         """Return one mode for each row of `coefficients`."""
         modes = replace(self, values=self.values.to(coefficients.device) @ coefficients.T)
-        vars(modes)["_cell_of"] = self._cell_of  # so that the search tree is built once
+        vars(modes)["cell_of"] = self.cell_of  # so that the search tree is built once
         return modes
 
     @functools.cached_property
-    def _cell_of(self) -> Regions:
+    def cell_of(self) -> Regions:
         """Each cell as a region: a straight simplex, or Kuhn's simplices of a box."""
         axes = torch.eye(self.coordinates.shape[2], dtype=torch.float64, device="cpu")
         if self.geometry.is_simplex:
@@ -91,26 +96,63 @@ class ElementModes:
         labels = np.arange(len(self.cells)).repeat(len(corners))
         return Regions(vertices.reshape(-1, *corners.shape[1:]).numpy(), labels)
 
-    def _basis(self, x: torch.Tensor, coordinates: torch.Tensor) -> torch.Tensor:
-        """Return the ``[point, node]`` basis functions, in cells with these coordinates."""
+    def _slopes(self, reference: torch.Tensor, coordinates: torch.Tensor) -> torch.Tensor:
+        """Return the ``[point, reference axis, axis]`` derivatives of the cells' maps."""
+        if len(self.geometry.nodes) == reference.shape[1] + 1:
+            reference = reference[:1].detach()
+        return torch.stack([self.geometry(reference, axis) for axis in range(reference.shape[1])], 1) @ coordinates
+
+    def _located(self, x: torch.Tensor, coordinates: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """Return reference coordinates in cells with these `coordinates`, and their ``[point, axis, ...]`` slopes."""
         dimension = x.shape[1]
         reference = torch.full_like(x, 1 / (dimension + 1))
         for _ in range(1 if len(self.geometry.nodes) == dimension + 1 else _NEWTON_STEPS):
             place = (self.geometry(reference)[:, None] @ coordinates)[:, 0]
-            slopes = torch.stack([self.geometry(reference, axis) for axis in range(dimension)], 1) @ coordinates
-            step = ((x - place)[:, None] @ torch.linalg.inv(slopes))[:, 0]
-            reference = (reference + step).clamp(-1, 2)
-        return self.element(reference)
+            inverse = torch.linalg.inv(self._slopes(reference, coordinates))
+            reference = (reference + ((x - place)[:, None] @ inverse)[:, 0]).clamp(-1, 2)
+        return reference, inverse
 
-    def __call__(self, x: torch.Tensor, requests: Sequence[Request], inside: np.ndarray | None = None) -> torch.Tensor:
-        """Return ``[point, request, mode]`` values. Each point takes the cell of its partner `inside`, or its own."""
-        cell = torch.from_numpy(self._cell_of(x.detach().cpu().numpy() if inside is None else inside))
+    def _tables(self, x: torch.Tensor, cells: torch.Tensor, wanted: Collection[Axes]) -> dict[Axes, torch.Tensor]:
+        """Return some derivatives of the ``[point, node]`` basis functions, in given cells."""
+        coordinates = self.coordinates[cells].to(x.device)
+        reference, inverse = self._located(x, coordinates)
+        tables = {(): self.element(reference)} if () in wanted else {}
+        if any(len(axes) == 1 and axes != LAPLACIAN for axes in wanted):
+            slopes = inverse @ torch.stack([self.element(reference, axis) for axis in range(x.shape[1])], 1)
+            tables |= {(axis,): slopes[:, axis] for axis in range(x.shape[1])}  # type: ignore[misc]
+
+        def basis(points: torch.Tensor) -> torch.Tensor:
+            return self.element(self._located(points, coordinates)[0])
+
+        return {axes: tables[axes] if axes in tables else _derivative(basis, x, axes) for axes in wanted}
+
+    def matrices(
+        self, x: torch.Tensor, wanted: Collection[Axes], inside: np.ndarray | None = None
+    ) -> dict[Axes, sparse.csr_array]:
+        """Return the ``[point, number]`` matrices that give some derivatives of a component from its `values`.
+
+        Each point takes the cell of its partner `inside`, or its own.
+        """
+        x, width = x.detach().cpu(), self.cells.shape[1]
+        cells = torch.from_numpy(self.cell_of(x.numpy() if inside is None else inside))
+        entries = {axes: np.empty((len(x), width)) for axes in wanted}
+        for start in range(0, len(x), _POINTS_AT_ONCE):
+            some = slice(start, start + _POINTS_AT_ONCE)
+            for axes, table in self._tables(x[some], cells[some], wanted).items():
+                entries[axes][some] = table.numpy()
+        columns, starts = self.cells.numpy().astype(np.int32)[cells.numpy()].ravel(), np.arange(len(x) + 1) * width
+        starts = starts.astype(np.int32 if len(columns) < 2**31 else np.int64)
+        shape = len(x), len(self.values)
+        return {axes: sparse.csr_array((own.ravel(), columns, starts), shape) for axes, own in entries.items()}
+
+    def __call__(self, x: torch.Tensor, requests: Sequence[Request]) -> torch.Tensor:
+        """Return ``[point, request, mode]`` values, on the device of `x` and so that autograd can follow."""
+        cell = torch.from_numpy(self.cell_of(x.detach().cpu().numpy()))
         values, parts = self.values.to(x.device), [x.new_zeros(0, len(requests), self.values.shape[2])]
         count = max(1, _VALUES_AT_ONCE // (self.cells.shape[1] * max(values[0].numel(), 16)))
         for start in range(0, len(x), count):
-            points, some = x[start : start + count], cell[start : start + count]
-            basis = functools.partial(self._basis, coordinates=self.coordinates[some].to(x.device))
-            tables = {axes: _derivative(basis, points, axes) for axes in {axes for _, axes in requests}}
+            some = cell[start : start + count]
+            tables = self._tables(x[start : start + count], some, {axes for _, axes in requests})
             nodal = values[self.cells[some].to(x.device)]
             parts.append(torch.cat([tables[axes][:, None] @ nodal[:, :, k] for k, axes in requests], 1))
         return torch.cat(parts)

@@ -58,7 +58,7 @@ class Evaluator:
     def on_device(self, x: torch.Tensor, mu: torch.Tensor) -> torch.Tensor:
         """Return ``[instance * point, request]`` values with torch, never leaving the device of `x`."""
         if self._modes is not None:
-            return self.combined(self._modes, x, self._coefficients(cast(Model, self.model), mu))
+            return self.combined(self._modes, x, self.coefficients(mu))
         chunk = 2048 if x.is_cpu else 65536  # the CPU's cache against the GPU's launch cost
         result = x.new_empty(len(mu) * len(x), len(self.requests))
         for start in range(0, len(result), chunk):
@@ -66,7 +66,9 @@ class Evaluator:
             result[start : start + chunk] = self._chunk(x[rows % len(x)], mu[rows // len(x)])
         return result
 
-    def _coefficients(self, model: Model, mu: torch.Tensor) -> torch.Tensor:
+    def coefficients(self, mu: torch.Tensor) -> torch.Tensor:
+        """Return the ``[instance, mode]`` coefficients of a model with modes."""
+        model = cast(Model, self.model)
         if not (mu.is_cpu and model.weights.is_cpu) or mu.requires_grad:
             return model.coefficients(mu)
         (inputs, outputs), rows = self._graphs, mu.numpy()
@@ -76,10 +78,20 @@ class Evaluator:
     def combined(self, modes: Modes | ElementModes, x: torch.Tensor, coefficients: torch.Tensor) -> torch.Tensor:
         """Keep the modes' values for as long as `x` lives, so that each further instance is one product."""
         if len(x) * len(self.requests) * coefficients.shape[1] > _MOST_KEPT_VALUES:
+            if isinstance(modes, ElementModes) and x.is_cpu and not coefficients.requires_grad:
+                return self._by_matrices(modes, x, coefficients)
             return modes.combined(coefficients)(x, self.requests).permute(2, 0, 1).flatten(0, 1)
         if x not in self._tables:
             self._tables[x] = modes(x, self.requests).flatten(0, 1).T.contiguous()
         return (coefficients @ self._tables[x]).reshape(-1, len(self.requests))
+
+    def _by_matrices(self, modes: ElementModes, x: torch.Tensor, coefficients: torch.Tensor) -> torch.Tensor:
+        """Keep the basis functions' values, which are fewer than those of many modes."""
+        if x not in self._tables:
+            self._tables[x] = modes.matrices(x, {axes for _, axes in self.requests})
+        nodal, matrices = modes.combined(coefficients).values.numpy(), self._tables[x]
+        values = np.stack([(matrices[axes] @ nodal[:, k]).T for k, axes in self.requests], axis=2)
+        return torch.from_numpy(values).flatten(0, 1)
 
     def _chunk(self, x: torch.Tensor, mu: torch.Tensor) -> torch.Tensor:
         if isinstance(self.model, Model):

@@ -8,6 +8,8 @@ from scipy.spatial import KDTree
 
 _CANDIDATES = (4, 32)
 _PAIRS_AT_ONCE = 2**20
+_STRIDE, _LEAST_POINTS_TO_STRIDE = 10, 1000
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,20 +29,37 @@ class Regions:
         vertices = self._placed(self.simplices)
         return KDTree(vertices.mean(1)), vertices[:, 0], np.linalg.pinv(vertices[:, 1:] - vertices[:, :1])
 
-    def _deepest(self, x: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return, of the nearest simplices, the one with the largest least barycentric coordinate, and that."""
-        tree, origins, inverses = self._search
-        near = tree.query(x, min(count, len(origins)))[1].reshape(len(x), -1)
+    def _depths(self, x: np.ndarray, near: np.ndarray) -> np.ndarray:
+        """Return the least barycentric coordinate of each point in its ``[point, candidate]`` simplices."""
+        _, origins, inverses = self._search
         shares = np.einsum("pka,pkab->pkb", x[:, None] - origins[near], inverses[near])
-        depths = np.minimum(shares.min(2), 1 - shares.sum(2))
-        return near[np.arange(len(x)), depths.argmax(1)], depths.max(1)
+        return np.minimum(shares.min(2), 1 - shares.sum(2))
+
+    def _searched(self, placed: np.ndarray) -> np.ndarray:
+        """Return, of the nearest simplices, the one that each point is deepest in."""
+        found, lost = np.zeros(len(placed), dtype=int), np.arange(len(placed))
+        for count in (*_CANDIDATES, 1024):
+            deepest = np.zeros(len(placed))
+            for some in np.array_split(lost, 1 + len(lost) * count // _PAIRS_AT_ONCE) if len(lost) else ():
+                near = self._search[0].query(placed[some], min(count, len(self.labels)))[1].reshape(len(some), -1)
+                depths = self._depths(placed[some], near)
+                found[some], deepest[some] = near[np.arange(len(some)), depths.argmax(1)], depths.max(1)
+            lost = np.flatnonzero(deepest < -_ROUNDING)
+        return found
+
+    def simplices_at(self, x: np.ndarray) -> np.ndarray:
+        """Return the simplex of each point."""
+        placed = self._placed(np.nan_to_num(x))
+        if len(x) < _LEAST_POINTS_TO_STRIDE:
+            return self._searched(placed)
+        # The points of a rule come cell by cell, so most share the simplex of one that is near them in the list.
+        anchors = self._searched(placed[::_STRIDE])
+        found, lost = np.zeros(len(x), dtype=int), np.arange(len(x))
+        for offset in (0, 1):
+            found[lost] = anchors[np.minimum(lost // _STRIDE + offset, len(anchors) - 1)]
+            lost = lost[self._depths(placed[lost], found[lost, None])[:, 0] < _ROUNDING]
+        found[lost] = self._searched(placed[lost])
+        return found
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        found, lost = np.zeros(len(x), dtype=int), np.arange(len(x) if self.labels.any() else 0)
-        placed = self._placed(np.nan_to_num(x))
-        for count in (*_CANDIDATES, 1024):
-            depths = np.zeros(len(x))
-            for some in np.array_split(lost, 1 + len(lost) * count // _PAIRS_AT_ONCE) if len(lost) else ():
-                found[some], depths[some] = self._deepest(placed[some], count)
-            lost = np.flatnonzero(depths < -1e-9)
-        return self.labels[found]
+        return self.labels[self.simplices_at(x) if self.labels.any() else np.zeros(len(x), dtype=int)]

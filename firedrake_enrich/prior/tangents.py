@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import torch
@@ -39,7 +40,7 @@ class Tangents:
         if not directions.any() or not len(x):
             return np.zeros(shape)
         if isinstance(model, Model) and model.modes is not None:
-            coefficients = self._of_coefficients(model, mu, directions).to(x.device)
+            coefficients = self.of_coefficients(mu, directions).to(x.device)
             found = self._values.combined(model.modes, x, coefficients).cpu().numpy().reshape(shape)
         elif isinstance(model, Model) and isinstance(model.network, Perceptron):
             found = self._along_a_line(torch.column_stack([x, x.new_zeros(len(x))]), np.hstack([mu, directions]))
@@ -73,8 +74,9 @@ class Tangents:
         inputs = [*model.inputs, *(directional(node, counts) for node in model.inputs)]
         return Factors(inputs), Factors([directional(node, counts) for node in model.outputs])
 
-    def _of_coefficients(self, model: Model, mu: np.ndarray, directions: np.ndarray) -> torch.Tensor:
-        inputs, outputs = self._coefficient_graphs
+    def of_coefficients(self, mu: np.ndarray, directions: np.ndarray) -> torch.Tensor:
+        """Return the ``[instance, mode]`` derivatives of the coefficients of a model with modes."""
+        model, (inputs, outputs) = cast(Model, self._model), self._coefficient_graphs
         rows = np.hstack([mu, directions])
         jet = torch.from_numpy(np.stack(np.hsplit(inputs(rows), 2)))
         w = model.network.forward(model.weights.detach().cpu(), jet, ((), (0,)))

@@ -137,8 +137,7 @@ class Learner:
             return self._memory
         examples = list(self._examples)
         if with_examples and self.model.answers_are_cheap:
-            answers = self.model.answers(self._problem.parameters.sample(_EXAMPLES, seed=1))
-            examples = [(answer.parameters, answer.coordinates) for answer in answers if answer.bounds]
+            examples = self.unchecked_coordinates(self._problem.parameters.sample(_EXAMPLES, seed=1))
         return Memory(self.model.basis.modes, list(self._records), self._policy.accepted, examples)
 
     @contextlib.contextmanager
@@ -179,6 +178,13 @@ class Learner:
             solved = self.teacher.solve(solved.values)
         self._recent.append(solved.values)
         return solved
+
+    def solve_from(self, instance: Instance, start: np.ndarray | None) -> np.ndarray:
+        """Return a design's unknowns, and leave the teacher's system at them. Nothing is learned."""
+        self._move_to(instance)
+        values = self._solved(start, 1.0).values
+        self.teacher.linearise(values)
+        return values
 
     def _begin(self, designs_to_come: float = math.inf) -> None:
         """Build the model, once there is something to put into it, and enough designs to repay its terms."""
@@ -376,6 +382,16 @@ class Learner:
         if not all(answer.bounds for answer in answers):
             raise ValueError("The modes have no answer.")
         return np.array([answer.rows[name] for answer in answers])
+
+    def unchecked_coordinates(self, instances: list[Instance]) -> list[tuple[Instance, np.ndarray]]:
+        """Return each design that the modes can answer, with its coordinates."""
+        judged = self._tried(list(enumerate(instances)))
+        return [(one.answer.parameters, one.answer.coordinates) for one in judged if one.answer.bounds]
+
+    def error_of(self, instances: list[Instance]) -> float:
+        """Return the largest relative error in L2 of the modes' answers to some designs, as far as it is known."""
+        estimates = (self._calibration.estimate(one.answer) for one in self._tried(list(enumerate(instances))))
+        return max((estimate.relative_error for estimate in estimates if estimate), default=0.0)
 
     def with_adjoints(self, name: str, result: Result) -> tuple[np.ndarray, np.ndarray]:
         """Return a design's unknowns and the ``[row, unknown]`` adjoints of an output, good enough for a gradient."""

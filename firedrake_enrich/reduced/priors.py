@@ -1,21 +1,24 @@
 """What a learner knows, to and from a `Prior`. All collective."""
 
 import logging
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import torch
 from firedrake.functionspaceimpl import WithGeometry
 
 from ..bridge.inputs import normalised_parameters
+from ..bridge.nesting import Nesting, element_modes
 from ..bridge.prior import Prior
 from ..bridge.sampling import node_points
 from ..discrete.trial import Method, Trial
 from ..geometry.cells import cell_values, exponents, whole
-from ..geometry.spaces import scalar_element
+from ..geometry.spaces import lagrange_space, scalar_element
 from ..geometry.tables import global_numbers
-from ..prior.coefficients import fit_coefficients
+from ..prior.coefficients import fit_coefficients, fit_growth
 from ..prior.element_modes import Element, ElementModes
-from ..prior.graph import ZERO, leaf
+from ..prior.graph import ZERO, apply, leaf, total
 from ..prior.model import Model
 from ..prior.networks import Perceptron
 from ..prior.separation import Factors
@@ -29,6 +32,7 @@ logger = logging.getLogger(__name__)
 
 _CPU = torch.device("cpu")
 _DESIGNS_OF_ANOTHER_PRIOR = 8
+_MOST_MOVED_VALUES = 2**27
 _LESSON_KEYS = "lesson_parameters", "lesson_modes", "lesson_coordinates"
 
 
@@ -59,7 +63,7 @@ def _table(rows: list[np.ndarray], width: int) -> np.ndarray:
     return np.reshape([np.pad(row, (0, width - len(row))) for row in rows], (len(rows), width))
 
 
-def as_prior(problem: Problem, memory: Memory) -> Prior:
+def as_prior(problem: Problem, memory: Memory, seed: int = 0) -> Prior:
     """Return the modes, with a network for their coefficients, as in POD-NN (Hesthaven and Ubbiali, 2018)."""
     modes = memory.modes if len(memory.modes) else np.zeros((1, memory.modes.shape[1]))
     count, domain, records = len(modes), problem.domain(whole=False), memory.records
@@ -68,19 +72,23 @@ def as_prior(problem: Problem, memory: Memory) -> Prior:
     examples = examples or [(dict(zip(problem.parameters, domain.middle)), np.zeros(0))]
     mu = np.reshape([list(instance.values()) for instance, _ in examples], (len(examples), len(problem.parameters)))
     coordinates = _table([own for _, own in examples], count)
-    mean = coordinates.mean(0)
-    fit = fit_coefficients(Factors(inputs)(mu), coordinates - mean, seed=0)
+    t = Factors(inputs)(mu)
+    growth = problem.mesh.comm.bcast(fit_growth(t, np.linalg.norm(coordinates, axis=1)))
+    scaled = coordinates / np.exp(growth[0] + t @ growth[1:])[:, None]
+    fit = fit_coefficients(t, scaled - scaled.mean(0), seed)
     last = fit.last.copy()
-    last[:, -1] += mean
+    last[:, -1] += scaled.mean(0)
     weights = problem.mesh.comm.bcast(np.append(fit.first, last))
     network = Perceptron((len(inputs), len(fit.first), count))
-    outputs = tuple(leaf("w", mode) for mode in range(count))
+    size = apply("exp", growth.item(0) + total(own * slope for own, slope in zip(inputs, growth[1:].tolist())))
+    outputs = tuple(size * leaf("w", mode) for mode in range(count))
     gathered = gathered_modes(problem.space, modes)
     prior = Prior(Model(domain.dimension, tuple(inputs), network, outputs, torch.from_numpy(weights), gathered))
     prior.box = bounds(problem.parameters)
     sizes = np.array([record.size for record in records], dtype=np.int64)
     prior.history = dict(zip(_LESSON_KEYS, (mu[: len(records)], sizes, coordinates[: len(records)])))
     prior.settings = {"learned": {"lessons": len(records), "modes": count, "accepted": memory.accepted}}
+    prior.settings["learned"]["error_in_parameters"] = problem.mesh.comm.bcast(fit.error)
     return prior
 
 
@@ -103,22 +111,42 @@ def _lessons(problem: Problem, prior: Prior, count: int) -> tuple[list[Record], 
 def check_fits(problem: Problem, prior: Prior) -> None:
     """Raise if a prior has another dimension or other components than a problem's solution."""
     prior.check_dimension(problem.mesh.geometric_dimension)
-    modes = prior.model.modes if isinstance(prior.model, Model) else None
-    if not isinstance(modes, ElementModes) or modes.components != problem.space.value_size:
+    if (modes := element_modes(prior)) is None or modes.components != problem.space.value_size:
         Trial.of(problem, Method(prior))
+
+
+def _at_nodes(modes: ElementModes, space: WithGeometry) -> np.ndarray:
+    """Return this rank's ``[mode, unknown]`` values."""
+    x, inside = (node_points(space.mesh(), scalar_element(space), _CPU, nudged) for nudged in (False, True))
+    with agreed(space.mesh().comm):
+        values = modes.matrices(x, [()], inside.numpy())[()] @ modes.values.cpu().flatten(1).numpy()
+    return np.nan_to_num(values.reshape(-1, modes.values.shape[2]).T, posinf=0, neginf=0)
 
 
 def as_memory(problem: Problem, prior: Prior) -> Memory:
     """Return a prior's modes at this rank's nodes, or if it has none its predictions at a few designs."""
     space, mesh = problem.space, problem.mesh
-    x, inside = (node_points(mesh, scalar_element(space), _CPU, nudged) for nudged in (False, True))
-    modes = prior.model.modes if isinstance(prior.model, Model) else None
-    requests = [(k, ()) for k in range(space.value_size)]
+    if (modes := element_modes(prior)) is not None:
+        values = _at_nodes(modes, space)
+        return Memory(values, *_lessons(problem, prior, len(values)))
+    x, requests = node_points(mesh, scalar_element(space), _CPU), [(k, ()) for k in range(space.value_size)]
     with agreed(mesh.comm):
-        if isinstance(modes, ElementModes):
-            values = modes(x, requests, inside.numpy()).flatten(0, 1).T.numpy()
-            return Memory(np.nan_to_num(values, posinf=0, neginf=0), *_lessons(problem, prior, len(values)))
         names, designs = prior.order(problem.parameters), problem.parameters.sample(_DESIGNS_OF_ANOTHER_PRIOR)
         mu = np.reshape([[design[name] for name in names] for design in designs], (len(designs), len(names)))
         values = prior.evaluator(mesh.geometric_dimension, requests)(x.to(prior.device), mu)
     return Memory(values.reshape(len(mu), -1))
+
+
+def nested_prior(problem: Problem, prior: Prior) -> Prior:
+    """Return a prior itself, unless its modes' cells cross a problem's. They then move to a bisection of that mesh."""
+    nesting, modes = Nesting.of(prior, problem.mesh), element_modes(prior)
+    if nesting is None or modes is None or nesting.is_exact:
+        return prior
+    if nesting.count / len(modes.cells) * modes.values.numel() > _MOST_MOVED_VALUES:
+        logger.info("The prior's modes stay on their own mesh, since they would be too large on the problem's.")
+        return prior
+    logger.info("The prior's modes are interpolated, since their mesh is no refinement of the problem's.")
+    space = lagrange_space(nesting.refined(problem.mesh), modes.degree, problem.space.value_shape)
+    moved = Prior(replace(cast(Model, prior.model), modes=gathered_modes(space, _at_nodes(modes, space))), prior.device)
+    moved.box, moved.history, moved.settings = prior.box, prior.history, prior.settings
+    return moved

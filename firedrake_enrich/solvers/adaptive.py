@@ -1,8 +1,10 @@
 """Solving to a requested tolerance."""
 
+import contextlib
 import itertools
 import logging
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,14 +21,20 @@ from ..problem.outputs import check_name
 from ..problem.parameters import assigned, current
 from ..problem.problem import Problem
 from ..problem.samples import Samples
+from ..reduced.goal import Goal
+from ..reduced.learner import FAILURES
+from ..reduced.priors import check_fits
 from ..support.parallel import agreed, anywhere
 from ..support.watch import Snapshot
 from .base import Solver
 from .estimate import SHRINK
+from .ladder import SAFETY, Ladder, Miss, can_climb
 from .methods import AdditiveSolver, StandardSolver, additive_method
+from .nested import outdoes_the_space
 from .ripples import misfit_of
 from .solution import Solution
 from .sweeps import check_same, check_same_prior, check_samples, check_values, shared_out
+from .trust import checked_prior
 
 logger = logging.getLogger(__name__)
 
@@ -35,6 +43,7 @@ _MOST_LEVELS = 24
 _HIGHEST_DEGREE = {1: 4, 2: 4, 3: 3}
 _LEAST_SHRINK = 1e-7  # smaller cells would make a penalty cost digits
 _MOST_HALVINGS = 3
+_DESIGNS_AT_ONCE = 256
 _NEAR_ZERO = " An estimate above 1 suggests a solution near zero, or a bad prior. rescale=True copes with both."
 
 
@@ -92,12 +101,28 @@ def _warn_if_finer_than_the_fit(prior: Prior | None, tolerance: float) -> None:
         )
 
 
+def _suits_a_ladder(problem: Problem, prior: Prior | None, tolerance: float, max_unknowns: int) -> bool:
+    if prior is not None and not {"snapshots", "learned"} & set(checked_prior(prior).settings):
+        return False
+    if not can_climb(problem, tolerance, max_unknowns):
+        return False
+    if prior is not None:
+        check_fits(problem, prior)
+        prior.order(problem.parameters)
+        logger.info("The solid is learned on a mesh of its own, which is quicker than to correct its prior.")
+    return True
+
+
 class AdaptiveSolver:
     """The additive method on spaces that grow until the estimated error is under a tolerance.
 
     It raises the degree up to 4 (3 in 3D), and then refines: triangles and tetrahedra where the error is, and other
     cells everywhere. It accepts a solution once 2.5 times its estimate is within the tolerance. Spaces, matrices and
     factors are kept for later instances. All methods are collective.
+
+    A solid of tetrahedra takes a faster route, unless its prior is a network or there are `options`. The mesh is
+    adapted on a few designs, and P2 and P3 each learn the others on it, as `LearningSolver` does. P3 answers, once 1.5
+    times its estimate is within the tolerance. That route needs no prior, and leaves one from snapshots aside.
 
     Parameters
     ----------
@@ -110,10 +135,12 @@ class AdaptiveSolver:
     output
         The name of the output that the tolerance is for.
     max_unknowns
-        The cap on the size of the spaces added. The estimate solves a system 2 to 5 times as large.
+        The cap on the size of the spaces added. But for such a solid, the estimate solves one 2 to 5 times as large.
     solver_parameters
         PETSc options for every space. With neither these nor `options`, small symmetric linear problems on one rank
         are solved in batches, which is many times faster.
+    progress
+        Whether to show how a solid's mesh is adapted. By default that shows in a terminal alone.
     **options
         Further arguments for `AdditiveSolver`, such as ``nullspace`` or ``rescale``.
     """
@@ -127,6 +154,7 @@ class AdaptiveSolver:
         output: str | None = None,
         max_unknowns: int = 200_000,
         solver_parameters: dict[str, Any] | None = None,
+        progress: bool | None = None,
         **options: Any,
     ) -> None:
         if not 0 < tolerance < float("inf"):
@@ -135,6 +163,14 @@ class AdaptiveSolver:
         self.prior, self.output, self._batched = prior, output, not solver_parameters and not options
         if output is not None and isinstance(problem, Problem):
             check_name(problem.outputs, output)
+        self._ladder: Ladder | None = None
+        if isinstance(problem, Problem) and not options and _suits_a_ladder(problem, prior, tolerance, max_unknowns):
+            goal = Goal(tolerance, output)
+            self._ladder = Ladder(problem, goal, max_unknowns, self._estimate, solver_parameters, progress)
+            return
+        if isinstance(problem, Problem) and outdoes_the_space(problem, prior):
+            logger.info("The prior's modes are left aside, since no estimate on a coarser space could check them.")
+            prior = None
         if self._batched and isinstance(problem, Problem):
             method = Method() if prior is None else additive_method(prior)
             first = Solver(problem, method, Options(), lazy=True, tolerance=tolerance)
@@ -254,25 +290,68 @@ class AdaptiveSolver:
         fork.children = kept  # so that those meshes go with the solution
         return min(again, found, key=lambda result: result[2])
 
-    def _accepted(self, solution: Solution, estimate: float, cause: str, data_limit: tuple[float, str]) -> Solution:
+    def _warn_of_data(self, data_limit: tuple[float, str]) -> None:
         if data_limit[0] > self.tolerance / _SAFETY:
-            warnings.warn(f"The tolerance holds only for the data as given. {data_limit[1]}", stacklevel=3)
-        if _SAFETY * estimate <= self.tolerance:
-            return solution
-        near_zero = estimate > 1 and self.problem.is_linear and self.output is None
+            warnings.warn(f"The tolerance holds only for the data as given. {data_limit[1]}", stacklevel=4)
+
+    def _missed(self, solution: Solution, estimate: float, safety: float, cause: str) -> ToleranceError:
+        near_zero = estimate > 1 and self.problem.is_linear and self.output is None and self._ladder is None
         if self.output is not None and estimate > 0.1:
             cause += (
                 f"If the output '{self.output}' is nearly zero, no relative tolerance can be met: add a constant to it."
             )
-        raise ToleranceError(
+        return ToleranceError(
             f"The best estimated error, {estimate:.2e}, does not meet the tolerance {self.tolerance:.2e} with "
-            f"its safety factor {_SAFETY}, within max_unknowns = {self.max_unknowns}. Raise max_unknowns or "
+            f"its safety factor {safety}, within max_unknowns = {self.max_unknowns}. Raise max_unknowns or "
             f"the tolerance, or use this error's .solution.{_NEAR_ZERO * near_zero} {cause}".strip(),
             solution,
             estimate,
         )
 
+    def _accepted(self, solution: Solution, estimate: float, cause: str, data_limit: tuple[float, str]) -> Solution:
+        self._warn_of_data(data_limit)
+        if _SAFETY * estimate <= self.tolerance:
+            return solution
+        raise self._missed(solution, estimate, _SAFETY, cause)
+
+    def _on_the_ladder(
+        self, ladder: Ladder, instances: list[dict[str, float]], ensemble: fd.Ensemble | None = None
+    ) -> Iterator[tuple[int, Solution | Exception]]:
+        study = ladder.study(instances, ensemble)
+        while found := no_annotations(next)(study, None):
+            position, outcome = found
+            if isinstance(outcome, Miss):
+                cause = f"It would take about {outcome.needed:.0e} unknowns. "
+                outcome = self._missed(outcome.solution, outcome.estimate, SAFETY, cause)
+            elif isinstance(outcome, Solution):
+                self._warn_of_data(outcome.errors.data_limit)
+            yield position, outcome
+
+    def _all_on_the_ladder(
+        self, ladder: Ladder, instances: list[dict[str, float]], ensemble: fd.Ensemble | None = None
+    ) -> list[Solution]:
+        solutions = {}
+        for position, outcome in self._on_the_ladder(ladder, instances, ensemble):
+            if isinstance(outcome, Exception):
+                raise outcome
+            solutions[position] = outcome
+        return [solutions[position] for position in range(len(instances))]
+
+    def study(self, instances: list[dict[str, float]]) -> Iterator[tuple[int, Solution | Exception | None]]:
+        """Yield each design's position with its solution or its failure, or with None if it has yet to be solved."""
+        if self._ladder is not None:
+            yield from self._on_the_ladder(self._ladder, instances)
+            return
+        for start in range(0, len(instances), _DESIGNS_AT_ONCE):
+            some = instances[start : start + _DESIGNS_AT_ONCE]
+            solutions: list[Solution | None] = [None] * len(some)
+            with contextlib.suppress(*FAILURES):  # each design then meets its own
+                solutions = self.at_once(some, len(some) if start else len(instances))
+            yield from enumerate(solutions, start)
+
     def _solve(self) -> Solution:
+        if self._ladder is not None:
+            return self._all_on_the_ladder(self._ladder, [current(self.problem.parameters)])[0]
         _, solution, estimate = self._search()
         return self._accepted(solution, estimate, solution.errors.cause_of_slowness(), solution.errors.data_limit)
 
@@ -330,6 +409,8 @@ class AdaptiveSolver:
             One per sample, in order, on every member.
         """
         instances, solutions = check_samples(self.problem, self.prior, samples, ensemble), []
+        if self._ladder is not None:
+            return self._all_on_the_ladder(self._ladder, instances, ensemble)
         if ensemble is None:
             for instance, solution in zip(instances, self.at_once(instances, len(instances))):
                 if solution is None:

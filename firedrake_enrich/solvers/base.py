@@ -30,6 +30,7 @@ from ..problem.samples import Samples
 from ..support.parallel import anywhere
 from ..support.watch import Snapshot, Watch
 from .batching import Batching
+from .errors import Errors
 from .estimate import SHRINK, SharedErrors, reference_setting
 from .outputs import Outputs
 from .ripples import Ripples, misfit_of
@@ -164,6 +165,10 @@ class Solver:
             return Solver(*setting, options, lazy=True, derived=True)
 
         return self.cached(("reference", self.quadrature_degree), make)
+
+    def errors_of(self, solution: Solution) -> Errors:
+        """Return what will estimate a solution's errors."""
+        return Errors(solution)
 
     def shared_errors(self) -> SharedErrors:
         """Return the errors that the reference would share, for the present data."""

@@ -80,6 +80,13 @@ class Errors:
         problem = self._solution.solver.problem
         return anywhere(problem.mesh.comm, problem.snapshot() != self._solution.snapshot)
 
+    def _check_present(self) -> None:
+        if self._is_stale():
+            raise ValueError(
+                "A coefficient or boundary value, or the mesh, has changed since this solution was computed. "
+                "Estimate the error before the change, or solve again."
+            )
+
     def _scan(self, norm: str, shared: Any, visible: float, squared_size: float) -> None:
         solution = self._solution
         self._hidden[norm] = shared.hidden(
@@ -90,11 +97,8 @@ class Errors:
     @no_annotations
     def _compare(self, norm: str) -> None:
         solution, stale = self._solution, self._is_stale()
-        if stale and not self._hidden:
-            raise ValueError(
-                "A coefficient or boundary value, or the mesh, has changed since this solution was computed. "
-                "Estimate the error before the change, or solve again."
-            )
+        if not self._hidden:
+            self._check_present()
         with solution.trial.holding(solution.state):
             if self.finer is None:
                 self._outputs_differ = solution.outputs is not None and solution.outputs.changed()
@@ -185,13 +189,16 @@ class Errors:
             return found.errors[name][number]
         values = self._solution.rows(name)
         self.total()
+        self._check_outputs()
+        errors = self._output_error(name, values, self.finer.rows(name), self._visible["L2"], self._squared_size)
+        return errors + self._at_kinks(name)
+
+    def _check_outputs(self) -> None:
         if self._outputs_differ:
             raise ValueError(
                 "The data of an output have changed since this solution was computed. Estimate the error before the "
                 "change, or solve again."
             )
-        errors = self._output_error(name, values, self.finer.rows(name), self._visible["L2"], self._squared_size)
-        return errors + self._at_kinks(name)
 
     def _at_kinks(self, name: str) -> np.ndarray | float:
         """Return how far an output of the reference may be off, for the cells in which materials meet."""

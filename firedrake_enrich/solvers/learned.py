@@ -44,11 +44,7 @@ class LearnedErrors(Errors):
         """Return its square in each of this rank's cells."""
         solution = self._solution
         if norm not in self._squares:
-            if self._is_stale():
-                raise ValueError(
-                    "A coefficient or boundary value, or the mesh, has changed since this solution was computed. "
-                    "Estimate the error before the change, or solve again."
-                )
+            self._check_present()
             with solution.trial.holding(solution.state):
                 self._finer = self._finer or solution.solver.reference().solve_present()
                 squares = abs(solution.distance(self._finer, norm).by_cell())

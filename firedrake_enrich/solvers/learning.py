@@ -27,9 +27,9 @@ from ..support.parallel import agreed, anywhere
 from ..support.watch import subexpressions
 from .base import Solver
 from .learned import LearnedSolution
-from .methods import checked_prior
 from .solution import Solution
 from .sweeps import check_samples, shared_out
+from .trust import checked_prior
 
 logger = logging.getLogger(__name__)
 
@@ -78,7 +78,7 @@ class LearningSolver(Solver):
         self._given, self._earlier_solves = None if prior is None else checked_prior(prior), 0
         self._outputs_seen: list[bytes] | None = None
         self._made: tuple[Any, Prior] | None = None
-        self._can_learn = isinstance(problem, Problem) and _can_learn(problem, nullspace)
+        self._can_learn = isinstance(problem, Problem) and can_learn(problem, nullspace)
         if isinstance(problem, Problem):
             if output is not None:
                 check_name(problem.outputs, output)
@@ -243,7 +243,8 @@ class LearningSolver(Solver):
         return [LearnedSolution(self, result) for result in results]
 
 
-def _can_learn(problem: Problem, nullspace: fd.VectorSpaceBasis | None) -> bool:
+def can_learn(problem: Problem, nullspace: fd.VectorSpaceBasis | None) -> bool:
+    """Say whether a problem has reduced models."""
     has_operator = any(isinstance(e, ufl.classes.BaseFormOperator) for e in subexpressions(problem.written))
     if nullspace is not None or has_operator:
         cause = "an external operator of the solution or a prior" if has_operator else "a null space"

@@ -16,13 +16,8 @@ from ..discrete.options import Options
 from ..discrete.trial import Method
 from ..problem.problem import Problem
 from .base import Solver
-
-
-def checked_prior(prior: Prior) -> Prior:
-    """Return `prior` if it is one."""
-    if not isinstance(prior, Prior):
-        raise TypeError(f"prior must be a Prior, not a {type(prior).__name__}. Use Prior(model) or Prior.load(path).")
-    return prior
+from .nested import EnrichedSolver
+from .trust import checked_prior
 
 
 def _check_choice(name: str, value: object, *choices: object) -> None:
@@ -70,7 +65,7 @@ class StandardSolver(Solver):
         super().__init__(problem, Method(quadrature_degree=quadrature_degree), options)
 
 
-class AdditiveSolver(Solver):
+class AdditiveSolver(EnrichedSolver):
     """Finds ``u = prior + p``, with ``p`` in the problem's space. Construction is collective.
 
     Parameters
@@ -122,7 +117,7 @@ class AdditiveSolver(Solver):
         super().__init__(problem, method, options)
 
 
-class MultiplicativeSolver(Solver):
+class MultiplicativeSolver(EnrichedSolver):
     """Finds ``u = (prior + M) p - M``, with test functions weighted alike. Construction is collective.
 
     Parameters

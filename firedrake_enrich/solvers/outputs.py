@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import ufl
 
+from ..bridge.nesting import element_modes
 from ..discrete.outputs import Functional
 from ..discrete.shortcut import MOST_PASSES, fit_shortcut
 from ..discrete.trial import State, Trial
@@ -46,6 +47,8 @@ class Outputs:
         functional, prior, mu = self.functionals[name], self._prior, self._problem.parameters
         self._next_fit[name] = math.inf
         if not (functional.linear and self.glimpses and prior and prior.box == bounds(mu) and len(mu)):
+            return
+        if element_modes(prior) is not None:  # whose sums are kept anyway
             return
         points = max(self._problem.mesh.comm.allgather(functional.point_count))
         is_separated = "snapshots" in prior.settings  # so that a pass is one matrix product

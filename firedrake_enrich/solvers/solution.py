@@ -47,6 +47,8 @@ class Origin(evaluation.Owner, Protocol):
 
     def reference(self) -> Origin: ...
 
+    def errors_of(self, solution: Solution) -> Errors: ...
+
     def shared_errors(self) -> SharedErrors: ...
 
     def solve_present(self) -> Solution: ...
@@ -68,7 +70,7 @@ class Solution:
         self.solver, self.state, self.trial = solver, state, solver.trial
         self.snapshot = cast(Snapshot, solver.seen)
         self.outputs, self.known_rows = cast(Outputs, solver.outputs), dict[str, np.ndarray]()
-        self.errors = Errors(self)
+        self.errors = solver.errors_of(self)
 
     def __getattr__(self, name: str) -> Any:
         if name in ("function_space", "ufl_shape", "ufl_element", "dat", "dx", "sub", "subfunctions"):

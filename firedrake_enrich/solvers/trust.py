@@ -8,11 +8,19 @@ from ..bridge.prior import Prior
 from ..discrete.seams import are_alike, find_seam, signature
 from ..discrete.trial import Method
 from ..problem.problem import Problem
+from ..reduced.priors import nested_prior
 from ..support.parallel import anywhere
 
 logger = logging.getLogger(__name__)
 
 _JUMPS = "The prior jumps near x = {}, which no correction can mend. It may have been made for another part."
+
+
+def checked_prior(prior: Prior) -> Prior:
+    """Return `prior` if it is one."""
+    if not isinstance(prior, Prior):
+        raise TypeError(f"prior must be a Prior, not a {type(prior).__name__}. Use Prior(model) or Prior.load(path).")
+    return prior
 
 
 def _may_have_seams(prior: Prior) -> bool:
@@ -28,6 +36,8 @@ def suited_method(problem: Problem, method: Method) -> Method:
         own = signature(problem, prior)
         if anywhere(comm, not are_alike(comm.bcast(own), own)):
             raise ValueError("The ranks hold different priors. Load one file on all, or seed their networks alike.")
+    if (nested := nested_prior(problem, prior)) is not prior:
+        return replace(method, prior=nested)
     if not _may_have_seams(prior):
         return method
     if place := find_seam(problem, prior, order=0):

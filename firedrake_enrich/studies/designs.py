@@ -25,7 +25,6 @@ from .fingerprint import digest, fingerprint
 from .report import Table
 
 _FAILURES = fd.ConvergenceError, PETSc.Error, ValueError, ArithmeticError
-_DESIGNS_AT_ONCE = 256
 _SECONDS_PER_TURN = 1.0
 
 
@@ -46,9 +45,9 @@ def _row(
     """Return what is known of one design, and why the rest is not."""
     row: Row = dict(instance, failure="")
     try:
-        if isinstance(solution, Exception):
-            raise solution
         try:
+            if isinstance(solution, Exception):
+                raise solution
             solution = solution or solver.solve(**instance)
         except ToleranceError as miss:
             solution, row["failure"] = miss.solution, str(miss)
@@ -71,17 +70,10 @@ def _row(
 def _solutions(
     solver: Solver | AdaptiveSolver, instances: list[dict[str, float]], ensemble: fd.Ensemble | None
 ) -> Iterator[tuple[int, Solution | Exception | None]]:
-    """Yield each design's position with its solution or its failure, or with None if it has yet to be solved."""
+    """Give each design's position with its solution or its failure, or with None if it has yet to be solved."""
     if isinstance(solver, LearningSolver):
-        yield from solver.study(instances, ensemble)
-        return
-    for start in range(0, len(instances), _DESIGNS_AT_ONCE):
-        some = instances[start : start + _DESIGNS_AT_ONCE]
-        solutions: list[Solution | None] = [None] * len(some)
-        if isinstance(solver, AdaptiveSolver):
-            with contextlib.suppress(*_FAILURES):  # each design then meets its own
-                solutions = solver.at_once(some, len(some) if start else len(instances))
-        yield from enumerate(solutions, start)
+        return solver.study(instances, ensemble)
+    return solver.study(instances) if isinstance(solver, AdaptiveSolver) else enumerate([None] * len(instances))
 
 
 def _by_turns(

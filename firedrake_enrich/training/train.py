@@ -1,6 +1,7 @@
 """`train`: from a problem to a prior."""
 
 import dataclasses
+import functools
 import math
 import os
 import sys
@@ -17,21 +18,26 @@ from ufl.core.expr import Expr
 from ..bridge.devices import choose_device, share_of_cores
 from ..bridge.equations import Equations
 from ..bridge.prior import Prior
+from ..bridge.projection import least_exponent
 from ..geometry.domain import Points
+from ..geometry.grading import segments_of
 from ..problem.boundary import lies_on_boundary, owned_nodes
 from ..problem.mesh_terms import check_second_derivatives
 from ..problem.problem import Problem
+from ..solvers.ladder import can_climb
 from ..support.parallel import on_first_rank
+from .ansatz.corners import find_corners
 from .ansatz.hints import Hints
 from .ansatz.kink import stated_interfaces
 from .ansatz.materials import find_regions
 from .ansatz.network import MLP
-from .ansatz.pilot import stand_out, take_snapshots
+from .ansatz.pilot import Snapshot, stand_out, take_snapshots
 from .ansatz.scales import fit_scales
 from .ansatz.start_point import inherited_hints
 from .data.known import Data, within_mesh
 from .modes.junctions import Junctions
 from .modes.learning import Learner
+from .modes.solids import Known, SolidRun
 from .optimizers.checkpoint import Checkpoint, identify
 from .optimizers.first_order import Adam
 from .optimizers.loop import Budget, deferred_interrupt, is_shown
@@ -40,7 +46,8 @@ from .settings import Settings
 from .verdict import describe_gain, measure_gain, seconds_to_measure, warn_if_beaten
 
 _SHARE_OF_MEASURING, _MOST_SECONDS_OF_MEASURING = 0.03, 6.0
-_MOST_SHARE_OF_MEASURING = 0.5
+_SHARE_OF_MEASURING_MODES, _MOST_SHARE_OF_MEASURING = 0.1, 0.5
+_TOLERANCE_FOR_HIDDEN_DATA = 1e-2
 _LEAST_SECONDS_FOR_BOTH = 30
 _UNRIVALLED_GAIN = 1e4
 
@@ -103,8 +110,9 @@ def train(
         them out.
     snapshots
         Whether to fit the prior to finite element solves on a graded mesh, in place of the residual. By default that
-        is done for several materials, for plane vector problems with corners, and where the residual stalls; but
-        never if you choose the prior's form, network, optimizer, losses or points. An iteration is then one solve.
+        is done for several materials, for vector problems with corners, for solids whose singular edges meet, and
+        where the residual stalls; but never if you choose the prior's form, network, optimizer, losses or points. An
+        iteration is then one solve. The prior of a solid keeps the graded mesh, with modes on it.
     measure
         Whether to measure the P1 gain on new instances at the end. It is kept in ``prior.settings["gain"]``, and a
         warning says if plain P2 would do better.
@@ -166,15 +174,28 @@ def train(
     free = bool(pilots) and _may_use_snapshots(equations, settings)
     labels = find_regions(equations) if free else np.empty(0)
     priors: list[Prior] = []
+    truths: dict[Prior, Known | None] = {}
     measuring_a_network = seconds_to_measure(problem, on_snapshots=False)
 
     def store(stage: Checkpoint) -> None:
         whole = Checkpoint(stage.best, stage.state | {"run": identity, "budget": spent})
         on_first_rank(comm, lambda: whole.write(cast(str, checkpoint)))
 
+    @functools.cache
+    def suits_element_modes() -> bool:
+        return can_climb(problem, _TOLERANCE_FOR_HIDDEN_DATA, math.inf)
+
     def on_snapshots() -> bool:
         """Add a prior that is fitted to snapshots, unless their solves fail. Say whether Ctrl-C cut that short."""
         scales, keep = comm.bcast(fit_scales(pilots, equations)), None if checkpoint is None else store
+        if suits_element_modes():
+            measuring = _SHARE_OF_MEASURING_MODES * (settings.seconds or 0) + len(priors) * measuring_a_network
+            budget = _budget(began, settings, measuring)
+            run = SolidRun(problem, budget, settings.planned_seconds, settings.seed, keep, unfinished)
+            for prior in filter(None, [run.go(device, progress)]):
+                priors.append(prior)
+                truths[prior] = run.known
+            return run.interrupted
         measuring = seconds_to_measure(problem, on_snapshots=True) + len(priors) * measuring_a_network
         budget = _budget(began, settings, measuring)
         learner = Learner(equations, labels, scales, budget, settings.planned_seconds, settings.seed, keep, unfinished)
@@ -185,7 +206,11 @@ def train(
 
     interrupted = False
     with share_of_cores(comm):
-        if free and (settings.snapshots or _residual_would_stall(equations, labels)):
+        if free and (
+            settings.snapshots
+            or _residual_would_stall(equations, labels)
+            or (suits_element_modes() and _has_hard_edges(equations, pilots))
+        ):
             interrupted = on_snapshots()
         if not priors:
             run = prepare_run(equations, hints, known, pilots, settings, saved, identity, device)
@@ -201,7 +226,7 @@ def train(
                 return priors[0]
 
     with deferred_interrupt():  # measuring is short, and the prior is not to be lost over it
-        prior = _best_measured(problem, priors, settings)
+        prior = _best_measured(problem, priors, truths, settings)
         if checkpoint is not None and not interrupted and any("snapshots" in own.settings for own in priors):
             store(Checkpoint(prior, {}))
     if "gain" in prior.settings and is_shown(comm, progress):
@@ -239,6 +264,16 @@ def _residual_would_stall(equations: Equations, labels: np.ndarray) -> bool:
     return len(near) > 0 and stand_out(equations.problem, equations.domain, near)
 
 
+def _has_hard_edges(equations: Equations, pilots: list[Snapshot]) -> bool:
+    """Say whether a solid may be singular where no known function says how: if it is elastic, or where edges meet."""
+    if equations.components > 1:
+        return True
+    scales = equations.problem.mesh.comm.bcast(fit_scales(pilots, equations))
+    records = [corner.record() for corner in find_corners(equations, scales, [])]
+    ends = segments_of([record for record in records if least_exponent(record) < 1]).reshape(-1, 3)
+    return len(equations.domain.coincident(ends)) > 0
+
+
 def _stall(problem: Problem, settings: Settings, first: Prior) -> float:
     """Return the loss that snapshots are likely to beat, if the network is still above it early in its run."""
     if settings.iterations is not None or (settings.seconds or 0) < _LEAST_SECONDS_FOR_BOTH:
@@ -259,10 +294,12 @@ def _budget(began: float, settings: Settings, measuring: float) -> Budget:
     return Budget(began, seconds, settings.iterations)
 
 
-def _best_measured(problem: Problem, priors: list[Prior], settings: Settings) -> Prior:
+def _best_measured(
+    problem: Problem, priors: list[Prior], truths: dict[Prior, Known | None], settings: Settings
+) -> Prior:
     """Record each prior's gain, and return the one with the highest, or else the last."""
     for prior in priors[::-1] if settings.measure or len(priors) > 1 else ():
-        if gain := measure_gain(problem, prior, settings.seed):
+        if gain := measure_gain(problem, prior, settings.seed, truths.get(prior)):
             prior.settings["gain"] = gain
             if gain["mean"] > _UNRIVALLED_GAIN:
                 break

@@ -4,7 +4,7 @@ import contextlib
 import math
 import warnings
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import firedrake as fd
 import numpy as np
@@ -12,20 +12,25 @@ import torch
 
 from ..batch.system import Batch, check_suited
 from ..batch.terms import Unsuited
+from ..bridge.nesting import element_modes
 from ..bridge.prior import Prior
 from ..bridge.sampling import cell_regions
 from ..discrete.layers import Layers
 from ..discrete.trial import Method, State, Trial
 from ..geometry.cells import CellPolynomials
+from ..prior.graph import constant
+from ..prior.model import Model
 from ..problem.parameters import assigned
 from ..problem.problem import Problem
 from ..solvers.base import Solver
 from ..solvers.estimate import SHRINK
 from ..solvers.methods import additive_method, plain_solver
+from .modes.solids import Known
 
 _INSTANCES = 3
 _POINTS = 4000
 _QUADRATURE = {1: (40, 40), 2: (18, 10), 3: (10, 6)}  # for the weak source, and for the strong one
+_QUADRATURE_OF_MOMENTS = 6
 _MOST_CELLS = {1: math.inf, 2: 30_000, 3: 12_000}
 _SECONDS_PER_CELL_OF_A_FIT, _SECONDS_PER_CELL_OF_A_NETWORK = 0.01, 0.003  # on one core of a Zen 3
 
@@ -62,6 +67,20 @@ def _one_by_one(spaces: list[Problem], prior: Prior, samples: list[dict[str, flo
     return outcomes
 
 
+def _beside_the_truth(spaces: list[Problem], prior: Prior, known: Known) -> list[Outcome]:
+    """Solve as `_one_by_one` does, but for the second entry. That is a prior with the true coefficients."""
+    plain, model = plain_solver(spaces[0]), cast(Model, prior.model)
+    method = replace(additive_method(prior), quadrature_degree=_QUADRATURE_OF_MOMENTS)
+    solvers, outcomes = [Solver(spaces[0], method, plain.options, derived=True), plain, plain_solver(spaces[3])], []
+    for design, coefficients in zip(known.designs, known.coefficients):
+        truth = Prior(replace(model, outputs=tuple(map(constant, coefficients.tolist()))), prior.device)
+        with assigned(spaces[0].parameters, design):
+            enriched, *others = ((solver.trial, solver.solve_present().state) for solver in solvers)
+        nothing = replace(enriched[1], values=0 * enriched[1].values)
+        outcomes.append([enriched, (Trial.of(spaces[0], Method(truth)), nothing), *others])
+    return outcomes
+
+
 def _work(problem: Problem) -> int:
     """Return the size of a problem in scalar simplices, or zero if it is too large to measure. Collective."""
     mesh = problem.mesh
@@ -77,15 +96,15 @@ def seconds_to_measure(problem: Problem, on_snapshots: bool) -> float:
     return per_cell * _work(problem) / problem.mesh.comm.size
 
 
-def measure_gain(problem: Problem, prior: Prior, seed: int) -> dict[str, Any] | None:
+def measure_gain(problem: Problem, prior: Prior, seed: int, known: Known | None = None) -> dict[str, Any] | None:
     """Return the mean and the least P1 gain, and plain P2's, or None if that fails or is dear. Collective.
 
-    Errors are measured against enriched P3.
+    Errors are measured against enriched P3. That cannot check finite element modes, whose truth has to be `known`.
     """
     mesh, mu = problem.mesh, problem.parameters
     domain, comm = problem.domain(whole=False), mesh.comm
     cells = comm.allreduce(domain.cell_count)
-    if not _work(problem):
+    if not _work(problem) or (known is None and element_modes(prior) is not None):
         return None
     points = domain.in_cells(np.random.default_rng(0), np.arange(domain.cell_count).repeat(2 + _POINTS // cells))
     x = (
@@ -111,15 +130,15 @@ def measure_gain(problem: Problem, prior: Prior, seed: int) -> dict[str, Any] | 
         first, degree = problem.on(degree=1), _QUADRATURE[domain.dimension][prior.is_smooth()]
         spaces = [first, problem.restated(mesh, 3, SHRINK), first, problem.on(degree=2)]
         try:
-            outcomes = _in_batches(spaces, prior, samples, degree)
+            outcomes = _beside_the_truth(spaces, prior, known) if known else _in_batches(spaces, prior, samples, degree)
         except (Unsuited, ValueError):
-            outcomes = _one_by_one(spaces, prior, samples, degree)
+            outcomes = [] if known else _one_by_one(spaces, prior, samples, degree)
         for outcome in outcomes:
             enriched, truth, plain, second = (values(*pair) for pair in outcome)
             fields = truth, plain - truth, enriched - truth, second - truth
             squares = [domain.volumes[points.cells] @ np.sum(u**2, axis=1) for u in fields]
             size, *own = np.sqrt(comm.allreduce(np.array(squares)))
-            errors += [np.maximum(own, 1e-14 * size)] if own[0] > 1e-11 * size else []
+            errors += [np.hypot(own, size * (known.error if known else 1e-14))] if own[0] > 1e-11 * size else []
     if not errors:
         return None
     gains = np.array([(row[0] / row[1], row[0] / row[2]) for row in errors])

@@ -21,7 +21,7 @@ from ...bridge.prior import Prior
 from ...bridge.projection import least_exponent
 from ...geometry.domain import Domain, Points
 from ...geometry.grading import segments_of
-from ...prior.coefficients import Fit, fit_coefficients
+from ...prior.coefficients import Fit, fit_coefficients, fit_growth
 from ...prior.element_modes import ElementModes
 from ...prior.graph import ONE, ZERO, Node, apply, from_json, leaf, to_json, total
 from ...prior.model import Model
@@ -131,8 +131,7 @@ class Learner:
     def _compressed(self, earlier: Fit | None) -> _Compressed:
         places, rows, spreads = zip(*self._samples)
         t = np.array(places)
-        design, sizes = np.column_stack([np.ones(len(t)), t]), np.maximum(spreads, 1e-2 * np.median(spreads))
-        growth = np.linalg.lstsq(design, np.log(np.where(sizes > 0, sizes, sizes.max() or 1)))[0]
+        design, growth = np.column_stack([np.ones(len(t)), t]), fit_growth(t, np.array(spreads))
         table = np.array([np.pad(row, (0, max(len(rows[-1]), 1) - len(row))) for row in rows])
         left, singular, modes = np.linalg.svd(table / np.exp(design @ growth)[:, None], full_matrices=False)
         tails = np.sqrt(np.cumsum(singular[::-1] ** 2)[::-1] / len(t))

@@ -1,0 +1,150 @@
+"""A prior of finite element modes, seen from a coarser mesh.
+
+Its kinks lie inside the coarse cells, where no ordinary rule integrates them. So those cells are bisected until each
+part lies in one cell of the modes. Rules on the parts are exact, and give the modes' moments once and for all.
+"""
+
+from __future__ import annotations
+
+import functools
+import weakref
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..geometry.bisection import Bisection
+from ..geometry.cells import CellPolynomials
+from ..geometry.refinement import bisected, can_refine_locally
+from ..geometry.rules import Entities, Rule, reference_rule
+from ..geometry.simplices import Simplices, barycentric, volumes_of
+from ..prior.element_modes import ElementModes
+from ..prior.model import Model
+from ..support.parallel import anywhere
+
+_LARGER = 1.4  # a bisection halves a volume, and curving changes it a little
+_TOWARDS_A_CORNER = 0.5
+_ROUNDING = 1e-7
+_MOST_PARTS_PER_CELL_OF_THE_MODES = 8
+
+_KNOWN: weakref.WeakKeyDictionary[fd.MeshGeometry, list[tuple[Any, bytes, Nesting]]] = weakref.WeakKeyDictionary()
+_KNOWN_PER_MESH = 2
+
+
+def element_modes(prior: Any) -> ElementModes | None:
+    """Return a prior's modes, if they are finite element functions."""
+    model = getattr(prior, "model", None)
+    return model.modes if isinstance(model, Model) and isinstance(model.modes, ElementModes) else None
+
+
+class Nesting:
+    """The parts of a mesh's cells that are as small as the cells of some modes. Construction is collective.
+
+    Attributes
+    ----------
+    is_split
+        Whether any cell has several parts.
+    is_exact
+        Whether each part lies in one cell of the modes.
+    moments
+        A place to keep what has been integrated on the parts.
+    """
+
+    def __init__(self, modes: ElementModes, mesh: fd.MeshGeometry) -> None:
+        self.moments: dict[tuple, np.ndarray] = {}
+        self._degree, self._coarse = modes.degree, Simplices.of(mesh)
+        self._shape = CellPolynomials(mesh.coordinates)
+        self._bisection = bisection = Bisection(self._coarse.points, self._coarse.cells)
+        theirs, count = modes.cell_of.simplices, mesh.topological_dimension + 1
+        their_volumes = volumes_of(theirs)
+        probes = (1 - _TOWARDS_A_CORNER) / count + _TOWARDS_A_CORNER * np.eye(count)
+        unchecked = np.arange(len(bisection.cells))
+        while len(bisection.cells) < len(self._coarse.cells) + _MOST_PARTS_PER_CELL_OF_THE_MODES * len(theirs):
+            found = modes.cell_of.simplices_at(self._placed(unchecked, probes).reshape(-1, theirs.shape[2]))
+            least = their_volumes[found].reshape(-1, count).min(1)
+            marks = np.zeros(len(bisection.cells), dtype=bool)
+            marks[unchecked] = volumes_of(self._placed(unchecked, np.eye(count))) > _LARGER * least
+            if not marks.any():
+                break
+            before = bisection.depths.copy()
+            bisection.split(marks)
+            unchecked = np.flatnonzero(bisection.depths != np.resize(before, len(bisection.depths)))
+            unchecked = np.union1d(unchecked, np.arange(len(before), len(bisection.cells)))
+        everyone = np.arange(len(bisection.cells))
+        homes = modes.cell_of.simplices_at(self._placed(everyone, np.full((1, count), 1 / count))[:, 0])
+        inside = barycentric(theirs[homes], self._placed(everyone, np.eye(count))).min() > -_ROUNDING
+        self.is_exact = bool(inside) and modes.geometry.is_simplex
+        self.is_split = len(everyone) > len(self._coarse.cells)
+        first = mesh.comm.exscan(mesh.cell_set.size) or 0
+        own = np.flatnonzero((bisection.ancestors >= first) & (bisection.ancestors < first + mesh.cell_set.size))
+        own = own[np.argsort(bisection.ancestors[own], kind="stable")]
+        self._cells, self._corners = bisection.ancestors[own] - first, self._weights(own)
+
+    @staticmethod
+    def of(prior: Any, mesh: fd.MeshGeometry) -> Nesting | None:
+        """Return that of a prior, if it has such modes and the mesh can be bisected. Collective."""
+        if (modes := element_modes(prior)) is None or not can_refine_locally(mesh):
+            return None
+        known, shape = _KNOWN.setdefault(mesh, []), mesh.coordinates.dat.data_ro.tobytes()
+        found = [nesting for cells, seen, nesting in known if cells is modes.coordinates and seen == shape]
+        if anywhere(mesh.comm, not found):
+            found = [Nesting(modes, mesh)]
+            known[:] = [(modes.coordinates, shape, found[0]), *known][:_KNOWN_PER_MESH]
+        return found[0]
+
+    def _weights(self, parts: np.ndarray) -> np.ndarray:
+        """Return the ``[part, corner, corner of its cell]`` barycentric coordinates of some parts."""
+        bisection, coarse = self._bisection, self._coarse
+        cells = coarse.points[coarse.cells[bisection.ancestors[parts]]]
+        return barycentric(cells, bisection.points[bisection.cells[parts]])
+
+    def _placed(self, parts: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the ``[part, point, axis]`` places of some barycentric points."""
+        reference = (weights @ self._weights(parts))[..., 1:]
+        cells = self._bisection.ancestors[parts].repeat(len(weights))
+        return self._shape(cells, reference.reshape(len(cells), -1)).reshape(reference.shape)
+
+    @property
+    def count(self) -> int:
+        """How many parts the whole mesh has."""
+        return len(self._bisection.cells)
+
+    def refined(self, mesh: fd.MeshGeometry) -> fd.MeshGeometry:
+        """Return the parts as the cells of a new mesh, given the one that they split. Collective."""
+        return bisected(mesh, lambda fresh: vars(fresh).update(vars(self._bisection))) if self.is_split else mesh
+
+    @functools.cached_property
+    def _facets(self) -> tuple[np.ndarray, np.ndarray]:
+        """The facet of the mesh that each face of a part lies in, if it does, and the face's corners there."""
+        count, numbers, corners = self._corners.shape[1], [], []
+        for facet in range(count):
+            lies_in = abs(self._corners[..., facet]) < _ROUNDING * np.ptp(self._corners[..., facet], axis=1)[:, None]
+            (parts,) = np.nonzero(lies_in.sum(1) == count - 1)
+            faces = self._corners[parts][lies_in[parts]].reshape(len(parts), count - 1, count)
+            numbers.append(self._cells[parts] * count + facet)
+            corners.append(np.delete(faces, facet, axis=2))
+        order = np.argsort(np.concatenate(numbers), kind="stable")
+        return np.concatenate(numbers)[order], np.concatenate(corners)[order]
+
+    def reference_rule(self, entities: Entities, extra_degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return positions, places and weights that integrate the modes times polynomials over this rank's entities."""
+        numbers, corners = self._facets if entities.on_facets else (self._cells, self._corners)
+        chosen = np.isin(numbers, entities.numbers)
+        positions, corners = np.searchsorted(entities.numbers, numbers[chosen]), corners[chosen][..., 1:]
+        points, weights = reference_rule(entities.cell, self._degree + extra_degree)
+        places = corners[:, :1] + points @ (corners[:, 1:] - corners[:, :1])
+        weights = np.outer(volumes_of(corners), weights)
+        return positions.repeat(len(points)), places.reshape(-1, points.shape[1]), weights.ravel()
+
+    def rule(self, entities: Entities, degree: int) -> Rule:
+        """Return a rule of some degree on whole entities, and on the parts of split ones one for a mode's square."""
+        positions, places, weights = self.reference_rule(entities, self._degree)
+        per_part = len(reference_rule(entities.cell, 2 * self._degree)[1])
+        points, ordinary = reference_rule(entities.cell, max(degree, 2 * self._degree))
+        is_whole = np.bincount(positions, minlength=len(entities)) == per_part
+        kept, (whole,) = ~is_whole[positions], np.nonzero(is_whole)
+        return entities.rule(
+            np.append(positions[kept], whole.repeat(len(points))),
+            np.vstack([places[kept], np.tile(points, (len(whole), 1))]),
+            np.append(weights[kept], np.tile(ordinary, len(whole))),
+        )

@@ -1,0 +1,278 @@
+"""What two degrees on one mesh say of that mesh's error, at a few designs. All collective.
+
+The higher degree's error is taken as a multiple of the gap between the two. A coarser mesh's survey measures that
+multiple, so no solve of a still higher degree is needed.
+"""
+
+from __future__ import annotations
+
+import functools
+import logging
+import math
+import time
+from dataclasses import dataclass
+from typing import NamedTuple, cast
+
+import firedrake as fd
+import numpy as np
+
+from ..discrete.multigrid import embedding
+from ..geometry.cells import stored_cell_values, whole
+from ..geometry.refinement import carry
+from ..problem.parameters import assigned
+from ..problem.problem import Problem
+from ..reduced.learner import FAILURES, Learner
+from ..reduced.memory import Instance
+from ..reduced.teacher import Teacher
+from .estimate import SHRINK
+from .learning import LearningSolver
+
+logger = logging.getLogger(__name__)
+
+ENERGY = "the energy norm"
+"""A target beside the outputs' names, and None for L2."""
+
+_UNMEASURED_FACTOR, _LARGEST_FACTOR = 2.0, 10.0
+_MARGIN = 1.3
+_LEAST_PROGRESS = 0.15  # the share of a squared gap that refinement must remove, to say anything of the rest
+_DUAL_RTOL = 1e-3
+# The two degrees may agree on an output by luck. Its error is then still taken as these shares of what the probes had:
+# of their gaps in that output, of its bound with no cancellation, and of their gaps in L2.
+_OF_THE_GAPS, _OF_THE_BOUND, _OF_L2_AT_A_POINT, _OF_L2_IN_AN_INTEGRAL = 0.5, 0.1, 0.3, 0.01
+
+
+class Degrees:
+    """A problem on a mesh of its part, in a `high` degree and in the `low` one below it."""
+
+    def __init__(self, problem: Problem, mesh: fd.MeshGeometry, degree: int) -> None:
+        self.mesh, self.degree = mesh, degree
+        self.low = problem.restated(mesh, degree - 1, SHRINK)
+        self.high = problem.restated(mesh, degree, SHRINK**2)
+
+    @functools.cached_property
+    def _embedding(self) -> fd.PETSc.Mat:
+        return embedding(self.low.space, self.high.space)
+
+    def raised(self, values: np.ndarray) -> np.ndarray:
+        """Return the high degree's unknowns of a function of the low one."""
+        source, result = self._embedding.createVecs()
+        source.array_w[:] = values
+        self._embedding.mult(source, result)
+        return result.array_r.copy()
+
+    def restricted(self, load: np.ndarray) -> np.ndarray:
+        """Return a load of the high degree, tested with the low one."""
+        result, source = self._embedding.createVecs()
+        source.array_w[:] = load
+        self._embedding.multTranspose(source, result)
+        return result.array_r.copy()
+
+
+class _Probe(NamedTuple):
+    """One design's solution of the high degree, and how far the low degree's is from it.
+
+    Attributes
+    ----------
+    squared_gap
+        In the energy norm.
+    gaps
+        Relative ones, by target.
+    bound
+        What the target's would be with no cancellation between cells.
+    shares
+        Each owned cell's share of that.
+    saturation
+        The squared error of the high degree over `squared_gap`, or NaN if it is not known.
+    seconds
+        The time of its solve.
+    """
+
+    solution: fd.Function
+    squared_gap: float
+    gaps: dict[str | None, float]
+    bound: float
+    shares: np.ndarray
+    saturation: float
+    seconds: float
+
+
+def _ratio(part: float, size: float) -> float:
+    return float(part / size) if size else math.inf if part else 0.0
+
+
+def _key(instance: Instance) -> tuple[float, ...]:
+    return tuple(instance.values())
+
+
+class _Surveyor:
+    """Solves in both degrees to a `tolerance` in L2, with PETSc `options`, and compares the results in a `target`."""
+
+    def __init__(self, degrees: Degrees, target: str | None, tolerance: float, options: dict | None) -> None:
+        self._degrees, self._target, self._comm = degrees, target, degrees.mesh.comm
+        solvers = (LearningSolver(own, tolerance, solver_parameters=options) for own in (degrees.low, degrees.high))
+        self._low, self._high = (cast(Learner, solver.learner) for solver in solvers)
+
+    def _free(self, values: np.ndarray) -> np.ndarray:
+        free = values.copy()
+        free[self._high.teacher.dirichlet.fixed] = 0
+        return free
+
+    def _energy(self, values: np.ndarray) -> float:
+        free = self._free(values)
+        return abs(self._comm.allreduce(free @ self._high.teacher.system.times(free)))
+
+    def _by_cell(self, residual: np.ndarray) -> np.ndarray:
+        """Return a residual's squared norm in each cell, by Jacobi's scaling (Bank and Smith, 1993)."""
+        space, matrix = self._degrees.high.space, self._high.teacher.system.matrix()
+        squares, diagonal = fd.Function(space), abs(matrix.getDiagonal().array_r)
+        squares.dat.data_wo.reshape(-1)[:] = self._free(residual) ** 2 / np.maximum(diagonal, np.finfo(float).tiny)
+        return stored_cell_values(squares).sum((1, 2))
+
+    def _dual_by_cell(self, loads: np.ndarray) -> np.ndarray:
+        """Return the same for the low degree's adjoints of some ``[row, unknown]`` loads."""
+        low, high, squares = self._low.teacher, self._high.teacher, 0.0
+        for load in loads:
+            adjoint, _ = low.correction(self._degrees.restricted(self._free(load)), _DUAL_RTOL, transposed=True)
+            squares += self._by_cell(load - high.system.times(self._degrees.raised(adjoint), transposed=True))
+        return cast(np.ndarray, squares)
+
+    def _variation(self, teacher: Teacher, values: np.ndarray) -> float:
+        """Return the energy of a solution less its mean, which a Robin term would let an offset dominate."""
+        width = teacher.problem.space.value_size
+        sums, count = (self._comm.allreduce(own) for own in (values.reshape(-1, width).sum(0), len(values) / width))
+        held = self._comm.allreduce(len(teacher.dirichlet.fixed)) > 0
+        return self._energy(values if held else (values.reshape(-1, width) - sums / count).ravel())
+
+    def probe(self, instance: Instance, earlier: _Probe | None, is_nested: bool) -> _Probe:
+        """Compare the degrees at a design, whose `earlier` probe is of a space that may be nested in this one."""
+        degrees, start, carried = self._degrees, None, fd.Function(self._degrees.high.space)
+        if earlier is not None:
+            carry(earlier.solution, guess := fd.Function(degrees.low.space))
+            carry(earlier.solution, carried)
+            start = guess.dat.data_ro.flatten()
+        low = self._low.solve_from(instance, start)
+        raised, began = degrees.raised(low), time.perf_counter()
+        high = self._high.solve_from(instance, raised)
+        seconds, teacher, gap = time.perf_counter() - began, self._high.teacher, high - raised
+
+        squared_gap, rows, lower_rows = self._energy(gap), teacher.outputs(high), self._low.teacher.outputs(low)
+        sizes: dict[str | None, float] = {name: math.hypot(*own) for name, own in rows.items()}
+        gaps: dict[str | None, float] = {name: math.dist(own, lower_rows[name]) for name, own in rows.items()}
+        sizes |= {None: teacher.norm(high), ENERGY: math.sqrt(self._variation(teacher, high))}
+        gaps |= {None: teacher.norm(gap), ENERGY: math.sqrt(squared_gap)}
+
+        # Dual weighted residuals (Becker and Rannacher, 2001), scaled so that the primal ones add up to the gap.
+        primal = dual = self._by_cell(teacher.system.times(self._free(gap)))
+        if self._target is None:
+            dual = self._dual_by_cell((teacher.mass * gap / (gaps[None] or 1.0))[None])
+        elif self._target != ENERGY:
+            dual = self._dual_by_cell(teacher.quantities[self._target].slopes(high))
+        shares = np.sqrt(primal * dual)
+        total, of_primal = self._comm.allreduce(np.array([shares.sum(), primal.sum()]))
+        bound = _ratio(total * squared_gap, of_primal * sizes[self._target])
+        if not total:  # an output of the data alone
+            shares, total = primal, of_primal
+
+        saturation = math.nan
+        if earlier is not None and is_nested and squared_gap < (1 - _LEAST_PROGRESS) * earlier.squared_gap:
+            # By Galerkin's orthogonality, the change is what the high degree's squared error has lost.
+            change = self._energy(high - carried.dat.data_ro.ravel())
+            saturation = change / (earlier.squared_gap - squared_gap)
+        carried.dat.data_wo.reshape(-1)[:] = high
+        relative = {name: _ratio(own, sizes[name]) for name, own in gaps.items()}
+        return _Probe(carried, squared_gap, relative, bound, shares / (total or 1.0), saturation, seconds)
+
+
+@dataclass(frozen=True)
+class Trust:
+    """How a gap between the degrees becomes the higher one's error: at least `floors`, relative, times `factor`."""
+
+    factor: float
+    floors: dict[str, float]
+
+    @classmethod
+    def unmeasured(cls) -> Trust:
+        """Return the trust in a mesh of which nothing is known."""
+        return cls(_UNMEASURED_FACTOR, {})
+
+
+class Survey:
+    """Probes some designs. Those that fail are left out. `below` is the survey of a coarser mesh or a lower degree.
+
+    The solves are good to `tolerance` in L2.
+
+    Attributes
+    ----------
+    saturation
+        The high degree's squared error in the energy norm, over the squared gap. It is NaN until it is measured.
+    errors
+        Each probed design, with its relative error in the target.
+    """
+
+    def __init__(
+        self,
+        degrees: Degrees,
+        designs: list[Instance],
+        target: str | None,
+        tolerance: float,
+        below: Survey | None = None,
+        solver_parameters: dict | None = None,
+    ) -> None:
+        self.degrees, self._target = degrees, target
+        self._probes: dict[tuple[float, ...], _Probe] = {}
+        surveyor, probed = _Surveyor(degrees, target, tolerance, solver_parameters), []
+        is_nested = below is not None and below.degrees.degree == degrees.degree
+        with assigned(degrees.high.parameters, {}):
+            for design in designs:
+                try:
+                    earlier = below._probes.get(_key(design)) if below else None
+                    self._probes[_key(design)] = surveyor.probe(design, earlier, is_nested)
+                    probed.append(design)
+                except FAILURES as failure:
+                    logger.info("The mesh is not adapted to %s, which fails: %s", design, failure)
+        known = [probe.saturation for probe in self._probes.values() if not math.isnan(probe.saturation)]
+        self.saturation: float = float(max(known, default=below.saturation if below else math.nan))
+        self.trust = Trust(self._factor(), {name: self._floor(name) for name in degrees.high.outputs if probed})
+        self.errors = [(design, self._error(self._probes[_key(design)])) for design in probed]
+
+    def _factor(self) -> float:
+        """An output converges as the energy does, or only as its root."""
+        if math.isnan(self.saturation):
+            return _UNMEASURED_FACTOR
+        if self._target == ENERGY:
+            return min(math.sqrt(self.saturation), _LARGEST_FACTOR)
+        return min(max(min(1.0, 3 * math.sqrt(self.saturation)), _MARGIN * self.saturation), _LARGEST_FACTOR)
+
+    def _floor(self, name: str) -> float:
+        is_integral = hasattr(self.degrees.high.outputs[name], "integrals")
+        of_l2 = _OF_L2_IN_AN_INTEGRAL if is_integral else _OF_L2_AT_A_POINT
+        floors = []
+        for probe in self._probes.values():
+            own = max(_OF_THE_GAPS * probe.gaps[name], _OF_THE_BOUND * probe.bound * (name == self._target))
+            # The output may vanish at a probe, which says nothing of other designs.
+            floors.append(max(min(own, probe.gaps[ENERGY]), of_l2 * probe.gaps[None]))
+        return float(np.median(floors))
+
+    def _error(self, probe: _Probe) -> float:
+        return self.trust.factor * max(probe.gaps[self._target], self.trust.floors.get(self._target or "", 0.0))
+
+    @property
+    def error(self) -> float:
+        """The largest of the `errors`."""
+        return max((error for _, error in self.errors), default=0.0)
+
+    @property
+    def error_in_l2(self) -> float:
+        """The probes' mean relative error in L2."""
+        return self.trust.factor * float(np.mean([probe.gaps[None] for probe in self._probes.values()]))
+
+    @property
+    def seconds(self) -> float:
+        """How long the quickest solve of the high degree took."""
+        return self.degrees.mesh.comm.bcast(min((probe.seconds for probe in self._probes.values()), default=0.0))
+
+    def by_cell(self, designs: list[Instance]) -> np.ndarray:
+        """Return where some probed designs have their errors, in the cells of the whole mesh."""
+        probes = [self._probes[_key(design)] for design in designs]
+        weights = np.clip([self._error(probe) for probe in probes], 1e-100, 1e100)
+        return whole(self.degrees.mesh.comm, weights @ np.array([probe.shares for probe in probes]))
