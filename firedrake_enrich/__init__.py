@@ -3,6 +3,8 @@
 from . import studies
 from .bridge.operator import expand
 from .bridge.prior import Prior
+from .geometry.gmsh_files import read_gmsh
+from .problem.outputs import Maximum, Minimum, PointValue
 from .problem.parameters import Parameters
 from .problem.problem import Problem
 from .solvers.adaptive import AdaptiveSolver, ToleranceError
@@ -25,8 +27,11 @@ __all__ = [
     "AdditiveSolver",
     "Data",
     "LearningSolver",
+    "Maximum",
+    "Minimum",
     "MultiplicativeSolver",
     "Parameters",
+    "PointValue",
     "Prior",
     "Problem",
     "Solution",
@@ -34,6 +39,7 @@ __all__ = [
     "ToleranceError",
     "expand",
     "gain_constants",
+    "read_gmsh",
     "reduced_functional",
     "studies",
     "train",

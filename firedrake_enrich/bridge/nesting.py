@@ -126,11 +126,21 @@ class Nesting:
         order = np.argsort(np.concatenate(numbers), kind="stable")
         return np.concatenate(numbers)[order], np.concatenate(corners)[order]
 
-    def reference_rule(self, entities: Entities, extra_degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return positions, places and weights that integrate the modes times polynomials over this rank's entities."""
+    def _parts_of(self, entities: Entities) -> tuple[np.ndarray, np.ndarray]:
+        """Return each part's position among some of this rank's entities, and its corners' places there."""
         numbers, corners = self._facets if entities.on_facets else (self._cells, self._corners)
         chosen = np.isin(numbers, entities.numbers)
-        positions, corners = np.searchsorted(entities.numbers, numbers[chosen]), corners[chosen][..., 1:]
+        return np.searchsorted(entities.numbers, numbers[chosen]), corners[chosen][..., 1:]
+
+    def corners(self, entities: Entities) -> tuple[np.ndarray, np.ndarray]:
+        """Return the positions and places of points just inside the corners of each part."""
+        positions, corners = self._parts_of(entities)
+        inside = corners + 1e-3 * (corners.mean(1, keepdims=True) - corners)
+        return positions.repeat(corners.shape[1]), inside.reshape(-1, corners.shape[2])
+
+    def reference_rule(self, entities: Entities, extra_degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return positions, places and weights that integrate the modes times polynomials over this rank's entities."""
+        positions, corners = self._parts_of(entities)
         points, weights = reference_rule(entities.cell, self._degree + extra_degree)
         places = corners[:, :1] + points @ (corners[:, 1:] - corners[:, :1])
         weights = np.outer(volumes_of(corners), weights)

@@ -165,7 +165,9 @@ class LinearSystem:
             self._lifting.array_w[:] = -boundary_values
             self._coupling.multAdd(self._lifting, self._b, self._b)
         self._b.array_w[self._fixed] = 0
-        if transposed and self._lacks_transpose:
+        # PETSc's multigrid fails on a transpose with these smoothers, and cannot even be destroyed after that.
+        is_multigrid = not self._symmetric and self.ksp.pc.getType() == "python"
+        if transposed and (self._lacks_transpose or is_multigrid):
             self._transposed = self._transposed or self._new_solver(matrix.transpose(PETSc.Mat()), symmetric=False)
             ksp, manager = self._transposed
             ksp.rtol = self.ksp.rtol

@@ -137,10 +137,6 @@ class LinearCoarsePC:
         """Apply one cycle."""
         self._cycle.apply(x, y)
 
-    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Apply its transpose."""
-        self._cycle.applyTranspose(x, y)
-
 
 class PointValueTransfer(fd.TransferManager):
     """Injects values at quadrature points as their cell means, which is enough for a preconditioner. Collective."""

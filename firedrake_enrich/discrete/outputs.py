@@ -19,9 +19,9 @@ from ..bridge.projection import rough_segments
 from ..geometry.rules import Entities, Rule, cell_rule, point_rule
 from ..geometry.sizes import MOST_POINTS, count_points
 from ..geometry.tables import Halo
-from ..prior.graph import ZERO, leaf, total
+from ..prior.graph import ZERO, Node, leaf, total
 from ..prior.level_sets import FEATURES
-from ..problem.outputs import Output
+from ..problem.outputs import AtPoint, Output
 from ..problem.parameters import current
 from ..problem.problem import Problem
 from ..support.parallel import agreed, anywhere
@@ -48,7 +48,9 @@ class Functional:
         Whether a flux in it is taken from the residual.
     """
 
-    def __init__(self, problem: Problem, trial: Trial, output: Output, at_least: int) -> None:
+    may_have_a_pole = False
+
+    def __init__(self, problem: Problem, trial: Trial, output: Output | None, at_least: int) -> None:
         self._comm, self._halo, self._trial = problem.mesh.comm, Halo(problem.space), trial
         prior, domain = trial.method.prior, problem.domain(whole=False)
         self._inputs = Inputs(problem, domain)
@@ -59,16 +61,21 @@ class Functional:
         if isinstance(output, ufl.Form):
             segments = rough_segments(prior.settings if prior else {})
             self._add_integrals(output, output_degree(problem, at_least), segments)
-        elif (rule := point_rule(domain, output)) is not None:
-            self._pieces = [Piece(self._inputs, trial, rule, [leaf("u", k) for k in range(problem.space.value_size)])]
-        else:
-            raise ValueError(f"The output at {output.tolist()} is outside this mesh.")
+        elif isinstance(output, AtPoint):
+            self._add_point(output.point, list(self._inputs.translate(output.expression).flat), in_all_cells=True)
+        elif isinstance(output, np.ndarray):
+            self._add_point(output, [leaf("u", k) for k in range(problem.space.value_size)], in_all_cells=False)
         # A pole that moves is that of a deformation, which is nowhere near if the output separates.
         varies = trial.method.weighted or any(cuts.moving("jump", "kink", "layer") for cuts in self._moving.values())
         terms = [None if varies else piece.linear_terms() for piece in self._pieces]
-        everywhere = all(self._comm.allgather(all(own is not None for own in terms)))
+        everywhere = bool(terms) and all(self._comm.allgather(all(own is not None for own in terms)))
         self.linear = Linear(self._pieces, terms) if everywhere else None  # type: ignore[arg-type]
         self.shortcut: np.ndarray | None = None
+
+    def _add_point(self, x: np.ndarray, rows: list[Node], in_all_cells: bool) -> None:
+        if (rule := point_rule(self._inputs.domain, x, in_all_cells)) is None:
+            raise ValueError(f"The output at {x.tolist()} is outside this mesh.")
+        self._pieces = [Piece(self._inputs, self._trial, rule, rows)]
 
     def _add_integrals(self, form: ufl.Form, degree: int, segments: np.ndarray) -> None:
         problem, domain, trial, on_boundary = self._inputs.problem, self._inputs.domain, self._trial, []
@@ -163,6 +170,10 @@ class Functional:
                 if piece.doubt is not None:
                     own += piece.doubt @ abs(piece.shares(state, correction))
         return self._summed(own)
+
+    def pole(self, state: State) -> list[float] | None:
+        """Return a place where the output grows without bound, which only an extreme may have."""
+        return None
 
     def movers(self, state: State) -> set[int]:
         """Return the positions of the parameters that move a jump."""

@@ -178,6 +178,9 @@ class Cutter:
         """Return a level function on the whole entities, and for each entity what counts as zero there."""
         values = self._values(level, self._points)
         rounding = _ON_THE_EDGE * np.ptp(values, axis=1) + _ROUNDING * abs(values).max(1)
+        if self._entities.on_facets:  # a facet may lie in the zero, so that only its cell shows the function's size
+            inside = level.evaluate(self._entities.centres_of_cells(self._whole.owners))
+            rounding += _ON_THE_EDGE * abs(np.nan_to_num(inside, posinf=0, neginf=0))
         by_entity = np.zeros(len(self._entities))
         np.maximum.at(by_entity, self._whole.owners, rounding)
         return _Samples(values, self._dimension + 1, by_entity[self._whole.owners]), by_entity

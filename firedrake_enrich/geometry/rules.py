@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from .grading import distances
 
 # By dimension: the power of the grading, and the points along a direction that is graded and along another.
 _GRADED = {1: (4, 16, 8), 2: (3, 12, 5), 3: (3, 7, 4)}
-_INSIDE = 1e-3
+_INSIDE, _TOUCHING = 1e-3, 1e-7
 
 
 class Rule(NamedTuple):
@@ -107,6 +108,11 @@ class Entities:
         shares = [1 - places.sum(1), places, np.zeros((len(places), int(not self.cell.is_simplex)))]
         return self._domain.weighted_on_facets(self.numbers[positions], np.column_stack(shares))
 
+    def centres_of_cells(self, positions: np.ndarray) -> Points:
+        """Return the middle of the cell behind each of some facets, with that facet's normal."""
+        facets = self._domain.facet_centres(self.numbers[positions])
+        return replace(self._domain.cell_centres(facets.cells), facets=facets.facets, normals=facets.normals)
+
     def rule(self, positions: np.ndarray, places: np.ndarray, weights: np.ndarray) -> Rule:
         """Map a rule from the reference shape."""
         points = self.points(positions, places)
@@ -135,8 +141,8 @@ def facet_rule(domain: Domain, facets: np.ndarray, degree: int, segments: np.nda
     return Entities(domain, facets, on_facets=True).graded_rule(degree, segments)
 
 
-def point_rule(domain: Domain, x: np.ndarray) -> Rule | None:
-    """Return the point itself on one rank and no point on the others, or None if it is outside the mesh. Collective."""
+def point_rule(domain: Domain, x: np.ndarray, in_all_cells: bool = False) -> Rule | None:
+    """Return a point in one of its cells, or its mean `in_all_cells`. None is outside the mesh. Collective."""
     vertices = domain.vertices().x.reshape(domain.cell_count, len(domain.reference_vertices), domain.dimension)
     cells = np.flatnonzero(abs(vertices.mean(1) - x).max(1) <= np.ptp(vertices, axis=1).max(1))
     reference = domain.locate(np.tile(x, (len(cells), 1)), np.empty(0), cells).reference
@@ -147,6 +153,10 @@ def point_rule(domain: Domain, x: np.ndarray) -> Rule | None:
     if max(everyone := comm.allgather(depths.max(initial=-np.inf))) < -_INSIDE:
         return None
     chosen = np.argsort(-depths)[: int(np.argmax(everyone) == comm.rank)]
+    if in_all_cells:
+        chosen = np.flatnonzero(depths >= min(max(everyone), 0) - _TOUCHING)
     # A hair inside, since a point on a crack or an interface has to be in its cell.
     inward = 1e-11 * (domain.reference_vertices.mean(0) - reference[chosen])
-    return Rule(domain.at(cells[chosen], reference[chosen] + inward), np.ones(len(chosen)))
+    return Rule(
+        domain.at(cells[chosen], reference[chosen] + inward), np.ones(len(chosen)) / comm.allreduce(len(chosen))
+    )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -20,7 +21,7 @@ from . import mesh_terms
 from .boundary import check_subclass, with_datum
 from .deformation import Deformation, as_mapping
 from .equation import as_residual, is_linear, is_zero, take_apart
-from .outputs import Output, read_outputs
+from .outputs import Output, read_outputs, rewritten, shape_of, ufl_of
 from .parameters import Parameters, bounds
 from .rewriting import expanded
 from .stand_ins import StandIns, outer_operators, with_formulas
@@ -43,7 +44,7 @@ class Problem:
         The parameters that the forms and the boundary data use. A warning names any that they do not.
     outputs
         Named numbers to take from each solution. Each is a function from the solution to a 0-form, such as
-        ``lambda u: u * dx``, or the coordinates of a point.
+        ``lambda u: u * dx``; the coordinates of a point; or a `PointValue`, a `Maximum` or a `Minimum`.
     deformation
         Where each point of the mesh goes, as a UFL vector of the coordinates and the parameters; or a dict of such
         vectors by cell marker. Forms, boundary data and outputs are then written as for the deformed body, while
@@ -91,9 +92,10 @@ class Problem:
                 shape(with_formulas(given, set(subexpressions(given)), mesh)),
                 [with_datum(bc, shape) for bc in bcs],
             )
-            named = {name: shape(item) if isinstance(item, ufl.Form) else item for name, item in named.items()}
+            named = {name: rewritten(item, shape) for name, item in named.items()}
         self._set_up(unknown, given, loads, bcs, named, shape)
-        used = {e for form in (given, *named.values()) if isinstance(form, ufl.Form) for e in subexpressions(form)}
+        used = set(subexpressions(given))
+        used.update(e for output in named.values() for item in ufl_of(output) for e in subexpressions(item))
         used.update(subexpressions(shape.points) if shape else ())
         for item in [*map(boundary_datum, self.bcs), *(ufl.as_ufl(weight) for weight, _ in loads)]:
             used.update(subexpressions(item))
@@ -208,10 +210,8 @@ class Problem:
 
         problem = object.__new__(Problem)
         problem.parameters = self.parameters
-        outputs = {
-            name: transfer(o, {self.unknown: unknown}) if isinstance(o, ufl.Form) else o
-            for name, o in self.outputs.items()
-        }
+        move = functools.partial(transfer, also={self.unknown: unknown})
+        outputs = {name: rewritten(output, move) for name, output in self.outputs.items()}
         shape = self.deformation and Deformation(transfer(self.deformation.points), mesh, self.deformation.sign)
         problem._set_up(
             unknown, moved(self.residual), [], [transfer.condition(bc, space) for bc in self.bcs], outputs, shape
@@ -253,9 +253,13 @@ class Problem:
             self._origin[1].update()
         self.stand_ins.update()
 
+    def output_shape(self, name: str) -> tuple[int, ...]:
+        """Return the shape of an output's values."""
+        return shape_of(self.outputs[name], self.unknown)
+
     def watch_outputs(self) -> Watch:
         """Return a watch on the data of the outputs."""
-        forms = [output for output in self.outputs.values() if isinstance(output, ufl.Form)]
+        forms = [item for output in self.outputs.values() for item in ufl_of(output)]
         return Watch(forms, [self.unknown, *self._constants])
 
     def check_shape(self, values: Mapping[str, float]) -> None:

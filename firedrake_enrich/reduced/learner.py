@@ -104,6 +104,8 @@ class Learner:
         How many designs were solved on the mesh here, and how many were learned from, also those of other members.
     is_sound
         False if an interruption has left the model half extended.
+    may_give_up
+        Whether learning stops once it is unlikely to reach the tolerance.
     """
 
     def __init__(
@@ -121,7 +123,7 @@ class Learner:
         self._quadrature_is_checked = False
         self._parts: Splitting | None = None
         self.model: Model | None = None
-        self.is_sound = self._learning = True
+        self.is_sound = self.may_give_up = self._learning = True
         self._calibration, self._policy = Calibration(), Policy(problem.parameters, MOST_MODES)
         self._memory, self._unlearned = memory, list[Lesson]()
         self._records: list[Record] = []
@@ -351,7 +353,7 @@ class Learner:
                 result = self._improved(model, answer, lessons)
                 answer = answer if result else model.answers([instance])[0]
             result = result or self._solved_in_full(instance, answer, lessons)
-        if self._learning and self._policy.is_hopeless():
+        if self._learning and self.may_give_up and self._policy.is_hopeless():
             self._stop("the errors fall too slowly")
         return result, lessons
 

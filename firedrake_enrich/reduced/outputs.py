@@ -11,7 +11,7 @@ from ..discrete.outputs import has_flux
 from ..geometry.domain import Domain
 from ..prior.graph import ONE
 from ..problem.equation import is_linear
-from ..problem.outputs import Output
+from ..problem.outputs import AtPoint, Extreme, Output
 from ..problem.problem import Problem
 from .affine import MOST_TERMS, Decomposition, Interpolation
 from .basis import Basis
@@ -39,6 +39,14 @@ class _Affine(NamedTuple):
 def _weights(problem: Problem, output: Output, decomposition: Decomposition, domain: Domain) -> Interpolation | None:
     """Return those of an output that is linear in the solution and affine in the parameters."""
     integrals = []
+    if isinstance(output, Extreme):
+        return None
+    if isinstance(output, AtPoint):  # it has the factors of its integral, if it has any
+        components = output.expression if output.expression.ufl_shape else [output.expression]
+        forms = [component * ufl.dx(problem.mesh) for component in components]
+        if not all(is_linear(form, linearisation(form, problem.unknown), problem.unknown) for form in forms):
+            return None
+        integrals += [integral for form in forms for integral in form.integrals()]
     if isinstance(output, ufl.Form):
         if not is_linear(output, linearisation(output, problem.unknown), problem.unknown):
             return None

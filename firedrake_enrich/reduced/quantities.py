@@ -7,12 +7,13 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
+from ..discrete.extremes import functional_of
 from ..discrete.forms import with_quadrature
 from ..discrete.functionals import Integrals
 from ..discrete.outputs import Functional, has_flux, is_rough, output_degree
 from ..discrete.trial import Method, State, Trial
 from ..discrete.variation import Derivatives
-from ..problem.outputs import Output
+from ..problem.outputs import Output, ufl_of
 from ..problem.parameters import current
 from ..problem.problem import Problem
 from ..support.internals import RepeatedAssembly, get_assembler
@@ -21,6 +22,8 @@ from ..support.watch import Watch
 
 class Integral:
     """An output that Firedrake assembles, which on a large mesh is far cheaper than tabulating it."""
+
+    may_have_a_pole = False
 
     def __init__(self, problem: Problem, form: ufl.Form, degree: int) -> None:
         self._trial = Trial.of(problem, Method())
@@ -53,15 +56,21 @@ class Integral:
         """Return the parameters that move a jump, of which it has none."""
         return set()
 
+    def pole(self, values: np.ndarray) -> list[float] | None:
+        """Return where it grows without bound, which it never does."""
+        return None
+
 
 class Tabulated:
-    """A point value, a flux from the residual, or an integral that jumps inside cells, as other solvers take them."""
+    """A point value, an extreme, a flux from the residual or an integral that jumps, as other solvers take them."""
 
     def __init__(self, problem: Problem, output: Output, degree: int) -> None:
         self._parameters, self._comm = problem.parameters, problem.mesh.comm
-        self._tabulate = functools.partial(Functional, problem, Trial.of(problem, Method()), output, degree)
+        self._tabulate = functools.partial(functional_of, problem, Trial.of(problem, Method()), output, degree)
         constants = [problem.parameters[name] for name in problem.parameters]
-        self._data = Watch([problem.trained] * isinstance(output, ufl.Form), [problem.unknown, *constants])
+        self._data = Watch(
+            [problem.trained] if isinstance(output, ufl.Form) else ufl_of(output), [problem.unknown, *constants]
+        )
 
     @property
     def _functional(self) -> Functional:
@@ -84,6 +93,15 @@ class Tabulated:
     def movers(self, values: np.ndarray) -> set[int]:
         """Return the positions of the parameters that move a jump."""
         return self._functional.movers(State(current(self._parameters), values, 0))
+
+    @property
+    def may_have_a_pole(self) -> bool:
+        """Whether it is the extreme of a gradient, on a part with sharp edges."""
+        return self._functional.may_have_a_pole
+
+    def pole(self, values: np.ndarray) -> list[float] | None:
+        """Return a place where it grows without bound, if there is one."""
+        return self._functional.pole(State(current(self._parameters), values, 0))
 
 
 Quantity = Integral | Tabulated

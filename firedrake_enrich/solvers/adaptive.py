@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import logging
+import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -13,6 +14,7 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from ..bridge.prior import Prior
+from ..discrete.extremes import unbounded
 from ..discrete.options import Options
 from ..discrete.trial import Method
 from ..geometry.refinement import can_refine_locally, refine
@@ -210,6 +212,8 @@ class AdaptiveSolver:
 
     def _grow(self, path: list[_Level], solution: Solution, estimate: float) -> bool:
         """Add a level after a path's last, which gave `solution`, unless it would pass the cap."""
+        if estimate == math.inf:
+            return False
         last = path[-1].solver.problem
         local = can_refine_locally(last.mesh) and last.degree >= _HIGHEST_DEGREE[last.mesh.topological_dimension]
         with assigned(self.problem.parameters, solution.parameters):
@@ -225,7 +229,7 @@ class AdaptiveSolver:
         error, size = (
             float(np.linalg.norm(a)) for a in (solution.errors.of_output(self.output), solution.output(self.output))
         )
-        return error and min(error / (size or 1e-300), 1e300)
+        return error if error in (0, math.inf) else min(error / (size or 1e-300), 1e300)
 
     def _in_batch(self, solver: Solver, instances: list[dict[str, float]], coming: int) -> list[Solution | None]:
         if self._batched:
@@ -263,12 +267,11 @@ class AdaptiveSolver:
             solver = path[number].solver
             solution = self._in_batch(solver, [current(self.problem.parameters)], 1)[0] or solver.solve_present()
             estimate = comm.bcast(self._estimate(solution))
-            if best is None or estimate < best[2]:
+            if best is None or estimate < best[2] or estimate == math.inf:
                 best = path[number], solution, estimate
             number += 1
-            if _SAFETY * estimate <= self.tolerance or (
-                number == len(path) and not self._grow(path, solution, estimate)
-            ):
+            is_settled = _SAFETY * estimate <= self.tolerance or estimate == math.inf
+            if is_settled or (number == len(path) and not self._grow(path, solution, estimate)):
                 return best
 
     @no_annotations
@@ -295,6 +298,9 @@ class AdaptiveSolver:
             warnings.warn(f"The tolerance holds only for the data as given. {data_limit[1]}", stacklevel=4)
 
     def _missed(self, solution: Solution, estimate: float, safety: float, cause: str) -> ToleranceError:
+        if estimate == math.inf and self.output is not None:
+            place = solution.pole(self.output) or solution.errors.finer.pole(self.output)
+            return ToleranceError(unbounded(f"The output '{self.output}'", place), solution, estimate)
         near_zero = estimate > 1 and self.problem.is_linear and self.output is None and self._ladder is None
         if self.output is not None and estimate > 0.1:
             cause += (

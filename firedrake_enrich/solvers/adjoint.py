@@ -84,7 +84,7 @@ def reduced_functional(solver: Solver | AdaptiveSolver, name: str) -> pyadjoint.
     check_name(problem.outputs, name)
     if not len(problem.parameters):
         raise ValueError("The problem has no parameters to serve as controls. Pass parameters= to Problem.")
-    if isinstance(problem.outputs[name], np.ndarray) and problem.space.value_shape:
+    if problem.output_shape(name):
         raise ValueError(f"The output '{name}' is a vector, but a functional is one number. Integrate a component.")
     # Until firedrake.adjoint is imported there is no working tape, which pyadjoint's blocks ask for.
     with pyadjoint.stop_annotating(), pyadjoint.set_working_tape(pyadjoint.Tape()) as tape:

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 
 import firedrake as fd
 import numpy as np
+import ufl
 from pyadjoint import no_annotations
 
 from ..discrete.functionals import Distance
@@ -44,6 +45,8 @@ class Estimable(Protocol):
     def interpolate(self, W: Any) -> fd.Function: ...
 
     def rows(self, name: str) -> np.ndarray: ...
+
+    def pole(self, name: str) -> list[float] | None: ...
 
 
 class Errors:
@@ -164,7 +167,7 @@ class Errors:
     ) -> np.ndarray:
         """Return the errors of one instance's rows, or of several instances'."""
         problem = self._solution.solver.problem
-        if isinstance(problem.outputs[name], np.ndarray):
+        if not isinstance(problem.outputs[name], ufl.Form):
             luck = _LUCK_AT_A_POINT
         else:
             # From degree 2 on, an integral converges faster than the solution.
@@ -178,6 +181,8 @@ class Errors:
     def of_output(self, name: str) -> np.ndarray:
         """Return the absolute error in each of an output's rows."""
         errors, functional = self._by_comparison(name), self._solution.outputs.functionals[name]
+        if self._solution.pole(name) or (functional.may_have_a_pole and self.finer.pole(name)):
+            return errors + np.inf
         return errors + functional.doubt(self._solution.state) if functional.is_in_doubt else errors
 
     def _by_comparison(self, name: str) -> np.ndarray:

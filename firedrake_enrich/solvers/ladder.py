@@ -156,7 +156,7 @@ class Ladder:
                 size = self._degrees.high.space.dim()
                 bar.set_description_str(status := f"{size:,} unknowns, error {survey.error:.1e}")
                 logger.info("Adapting the mesh: %s, degree %d.", status, self._degrees.degree)
-                errors = [(design, error) for design, error in survey.errors if design in probes]
+                errors = [(design, error) for design, error in survey.errors if design in probes and error < math.inf]
                 if len(self._made_for) > 2 * len(probes):  # by now the rate is known
                     errors = [(design, error) for design, error in errors if self._within_reach(error)]
                 worst = max((error for _, error in errors), default=0.0)
@@ -202,7 +202,7 @@ class Ladder:
                 else:
                     yield positions[number], outcome
             pending, degrees = {position: pending[position] for position in missed}, self._degrees
-            by_error = sorted(missed, key=lambda position: -missed[position].estimate)
+            by_error = sorted((i for i in missed if missed[i].estimate < math.inf), key=lambda i: -missed[i].estimate)
             hopeful = [pending[i] for i in by_error if not self._made_for or self._within_reach(missed[i].estimate)]
             if hopeful and _GROWTH_WORTH_A_STEP * degrees.high.space.dim() < _ROOM_FOR_CONFORMITY * self._cap:
                 self._adapt(hopeful[:_PROBES], must_grow=True)

@@ -8,7 +8,7 @@ from typing import Protocol, cast
 import numpy as np
 
 from ..discrete.trial import State
-from ..problem.outputs import check_name
+from ..problem.outputs import Extreme, check_name
 from ..problem.parameters import assigned
 from ..reduced.learner import Learner, Result
 from ..support.parallel import anywhere
@@ -80,6 +80,17 @@ class LearnedSolution(Solution):
         """Return an output as an array."""
         check_name(self._result.rows, name)
         return self._result.rows[name]
+
+    def pole(self, name: str) -> list[float] | None:
+        """Return a place where the expression of an extreme grows without bound, if there is one."""
+        problem = self.solver.problem
+        if not isinstance(problem.outputs[name], Extreme):
+            return None
+        quantity = cast(Learner, self.solver.learner).teacher.quantities[name]
+        if not quantity.may_have_a_pole:
+            return None
+        with assigned(problem.parameters, self._result.parameters):
+            return quantity.pole(self.state.values)
 
     def slopes(self, name: str) -> np.ndarray:
         """Return the ``[parameter, row]`` derivatives of an output."""

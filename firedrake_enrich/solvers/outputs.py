@@ -5,12 +5,12 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-import ufl
 
 from ..bridge.nesting import element_modes
-from ..discrete.outputs import Functional
+from ..discrete.extremes import functional_of
 from ..discrete.shortcut import MOST_PASSES, fit_shortcut
 from ..discrete.trial import State, Trial
+from ..problem.outputs import ufl_of
 from ..problem.parameters import bounds, in_box
 from ..problem.problem import Problem
 from ..support.parallel import anywhere
@@ -26,10 +26,10 @@ class Outputs:
     def __init__(self, problem: Problem, trial: Trial, degree: int) -> None:
         self._problem, self._prior = problem, trial.method.prior
         self.functionals = {
-            name: Functional(problem, trial, output, degree) for name, output in problem.outputs.items()
+            name: functional_of(problem, trial, output, degree) for name, output in problem.outputs.items()
         }
         self.glimpses: Callable[[np.ndarray], np.ndarray] | None = None
-        forms = [output for output in problem.outputs.values() if isinstance(output, ufl.Form)]
+        forms = [item for output in problem.outputs.values() for item in ufl_of(output)]
         if any(functional.holds_residual for functional in self.functionals.values()):
             forms.append(problem.trained)
         self._watch = Watch(forms, [problem.unknown, *(problem.parameters[name] for name in problem.parameters)])

@@ -64,6 +64,8 @@ class PairedErrors(Errors):
     def of_output(self, name: str) -> np.ndarray:
         """Return the absolute error in each of an output's rows."""
         rows = self._solution.rows(name)
+        if self._solution.pole(name):
+            return np.full(len(rows), np.inf)
         gap = np.maximum(abs(rows - self._lower.rows(name)), self._trust.floors.get(name, 0.0) * np.linalg.norm(rows))
         return self._trust.factor * gap + self._of_learning([own.of_output(name) for own in self._learned])
 

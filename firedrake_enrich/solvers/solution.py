@@ -215,8 +215,11 @@ class Solution:
         return field
 
     def _shaped(self, name: str, rows: np.ndarray) -> Any:
-        is_vector = isinstance(self.solver.problem.outputs[name], np.ndarray) and self.space.value_shape
-        return rows.copy() if is_vector else float(rows[0])
+        return rows.copy() if self.solver.problem.output_shape(name) else float(rows[0])
+
+    def pole(self, name: str) -> list[float] | None:
+        """Return a place where the expression of an extreme grows without bound, if there is one."""
+        return self.outputs.functionals[name].pole(self.state)
 
     def rows(self, name: str) -> np.ndarray:
         """Return an output as an array."""
@@ -236,7 +239,7 @@ class Solution:
         Returns
         -------
         float or numpy.ndarray
-            An array for a point of a vector problem.
+            An array for a vector at a point.
         """
         return self._shaped(name, self.rows(name))
 

@@ -15,6 +15,7 @@ from typing import NamedTuple, cast
 
 import firedrake as fd
 import numpy as np
+import ufl
 
 from ..discrete.multigrid import embedding
 from ..geometry.cells import stored_cell_values, whole
@@ -180,6 +181,8 @@ class _Surveyor:
             saturation = change / (earlier.squared_gap - squared_gap)
         carried.dat.data_wo.reshape(-1)[:] = high
         relative = {name: _ratio(own, sizes[name]) for name, own in gaps.items()}
+        if self._target in rows and teacher.quantities[self._target].pole(high):
+            relative[self._target] = math.inf
         return _Probe(carried, squared_gap, relative, bound, shares / (total or 1.0), saturation, seconds)
 
 
@@ -244,7 +247,7 @@ class Survey:
         return min(max(min(1.0, 3 * math.sqrt(self.saturation)), _MARGIN * self.saturation), _LARGEST_FACTOR)
 
     def _floor(self, name: str) -> float:
-        is_integral = hasattr(self.degrees.high.outputs[name], "integrals")
+        is_integral = isinstance(self.degrees.high.outputs[name], ufl.Form)
         of_l2 = _OF_L2_IN_AN_INTEGRAL if is_integral else _OF_L2_AT_A_POINT
         floors = []
         for probe in self._probes.values():

@@ -29,9 +29,8 @@ _SECONDS_PER_TURN = 1.0
 
 
 def _titles(solver: Solver | AdaptiveSolver, name: str) -> list[str]:
-    problem = solver.problem
-    is_vector = isinstance(problem.outputs[name], np.ndarray) and problem.space.value_shape
-    return [f"{name}[{k}]" for k in range(problem.space.value_size)] if is_vector else [name]
+    shape = solver.problem.output_shape(name)
+    return [f"{name}[{k}]" for k in range(shape[0])] if shape else [name]
 
 
 def _row(

@@ -12,6 +12,7 @@ from ..bridge.translation import Index, Untranslatable, translate
 from ..discrete.dirichlet import Dirichlet
 from ..geometry.cells import cell_values
 from ..prior.graph import Axes, Node, leaf, ordered
+from ..problem.outputs import AtPoint, Extreme, Output
 from ..problem.parameters import assigned, bounds
 from ..problem.problem import Problem
 from ..support.internals import boundary_datum, exterior_facets
@@ -105,6 +106,14 @@ class _Digests:
             parts.append(digest(place, degree, self.expression(integral.integrand())))
         return sorted(parts)
 
+    def output(self, output: Output) -> Any:
+        if isinstance(output, AtPoint):
+            return self.expression(output.expression), output.point.tolist()
+        if isinstance(output, Extreme):
+            place = output.region.integral_type(), output.region.subdomain_id(), self._region(output.region)
+            return self.expression(output.expression), output.sign, place
+        return self.form(output) if isinstance(output, ufl.Form) else output.tolist()
+
 
 def fingerprint(problem: Problem) -> str:
     """Digest the mesh, the space, the equation with its data, the conditions and the outputs. Collective."""
@@ -118,10 +127,7 @@ def fingerprint(problem: Problem) -> str:
         conditions = [(bc.sub_domain, digests.expression(ufl.as_ufl(boundary_datum(bc)))) for bc in problem.bcs]
         if not problem.is_linear:  # the guess selects one of several solutions
             data.assign(problem.unknown)
-        outputs = [
-            (name, digests.form(output) if isinstance(output, ufl.Form) else output.tolist())
-            for name, output in problem.outputs.items()
-        ]
+        outputs = [(name, digests.output(output)) for name, output in problem.outputs.items()]
         return digest(
             digests.function(held), digests.function(data), conditions, digests.form(problem.trained), outputs
         )

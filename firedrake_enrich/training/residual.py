@@ -8,6 +8,7 @@ from typing import Any, cast
 import torch
 
 from ..bridge.equations import Equations
+from ..bridge.materials import jumping_facets
 from ..bridge.prior import Prior
 from ..geometry.domain import Points
 from ..geometry.grading import segments_of
@@ -19,7 +20,6 @@ from ..support.parallel import agreed
 from .ansatz.corners import find_corners
 from .ansatz.hints import Hints, with_exact_data
 from .ansatz.kink import stated_interfaces
-from .ansatz.materials import jumping_facets
 from .ansatz.pilot import Snapshot, as_points
 from .ansatz.scales import Scales, away_from, fit_scales
 from .ansatz.start_point import INHERITED, continued_model, new_model

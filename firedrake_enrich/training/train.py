@@ -17,6 +17,7 @@ from ufl.core.expr import Expr
 
 from ..bridge.devices import choose_device, share_of_cores
 from ..bridge.equations import Equations
+from ..bridge.materials import find_regions
 from ..bridge.prior import Prior
 from ..bridge.projection import least_exponent
 from ..geometry.domain import Points
@@ -29,7 +30,6 @@ from ..support.parallel import on_first_rank
 from .ansatz.corners import find_corners
 from .ansatz.hints import Hints
 from .ansatz.kink import stated_interfaces
-from .ansatz.materials import find_regions
 from .ansatz.network import MLP
 from .ansatz.pilot import Snapshot, stand_out, take_snapshots
 from .ansatz.scales import fit_scales
@@ -191,7 +191,9 @@ def train(
         if suits_element_modes():
             measuring = _SHARE_OF_MEASURING_MODES * (settings.seconds or 0) + len(priors) * measuring_a_network
             budget = _budget(began, settings, measuring)
-            run = SolidRun(problem, budget, settings.planned_seconds, settings.seed, keep, unfinished)
+            run = SolidRun(
+                problem, budget, settings.seconds or settings.planned_seconds, settings.seed, keep, unfinished
+            )
             for prior in filter(None, [run.go(device, progress)]):
                 priors.append(prior)
                 truths[prior] = run.known

@@ -46,6 +46,16 @@ def test_ctrl_c_in_the_preconditioner_is_no_failed_solve(part, monkeypatch):
     assert differ(solver.solve(), exact.correction) < 1e-8
 
 
+def test_p_multigrid_gives_the_adjoint_of_a_nonsymmetric_problem(monkeypatch, caplog):
+    problem = radiator()
+    name = next(iter(problem.outputs))
+    exact = fe.StandardSolver(problem).solve().gradient(name)
+    monkeypatch.setattr(options.Options, "_suits_p_multigrid", lambda *arguments: True)
+    with caplog.at_level("INFO", "firedrake_enrich"):
+        assert fe.StandardSolver(problem).solve().gradient(name) == pytest.approx(exact, rel=1e-6)
+    assert "failed" not in caplog.text
+
+
 def test_only_an_exact_quadrature_spares_the_trial_solves():
     for problem, is_exact in ((wall(), True), (wall(cells=11), False), (plume(), False)):
         with pytest.MonkeyPatch.context() as patch:

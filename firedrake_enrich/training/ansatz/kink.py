@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from ...bridge.equations import Equations, is_closed
+from ...bridge.materials import coefficients_of, differ, jumping_facets
 from ...geometry.domain import Points, pick
 from ...geometry.planes import planes
 from ...prior.calculus import spatial
 from ...prior.graph import Node, apply, leaf, ordered, substitute, symbols, total
 from .level_set import distance_to
-from .materials import coefficients_of, differ, jumping_facets
 from .scales import rms
 
 _MOST_PLANES = 4

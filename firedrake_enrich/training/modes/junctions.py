@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...bridge.equations import Equations, with_arbitrary
+from ...bridge.materials import differ
 from ...geometry.domain import Domain, Points
 from ...geometry.outline import Outline
 from ...prior.calculus import partial
 from ...prior.graph import ZERO, Symbol, apply, substitute
-from ..ansatz.materials import differ
 from .wedge import Sector, WedgeModes, wedge_modes
 
 WHOLE = 1e-5

@@ -32,8 +32,8 @@ logger = logging.getLogger(__name__)
 _PROBES, _TOLERANCE_OF_A_PROBE = 4, 1e-5
 _LARGEST_GROWTH = 2.2
 _LEAST_TOLERANCE, _MOST_TOLERANCE = 1e-7, 3e-3
-# Where in the budget the lessons end and the examples do. The rest is for the network.
-_END_OF_LESSONS, _END_OF_EXAMPLES = 0.75, 0.88
+# The latest ends of the stages, as shares of the budget. The rest is for the network.
+_END_OF_GRADING, _END_OF_LESSONS, _END_OF_EXAMPLES = 0.5, 0.75, 0.88
 _SECONDS_PER_UNKNOWN = 2e-5  # of a solve, for a run that must not depend on the clock
 _BYTES_PER_UNKNOWN, _BYTES_PER_COUPLED_COMPONENT = 3000, 6000  # the modes, and some ten matrices
 _SHARE_OF_MEMORY = 0.25
@@ -52,7 +52,7 @@ class Known(NamedTuple):
 
 def _solves_to_learn(problem: Problem) -> int:
     """Guess the cost of learning a box, in solves. It is from five parts with four to eight parameters."""
-    return min(3 + 7 * len(problem.parameters), 60)
+    return min(3 + 5 * len(problem.parameters), 60)
 
 
 def _unknowns_that_fit(problem: Problem) -> float:
@@ -119,7 +119,8 @@ class SolidRun:
             logger.info(
                 "With %d unknowns the error is %.1e in energy, and %d are affordable.", size, survey.error, most
             )
-            if anywhere(self._comm, stop.is_set()) or self._error_of_the_mesh < _TOLERANCE_OF_A_PROBE / 10:
+            is_late = self._spent() > _END_OF_GRADING
+            if anywhere(self._comm, is_late or stop.is_set()) or self._error_of_the_mesh < _TOLERANCE_OF_A_PROBE / 10:
                 return degrees
             steps = max(1, math.ceil(math.log(max(most / size, 1)) / math.log(_LARGEST_GROWTH)))
             if (finer := next_degrees(problem, survey, probes, (most / size) ** (1 / steps), 1.1 * most)) is None:
@@ -207,8 +208,9 @@ class SolidRun:
                     return None
                 tolerance = float(np.clip(self._error_of_the_mesh, _LEAST_TOLERANCE, _MOST_TOLERANCE))
                 solver = LearningSolver(degrees.high, tolerance, prior=earlier)
-                self._learn(solver, bar, stop)
                 learner = cast(Learner, solver.learner)
+                learner.may_give_up = False  # each mode helps a prior, whatever the tolerance
+                self._learn(solver, bar, stop)
                 if (memory := learner.memory(with_examples=True)) is None:
                     return None
                 bar.set_description_str(f"fitting the coefficients of {len(memory.modes)} modes")

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import firedrake_enrich as fe
 from firedrake_enrich.bridge.equations import Equations
-from firedrake_enrich.training.ansatz.materials import find_regions
+from firedrake_enrich.bridge.materials import find_regions
 from firedrake_enrich.training.modes.junctions import Junctions
 from firedrake_enrich.training.modes.powers import covering
 from firedrake_enrich.training.modes.wedge import Sector, wedge_modes

@@ -6,16 +6,16 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from ...bridge.equations import Equations, with_arbitrary
-from ...prior.graph import Node, ordered, symbols
+from ..prior.graph import Node, ordered, symbols
+from .equations import Equations, with_arbitrary
 
 _STEP = 1e-4
 _MOST_REGIONS = 64
 
 
-def coefficients_of(equations: Equations) -> list[Node]:
+def coefficients_of(equations: Equations, with_source: bool = True) -> list[Node]:
     """Return the source and the flux for an arbitrary solution, or nothing if they cannot jump."""
-    nodes = [*equations.source, *equations.flux.flat]
+    nodes = [*(equations.source if with_source else ()), *equations.flux.flat]
     may_jump = symbols(nodes, "field", "in") or any(node.op in ("where", "sign") for node in ordered(nodes))
     return with_arbitrary(nodes, "u") if may_jump else []
 
@@ -26,10 +26,10 @@ def differ(first: np.ndarray, second: np.ndarray, slack: np.ndarray | float = 0.
     return (abs(first - second) > 1e-6 * size + slack).any(1)
 
 
-def jumping_facets(equations: Equations) -> np.ndarray:
+def jumping_facets(equations: Equations, with_source: bool = True) -> np.ndarray:
     """Say for each interior facet whether a coefficient jumps across it."""
     domain = equations.domain
-    if not (coefficients := coefficients_of(equations)) or not len(pairs := domain.interior_facets):
+    if not (coefficients := coefficients_of(equations, with_source)) or not len(pairs := domain.interior_facets):
         return np.zeros(len(domain.interior_facets), dtype=bool)
     mu, limits, slack = domain.parameters(np.random.default_rng(0), len(pairs)), [], 0.0
     for facets in pairs.T:
