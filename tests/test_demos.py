@@ -56,6 +56,11 @@ def test_thermal_bridge_passes_the_standard(folder, monkeypatch):
     assert values[3:] == pytest.approx([11.32, 11.11], abs=0.1)
 
 
+def test_loaded_bracket_ends_at_its_stress_limit(folder, monkeypatch):
+    optimum = run("loaded_bracket", folder, monkeypatch, "optimum")
+    assert float(optimum["stress"]) == pytest.approx(120, rel=0.01) and float(optimum["mass"]) < 100
+
+
 def test_no_demo_is_left_out():
-    others = "cooled_plate", "fin_design", "thermal_bridge"
+    others = "cooled_plate", "fin_design", "loaded_bracket", "thermal_bridge"
     assert {path.stem for path in DEMOS.glob("[a-z]*.py")} == {*LEAST_GAIN, *others}

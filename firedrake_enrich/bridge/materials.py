@@ -26,10 +26,11 @@ def differ(first: np.ndarray, second: np.ndarray, slack: np.ndarray | float = 0.
     return (abs(first - second) > 1e-6 * size + slack).any(1)
 
 
-def jumping_facets(equations: Equations, with_source: bool = True) -> np.ndarray:
-    """Say for each interior facet whether a coefficient jumps across it."""
+def jumping_facets(equations: Equations, coefficients: list[Node] | None = None) -> np.ndarray:
+    """Say for each interior facet whether one of some `coefficients` jumps across it, or else one of the equation's."""
     domain = equations.domain
-    if not (coefficients := coefficients_of(equations, with_source)) or not len(pairs := domain.interior_facets):
+    coefficients = coefficients_of(equations) if coefficients is None else coefficients
+    if not coefficients or not len(pairs := domain.interior_facets):
         return np.zeros(len(domain.interior_facets), dtype=bool)
     mu, limits, slack = domain.parameters(np.random.default_rng(0), len(pairs)), [], 0.0
     for facets in pairs.T:

@@ -10,6 +10,7 @@ import torch
 
 from ..bridge.inputs import Inputs
 from ..geometry.rules import Rule
+from ..prior.autograd import Request
 from ..prior.calculus import partial
 from ..prior.graph import ZERO, Node, Program, Symbol, ordered, substitute, symbols
 from ..prior.separation import Factors, separate
@@ -17,6 +18,17 @@ from .pointwise import Pointwise
 from .trial import State, Trial
 
 _CPU = torch.device("cpu")
+
+
+# The search for an extreme makes many pieces of the same rows.
+@functools.lru_cache(maxsize=64)
+def _partials(rows: tuple[Node, ...], requests: tuple[Request, ...]) -> list[Node]:
+    return [partial(row, Symbol("u", *request)) for row in rows for request in requests]
+
+
+@functools.lru_cache(maxsize=64)
+def _program(roots: tuple[Node, ...]) -> Program:
+    return Program(roots, ("u", "mu"))
 
 
 class Piece:
@@ -31,8 +43,11 @@ class Piece:
         inputs.load(rows)
         self._inputs, self.rule, self.rows, self.doubt = inputs, rule, rows, doubt
         self.at = Pointwise(trial, inputs.domain, rule.points, [(s.entry, s.axes) for s in symbols(rows, "u")])
-        self._slopes = [partial(row, Symbol("u", *request)) for row in rows for request in self.at.requests]
         self._programs: dict[tuple[Node, ...], tuple] = {}
+
+    @property
+    def _slopes(self) -> list[Node]:
+        return _partials(tuple(self.rows), tuple(self.at.requests))
 
     def without(self, left_out: np.ndarray) -> "Piece":
         """Return this piece with no weight at some points."""
@@ -42,7 +57,7 @@ class Piece:
 
     def _evaluate(self, roots: Sequence[Node], state: State, u: np.ndarray) -> np.ndarray:
         if (key := tuple(roots)) not in self._programs:
-            program = Program(roots, ("u", "mu"))
+            program = _program(key)
             self._programs[key] = program, program.prepare(self._inputs.reader(self.rule.points, _CPU))
         (program, prepared), columns, mu = self._programs[key], torch.from_numpy(u), torch.from_numpy(state.mu[0])
 

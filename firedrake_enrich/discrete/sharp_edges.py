@@ -8,14 +8,17 @@ import contextlib
 from typing import NamedTuple
 
 import numpy as np
+import ufl
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from ..bridge.equations import Equations
-from ..bridge.materials import jumping_facets
+from ..bridge.materials import coefficients_of, jumping_facets
 from ..geometry.domain import Domain
+from ..prior.graph import leaf, symbols
 from ..problem.boundary import facets_under
 from ..problem.problem import Problem
+from ..problem.rewriting import expanded
 
 _SHALLOW = 26  # degrees: a smaller turn stands for a curved face
 _WIDE, _WIDE_FOR_A_CLAMP = 100, 60  # the angles of material from which a change of condition is singular
@@ -65,12 +68,22 @@ def _on_the_boundary(problem: Problem, domain: Domain, ridges: _Ridges) -> np.nd
     return ridges.ends[first[(angles > 180 + _SHALLOW) | changes]]
 
 
+def _interfaces(problem: Problem, domain: Domain) -> np.ndarray:
+    """Say which interior facets lie between materials."""
+    equations = Equations(problem, domain)
+    equations.load(flux := list(equations.flux.flat))
+    jumps = jumping_facets(equations, coefficients_of(equations, with_source=False))
+    if problem.deformation is not None and jumps.any():  # the kinks of which are none of the body's
+        equations.load(stretches := list(equations.translate(expanded(ufl.grad(problem.deformation.points))).flat))
+        markers = [leaf(*symbol) for symbol in symbols(flux, "in")]
+        jumps &= ~jumping_facets(equations, stretches) | jumping_facets(equations, markers)
+    return jumps
+
+
 def _between_materials(problem: Problem, domain: Domain, outer: _Ridges) -> list[np.ndarray]:
     facets = np.empty(0, dtype=int)
     with contextlib.suppress(ValueError):  # a form that has no flux to read
-        equations = Equations(problem, domain)
-        equations.load(list(equations.flux.flat))
-        facets = domain.interior_facets[jumping_facets(equations, with_source=False), 0]
+        facets = domain.interior_facets[_interfaces(problem, domain), 0]
     if not len(facets):
         return []
     inner = _ridges(domain, facets)

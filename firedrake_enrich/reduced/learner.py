@@ -104,6 +104,8 @@ class Learner:
         How many designs were solved on the mesh here, and how many were learned from, also those of other members.
     is_sound
         False if an interruption has left the model half extended.
+    trusts_quadrature
+        Whether the teacher's rule needs no check, or has had it.
     may_give_up
         Whether learning stops once it is unlikely to reach the tolerance.
     """
@@ -120,7 +122,7 @@ class Learner:
         self._plain = plain
         self.mesh_solves = self.lessons = 0
         self.teacher = Teacher(problem, options, goal)
-        self._quadrature_is_checked = False
+        self.trusts_quadrature = False
         self._parts: Splitting | None = None
         self.model: Model | None = None
         self.is_sound = self.may_give_up = self._learning = True
@@ -155,12 +157,12 @@ class Learner:
 
     def _check_quadrature(self, values: np.ndarray) -> bool:
         """Take the plain solver's quadrature, and say so, if the economical one is not as good."""
-        suffices = self._quadrature_is_checked or self.teacher.quadrature_suffices(values)
+        suffices = self.trusts_quadrature or self.teacher.quadrature_suffices(values)
         if not suffices:
             logger.info("The lowest quadrature limits the accuracy, so trial solves choose one.")
             self.teacher = Teacher(self._problem, self._options, self._goal, self._plain().degree)
             self._problem.follow_changes()
-        self._quadrature_is_checked = True
+        self.trusts_quadrature = True
         return not suffices
 
     def _solved(self, start: np.ndarray | None, distance: float) -> Solved:

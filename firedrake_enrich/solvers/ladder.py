@@ -41,7 +41,7 @@ _GROWTH_WORTH_A_STEP, _LEAST_GROWTH, _MOST_GROWTH = 1.1, 1.25, 2.0
 _ROOM_FOR_CONFORMITY = 0.95
 _USUAL_RATE = 1.0  # the error falls as this power of the unknowns
 _FAR_OUT_OF_REACH = 4  # times the cap; a rate is a rough guess
-_MOST_STEPS = 40
+_STEPS_TO_KNOW_THE_RATE, _MOST_STEPS = 3, 40
 
 
 def can_climb(problem: Problem, tolerance: float, max_unknowns: float) -> bool:
@@ -157,16 +157,16 @@ class Ladder:
                 bar.set_description_str(status := f"{size:,} unknowns, error {survey.error:.1e}")
                 logger.info("Adapting the mesh: %s, degree %d.", status, self._degrees.degree)
                 errors = [(design, error) for design, error in survey.errors if design in probes and error < math.inf]
-                if len(self._made_for) > 2 * len(probes):  # by now the rate is known
+                if step >= _STEPS_TO_KNOW_THE_RATE:
                     errors = [(design, error) for design, error in errors if self._within_reach(error)]
                 worst = max((error for _, error in errors), default=0.0)
                 if not errors or (worst <= _AIM * self._allowed and (step or not must_grow)):
                     break
                 if (finer := self._finer(survey, [design for design, _ in errors], worst)) is None:
                     break
-                before = max(error for design, error in survey.errors if design in probes) / survey.trust.factor
+                before = max(error for design, error in survey.errors if design in probes) / survey.factor
                 survey = self._surveyed(finer, probes, survey)
-                gained = before * survey.trust.factor / survey.error if 0 < survey.error < math.inf else 1.0
+                gained = before * survey.factor / survey.error if 0 < survey.error < math.inf else 1.0
                 measured = math.log(max(gained, 1.0)) / math.log(finer.high.space.dim() / size)
                 self._degrees, self._rate = finer, max((self._rate + min(measured, 4)) / 2, _USUAL_RATE / 2)
                 self._made_for += probes
@@ -203,7 +203,9 @@ class Ladder:
                     yield positions[number], outcome
             pending, degrees = {position: pending[position] for position in missed}, self._degrees
             by_error = sorted((i for i in missed if missed[i].estimate < math.inf), key=lambda i: -missed[i].estimate)
-            hopeful = [pending[i] for i in by_error if not self._made_for or self._within_reach(missed[i].estimate)]
+            # After a success, the rate says nothing of a design whose error lies elsewhere.
+            has_succeeded = self._survey is not None and self._survey.error <= self._allowed
+            hopeful = [pending[i] for i in by_error if has_succeeded or self._within_reach(missed[i].estimate)]
             if hopeful and _GROWTH_WORTH_A_STEP * degrees.high.space.dim() < _ROOM_FOR_CONFORMITY * self._cap:
                 self._adapt(hopeful[:_PROBES], must_grow=True)
             if self._degrees is not degrees:

@@ -47,7 +47,7 @@ def _pair_for(solver: Solver) -> Pair:
     mesh = problem.mesh if nesting is None else nesting.refined(problem.mesh)
     degrees = Degrees(problem, mesh, max(_LEAST_DEGREE, modes.degree, problem.degree + 1))
     if not can_learn(problem, nullspace):
-        return Pair(degrees, Trust.unmeasured(), Goal(_MOST_TOLERANCE, None), nullspace=nullspace)
+        return Pair(degrees, Trust(), Goal(_MOST_TOLERANCE, None), nullspace=nullspace)
     survey = Survey(degrees, problem.parameters.sample(_PROBES), None, _TOLERANCE_OF_A_PROBE)
     tolerance = float(np.clip(survey.error / 2, _LEAST_TOLERANCE, _MOST_TOLERANCE))
     return Pair(degrees, survey.trust, Goal(tolerance, None), prior)

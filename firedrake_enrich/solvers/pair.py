@@ -40,10 +40,11 @@ class PairedErrors(Errors):
         gap = values - self._pair.degrees.raised(self._lower.state.values)
         squares = self._pair.degrees.mesh.comm.allreduce(np.array([gap, values]) ** 2 @ self._pair.mass)
         relative = math.sqrt(squares[0] / (squares[1] or np.finfo(float).tiny))
-        return self._trust.factor * relative + self._of_learning([own.total() for own in self._learned])
+        return self._combined(None, relative, [own.total() for own in self._learned])
 
-    def _of_learning(self, errors: list[Any]) -> Any:
-        return errors[0] + min(self._trust.factor, 1.0) * errors[1] if errors else 0.0
+    def _combined(self, target: str | None, gap: Any, of_learning: list[Any]) -> Any:
+        factor = self._trust.factor(target)
+        return factor * gap + (of_learning[0] + min(factor, 1.0) * of_learning[1] if of_learning else 0.0)
 
     def total(self, norm: str = "L2") -> float:
         """Return the relative error."""
@@ -57,7 +58,7 @@ class PairedErrors(Errors):
             with self._solution.trial.holding(self._solution.state):
                 squares = abs(self._solution.distance(self._lower, norm).by_cell())
             measured = self._pair.degrees.mesh.comm.allreduce(squares.sum())
-            scale = self.total() ** 2 / (measured or 1.0) if norm == "L2" else self._trust.factor
+            scale = self.total() ** 2 / (measured or 1.0) if norm == "L2" else self._trust.factor(None)
             self._squares[norm] = scale * squares
         return self._squares[norm]
 
@@ -67,7 +68,7 @@ class PairedErrors(Errors):
         if self._solution.pole(name):
             return np.full(len(rows), np.inf)
         gap = np.maximum(abs(rows - self._lower.rows(name)), self._trust.floors.get(name, 0.0) * np.linalg.norm(rows))
-        return self._trust.factor * gap + self._of_learning([own.of_output(name) for own in self._learned])
+        return self._combined(name, gap, [own.of_output(name) for own in self._learned])
 
     def warn_of_limits(self, norm: str = "L2") -> None:
         """Warn of what a finer space would not mend."""

@@ -10,7 +10,7 @@ import functools
 import logging
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, cast
 
 import firedrake as fd
@@ -34,12 +34,14 @@ ENERGY = "the energy norm"
 """A target beside the outputs' names, and None for L2."""
 
 _UNMEASURED_FACTOR, _LARGEST_FACTOR = 2.0, 10.0
-_MARGIN = 1.3
+_MARGIN, _MARGIN_WHERE_SMOOTH = 1.3, 3
 _LEAST_PROGRESS = 0.15  # the share of a squared gap that refinement must remove, to say anything of the rest
 _DUAL_RTOL = 1e-3
 # The two degrees may agree on an output by luck. Its error is then still taken as these shares of what the probes had:
-# of their gaps in that output, of its bound with no cancellation, and of their gaps in L2.
-_OF_THE_GAPS, _OF_THE_BOUND, _OF_L2_AT_A_POINT, _OF_L2_IN_AN_INTEGRAL = 0.5, 0.1, 0.3, 0.01
+# of their gaps in that output, of its bound with no cancellation, and of their gaps in L2. At a point the dual
+# solution is singular, which makes the bound far too large.
+_OF_THE_GAPS = 0.5
+_OF_AN_INTEGRAL, _AT_A_POINT = (0.1, 0.01), (0.02, 0.3)
 
 
 class Degrees:
@@ -76,8 +78,12 @@ class _Probe(NamedTuple):
     ----------
     squared_gap
         In the energy norm.
+    rows
+        Its outputs.
     gaps
         Relative ones, by target.
+    changes
+        How far the solution has moved since an earlier probe, in the gaps of that one.
     bound
         What the target's would be with no cancellation between cells.
     shares
@@ -90,7 +96,9 @@ class _Probe(NamedTuple):
 
     solution: fd.Function
     squared_gap: float
+    rows: dict[str, np.ndarray]
     gaps: dict[str | None, float]
+    changes: dict[str | None, float]
     bound: float
     shares: np.ndarray
     saturation: float
@@ -112,6 +120,9 @@ class _Surveyor:
         self._degrees, self._target, self._comm = degrees, target, degrees.mesh.comm
         solvers = (LearningSolver(own, tolerance, solver_parameters=options) for own in (degrees.low, degrees.high))
         self._low, self._high = (cast(Learner, solver.learner) for solver in solvers)
+        self._low.trusts_quadrature = self._high.trusts_quadrature = (
+            True  # their rules differ, so the gap has that error
+        )
 
     def _free(self, values: np.ndarray) -> np.ndarray:
         free = values.copy()
@@ -174,29 +185,36 @@ class _Surveyor:
         if not total:  # an output of the data alone
             shares, total = primal, of_primal
 
-        saturation = math.nan
-        if earlier is not None and is_nested and squared_gap < (1 - _LEAST_PROGRESS) * earlier.squared_gap:
-            # By Galerkin's orthogonality, the change is what the high degree's squared error has lost.
-            change = self._energy(high - carried.dat.data_ro.ravel())
-            saturation = change / (earlier.squared_gap - squared_gap)
+        saturation, changes = math.nan, dict[str | None, float]()
+        if earlier is not None and is_nested:
+            step = high - carried.dat.data_ro.ravel()
+            moves = {None: teacher.norm(step), **{name: math.dist(rows[name], earlier.rows[name]) for name in rows}}
+            changes = {name: _ratio(own, earlier.gaps[name] * sizes[name]) for name, own in moves.items()}
+            if squared_gap < (1 - _LEAST_PROGRESS) * earlier.squared_gap:
+                # By Galerkin's orthogonality, the step's energy is what the high degree's squared error has lost.
+                saturation = self._energy(step) / (earlier.squared_gap - squared_gap)
         carried.dat.data_wo.reshape(-1)[:] = high
         relative = {name: _ratio(own, sizes[name]) for name, own in gaps.items()}
         if self._target in rows and teacher.quantities[self._target].pole(high):
             relative[self._target] = math.inf
-        return _Probe(carried, squared_gap, relative, bound, shares / (total or 1.0), saturation, seconds)
+        return _Probe(
+            carried, squared_gap, rows, relative, changes, bound, shares / (total or 1.0), saturation, seconds
+        )
 
 
 @dataclass(frozen=True)
 class Trust:
-    """How a gap between the degrees becomes the higher one's error: at least `floors`, relative, times `factor`."""
+    """How a gap between the degrees becomes the higher one's error: it is raised to a relative floor, and multiplied.
 
-    factor: float
-    floors: dict[str, float]
+    With no arguments it is that in a mesh of which nothing is known.
+    """
 
-    @classmethod
-    def unmeasured(cls) -> Trust:
-        """Return the trust in a mesh of which nothing is known."""
-        return cls(_UNMEASURED_FACTOR, {})
+    factors: dict[str | None, float] = field(default_factory=dict)
+    floors: dict[str | None, float] = field(default_factory=dict)
+
+    def factor(self, target: str | None) -> float:
+        """Return the multiple for an output, or for a norm."""
+        return self.factors.get(target, _UNMEASURED_FACTOR)
 
 
 class Survey:
@@ -235,29 +253,31 @@ class Survey:
                     logger.info("The mesh is not adapted to %s, which fails: %s", design, failure)
         known = [probe.saturation for probe in self._probes.values() if not math.isnan(probe.saturation)]
         self.saturation: float = float(max(known, default=below.saturation if below else math.nan))
-        self.trust = Trust(self._factor(), {name: self._floor(name) for name in degrees.high.outputs if probed})
+        names = list(degrees.high.outputs) if probed else []
+        factors = {name: self._factor(name) for name in (None, ENERGY, *names) if not math.isnan(self.saturation)}
+        self.trust = Trust(factors, {name: self._floor(name) for name in names})
         self.errors = [(design, self._error(self._probes[_key(design)])) for design in probed]
 
-    def _factor(self) -> float:
-        """An output converges as the energy does, or only as its root."""
-        if math.isnan(self.saturation):
-            return _UNMEASURED_FACTOR
-        if self._target == ENERGY:
+    def _factor(self, target: str | None) -> float:
+        if target == ENERGY:
             return min(math.sqrt(self.saturation), _LARGEST_FACTOR)
-        return min(max(min(1.0, 3 * math.sqrt(self.saturation)), _MARGIN * self.saturation), _LARGEST_FACTOR)
+        # An output converges as the energy does, or only as its root, or is seen to do worse.
+        change = max((probe.changes.get(target, 1.0) for probe in self._probes.values()), default=1.0)
+        where_smooth = min(1.0, _MARGIN_WHERE_SMOOTH * max(math.sqrt(self.saturation), change))
+        return min(max(where_smooth, _MARGIN * self.saturation), _LARGEST_FACTOR)
 
     def _floor(self, name: str) -> float:
         is_integral = isinstance(self.degrees.high.outputs[name], ufl.Form)
-        of_l2 = _OF_L2_IN_AN_INTEGRAL if is_integral else _OF_L2_AT_A_POINT
+        of_the_bound, of_l2 = _OF_AN_INTEGRAL if is_integral else _AT_A_POINT
         floors = []
         for probe in self._probes.values():
-            own = max(_OF_THE_GAPS * probe.gaps[name], _OF_THE_BOUND * probe.bound * (name == self._target))
+            own = max(_OF_THE_GAPS * probe.gaps[name], of_the_bound * probe.bound * (name == self._target))
             # The output may vanish at a probe, which says nothing of other designs.
             floors.append(max(min(own, probe.gaps[ENERGY]), of_l2 * probe.gaps[None]))
         return float(np.median(floors))
 
     def _error(self, probe: _Probe) -> float:
-        return self.trust.factor * max(probe.gaps[self._target], self.trust.floors.get(self._target or "", 0.0))
+        return self.trust.factor(self._target) * max(probe.gaps[self._target], self.trust.floors.get(self._target, 0.0))
 
     @property
     def error(self) -> float:
@@ -265,9 +285,14 @@ class Survey:
         return max((error for _, error in self.errors), default=0.0)
 
     @property
+    def factor(self) -> float:
+        """The target's error over its gap."""
+        return self.trust.factor(self._target)
+
+    @property
     def error_in_l2(self) -> float:
         """The probes' mean relative error in L2."""
-        return self.trust.factor * float(np.mean([probe.gaps[None] for probe in self._probes.values()]))
+        return self.trust.factor(None) * float(np.mean([probe.gaps[None] for probe in self._probes.values()]))
 
     @property
     def seconds(self) -> float:
