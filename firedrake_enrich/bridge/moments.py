@@ -71,7 +71,9 @@ class Moments:
         domain, on_facets = Domain(mesh, whole=False), element.family() != "Quadrature"
         entities = Entities(domain, domain.boundary if on_facets else np.arange(domain.cell_count), on_facets)
         # The lowest rule for test functions of degree k has the degree 2k + 2, and so gets moments up to k.
-        degree = min(max(element.degree() // 2 - 1, 0), modes.degree)
+        # Gradients meet those of the test functions, which are a degree lower.
+        order = int(all(axes for _, axes in requests))
+        degree = max(min(element.degree() // 2 - 1, modes.degree) - order, 0)
         places, _ = reference_rule(entities.cell, element.degree())
         self._count, self._nodes = len(x), fd.FunctionSpace(mesh, element).cell_node_map().values
         self._at_nodes = _orthonormal(entities.cell, degree, places)
@@ -85,7 +87,8 @@ class Moments:
             self._at_nodes = _orthonormal(entities.cell, degree, shares[:, 1:]).reshape(shape)
         count, key = self._at_nodes.shape[-1], (modes, on_facets, tuple(requests))
         if key not in nesting.moments or nesting.moments[key].shape[2] < count:
-            nesting.moments[key] = _integrated(modes, nesting, entities, max(degree, _LEAST_DEGREE_TO_KEEP), requests)
+            kept = max(degree, _LEAST_DEGREE_TO_KEEP - order)
+            nesting.moments[key] = _integrated(modes, nesting, entities, kept, requests)
         self._table = np.ascontiguousarray(nesting.moments[key][:, :, :count])
 
     def __call__(self, coefficients: np.ndarray) -> np.ndarray:

@@ -56,13 +56,15 @@ def _attempt(discretisation: Discretisation, instance: dict[str, float], lift: f
 
 
 def _rounding(trial: Trial, at_nodes: Sampler | None, state: State, tolerance: float) -> float:
-    """Return the change in the correction that rounding and the solver's tolerance could explain."""
-    comm, size = trial.space.mesh().comm, 0.0
+    """Return the change in the correction that rounding could explain, or the tolerances of a solver and a prior."""
+    comm, size, share = trial.space.mesh().comm, 0.0, 1e-12
+    if trial.method.prior is not None:  # no coarse correction mends what the mesh of its modes has missed
+        share += _SHARE_OF_ERROR * trial.method.prior.settings.get("snapshots", {}).get("error_of_the_mesh", 0.0)
     if at_nodes is not None:
         with assigned(trial.parameters, state.parameters):
             prior = at_nodes()
         size = rms(comm, prior) / (rms(comm, prior + state.lift) if trial.method.weighted else 1)
-    return 1e-12 * size + max(1e-12, 10 * tolerance) * rms(comm, state.values)
+    return share * size + max(1e-12, 10 * tolerance) * rms(comm, state.values)
 
 
 def _is_exact(problem: Problem, degrees: tuple[int, int], instances: list[dict[str, float]]) -> bool:

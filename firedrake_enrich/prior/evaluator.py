@@ -1,5 +1,6 @@
 """Evaluates chosen derivatives of any prior, in chunks, by the fastest route that it allows."""
 
+import weakref
 from collections.abc import Callable, Sequence
 from typing import cast
 
@@ -18,6 +19,7 @@ from .separation import Factors
 
 TorchFunction = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
 _MOST_KEPT_VALUES = 2**25
+_LAST_COEFFICIENTS: weakref.WeakKeyDictionary[Model, tuple[tuple, torch.Tensor]] = weakref.WeakKeyDictionary()
 
 
 def call_checked(model: TorchFunction, x: torch.Tensor, mu: torch.Tensor) -> torch.Tensor:
@@ -72,8 +74,12 @@ class Evaluator:
         if not (mu.is_cpu and model.weights.is_cpu) or mu.requires_grad:
             return model.coefficients(mu)
         (inputs, outputs), rows = self._graphs, mu.numpy()
-        (w,) = model.network.forward(model.weights, torch.from_numpy(inputs(rows))[None], ((),))
-        return torch.from_numpy(outputs(rows, w.detach().numpy()))
+        # One solve asks in its cells, on its boundary and for each output.
+        key, last = (rows.shape, rows.tobytes()), _LAST_COEFFICIENTS.get(model)
+        if last is None or last[0] != key:
+            (w,) = model.network.forward(model.weights, torch.from_numpy(inputs(rows))[None], ((),))
+            last = _LAST_COEFFICIENTS[model] = key, torch.from_numpy(outputs(rows, w.detach().numpy()))
+        return last[1]
 
     def combined(self, modes: Modes | ElementModes, x: torch.Tensor, coefficients: torch.Tensor) -> torch.Tensor:
         """Keep the modes' values for as long as `x` lives, so that each further instance is one product."""
