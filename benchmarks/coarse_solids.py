@@ -1,11 +1,11 @@
 """Solids from the coarse mesh that a user would draw.
 
-usage: python benchmarks/coarse_solids.py adaptive|trained|refinement|fichera|le11 [PART...]
+usage: python benchmarks/coarse_solids.py adaptive|trained|refinement|plane|le11 [PART...]
 
 adaptive    1,000 designs by AdaptiveSolver, against the stock loop on the trusted mesh
 trained     300 s of training, and then enriched P1
 refinement  grading the bracket to 100,000 cells, against one solve there
-fichera     the gain in L2 at Fichera's corner, after 300 s
+plane       the same modes on plane parts, against the fit by Gaussians
 le11        NAFEMS LE11, from a curved mesh
 """
 
@@ -14,19 +14,24 @@ import tempfile
 import time
 from pathlib import Path
 
+import assemblies
 import gmsh
 import numpy as np
+import polygons
+import torch
 from _common import report
 from _loop import Loop, first_output, seconds_per_design
+from _rival import Judge, plain_solutions
 from _solids import COARSE, PARTS
-from assemblies import fichera as fichera_corner
 from firedrake import *
 
 import firedrake_enrich as fe
 from firedrake_enrich.geometry.cells import cell_values
 from firedrake_enrich.geometry.refinement import equidistributed
+from firedrake_enrich.training.modes.solids import SolidRun
+from firedrake_enrich.training.optimizers.loop import Budget
 
-DESIGNS, TRAINING_SECONDS = 1000, 300
+DESIGNS, TRAINING_SECONDS, PLANE_SECONDS = 1000, 300, 40
 TOLERANCES = dict(bridge=5e-3, package=5e-3, bracket=1e-2, sink=5e-3, blocks=5e-3)
 # The first output at parameters.sample(3, seed=4711), extrapolated from P3 on three graded meshes. Good to 1e-3.
 REFERENCE = dict(
@@ -105,16 +110,26 @@ def refinement(_):
     report("solids_refinement", ["cells", "levels", "refining [s]", "degree", "a solve [s]", "ratio"], rows)
 
 
-def fichera(_):
-    """Errors are measured against P4 on the prior's mesh, after one more step of grading."""
-    problem = fichera_corner(0)
-    prior = fe.train(problem, seconds=TRAINING_SECONDS, seed=7)
-    solution, plain = fe.AdditiveSolver(problem, prior).solve(), fe.StandardSolver(problem).solve()
-    print("Stated:", prior.settings["gain"], "; the prior:", prior.settings["snapshots"], flush=True)
-    x = problem.domain().interior(np.random.default_rng(0), 20_000).x
-    exact = fe.StandardSolver(fichera_corner(2)).solve().at(x)
-    errors = [np.linalg.norm(own.at(x) - exact) / np.linalg.norm(exact) for own in (plain, solution)]
-    report("solids_fichera", ["plain P1", "enriched P1", "gain"], [[*errors, errors[0] / errors[1]]])
+def plane(names):
+    """Compare the plane's fit by Gaussians with a solid's modes, on plane parts."""
+    parts, rows = {part.__name__: part for part in [*polygons.NAMED, *assemblies.NAMED]}, []
+    for name in names or ("ell", "inclusion", "cook"):
+        problem = parts[name](0)
+        samples, designs = problem.parameters.sample(4, seed=1), problem.parameters.sample(300)
+        mu = np.array([list(sample.values()) for sample in samples])
+        judge = Judge(parts[name](2), mu)
+        plain = judge.of_functions(problem.mesh, plain_solutions(problem, mu))
+        run = SolidRun(problem, Budget(time.perf_counter(), PLANE_SECONDS, None), PLANE_SECONDS, seed=0)
+        modes, gaussians = run.go(torch.device("cpu"), False), fe.train(problem, seconds=PLANE_SECONDS, snapshots=True)
+        solvers = fe.AdditiveSolver(problem, modes), fe.AdaptiveSolver(problem, gaussians, 1e-4)
+        for kind, solver in zip(("modes", "Gaussians"), solvers):
+            errors = judge.errors(solution.at(judge.x) for solution in solver.solve_many(samples))
+            for _ in range(2):  # the first sets up
+                began = time.perf_counter()
+                estimates = [solution.estimate() for solution in solver.solve_many(designs)]
+            cost = 1e3 * (time.perf_counter() - began) / len(estimates)
+            rows.append([name, kind, float(np.exp(np.log(plain / errors).mean())), cost])
+    report("solids_plane", ["part", "prior", "gain", "design with its estimate [ms]"], rows)
 
 
 def write_le11(path):
@@ -172,7 +187,7 @@ def le11(_):
 
 
 if __name__ == "__main__":
-    commands = {command.__name__: command for command in (adaptive, trained, refinement, fichera, le11)}
+    commands = {command.__name__: command for command in (adaptive, trained, refinement, plane, le11)}
     if len(sys.argv) < 2 or sys.argv[1] not in commands:
         sys.exit(__doc__)
     commands[sys.argv[1]](sys.argv[2:])

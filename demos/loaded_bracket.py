@@ -100,7 +100,7 @@ def optimise(solver):
         "jac": lambda design: -np.array(list(solved(design).gradient("stress").values())) / LIMIT,
     }
     path = [np.array(list(START.values()), dtype=float)]
-    settings = dict(bounds=list(RANGES.values()), constraints=strong_enough, callback=path.append, tol=solver.tolerance)
+    settings = dict(bounds=list(RANGES.values()), constraints=strong_enough, callback=path.append, tol=1e-3)
     minimize(mass, path[0], method="SLSQP", **settings)
     return solved(path[0]), solved(path[-1]), path
 

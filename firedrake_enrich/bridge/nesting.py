@@ -111,7 +111,7 @@ class Nesting:
 
     def refined(self, mesh: fd.MeshGeometry) -> fd.MeshGeometry:
         """Return the parts as the cells of a new mesh, given the one that they split. Collective."""
-        return bisected(mesh, lambda fresh: vars(fresh).update(vars(self._bisection))) if self.is_split else mesh
+        return bisected(mesh, lambda fresh: self._bisection) if self.is_split else mesh
 
     @functools.cached_property
     def _facets(self) -> tuple[np.ndarray, np.ndarray]:

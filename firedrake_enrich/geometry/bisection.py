@@ -4,6 +4,7 @@ PETSc has the same method, but its time for tetrahedra grows with the square of 
 """
 
 import itertools
+from typing import Self
 
 import numpy as np
 
@@ -90,7 +91,7 @@ class Bisection:
         near = np.flatnonzero(is_end[self.cells].any(1))
         return near[self._is_split(self._keys_of(self.cells[near][:, self._edges])).any(1)]
 
-    def split(self, counts: np.ndarray) -> None:
+    def split(self, counts: np.ndarray) -> Self:
         """Bisect each cell as often as `counts` say, and then its neighbours until no vertex hangs."""
         counts = counts.astype(int)
         chosen = np.flatnonzero(counts > 0)
@@ -99,8 +100,9 @@ class Bisection:
             counts[chosen] -= 1
             counts = np.append(counts, counts[chosen])
             chosen = np.union1d(self._hanging(ends), np.flatnonzero(counts > 0))
+        return self
 
-    def equidistribute(self, errors: np.ndarray, count: float) -> None:
+    def equidistribute(self, errors: np.ndarray, count: float) -> Self:
         """Bisect where the error is expected to be largest, until there are `count` cells.
 
         `errors` are the shares of the first mesh's cells in an energy.
@@ -112,14 +114,15 @@ class Bisection:
             # Cells that only rounding tells apart are treated alike, so that a symmetric part stays so.
             marks = (expected >= 0.999 * max(least, expected.max() / _GAIN)) & (expected > 0)
             if not marks.any():
-                return
+                break
             self.split(marks)
+        return self
 
     def facets_on(self, marked: np.ndarray) -> np.ndarray:
         """Say which ``[cell, facet]`` lie in the first mesh's `marked` ones. Facet i is opposite corner i."""
         corners = self.cells.shape[1]
         found = np.zeros(self.cells.shape, dtype=bool)
-        near = np.flatnonzero(marked.any(1)[self.ancestors])
+        near = np.flatnonzero(marked[self.ancestors].any(1))
         for facet in range(corners):
             support = np.bitwise_or.reduce(np.delete(self.supports[near], facet, axis=1), axis=1)
             is_opposite = support[:, None] >> np.arange(corners) & 1 == 0

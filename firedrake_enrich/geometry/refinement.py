@@ -87,14 +87,13 @@ def _shape_of_bisection(parent: fd.MeshGeometry, straight: fd.MeshGeometry, desc
 
 
 @PETSc.Log.EventDecorator("EnrichRefine")
-def bisected(mesh: fd.MeshGeometry, refine_whole: Callable[[Bisection], None]) -> fd.MeshGeometry:
+def bisected(mesh: fd.MeshGeometry, refine_whole: Callable[[Bisection], Bisection]) -> fd.MeshGeometry:
     """Return the mesh that `refine_whole` makes of this one, with its markers and its shape, and partitioned anew.
 
     Every rank holds all the cells meanwhile.
     """
     coarse = Simplices.of(mesh)
-    bisection = Bisection(coarse.points, coarse.cells)
-    refine_whole(bisection)
+    bisection = refine_whole(Bisection(coarse.points, coarse.cells))
     fine = Simplices(
         bisection.points,
         bisection.cells,

@@ -20,7 +20,7 @@ from mpi4py import MPI
 
 from ..discrete.discretisation import Discretisation
 from ..discrete.options import Options
-from ..problem.parameters import assigned, in_box
+from ..problem.parameters import assigned, bounds, in_box
 from ..problem.problem import Problem
 from ..support.parallel import anywhere
 from .answer import Answer
@@ -46,6 +46,7 @@ _UNKNOWNS_PER_WAITING_DESIGN, _MODES_THAT_DOUBLE_THE_COST = 800, 40
 _DESIGNS_PER_ASSEMBLY = 1.5  # with the terms at hand, a lesson saves its own assembly and some iterations
 _SOLUTIONS_FOR_A_START = 8
 _EXAMPLES = 300
+_STEP = 0.01  # of a range
 _GRADIENT_RESIDUAL = 0.1  # times the tolerance's root, since a gradient's error is of first order in both residuals
 _LESSON_RTOL = _DUAL_RTOL = 0.03
 _LESSON_RESIDUAL = 0.1  # of what the tolerance allows
@@ -377,7 +378,13 @@ class Learner:
         self._begin(0)
         if self.model is None or not self.model.answers_are_cheap or not in_box(self._problem.parameters, instance):
             return False
-        return self._accurate(name, *self.model.answers([instance]))
+        # Over a tiny step, Dirichlet data that the lifts lack would pass for rounding.
+        neighbours = [
+            instance | {key: instance[key] + math.copysign(_STEP * (high - low), low + high - 2 * instance[key])}
+            for key, (low, high) in bounds(self._problem.parameters).items()
+        ]
+        answer, *others = self.model.answers([instance, *neighbours])
+        return all(other.bounds for other in others) and self._accurate(name, answer)
 
     def unchecked_outputs(self, name: str, instances: list[Instance]) -> np.ndarray:
         """Return the ``[design, row]`` values that the modes give an output."""

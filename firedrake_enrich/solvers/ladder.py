@@ -70,7 +70,7 @@ def spread_out(problem: Problem, instances: list[Instance], count: int) -> list[
     """Return some designs that lie far from each other and from the middle, by farthest-point sampling."""
     low, high = np.reshape(list(bounds(problem.parameters).values()), (-1, 2)).T
     places = (np.reshape([list(own.values()) for own in instances], (len(instances), len(low))) - low) / (high - low)
-    distances, chosen = np.linalg.norm(places - places.mean(0), axis=1) + 1e-9, []
+    distances, chosen = np.linalg.norm(places - places.mean(0), axis=1) + 1e-9, list[int]()
     while len(chosen) < count and distances.any():
         chosen.append(int(distances.argmax()))
         distances = np.minimum(distances, np.linalg.norm(places - places[chosen[-1]], axis=1))

@@ -188,7 +188,8 @@ class _Surveyor:
         saturation, changes = math.nan, dict[str | None, float]()
         if earlier is not None and is_nested:
             step = high - carried.dat.data_ro.ravel()
-            moves = {None: teacher.norm(step), **{name: math.dist(rows[name], earlier.rows[name]) for name in rows}}
+            moves: dict[str | None, float] = {name: math.dist(rows[name], earlier.rows[name]) for name in rows}
+            moves[None] = teacher.norm(step)
             changes = {name: _ratio(own, earlier.gaps[name] * sizes[name]) for name, own in moves.items()}
             if squared_gap < (1 - _LEAST_PROGRESS) * earlier.squared_gap:
                 # By Galerkin's orthogonality, the step's energy is what the high degree's squared error has lost.

@@ -100,6 +100,9 @@ def test_an_optimiser_gains_too():
 
     found = minimize(misfit, [8], method="Nelder-Mead", bounds=[(1, 10)], options={"xatol": 1e-5})
     assert found.x[0] == pytest.approx(3, rel=1e-3) and solver.mesh_solves < len(calls) / 3
+    # No lesson has had another boundary value, and still the derivative by that is right.
+    slopes = (own.solve(k=3, film=2, hot=1).gradient("middle") for own in (solver, fe.StandardSolver(solver.problem)))
+    assert next(slopes) == pytest.approx(next(slopes), rel=1e-5)
     functional = fe.reduced_functional(solver, "middle")
     controls = [control.control for control in functional.controls]
     assert taylor_test(functional, controls, [Function(c.function_space(), val=2) for c in controls]) > 1.9

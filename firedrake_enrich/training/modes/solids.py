@@ -2,7 +2,6 @@
 
 import logging
 import math
-import os
 import threading
 import time
 import warnings
@@ -14,6 +13,7 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
+from ...bridge.devices import share_of_memory
 from ...bridge.nesting import Nesting, element_modes
 from ...bridge.prior import Prior
 from ...problem.problem import Problem
@@ -56,7 +56,8 @@ def _solves_to_learn(problem: Problem) -> int:
 
 
 def _unknowns_that_fit(problem: Problem) -> float:
-    memory = problem.mesh.comm.bcast(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    comm = problem.mesh.comm
+    memory = comm.size * min(comm.allgather(share_of_memory(comm, torch.device("cpu"))))
     return _SHARE_OF_MEMORY * memory / (_BYTES_PER_UNKNOWN + _BYTES_PER_COUPLED_COMPONENT * problem.space.value_size)
 
 
@@ -84,7 +85,7 @@ class SolidRun:
         self._seed, self._store, self._resumed = seed, store, resumed
         self._rng, self._domain = np.random.default_rng(seed), problem.domain(whole=False)
         self._began, self._earlier_solves = time.perf_counter(), 0
-        self._error_of_the_mesh = math.nan
+        self._error_of_the_mesh, self._most_unknowns = math.nan, _unknowns_that_fit(problem)
         self.interrupted, self.known = False, cast(Known | None, None)
 
     def _spent(self) -> float:
@@ -103,7 +104,7 @@ class SolidRun:
             per_unknown = survey.seconds / survey.degrees.high.space.dim()
         # Those that are left to grade it count too.
         solves = _solves_to_learn(self._problem) + len(survey.errors)
-        return min(seconds / solves / per_unknown, _unknowns_that_fit(self._problem))
+        return min(seconds / solves / per_unknown, self._most_unknowns)
 
     def _graded(self, bar: tqdm, stop: threading.Event) -> Degrees | None:
         """Refine where the error is, for as long as that leaves the time to learn. None says that all solves fail."""
