@@ -22,6 +22,7 @@ from ..prior.element_modes import ElementModes
 from .nesting import Nesting
 
 _POINTS_AT_ONCE = 2**17
+_HIGHEST_DEGREE = 3
 _LEAST_DEGREE_TO_KEEP = 2  # the trial solves that choose a rule will ask for it
 
 
@@ -73,7 +74,7 @@ class Moments:
         # The lowest rule for test functions of degree k has the degree 2k + 2, and so gets moments up to k.
         # Gradients meet those of the test functions, which are a degree lower.
         order = int(all(axes for _, axes in requests))
-        degree = max(min(element.degree() // 2 - 1, modes.degree) - order, 0)
+        degree = max(min(element.degree() // 2 - 1, max(modes.degree, _HIGHEST_DEGREE)) - order, 0)
         places, _ = reference_rule(entities.cell, element.degree())
         self._count, self._nodes = len(x), fd.FunctionSpace(mesh, element).cell_node_map().values
         self._at_nodes = _orthonormal(entities.cell, degree, places)

@@ -22,7 +22,7 @@ from ..prior.element_modes import ElementModes
 from ..prior.model import Model
 from ..support.parallel import anywhere
 
-_LARGER = 1.4  # a bisection halves a volume, and curving changes it a little
+_LARGER = 1.4  # between 1 and the 2 of one bisection
 _TOWARDS_A_CORNER = 0.5
 _ROUNDING = 1e-7
 _MOST_PARTS_PER_CELL_OF_THE_MODES = 8
@@ -55,26 +55,15 @@ class Nesting:
         self._degree, self._coarse = modes.degree, Simplices.of(mesh)
         self._shape = CellPolynomials(mesh.coordinates)
         self._bisection = bisection = Bisection(self._coarse.points, self._coarse.cells)
-        theirs, count = modes.cell_of.simplices, mesh.topological_dimension + 1
-        their_volumes = volumes_of(theirs)
-        probes = (1 - _TOWARDS_A_CORNER) / count + _TOWARDS_A_CORNER * np.eye(count)
-        unchecked = np.arange(len(bisection.cells))
-        while len(bisection.cells) < len(self._coarse.cells) + _MOST_PARTS_PER_CELL_OF_THE_MODES * len(theirs):
-            found = modes.cell_of.simplices_at(self._placed(unchecked, probes).reshape(-1, theirs.shape[2]))
-            least = their_volumes[found].reshape(-1, count).min(1)
-            marks = np.zeros(len(bisection.cells), dtype=bool)
-            marks[unchecked] = volumes_of(self._placed(unchecked, np.eye(count))) > _LARGER * least
-            if not marks.any():
-                break
-            before = bisection.depths.copy()
-            bisection.split(marks)
-            unchecked = np.flatnonzero(bisection.depths != np.resize(before, len(bisection.depths)))
-            unchecked = np.union1d(unchecked, np.arange(len(before), len(bisection.cells)))
-        everyone = np.arange(len(bisection.cells))
-        homes = modes.cell_of.simplices_at(self._placed(everyone, np.full((1, count), 1 / count))[:, 0])
-        inside = barycentric(theirs[homes], self._placed(everyone, np.eye(count))).min() > -_ROUNDING
-        self.is_exact = bool(inside) and modes.geometry.is_simplex
-        self.is_split = len(everyone) > len(self._coarse.cells)
+        most = len(bisection.cells) + _MOST_PARTS_PER_CELL_OF_THE_MODES * len(modes.cell_of.labels)
+        is_large = self._are_larger(np.arange(len(bisection.cells)), modes)
+        while is_large.any() and len(bisection.cells) < most:
+            depths = bisection.depths.copy()
+            bisection.split(is_large)
+            is_large = np.append(bisection.depths[: len(depths)] > depths, np.ones(self.count - len(depths), bool))
+            is_large[is_large] = self._are_larger(np.flatnonzero(is_large), modes)
+        self.is_exact = modes.geometry.is_simplex and self._lie_inside(modes)
+        self.is_split = self.count > len(self._coarse.cells)
         first = mesh.comm.exscan(mesh.cell_set.size) or 0
         own = np.flatnonzero((bisection.ancestors >= first) & (bisection.ancestors < first + mesh.cell_set.size))
         own = own[np.argsort(bisection.ancestors[own], kind="stable")]
@@ -98,11 +87,23 @@ class Nesting:
         cells = coarse.points[coarse.cells[bisection.ancestors[parts]]]
         return barycentric(cells, bisection.points[bisection.cells[parts]])
 
-    def _placed(self, parts: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Return the ``[part, point, axis]`` places of some barycentric points."""
+    def _points(self, parts: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the cells and the reference coordinates of some barycentric points of each part."""
         reference = (weights @ self._weights(parts))[..., 1:]
-        cells = self._bisection.ancestors[parts].repeat(len(weights))
-        return self._shape(cells, reference.reshape(len(cells), -1)).reshape(reference.shape)
+        return self._bisection.ancestors[parts].repeat(len(weights)), reference.reshape(-1, reference.shape[2])
+
+    def _are_larger(self, parts: np.ndarray, modes: ElementModes) -> np.ndarray:
+        """Say which parts are larger than the modes' cells near their corners. Both are measured at the same points."""
+        count = self._coarse.cells.shape[1]
+        points = self._points(parts, (1 - _TOWARDS_A_CORNER) / count + _TOWARDS_A_CORNER * np.eye(count))
+        ratios = abs(np.linalg.det(self._shape.gradient(*points))) / modes.stretches_at(self._shape(*points))
+        return ratios.reshape(-1, count).max(1) / 2.0 ** self._bisection.depths[parts] > _LARGER
+
+    def _lie_inside(self, modes: ElementModes) -> bool:
+        parts, count = np.arange(self.count), self._coarse.cells.shape[1]
+        homes = modes.cells_at(self._shape(*self._points(parts, np.full((1, count), 1 / count))))
+        corners = self._shape(*self._points(parts, np.eye(count))).reshape(self.count, count, -1)
+        return bool(barycentric(modes.cell_of.simplices[homes], corners).min() > -_ROUNDING)
 
     @property
     def count(self) -> int:

@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import os
+import re
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -42,6 +43,8 @@ def _opened(path: Path) -> Iterator[Any]:
         raise ValueError("it does not start with $MeshFormat. Export the mesh as a plain .msh file")
     if data.count(b"$EndElements") != 1:
         raise ValueError("it is cut short, or does not hold exactly one mesh. Export it again")
+    if re.search(rb"\$MeshFormat\s+[\d.]+\s+0", data):  # text, whose lines may end in any way
+        data = b"\n".join(data.splitlines())
     with contextlib.ExitStack() as stack:
         copy = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "mesh.msh"
         copy.write_bytes(data + b"\n")

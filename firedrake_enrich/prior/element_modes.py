@@ -17,6 +17,7 @@ from .graph import Axes
 from .regions import Regions
 
 _NEWTON_STEPS = 5  # to invert the map of a cell that is not affine
+_NEIGHBOURS, _ROUNDING = (8, 48), 1e-9
 _VALUES_AT_ONCE, _POINTS_AT_ONCE = 2**22, 2**12
 
 
@@ -80,7 +81,7 @@ class ElementModes:
     def combined(self, coefficients: torch.Tensor) -> ElementModes:
         """Return one mode for each row of `coefficients`."""
         modes = replace(self, values=self.values.to(coefficients.device) @ coefficients.T)
-        vars(modes)["cell_of"] = self.cell_of  # so that the search tree is built once
+        vars(modes).update(cell_of=self.cell_of, _is_bent=self._is_bent)  # so that the search is set up once
         return modes
 
     @functools.cached_property
@@ -108,9 +109,52 @@ class ElementModes:
         reference = torch.full_like(x, 1 / (dimension + 1))
         for _ in range(1 if len(self.geometry.nodes) == dimension + 1 else _NEWTON_STEPS):
             place = (self.geometry(reference)[:, None] @ coordinates)[:, 0]
-            inverse = torch.linalg.inv(self._slopes(reference, coordinates))
+            inverse = torch.linalg.inv_ex(self._slopes(reference, coordinates)).inverse
             reference = (reference + ((x - place)[:, None] @ inverse)[:, 0]).clamp(-1, 2)
         return reference, inverse
+
+    @functools.cached_property
+    def _is_bent(self) -> np.ndarray:
+        """Say which cells are no affine images of the reference cell."""
+        nodes = np.column_stack([np.ones(len(self.geometry.nodes)), self.geometry.nodes.numpy()])
+        coordinates = self.coordinates.numpy() - self.coordinates.numpy()[:, :1]
+        left = coordinates - nodes @ np.linalg.pinv(nodes) @ coordinates
+        return abs(left).max((1, 2)) > _ROUNDING * abs(coordinates).max((1, 2))
+
+    def _depths(self, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Return how far each point is inside a cell, in reference coordinates."""
+        depths = np.empty(len(x))
+        for start in range(0, len(x), _POINTS_AT_ONCE):
+            some = slice(start, start + _POINTS_AT_ONCE)
+            points, coordinates = torch.from_numpy(x[some]), self.coordinates[cells[some]]
+            reference, inverse = self._located(points, coordinates)
+            miss = ((points - (self.geometry(reference)[:, None] @ coordinates)[:, 0])[:, None] @ inverse).abs()
+            far = reference.sum(1) if self.geometry.is_simplex else reference.amax(1)
+            depths[some] = (torch.minimum(reference.amin(1), 1 - far) - miss.amax((1, 2))).numpy()
+        return np.nan_to_num(depths, nan=-np.inf)
+
+    def cells_at(self, x: np.ndarray) -> np.ndarray:
+        """Return the cell of each point, or a near one."""
+        cells = self.cell_of(x)
+        lost = np.flatnonzero(self._is_bent[cells])
+        deepest = self._depths(x[lost], cells[lost])
+        for count in _NEIGHBOURS:  # the straight cell may hold a point that the curved one does not
+            lost, deepest = lost[deepest < -_ROUNDING], deepest[deepest < -_ROUNDING]
+            for near in self.cell_of.nearest(x[lost], count).T if len(lost) else ():
+                (open_,) = np.nonzero(deepest < -_ROUNDING)
+                depths = self._depths(x[lost[open_]], near[open_])
+                better = open_[depths > deepest[open_]]
+                cells[lost[better]], deepest[open_] = near[better], np.maximum(depths, deepest[open_])
+        return cells
+
+    def stretches_at(self, x: np.ndarray) -> np.ndarray:
+        """Return the volume of each point's cell over that of the reference cell, as it is at that point."""
+        cells, stretches = self.cells_at(x), np.empty(len(x))
+        for start in range(0, len(x), _POINTS_AT_ONCE):
+            some = slice(start, start + _POINTS_AT_ONCE)
+            _, inverse = self._located(torch.from_numpy(x[some]), self.coordinates[cells[some]])
+            stretches[some] = 1 / torch.linalg.det(inverse).abs().numpy()
+        return stretches
 
     def _tables(self, x: torch.Tensor, cells: torch.Tensor, wanted: Collection[Axes]) -> dict[Axes, torch.Tensor]:
         """Return some derivatives of the ``[point, node]`` basis functions, in given cells."""
@@ -134,7 +178,7 @@ class ElementModes:
         Each point takes the cell of its partner `inside`, or its own.
         """
         x, width = x.detach().cpu(), self.cells.shape[1]
-        cells = torch.from_numpy(self.cell_of(x.numpy() if inside is None else inside))
+        cells = torch.from_numpy(self.cells_at(x.numpy() if inside is None else inside))
         entries = {axes: np.empty((len(x), width)) for axes in wanted}
         for start in range(0, len(x), _POINTS_AT_ONCE):
             some = slice(start, start + _POINTS_AT_ONCE)
@@ -147,7 +191,7 @@ class ElementModes:
 
     def __call__(self, x: torch.Tensor, requests: Sequence[Request]) -> torch.Tensor:
         """Return ``[point, request, mode]`` values, on the device of `x` and so that autograd can follow."""
-        cell = torch.from_numpy(self.cell_of(x.detach().cpu().numpy()))
+        cell = torch.from_numpy(self.cells_at(x.detach().cpu().numpy()))
         values, parts = self.values.to(x.device), [x.new_zeros(0, len(requests), self.values.shape[2])]
         count = max(1, _VALUES_AT_ONCE // (self.cells.shape[1] * max(values[0].numel(), 16)))
         for start in range(0, len(x), count):

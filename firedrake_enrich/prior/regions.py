@@ -47,6 +47,10 @@ class Regions:
             lost = np.flatnonzero(deepest < -_ROUNDING)
         return found
 
+    def nearest(self, x: np.ndarray, count: int) -> np.ndarray:
+        """Return the ``[point, candidate]`` regions of the simplices whose middles are nearest."""
+        return self.labels[self._search[0].query(self._placed(x), min(count, len(self.labels)))[1].reshape(len(x), -1)]
+
     def simplices_at(self, x: np.ndarray) -> np.ndarray:
         """Return the simplex of each point."""
         placed = self._placed(np.nan_to_num(x))

@@ -41,7 +41,7 @@ _DUAL_RTOL = 1e-3
 # of their gaps in that output, of its bound with no cancellation, and of their gaps in L2. At a point the dual
 # solution is singular, which makes the bound far too large.
 _OF_THE_GAPS = 0.5
-_OF_AN_INTEGRAL, _AT_A_POINT = (0.1, 0.01), (0.02, 0.3)
+_OF_AN_INTEGRAL, _AT_A_POINT = (0.1, 0.01), (0.04, 0.3)
 
 
 class Degrees:

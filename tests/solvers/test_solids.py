@@ -7,11 +7,12 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from cases import box, order
+from cases import box, differ, order
 from firedrake import *
 from scipy.integrate import dblquad
 
 import firedrake_enrich as fe
+from firedrake_enrich.geometry.refinement import refine
 from firedrake_enrich.training.modes.solids import SolidRun
 
 SINGULAR_MEAN = dblquad(lambda y, x: np.sqrt((np.hypot(x, y) - x) / 2), -0.5, 0.5, 0, 1)[0]
@@ -116,6 +117,23 @@ def test_another_mesh_of_the_part_is_corrected_too(caplog):
     with caplog.at_level(logging.INFO, "firedrake_enrich"):
         solution = fe.AdditiveSolver(problem, prior).solve(a=1.5, k=2)
     assert "interpolated" in caplog.text and solution.output("mean") == pytest.approx(mean(1.5, 2), rel=5e-3)
+
+
+@pytest.mark.filterwarnings("error:The prior jumps")
+def test_modes_on_curved_cells_are_read_in_the_right_cell():
+    straight = box("triangle", 3)
+    x, y = SpatialCoordinate(straight)
+    bent = as_vector([x + sin(6 * y) / 6, y + sin(5 * x) / 12])
+    mesh = Mesh(Function(VectorFunctionSpace(straight, "CG", 2)).interpolate(bent))
+    V = FunctionSpace(mesh, "CG", 1)
+    u, v = TrialFunction(V), TestFunction(V)
+    coarse = fe.Problem(inner(grad(u), grad(v)) * dx == v * dx, bcs=DirichletBC(V, 0, "on_boundary"))
+    learner = fe.LearningSolver(coarse.on(refine(mesh, np.ones(mesh.cell_set.size)), 2), 1e-8)
+    fine = learner.solve()
+    enriched = fe.AdditiveSolver(coarse, learner.prior, quadrature_degree=8).solve()
+    # The modes solve the finer problem, so there is nothing to correct.
+    assert abs(enriched.correction.dat.data_ro).max() < 1e-3 * fine.correction.dat.data_ro.max()
+    assert differ(enriched, fine.correction) < 1e-3
 
 
 def test_a_smooth_error_of_the_modes_falls_at_the_usual_order():
