@@ -175,14 +175,17 @@ def le11(_):
     )
     solvers = {
         "plain P1": lambda: fe.StandardSolver(problem),
-        "adaptive, 5e-3": lambda: fe.AdaptiveSolver(problem, None, 5e-3, output="stress"),
+        "adaptive, 1e-2": lambda: fe.AdaptiveSolver(problem, None, 1e-2, output="stress"),
+        "adaptive, 1e-3": lambda: fe.AdaptiveSolver(problem, None, 1e-3, output="stress"),
         "enriched P1, 60 s": lambda: fe.AdditiveSolver(problem, fe.train(problem, seconds=60)),
     }
     rows = []
     for name, make in solvers.items():
         began, solution = time.perf_counter(), make().solve()
         value, seconds = solution.output("stress"), time.perf_counter() - began
-        rows.append([name, mesh.cell_set.size, solution.space.dim(), value, solution.output_error("stress"), seconds])
+        rows.append(
+            [name, mesh.cell_set.size, solution.space.dim(), f"{value:.2f}", solution.output_error("stress"), seconds]
+        )
     report("solids_le11", ["solver", "coarse cells", "unknowns", "stress [MPa]", "stated error", "seconds"], rows)
 
 
