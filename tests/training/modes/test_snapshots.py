@@ -43,7 +43,9 @@ def test_a_jump_in_the_prior_never_reaches_the_solution(layered, degree, solver)
     modes = dataclasses.replace(modes, weights=(weights, modes.weights[1]))
     torn = fe.Prior(dataclasses.replace(layered.model, modes=modes))
     torn.box = layered.box
-    assert torn([[0.5 - 1e-9, 0.1], [0.5 + 1e-9, 0.1]], [3.0]).diff().abs() > 1e-3
+    # The modes' signs are arbitrary, so the tear may nearly close at one point.
+    across = [[[0.5 - 1e-9, y], [0.5 + 1e-9, y]] for y in (0.1, 0.5, 0.9)]
+    assert max(torn(pair, [3.0]).diff().abs() for pair in across) > 1e-3
     cases = [two_materials(n, degree) for n in (8, 16)]
     solutions = [solver(problem, torn, quadrature_degree=8).solve() for problem, _ in cases]
     assert order([s.relative_error(exact) for s, (_, exact) in zip(solutions, cases)]) > degree + 0.85
