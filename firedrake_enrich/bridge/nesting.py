@@ -14,7 +14,7 @@ import firedrake as fd
 import numpy as np
 
 from ..geometry.bisection import Bisection
-from ..geometry.cells import CellPolynomials
+from ..geometry.cells import CellPolynomials, own_cells
 from ..geometry.refinement import bisected, can_refine_locally
 from ..geometry.rules import Entities, Rule, reference_rule
 from ..geometry.simplices import Simplices, barycentric, volumes_of
@@ -64,7 +64,7 @@ class Nesting:
             is_large[is_large] = self._are_larger(np.flatnonzero(is_large), modes)
         self.is_exact = modes.geometry.is_simplex and self._lie_inside(modes)
         self.is_split = self.count > len(self._coarse.cells)
-        first = mesh.comm.exscan(mesh.cell_set.size) or 0
+        first = own_cells(mesh).start
         own = np.flatnonzero((bisection.ancestors >= first) & (bisection.ancestors < first + mesh.cell_set.size))
         own = own[np.argsort(bisection.ancestors[own], kind="stable")]
         self._cells, self._corners = bisection.ancestors[own] - first, self._weights(own)

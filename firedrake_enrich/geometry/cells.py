@@ -46,6 +46,20 @@ def whole(comm: MPI.Comm, own: np.ndarray) -> np.ndarray:
     return own if comm.size == 1 else np.concatenate(comm.allgather(own))
 
 
+def own_cells(mesh: fd.MeshGeometry) -> slice:
+    """Return where this rank's cells are among those of the `whole` mesh. Collective."""
+    first = mesh.comm.exscan(mesh.cell_set.size) or 0
+    return slice(first, first + mesh.cell_set.size)
+
+
+def store_cell_values(function: fd.Function, values: np.ndarray) -> None:
+    """Fill a function from its ``[owned cell, node, stored number]`` values. Each owned node lies in such a cell."""
+    space = function.function_space()
+    with_halo = np.zeros((space.node_set.total_size, space.block_size))
+    with_halo[space.cell_node_map().values] = values
+    function.dat.data_wo.reshape(-1, space.block_size)[:] = with_halo[: space.node_set.size]
+
+
 def stored_cell_values(function: fd.Function) -> np.ndarray:
     """Return a function's ``[owned cell, node, stored number]`` values. Collective."""
     space = function.function_space()

@@ -12,7 +12,7 @@ import numpy as np
 from finat.element_factory import as_fiat_cell
 
 from ..support.internals import exterior_facets
-from .cells import CellPolynomials
+from .cells import CellPolynomials, own_cells
 
 _DECADES = 4.0  # the ratio of a range's ends from which it is treated logarithmically
 
@@ -50,7 +50,7 @@ class Domain:
         self.logarithmic = (self.box[:, 0] > 0) & (self.box[:, 1] >= _DECADES * self.box[:, 0])
         self.coordinates = self.polynomials(mesh.coordinates)
         self.cell_count = len(self.coordinates.coefficients)
-        self._first_cell = sum(mesh.comm.allgather(mesh.cell_set.size)[: mesh.comm.rank]) if whole else 0
+        self._first_cell = own_cells(mesh).start if whole else 0
         self._simplex = mesh.ufl_cell().is_simplex
         cell = as_fiat_cell(mesh.ufl_cell())
         self.reference_vertices = np.array(cell.get_vertices())

@@ -14,7 +14,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..support.parallel import agreed
-from .cells import cell_values, exponents, monomials
+from .cells import cell_values, exponents, monomials, store_cell_values
 from .simplices import Simplices, barycentric
 
 _FLAT = 1e-10  # of the part's size
@@ -142,9 +142,7 @@ def _curved(straight: fd.MeshGeometry, contents: _Contents) -> fd.MeshGeometry:
     places = barycentric(simplices.points[simplices.cells[own]], cell_values(shape))[..., 1:]
     powers = exponents(dimension, contents.order, simplex=True)
     basis = monomials(places.reshape(-1, dimension), powers) @ np.linalg.inv(monomials(contents.reference, powers))
-    data = np.zeros((space.node_set.total_size, dimension))
-    data[space.cell_node_map().values] = basis.reshape(*places.shape[:2], len(powers)) @ contents.nodes[own]
-    shape.dat.data_wo[:] = data[: space.node_set.size]
+    store_cell_values(shape, basis.reshape(*places.shape[:2], len(powers)) @ contents.nodes[own])
     return fd.Mesh(shape)
 
 

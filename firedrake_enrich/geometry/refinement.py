@@ -13,7 +13,7 @@ from ..support.internals import is_periodic, keeping_level, original_vertices, r
 from ..support.parallel import anywhere
 from ..support.watch import Watch
 from .bisection import Bisection
-from .cells import basis_at, cell_values, is_nodal, stored_cell_values, whole
+from .cells import basis_at, cell_values, is_nodal, own_cells, store_cell_values, stored_cell_values, whole
 from .grading import distances
 from .simplices import Simplices, barycentric
 from .spaces import space_like
@@ -57,23 +57,15 @@ def _adopted(parent: fd.MeshGeometry, descent: Descent | None, shape: Callable[[
     return mesh
 
 
-def _own(mesh: fd.MeshGeometry, descent: Descent) -> Descent:
-    """Return the rows of this rank's cells."""
-    first, count = mesh.comm.exscan(mesh.cell_set.size) or 0, mesh.cell_set.size
-    return Descent(*(column[first : first + count] for column in descent))
-
-
 def _evaluate(source: fd.Function, target: fd.Function, descent: Descent) -> None:
     """Interpolate between Lagrange functions, given the descent of the target's mesh."""
     space, mesh = target.function_space(), target.function_space().mesh()
-    own = _own(mesh, descent)
+    rows = own_cells(mesh)
+    own = Descent(descent.ancestors[rows], descent.corners[rows])
     places = own.places(reference_nodes(space))
     table = basis_at(source.function_space(), places.reshape(-1, places.shape[2]))
     nodal = whole(mesh.comm, stored_cell_values(source))[own.ancestors]
-    data = np.zeros((space.node_set.total_size, space.block_size))
-    data[space.cell_node_map().values] = table.reshape(*places.shape[:2], table.shape[1]) @ nodal
-    # Each owned node lies in an owned cell.
-    target.dat.data_wo.reshape(-1, space.block_size)[:] = data[: space.node_set.size]
+    store_cell_values(target, table.reshape(*places.shape[:2], table.shape[1]) @ nodal)
 
 
 def _shape_of_bisection(parent: fd.MeshGeometry, straight: fd.MeshGeometry, descent: Descent) -> fd.Function:

@@ -35,7 +35,7 @@ from .methods import AdditiveSolver, StandardSolver, additive_method
 from .nested import outdoes_the_space
 from .ripples import misfit_of
 from .solution import Solution
-from .sweeps import check_same, check_same_prior, check_samples, check_values, shared_out
+from .sweeps import check_same, check_same_prior, check_samples, check_values, in_order, shared_out
 from .trust import checked_prior
 
 logger = logging.getLogger(__name__)
@@ -333,16 +333,6 @@ class AdaptiveSolver:
                 self._warn_of_data(outcome.errors.data_limit)
             yield position, outcome
 
-    def _all_on_the_ladder(
-        self, ladder: Ladder, instances: list[dict[str, float]], ensemble: fd.Ensemble | None = None
-    ) -> list[Solution]:
-        solutions = {}
-        for position, outcome in self._on_the_ladder(ladder, instances, ensemble):
-            if isinstance(outcome, Exception):
-                raise outcome
-            solutions[position] = outcome
-        return [solutions[position] for position in range(len(instances))]
-
     def study(self, instances: list[dict[str, float]]) -> Iterator[tuple[int, Solution | Exception | None]]:
         """Yield each design's position with its solution or its failure, or with None if it has yet to be solved."""
         if self._ladder is not None:
@@ -357,7 +347,7 @@ class AdaptiveSolver:
 
     def _solve(self) -> Solution:
         if self._ladder is not None:
-            return self._all_on_the_ladder(self._ladder, [current(self.problem.parameters)])[0]
+            return in_order(self._on_the_ladder(self._ladder, [current(self.problem.parameters)]))[0]
         _, solution, estimate = self._search()
         return self._accepted(solution, estimate, solution.errors.cause_of_slowness(), solution.errors.data_limit)
 
@@ -416,7 +406,7 @@ class AdaptiveSolver:
         """
         instances, solutions = check_samples(self.problem, self.prior, samples, ensemble), []
         if self._ladder is not None:
-            return self._all_on_the_ladder(self._ladder, instances, ensemble)
+            return in_order(self._on_the_ladder(self._ladder, instances, ensemble))
         if ensemble is None:
             for instance, solution in zip(instances, self.at_once(instances, len(instances))):
                 if solution is None:

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -20,7 +19,7 @@ from ..problem.parameters import bounds
 from ..problem.problem import Problem
 from ..reduced.goal import Goal
 from ..reduced.memory import Instance
-from ..support.parallel import anywhere
+from ..support.parallel import anywhere, is_shown
 from .blind_spots import BlindSpots
 from .learning import can_learn
 from .pair import Pair
@@ -120,7 +119,7 @@ class Ladder:
     ) -> None:
         self._problem, self._goal, self._cap, self._estimate = problem, goal, max_unknowns, estimate
         self._options = solver_parameters
-        self._shown = problem.mesh.comm.rank == 0 and (sys.stderr.isatty() if progress is None else progress)
+        self._shown = is_shown(problem.mesh.comm, progress)
         self._allowed, self._seen = goal.tolerance / SAFETY, problem.snapshot()
         self.first = Degrees(problem, problem.mesh, max(FIRST_DEGREE, problem.degree))
         self._restart()

@@ -28,7 +28,7 @@ from ..support.watch import subexpressions
 from .base import Solver
 from .learned import LearnedSolution
 from .solution import Solution
-from .sweeps import check_samples, shared_out
+from .sweeps import check_samples, in_order, shared_out
 from .trust import checked_prior
 
 logger = logging.getLogger(__name__)
@@ -204,12 +204,7 @@ class LearningSolver(Solver):
         return self._sweep([current(self.problem.parameters)])[0]
 
     def _sweep(self, instances: list[Instance]) -> list[Solution]:
-        solutions = {}
-        for position, outcome in self.study(instances):
-            if isinstance(outcome, Exception):
-                raise outcome
-            solutions[position] = outcome
-        return [solutions[position] for position in range(len(instances))]
+        return in_order(self.study(instances))
 
     def solve_many(self, samples: Samples, ensemble: fd.Ensemble | None = None) -> list[Solution]:
         """Solve a sweep, the hardest designs first. Collective, also over `ensemble`.

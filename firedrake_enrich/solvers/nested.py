@@ -16,7 +16,7 @@ from pyadjoint import no_annotations
 
 from ..bridge.nesting import Nesting, element_modes
 from ..bridge.prior import Prior
-from ..geometry.cells import whole
+from ..geometry.cells import own_cells, whole
 from ..geometry.refinement import descent_of
 from ..problem.problem import Problem
 from ..reduced.goal import Goal
@@ -74,8 +74,7 @@ class NestedErrors(Errors):
         mesh = self._solution.trial.space.mesh()
         if (descent := descent_of(self.finer.space.mesh(), mesh)) is None:
             return squares
-        first, count = mesh.comm.exscan(mesh.cell_set.size) or 0, mesh.cell_set.size
-        return np.bincount(descent.ancestors, whole(mesh.comm, squares))[first : first + count]
+        return np.bincount(descent.ancestors, whole(mesh.comm, squares))[own_cells(mesh)]
 
     @no_annotations
     def by_cell(self, norm: str) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Checks the parameter values of a solve, and shares a sweep among the members of an ensemble. All collective."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import firedrake as fd
@@ -81,3 +81,13 @@ def shared_out(ensemble: fd.Ensemble, instances: list[Any], solve: Callable[[lis
         mine = solve(instances[across.rank :: members])
     shares = across.allgather(mine)
     return [shares[i % members][i // members] for i in range(len(instances))]
+
+
+def in_order(outcomes: Iterable[tuple[int, T | Exception]]) -> list[T]:
+    """Return a study's results by the positions of their designs, or raise its first failure."""
+    results = {}
+    for position, outcome in outcomes:
+        if isinstance(outcome, Exception):
+            raise outcome
+        results[position] = outcome
+    return [results[position] for position in range(len(results))]

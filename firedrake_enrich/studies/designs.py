@@ -3,7 +3,6 @@
 import contextlib
 import math
 import os
-import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -20,6 +19,7 @@ from ..solvers.base import Solver
 from ..solvers.learning import LearningSolver
 from ..solvers.solution import Solution
 from ..solvers.sweeps import check_samples, shared_out
+from ..support.parallel import is_shown
 from .checkpoint import STUDY, PriorFile, Row, RowFile
 from .fingerprint import digest, fingerprint
 from .report import Table
@@ -153,7 +153,7 @@ def sweep(
         problem, solver.prior if isinstance(solver, AdaptiveSolver) else solver.method.prior, samples, ensemble
     )
     everyone = problem.mesh.comm if ensemble is None else ensemble.global_comm
-    shown = everyone.rank == 0 and (sys.stderr.isatty() if progress is None else progress)
+    shown = is_shown(everyone, progress)
     row_file = prior_file = None
     if checkpoint is not None:
         row_file = RowFile(checkpoint, columns, instances, _study(solver, instances), everyone)

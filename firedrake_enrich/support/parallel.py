@@ -2,6 +2,7 @@
 
 import contextlib
 import pickle
+import sys
 from collections.abc import Callable, Iterator
 
 from mpi4py import MPI
@@ -55,3 +56,8 @@ def on_first_rank(comm: MPI.Comm, action: Callable[[], object]) -> None:
 def anywhere(comm: MPI.Comm, condition: object) -> bool:
     """Say whether `condition` holds on any rank. Collective."""
     return bool(condition) if comm.size == 1 else comm.allreduce(bool(condition), MPI.LOR)
+
+
+def is_shown(comm: MPI.Comm, progress: bool | None) -> bool:
+    """Say whether this rank shows progress. By default the first one does, in a terminal alone."""
+    return comm.rank == 0 and (sys.stderr.isatty() if progress is None else bool(progress))

@@ -26,7 +26,7 @@ from ..problem.boundary import lies_on_boundary, owned_nodes
 from ..problem.mesh_terms import check_second_derivatives
 from ..problem.problem import Problem
 from ..solvers.ladder import can_climb
-from ..support.parallel import on_first_rank
+from ..support.parallel import is_shown, on_first_rank
 from .ansatz.corners import find_corners
 from .ansatz.hints import Hints
 from .ansatz.kink import stated_interfaces
@@ -40,7 +40,7 @@ from .modes.learning import Learner
 from .modes.solids import Known, SolidRun
 from .optimizers.checkpoint import Checkpoint, identify
 from .optimizers.first_order import Adam
-from .optimizers.loop import Budget, deferred_interrupt, is_shown
+from .optimizers.loop import Budget, deferred_interrupt
 from .residual import prepare_run
 from .settings import Settings
 from .verdict import describe_gain, measure_gain, seconds_to_measure, warn_if_beaten
@@ -187,7 +187,7 @@ def train(
 
     def on_snapshots() -> bool:
         """Add a prior that is fitted to snapshots, unless their solves fail. Say whether Ctrl-C cut that short."""
-        scales, keep = comm.bcast(fit_scales(pilots, equations)), None if checkpoint is None else store
+        keep = None if checkpoint is None else store
         if suits_element_modes():
             measuring = _SHARE_OF_MEASURING_MODES * (settings.seconds or 0) + len(priors) * measuring_a_network
             budget = _budget(began, settings, measuring)
@@ -200,6 +200,7 @@ def train(
             return run.interrupted
         measuring = seconds_to_measure(problem, on_snapshots=True) + len(priors) * measuring_a_network
         budget = _budget(began, settings, measuring)
+        scales = comm.bcast(fit_scales(pilots, equations))
         learner = Learner(equations, labels, scales, budget, settings.planned_seconds, settings.seed, keep, unfinished)
         if settings.corners:
             learner.find_singularities()

@@ -19,7 +19,7 @@ from tqdm import tqdm
 from ...bridge.prior import Prior
 from ...prior.model import Model
 from ...prior.networks import Perceptron
-from ...support.parallel import on_first_rank
+from ...support.parallel import is_shown, on_first_rank
 from ..ansatz.corners import describe
 from ..losses.objective import Objective
 from .checkpoint import Checkpoint
@@ -79,11 +79,6 @@ def deferred_interrupt() -> Iterator[threading.Event]:
         yield interrupted
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler if previous is None else previous)
-
-
-def is_shown(comm: MPI.Comm, progress: bool | None) -> bool:
-    """Say whether this rank reports on training."""
-    return comm.rank == 0 and (sys.stderr.isatty() if progress is None else bool(progress))
 
 
 def progress_bar(comm: MPI.Comm, progress: bool | None, corners: list[dict[str, Any]]) -> tqdm:
