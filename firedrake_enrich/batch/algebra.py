@@ -32,7 +32,9 @@ class _Compiled:
     def __init__(self, *fields: int | np.ndarray) -> None:
         if (library := load_library(_source())) is None:
             raise Unsuited("compiling is off")
-        self._library, self._fields, self.lanes = library, fields, int(library.lanes())
+        self._library = library
+        self._fields = fields
+        self.lanes = int(library.lanes())
         self.address = np.array([f.ctypes.data if isinstance(f, np.ndarray) else f for f in fields], dtype=np.intp)
 
     def _call(self, name: str, *arguments: Any, work: int) -> None:
@@ -70,12 +72,14 @@ class Combination(_Compiled):
         stack = sparse.csr_array(sparse.vstack(matrices), dtype=float, copy=True)
         stack.sum_duplicates()
         stack.eliminate_zeros()
-        self.terms, (self.rows, self.columns) = len(matrices), matrices[0].shape
+        self.terms = len(matrices)
+        self.rows, self.columns = matrices[0].shape
         places = stack.indptr.astype(np.intc), stack.indices.astype(np.intc)
         super().__init__(self.terms, self.rows, self.columns, *places, stack.data)
 
     def __call__(self, x: np.ndarray, factors: np.ndarray | None = None) -> np.ndarray:
-        count, result = len(x), np.empty((len(x), self.rows))
+        count = len(x)
+        result = np.empty((len(x), self.rows))
         given = 0 if factors is None else _rows(factors, count, self.terms), _rows(x, count, self.columns)
         self._call("multiply", self.address, count, *given, result, work=self.terms + self.columns + self.rows)
         return result
@@ -91,9 +95,11 @@ class Envelope(_Compiled):
     """
 
     def __init__(self, matrices: Sequence[sparse.csr_array], free: np.ndarray) -> None:
-        pattern, self.size = sparse.csr_array(sum(map(abs, matrices)))[free][:, free], matrices[0].shape[0]
+        pattern = sparse.csr_array(sum(map(abs, matrices)))[free][:, free]
+        self.size = matrices[0].shape[0]
         order = free[reverse_cuthill_mckee(pattern, symmetric_mode=True)] if len(free) else free
-        lower, widths = [sparse.tril(matrix[order][:, order]).tocoo() for matrix in matrices], np.ones(len(free), int)
+        lower = [sparse.tril(matrix[order][:, order]).tocoo() for matrix in matrices]
+        widths = np.ones(len(free), int)
         for part in lower:
             np.maximum.at(widths, part.row, 1 + part.row - part.col)
         if widths @ widths > _MOST_WORK:
@@ -108,8 +114,10 @@ class Envelope(_Compiled):
 
     def factored(self, factors: np.ndarray) -> tuple[np.ndarray, int]:
         """Return the factorisations and the step between them, which is zero if one serves all instances."""
-        count, terms = 1 if (factors == factors[0]).all() else len(factors), self._assembly.columns
-        entries, factors = self._room(-(-count // self.lanes) * self.entries), _rows(factors[:count], count, terms)
+        count = 1 if (factors == factors[0]).all() else len(factors)
+        terms = self._assembly.columns
+        entries = self._room(-(-count // self.lanes) * self.entries)
+        factors = _rows(factors[:count], count, terms)
         self._call("factorise", self.address, self._assembly.address, count, factors, entries, work=terms)
         return entries, self.entries * (count > 1)
 
@@ -127,7 +135,8 @@ class TwoLevels(Combination):
         self, matrices: Sequence[sparse.csr_array], free: np.ndarray, coarse: Envelope, raising: sparse.csr_array
     ) -> None:
         super().__init__(*(only_rows(matrix, free) for matrix in matrices))
-        diagonals, up = sparse.csr_array(np.column_stack([m.diagonal() for m in matrices])), only_rows(raising, free)
+        diagonals = sparse.csr_array(np.column_stack([m.diagonal() for m in matrices]))
+        up = only_rows(raising, free)
         self._parts = Combination(only_rows(diagonals, free)), Combination(up.T), Combination(up), coarse
         self._work = self.terms + 5 * self.rows + 2 * coarse.size
 
@@ -140,10 +149,14 @@ class TwoLevels(Combination):
     def least_eigenvalues(self, factors: np.ndarray) -> np.ndarray:
         """Estimate each instance's smallest eigenvalue under the preconditioner, from above, by Lanczos's method."""
         diagonal, down, up, coarse = self._parts
-        sizes, factored = diagonal(factors), coarse.factored(factors)
+        sizes = diagonal(factors)
+        factored = coarse.factored(factors)
         inverse = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes != 0)
         residual = np.sqrt(abs(sizes)) * np.random.default_rng(0).standard_normal(self.rows)
-        direction, before, steps, turns = np.zeros_like(residual), np.full(len(factors), np.inf), [], []
+        direction = np.zeros_like(residual)
+        before = np.full(len(factors), np.inf)
+        steps = []
+        turns = []
         for _ in range(min(_LANCZOS_STEPS, int((sizes[0] != 0).sum()))):
             preconditioned = inverse * residual + up(coarse.solve(factored, down(residual)))
             now = np.einsum("ij,ij->i", residual, preconditioned)
@@ -151,7 +164,8 @@ class TwoLevels(Combination):
             direction = preconditioned + turns[-1][:, None] * direction
             image = self(direction, factors)
             steps.append(now / np.einsum("ij,ij->i", direction, image))
-            residual, before = residual - steps[-1][:, None] * image, now
+            residual = residual - steps[-1][:, None] * image
+            before = now
         return np.array([_least_ritz_value(*pair) for pair in zip(np.transpose(steps), np.transpose(turns))])
 
     def improved(
@@ -164,7 +178,9 @@ class TwoLevels(Combination):
         least_eigenvalue: float,
     ) -> np.ndarray:
         """Use `x` up, and return it with ``A x + loads = 0``, to a `tolerance` in the energy norm of the change."""
-        count, x, limits = len(x), _rows(x, len(x), self.rows), np.array([tolerance, least_eigenvalue], float)
+        count = len(x)
+        x = _rows(x, len(x), self.rows)
+        limits = np.array([tolerance, least_eigenvalue], float)
         given = _rows(factors, count, self.terms), _rows(loads, count, self.rows), x, limits
         self._call("iterate", *(p.address for p in (self, *self._parts)), *factored, count, *given, work=self._work)
         return x
@@ -175,6 +191,7 @@ def _least_ritz_value(steps: np.ndarray, turns: np.ndarray) -> float:
     count = int(np.argmin(np.append((steps > 0) & np.isfinite(steps + turns), False)))
     if not count:
         return np.nan
-    steps, turns = steps[:count], turns[1:count]
+    steps = steps[:count]
+    turns = turns[1:count]
     diagonal = 1 / steps + np.append(0, turns / steps[:-1])
     return float(scipy.linalg.eigvalsh_tridiagonal(diagonal, np.sqrt(abs(turns)) / steps[:-1])[0])

@@ -27,17 +27,16 @@ class Compression:
 
     def __init__(self, instances: np.ndarray, values: np.ndarray, width: int) -> None:
         basis, triangle = np.linalg.qr(values.T)
-        self.instances, self.mixing = instances, scipy.linalg.solve_triangular(triangle, np.eye(len(triangle))).T
+        self.instances = instances
+        self.mixing = scipy.linalg.solve_triangular(triangle, np.eye(len(triangle))).T
         # Points that determine the coefficients, and as many again as it takes to see a misfit.
         pivots = scipy.linalg.qr(basis.T, mode="r", pivoting=True)[1][: len(triangle)] // width
         count = len(basis) // width
         more = np.random.default_rng(0).choice(count, min(count, 8 + int((_POINTS_PER_RANK - 1) * len(pivots))), False)
         self.points = np.union1d(pivots, more)
         self._seen = basis.reshape(count, width, -1)[self.points].reshape(-1, len(triangle))
-        self._inverse, self._spread = (
-            np.linalg.pinv(self._seen),
-            np.sqrt(len(basis) / (len(self._seen) - len(triangle) + 1e-9)),
-        )
+        self._inverse = np.linalg.pinv(self._seen)
+        self._spread = np.sqrt(len(basis) / (len(self._seen) - len(triangle) + 1e-9))
 
     def __call__(self, glimpses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the coefficients for ``[instance, value]`` glimpses, and the relative misfit that each suggests."""
@@ -50,10 +49,13 @@ def compress(
     draw: Callable[[int], np.ndarray], evaluate: Callable[[np.ndarray], np.ndarray], accuracy: float, most: int
 ) -> Compression | None:
     """Sample a prior until at most `most` instances span it. `evaluate` gives ``[instance, point, component]``."""
-    instances, values, count = draw(0), None, 24
+    instances = draw(0)
+    values = None
+    count = 24
     while True:
         more = evaluate(new := draw(count - len(instances)))
-        instances, values = np.vstack([instances, new]), more if values is None else np.concatenate([values, more])
+        instances = np.vstack([instances, new])
+        values = more if values is None else np.concatenate([values, more])
         table = values.reshape(count, -1)
         triangle, order = scipy.linalg.qr(
             table.T / np.linalg.norm(table, axis=1).clip(min=1e-300), mode="r", pivoting=True

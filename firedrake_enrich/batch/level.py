@@ -39,9 +39,14 @@ class Level:
         load: list[Region],
         factors: list[Node],
     ) -> None:
-        self.problem, self.trial, self.load, self._factors = problem, trial, load, factors
-        space, domain = problem.space, inputs.domain
-        self.size, numbers = space.dim(), space.cell_node_map().values
+        self.problem = problem
+        self.trial = trial
+        self.load = load
+        self._factors = factors
+        space = problem.space
+        domain = inputs.domain
+        self.size = space.dim()
+        numbers = space.cell_node_map().values
         cells, local = np.divmod(np.unique(numbers, return_index=True)[1], numbers.shape[1])
         self.nodes = domain.at(cells, reference_nodes(space)[local])
         self._tests = [tabulate(space, domain, r.rule.points, r.tests).T.tocsr() for r in load]
@@ -61,10 +66,8 @@ class Level:
         for tests, region in zip(self._tests, load):
             for factor, values in region.sources.items():
                 sources[factor] = sources.get(factor, 0) + tests @ values
-        self._source_factors, self._sources = (
-            Factors(list(sources)),
-            np.reshape(list(sources.values()), (-1, self.size)),
-        )
+        self._source_factors = Factors(list(sources))
+        self._sources = np.reshape(list(sources.values()), (-1, self.size))
         self._set_up_boundary(inputs)
         self._at_fixed = self._across = None
         if trial.prior is not None:
@@ -83,12 +86,19 @@ class Level:
 
     def _set_up_boundary(self, inputs: Inputs) -> None:
         """Evaluate the data once, and keep graphs of those that follow the parameters."""
-        problem, dirichlet = self.problem, Dirichlet(self.problem)
-        self.fixed, self._data, width = dirichlet.fixed, dirichlet.values(), problem.space.value_size
-        self.free, self._moving = np.setdiff1d(np.arange(self.size), self.fixed), []
-        constants, later = {problem.parameters[name] for name in problem.parameters}, np.empty(0, dtype=int)
+        problem = self.problem
+        dirichlet = Dirichlet(self.problem)
+        self.fixed = dirichlet.fixed
+        self._data = dirichlet.values()
+        width = problem.space.value_size
+        self.free = np.setdiff1d(np.arange(self.size), self.fixed)
+        self._moving = []
+        constants = {problem.parameters[name] for name in problem.parameters}
+        later = np.empty(0, dtype=int)
         for bc in problem.bcs[::-1]:
-            nodes, component, datum = owned_nodes(bc), bc.function_space().component, boundary_datum(bc)
+            nodes = owned_nodes(bc)
+            component = bc.function_space().component
+            datum = boundary_datum(bc)
             components = range(width) if component is None else [component]
             unknowns = (nodes[:, None] * width + components).ravel()
             if constants & set(subexpressions(datum)):
@@ -110,10 +120,8 @@ class Level:
     def of_jump(self, inputs: Inputs, points: Points, requests: list) -> sparse.csr_array:
         """Return the matrix from the flattened jumps to values at some points."""
         assert self.trial.jump is not None and self.jump_nodes is not None
-        width, table = (
-            self.problem.space.value_size,
-            tabulate(self.trial.jump.function.function_space(), inputs.domain, points, requests),
-        )
+        width = self.problem.space.value_size
+        table = tabulate(self.trial.jump.function.function_space(), inputs.domain, points, requests)
         return table[:, (self.jump_nodes[:, None] * width + np.arange(width)).ravel()]
 
     def of_prior(self, mu: np.ndarray, values: list[np.ndarray], directions: np.ndarray | None) -> list[np.ndarray]:
@@ -128,7 +136,8 @@ class Level:
         instances = [dict(zip(constants, row)) for row in mu]
         along = [] if directions is None else [dict(zip(constants, row)) for row in directions]
         sampler, where = self._at_fixed
-        jumps, loads = np.empty((len(mu), 0)), np.zeros((len(self._factors), self.size, len(mu)))
+        jumps = np.empty((len(mu), 0))
+        loads = np.zeros((len(self._factors), self.size, len(mu)))
         terms = [
             (tests, own, *term) for tests, own, r in zip(self._tests, values, self.load) for term in r.operators.items()
         ]

@@ -26,13 +26,16 @@ class Affine:
     """
 
     def __init__(self, problem: Problem, degree: int) -> None:
-        inputs, no_corners = Inputs(problem, problem.domain(whole=False)), np.empty(0)
+        inputs = Inputs(problem, problem.domain(whole=False))
+        no_corners = np.empty(0)
         regions = regions_of(inputs, problem.residual, degree, no_corners, no_corners)
         factors = list(dict.fromkeys(factor for region in regions for factor in region.operators))
         self.level = level = Level(problem, Trial.of(problem, Method()), inputs, regions, regions, factors)
         if not factors or not len(level.free):
             raise Unsuited("there is nothing to solve for")
-        self.problem, self.factors, rows = problem, Factors(factors), [matrix[level.free] for matrix in level.matrices]
+        self.problem = problem
+        self.factors = Factors(factors)
+        rows = [matrix[level.free] for matrix in level.matrices]
         self.matrices, self._couplings = ([row[:, some] for row in rows] for some in (level.free, level.fixed))
         pattern = sum(map(abs, self.matrices[1:]), abs(self.matrices[0]))
         pattern = (pattern + pattern.T).tocsr()  # PETSc's nested dissection never ends on one that is not symmetric
@@ -42,7 +45,8 @@ class Affine:
         self._entries = np.array([np.ravel(matrix.tocsr()[places]) for matrix in self.matrices])
         self._csr = pattern.indptr.astype(PETSc.IntType), pattern.indices.astype(PETSc.IntType), pattern.data
         self._matrix = PETSc.Mat().createAIJWithArrays(pattern.shape, self._csr, comm=fd.COMM_SELF)
-        self._symmetric, (self._x, self._b) = all(map(is_symmetric, self.matrices)), self._matrix.createVecs()
+        self._symmetric = all(map(is_symmetric, self.matrices))
+        self._x, self._b = self._matrix.createVecs()
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
         self.use(DEFAULT_DIRECT_SOLVER)
 
@@ -76,13 +80,15 @@ class Affine:
 
     def solve(self, values: np.ndarray) -> fd.Function | None:
         """Return the solution for some parameter values, unless the factors miss a known one."""
-        mu, level = values[None], self.level
+        mu = values[None]
+        level = self.level
         self.assemble(self.factors(mu)[0])
         self._x.array_w[:] = probe = 0.5 + np.cos(np.arange(len(level.free), dtype=float) ** 2)
         self._matrix.mult(self._x, self._b)
         if not np.isfinite(image := self._b.array_r.copy()).all():
             return None
-        missed, free = self.apply_inverse(image) - probe, self.apply_inverse(self.loads(mu)[0])
+        missed = self.apply_inverse(image) - probe
+        free = self.apply_inverse(self.loads(mu)[0])
         if not (abs(missed).max() < 1e-5 and np.isfinite(free).all()):
             return None
         u = fd.Function(self.problem.space, name="correction")

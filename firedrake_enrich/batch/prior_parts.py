@@ -32,7 +32,9 @@ class Parts(NamedTuple):
 
 
 def _named(parts: list[np.ndarray], losses: np.ndarray | float) -> Parts:
-    first, second, (glimpses, *of_outputs) = parts[:3], parts[3:6], parts[6:]
+    first = parts[:3]
+    second = parts[3:6]
+    glimpses, *of_outputs = parts[6:]
     loads, at_fixed, jumps = zip(first, second)
     return Parts(loads, at_fixed, jumps, glimpses, of_outputs, losses)
 
@@ -51,7 +53,10 @@ class PriorParts:
     """
 
     def __init__(self, levels: Sequence[Level], domain: Domain, few: Points, outputs: Sequence[Linear]) -> None:
-        self._levels, self._domain, self._outputs, trial = levels, domain, outputs, levels[0].trial
+        self._levels = levels
+        self._domain = domain
+        self._outputs = outputs
+        trial = levels[0].trial
         self._device = cast(Prior, trial.method.prior).device
         regions = {id(region): region for level in levels for region in level.load}
         self._at = {key: PriorAt(trial, domain, region.rule.points, region.requests) for key, region in regions.items()}
@@ -70,7 +75,8 @@ class PriorParts:
 
     def with_slopes(self, mu: np.ndarray) -> Parts:
         """Return one instance's parts, followed by their derivatives by each parameter. Loads are by factor."""
-        rows, directions = mu.repeat(mu.shape[1], 0), np.eye(mu.shape[1])
+        rows = mu.repeat(mu.shape[1], 0)
+        directions = np.eye(mu.shape[1])
         if self._compression is not None:
             glimpses = np.concatenate([self._reading(mu), self._reading(rows, directions)])
             coefficients, losses = self._compression(glimpses.reshape(len(glimpses), -1))
@@ -88,13 +94,16 @@ class PriorParts:
         if found is not None:
             parts = map(np.concatenate, zip(*map(self._from_network, _in_chunks(found.instances))))
             self._basis = [torch.tensor(np.tensordot(found.mixing, part, 1), device=self._device) for part in parts]
-            self._compression, self.accuracy = found, accuracy
+            self._compression = found
+            self.accuracy = accuracy
             self._reading = self._glimpse.at_some(found.points)
 
     def __call__(self, mu: np.ndarray, factors: np.ndarray) -> Parts:
         """Use the basis where it fits."""
         if self._compression is None:
-            parts, direct, losses = [], np.arange(len(mu)), np.zeros(len(mu))
+            parts = []
+            direct = np.arange(len(mu))
+            losses = np.zeros(len(mu))
         else:
             coefficients, losses = self._compression(self._reading(mu).reshape(len(mu), -1))
             plain, scaled = (

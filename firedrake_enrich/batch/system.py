@@ -54,7 +54,8 @@ class Results(NamedTuple):
 
 def check_suited(problem: Problem, finer: Problem) -> None:
     """Raise `Unsuited` if a problem needs something that only Firedrake's own assembly has."""
-    form, test = problem.residual, fd.TestFunction(problem.space)
+    form = problem.residual
+    test = fd.TestFunction(problem.space)
     faults = {
         "it is large or distributed": problem.mesh.comm.size > 1 or finer.space.dim() > _MOST_UNKNOWNS,
         "it is nonlinear": not problem.is_linear,
@@ -99,9 +100,12 @@ class Batch:
         neighbour: "Batch | None" = None,
     ) -> None:
         (problem, trial), (finer, _) = spaces
-        self.degree, prior, domain = degrees[1], trial.method.prior, problem.domain(whole=False)
+        self.degree = degrees[1]
+        prior = trial.method.prior
+        domain = problem.domain(whole=False)
         inputs = Inputs(problem, domain)
-        rough, none = rough_segments(prior.settings if prior else {}), np.empty(0)
+        rough = rough_segments(prior.settings if prior else {})
+        none = np.empty(0)
         by_parts = integrate_by_parts(problem.residual, problem.unknown, True) if strong else None
         regions = {}
         for degree in set(degrees):
@@ -109,7 +113,8 @@ class Batch:
             regions[degree] = weak, weak if by_parts is None else regions_of(inputs, by_parts, degree, none, rough)
         everywhere = (region for degree in degrees for some in regions[degree] for region in some)
         factors = list(dict.fromkeys(factor for region in everywhere for factor in region.operators))
-        self._factors, self._box = Factors(factors), domain.box
+        self._factors = Factors(factors)
+        self._box = domain.box
         self.levels = first, second = [
             Level(*pair, inputs, *regions[degree], factors) for pair, degree in zip(spaces, degrees)
         ]
@@ -119,7 +124,8 @@ class Batch:
         values = [(k, ()) for k in range(self._width)]
         raising = tabulate(problem.space, domain, second.nodes, values)
         raising.data[abs(raising.data) < 1e-12] = 0
-        self._raise, self._matrix = Combination(raising), Combination(*first.matrices)
+        self._raise = Combination(raising)
+        self._matrix = Combination(*first.matrices)
         self._direct = Envelope(first.matrices, first.free)
         self._iterative = TwoLevels(second.matrices, second.free, self._direct, raising)
         self.least_eigenvalue: float = (
@@ -142,7 +148,9 @@ class Batch:
 
     def _set_up_norms(self, inputs: Inputs, rule: Rule, few: Rule, values: list) -> None:
         """Prepare the distance between the two solutions, and on `few` points the size of the second."""
-        shape, domain, (first, second) = inputs.problem.deformation, inputs.domain, self.levels
+        shape = inputs.problem.deformation
+        domain = inputs.domain
+        first, second = self.levels
         volume = inputs.translate(shape.volume).item() if shape else ONE
         inputs.load([volume])
 
@@ -154,23 +162,27 @@ class Batch:
         parts = [tabulate(second.problem.space, domain, rule.points, values)]
         if first.jump_nodes is not None:
             parts += [first.of_jump(inputs, rule.points, values), -second.of_jump(inputs, rule.points, values)]
-        gap, (self._volumes, weights) = sparse.csr_array(sparse.hstack(parts)), measure(rule)
+        gap = sparse.csr_array(sparse.hstack(parts))
+        self._volumes, weights = measure(rule)
         masses = (gap.T @ (gap * own[:, None]) for own in weights)
         # A quadratic form needs half of its matrix.
         self._mass = Combination(*(sparse.triu(mass) + sparse.triu(mass, 1) for mass in masses))
-        self._own, self._few = Combination(tabulate(second.problem.space, domain, few.points, values)), measure(few)
+        self._own = Combination(tabulate(second.problem.space, domain, few.points, values))
+        self._few = measure(few)
 
     def _squared_gaps(self, mu: np.ndarray, change: np.ndarray) -> np.ndarray:
         return abs(np.einsum("ij,ij->i", change, self._mass(change, self._volumes(mu))))
 
     def _squared_sizes(self, mu: np.ndarray, fine: np.ndarray, glimpses: np.ndarray | float) -> np.ndarray:
-        values, (factors, weights) = self._own(fine), self._few
+        values = self._own(fine)
+        factors, weights = self._few
         values += glimpses
         return (np.square(values, out=values) @ weights.T * factors(mu)).sum(1)
 
     def distances(self, mu: np.ndarray, first: Results, second: Results) -> list[np.ndarray]:
         """Return the relative L2 distances between the solutions of two results, and between their references."""
-        coarse, fine = np.subtract(first.values[0], second.values[0]), np.subtract(first.values[1], second.values[1])
+        coarse = np.subtract(first.values[0], second.values[0])
+        fine = np.subtract(first.values[1], second.values[1])
         padding = ((0, 0), (0, self._mass.columns - self.levels[1].size))
         gaps = (self._squared_gaps(mu, np.pad(change, padding)) for change in (self._raise(coarse), fine))
         return [np.sqrt(own / first.squared_sizes) for own in gaps]
@@ -190,7 +202,8 @@ class Batch:
         if self._exact is not None:
             direct, matrix = self._exact
             return start - direct.solve(direct.factored(factors), matrix(start, factors) + loads)
-        least, outside = self.least_eigenvalue, ((mu < self._box[:, 0]) | (mu > self._box[:, 1])).any(1)
+        least = self.least_eigenvalue
+        outside = ((mu < self._box[:, 0]) | (mu > self._box[:, 1])).any(1)
         caution = self.caution
         if outside.any():
             caution = min(caution, self._caution_at(mu[outside]))
@@ -204,15 +217,18 @@ class Batch:
 
         `tolerance` is the relative accuracy that the reference's difference from the solution needs.
         """
-        (first, second), factors = self.levels, self._factors(mu)
-        loads, data = [level.sources(mu) for level in self.levels], [level.data(mu) for level in self.levels]
+        first, second = self.levels
+        factors = self._factors(mu)
+        loads = [level.sources(mu) for level in self.levels]
+        data = [level.data(mu) for level in self.levels]
         parts = Parts((), (), (np.empty((len(mu), 0)),) * 2, 0.0, [], 0.0)
         if self.prior is not None:
             parts = self.prior(mu, factors)
             for side in (0, 1):
                 loads[side] += parts.loads[side]
                 data[side] -= parts.at_fixed[side]
-        factored, coarse = self._direct.factored(factors), given
+        factored = self._direct.factored(factors)
+        coarse = given
         if coarse is None:
             coarse = np.zeros((len(mu), first.size))
             coarse[:, first.fixed] = data[0]
@@ -228,8 +244,10 @@ class Batch:
 
     def changes(self, mu: np.ndarray, values: np.ndarray) -> Results:
         """Return one instance's solution `values`, followed by its derivative by each parameter, with no estimates."""
-        level, count = self.levels[0], mu.shape[1]
-        factors, slopes = self._factors(mu), self._factors.slopes(mu)
+        level = self.levels[0]
+        count = mu.shape[1]
+        factors = self._factors(mu)
+        slopes = self._factors.slopes(mu)
         loads = level.sources(mu, slopes=True) + self._matrix(values[None].repeat(count, 0), slopes)
         steps = np.zeros((count, level.size))
         steps[:, level.fixed] = level.data(mu, slopes=True)

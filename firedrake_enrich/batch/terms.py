@@ -41,8 +41,11 @@ class Rest:
     """Evaluates graphs in the coordinates and the parameters, for many instances at once."""
 
     def __init__(self, inputs: Inputs, rule: Rule, roots: list[Node]) -> None:
-        self._inputs, self._rule, self._roots = inputs, rule, roots
-        self._program, self._weights = Program(roots, ("mu",)), torch.from_numpy(rule.weights)
+        self._inputs = inputs
+        self._rule = rule
+        self._roots = roots
+        self._program = Program(roots, ("mu",))
+        self._weights = torch.from_numpy(rule.weights)
         self._prepared = self._program.prepare(inputs.reader(rule.points, torch.device("cpu")))
         self._slopes: Rest | None = None
 
@@ -64,14 +67,17 @@ class Rest:
 
 
 def _region(inputs: Inputs, rule: Rule, integrand: ufl.core.expr.Expr) -> Region:
-    test, dimension, count = fd.TestFunction(inputs.problem.space), inputs.domain.dimension, len(rule.weights)
+    test = fd.TestFunction(inputs.problem.space)
+    dimension = inputs.domain.dimension
+    count = len(rule.weights)
     rows: dict[Request, Node] = {}
     for order in (0, 1):
         factors = inputs.translate(factor_of(integrand, test, order)).reshape(test.function_space().value_size, -1)
         rows |= {(k, (i,) * order): node for (k, i), node in np.ndenumerate(factors) if node is not ZERO}
     roots = collapse_laplacians(list(rows.values()), "u", dimension)
     inputs.load(roots)
-    unknowns, shape = symbols(roots, "u"), (count, len(rows))
+    unknowns = symbols(roots, "u")
+    shape = (count, len(rows))
 
     def evaluate(nodes: Sequence[Node]) -> np.ndarray:
         return inputs.evaluate(nodes, rule.points)
@@ -89,7 +95,8 @@ def _region(inputs: Inputs, rule: Rule, integrand: ufl.core.expr.Expr) -> Region
     for factor, parts in entries.items():
         values, *places = map(np.concatenate, zip(*parts))
         operators[factor] = sparse.csr_array((values, tuple(places)), (count * len(rows), count * len(unknowns)))
-    sources, rest = dict[Node, np.ndarray](), []
+    sources = dict[Node, np.ndarray]()
+    rest = []
     for row, root in enumerate(substitute(roots, lambda s: ZERO if s.kind == "u" else None)):
         terms = separate(root, evaluate)
         rest.append(root if terms is None else ZERO)
@@ -104,11 +111,14 @@ def regions_of(
     inputs: Inputs, form: ufl.Form, degree: int, in_cells: np.ndarray, on_facets: np.ndarray
 ) -> list[Region]:
     """Take a residual apart. The rules are graded at the segments `in_cells` and `on_facets`."""
-    domain, integrands, found = inputs.domain, dict[tuple[str, bytes], Any](), []
+    domain = inputs.domain
+    integrands = dict[tuple[str, bytes], Any]()
+    found = []
     everything = {"cell": np.arange(domain.cell_count), "exterior_facet": domain.boundary}
     middles = {"cell": domain.cell_centres, "exterior_facet": domain.facet_centres}
     for integral in form.integrals():
-        kind, region = integral.integral_type(), inputs.region(integral)
+        kind = integral.integral_type()
+        region = inputs.region(integral)
         inputs.load([region])
         chosen = inputs.evaluate([region], middles[kind](everything[kind]))[:, 0]
         key = kind, (chosen != 0).tobytes()

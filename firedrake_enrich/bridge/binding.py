@@ -60,7 +60,8 @@ class PriorField:
         if boundary:
             nodes = space.boundary_nodes("on_boundary")
             nodes = nodes[nodes < space.node_set.size]
-        prior, constants = operator.operator_data.prior, operator.ufl_operands[1:]
+        prior = operator.operator_data.prior
+        constants = operator.ufl_operands[1:]
         self.sampler = Sampler(prior, constants, mesh, element, requests, nodes, to_integrate=tested)
 
     def refresh(self) -> None:

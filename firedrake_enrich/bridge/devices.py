@@ -49,7 +49,8 @@ def _ranks_on_this_node(comm: MPI.Comm) -> int:
 
 def share_of_memory(comm: MPI.Comm, device: torch.device) -> float:
     """Return the bytes on `device` that this rank may fill. Collective."""
-    ranks, place = _ranks_on_this_node(comm), (MPI.Get_processor_name(), str(device))
+    ranks = _ranks_on_this_node(comm)
+    place = (MPI.Get_processor_name(), str(device))
     places = comm.allgather(place)
     if device.type == "cuda":
         strangers = ranks - sum(host == place[0] for host, _ in places)
@@ -71,7 +72,8 @@ def _cores_of_the_job() -> int:
 
 def _share_of_cores(comm: MPI.Comm) -> int:
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
-    everyone, ranks = comm.allgather((MPI.Get_processor_name(), cores)), _ranks_on_this_node(comm)
+    everyone = comm.allgather((MPI.Get_processor_name(), cores))
+    ranks = _ranks_on_this_node(comm)
     if "FIREDRAKE_ENRICH_THREADS" in os.environ:
         return max(1, int(os.environ["FIREDRAKE_ENRICH_THREADS"]))
     neighbours = sum(host == MPI.Get_processor_name() and bool(cores & theirs) for host, theirs in everyone)
@@ -88,7 +90,8 @@ def _share_of_cores(comm: MPI.Comm) -> int:
 @contextlib.contextmanager
 def share_of_cores(comm: MPI.Comm) -> Iterator[None]:
     """Let torch use this rank's cores for the length of a block. Collective."""
-    before, threads = torch.get_num_threads(), _share_of_cores(comm)
+    before = torch.get_num_threads()
+    threads = _share_of_cores(comm)
     torch.set_num_threads(threads)
     try:
         with threadpoolctl.threadpool_limits(1, "blas"):

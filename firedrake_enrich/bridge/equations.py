@@ -49,7 +49,8 @@ class Equations(Inputs):
         self.components = components = problem.space.value_size
         self._stabilised = bool(sizes(problem.jacobian))
         self._limit = FineMeshLimit(self._typical_values)
-        self.source, self.flux = np.full(components, ZERO), np.full((components, domain.dimension), ZERO)
+        self.source = np.full(components, ZERO)
+        self.flux = np.full((components, domain.dimension), ZERO)
         on_boundary, penalty, nitsche = (np.full(components, ZERO) for _ in range(3))
         normal = np.array([leaf("n", i) for i in range(domain.dimension)])
         for integral in problem.trained.integrals():
@@ -64,7 +65,8 @@ class Equations(Inputs):
                     "train cannot use a ds integral with both grad(u) and grad(v), as for diffusion along a surface. "
                     "Train on the problem without that term; the solvers can then correct for it."
                 )
-            on_boundary, penalty = on_boundary + source[:, 0] * region, penalty + growing_source[:, 0] * region
+            on_boundary = on_boundary + source[:, 0] * region
+            penalty = penalty + growing_source[:, 0] * region
             nitsche = nitsche + (flux * normal).sum(1) * region
         axes = range(domain.dimension)
         self.residual = [f - total(spatial(row[i], (i,)) for i in axes) for f, row in zip(self.source, self.flux)]
@@ -73,7 +75,8 @@ class Equations(Inputs):
         self.constraints = [row for row in (*penalty, *nitsche) if symbols([row], "u")]
         self.conditions: list[tuple[np.ndarray, int, Node]] = []
         for bc in problem.bcs:
-            data, component = self.translate(unmixed(boundary_datum(bc))).reshape(-1), bc.function_space().component
+            data = self.translate(unmixed(boundary_datum(bc))).reshape(-1)
+            component = bc.function_space().component
             facets = facets_under(bc, domain)
             for k, datum in zip(range(components) if component is None else [component], np.resize(data, components)):
                 self.conditions.append((facets, k, datum))
@@ -82,7 +85,9 @@ class Equations(Inputs):
 
     def _factors(self, integral: ufl.Integral) -> list[tuple[np.ndarray, np.ndarray]]:
         """Return what multiplies v and grad(v): each the part with a limit, and the part that grows as cells shrink."""
-        integrand, test, parts = integral.integrand(), fd.TestFunction(self.problem.space), []
+        integrand = integral.integrand()
+        test = fd.TestFunction(self.problem.space)
+        parts = []
         for order in range(2 + has_second_derivative(integrand, test)):
             nodes = translate(factor_of(integrand, test, order), self._shrinkable).reshape(self.components, -1)
             parts.append(np.frompyfunc(self._limit, 1, 2)(nodes))
@@ -91,12 +96,14 @@ class Equations(Inputs):
         return parts[:2]
 
     def _shrinkable(self, terminal: Expr, component: Index, axes: Axes) -> Node:
-        node, power = self.terminal(terminal, component, axes), size_power(terminal)
+        node = self.terminal(terminal, component, axes)
+        power = size_power(terminal)
         return node * SHRINKAGE**power if self._stabilised else node
 
     def _typical_values(self, roots: Sequence[Node]) -> np.ndarray:
         """Return the largest size of each root in the domain. Collective."""
-        roots, domain = with_arbitrary(roots, "u", "n", "on"), self.domain
+        roots = with_arbitrary(roots, "u", "n", "on")
+        domain = self.domain
         self.load(roots)
         points = domain.in_cells(
             np.random.default_rng(0), np.arange(0, domain.cell_count, 1 + domain.cell_count // 999)
@@ -143,7 +150,8 @@ def _where_free(natural: list[Node], penalty: np.ndarray) -> list[Node]:
     """Drop the natural condition in the directions that a penalty holds, where a reaction takes its place."""
     count = range(len(natural))
     stiffness = np.array([[partial(row, Symbol("u", k)) for k in count] for row in penalty])
-    trace, square = stiffness.trace(), (stiffness * stiffness.T).sum()
+    trace = stiffness.trace()
+    square = (stiffness * stiffness.T).sum()
     if trace is ZERO:
         return natural
     # A penalty's stiffness is a multiple of the projection onto those directions.

@@ -28,7 +28,8 @@ class Inputs:
     """Translates UFL, with Constants at their present values, and evaluates the graphs. `load` is collective."""
 
     def __init__(self, problem: Problem, domain: Domain) -> None:
-        self.problem, self.domain = problem, domain
+        self.problem = problem
+        self.domain = domain
         self._fields: list[tuple[Expr, Index]] = []
         self._loaded: dict[Symbol, Any] = {}
         self._facet_sets: list[np.ndarray] = []

@@ -32,7 +32,9 @@ def jumping_facets(equations: Equations, coefficients: list[Node] | None = None)
     coefficients = coefficients_of(equations) if coefficients is None else coefficients
     if not coefficients or not len(pairs := domain.interior_facets):
         return np.zeros(len(domain.interior_facets), dtype=bool)
-    mu, limits, slack = domain.parameters(np.random.default_rng(0), len(pairs)), [], 0.0
+    mu = domain.parameters(np.random.default_rng(0), len(pairs))
+    limits = []
+    slack = 0.0
     for facets in pairs.T:
         # From a little way inside each cell, since a curved facet follows a conditional only nearly.
         middle = domain.facet_centres(facets)
@@ -48,7 +50,8 @@ def jumping_facets(equations: Equations, coefficients: list[Node] | None = None)
 
 def find_regions(equations: Equations) -> np.ndarray:
     """Return the region of each cell. A coefficient that varies from cell to cell makes none."""
-    domain, jumps = equations.domain, jumping_facets(equations)
+    domain = equations.domain
+    jumps = jumping_facets(equations)
     if jumps.any():
         links = domain.interior_facets[~jumps] // domain.facets_per_cell
         graph = coo_array((np.ones(len(links)), tuple(links.T)), (domain.cell_count,) * 2)

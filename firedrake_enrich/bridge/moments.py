@@ -40,12 +40,14 @@ def _integrated(
 ) -> np.ndarray:
     """Return the ``[mode, entity, polynomial, request]`` moments."""
     rule = nesting.reference_rule(entities, degree - all(axes for _, axes in requests))
-    values, count = modes.values.cpu().numpy(), math.comb(degree + rule[1].shape[1], degree)
+    values = modes.values.cpu().numpy()
+    count = math.comb(degree + rule[1].shape[1], degree)
     by_component = [np.ascontiguousarray(values[:, k]) for k in range(modes.components)]
     table = np.zeros((values.shape[2], len(entities), count, len(requests)))
     for start in range(0, len(rule[0]), _POINTS_AT_ONCE):
         positions, places, weights = (column[start : start + _POINTS_AT_ONCE] for column in rule)
-        first, stop = positions[0], positions[-1] + 1
+        first = positions[0]
+        stop = positions[-1] + 1
         rows = (positions - first)[:, None] * count + np.arange(count)
         entries = weights[:, None] * _orthonormal(entities.cell, degree, places)
         tests = sparse.csc_array((entries.ravel(), rows.ravel(), np.arange(0, rows.size + 1, count))).tocsr()
@@ -69,14 +71,16 @@ class Moments:
         x: np.ndarray,
         requests: Sequence[Request],
     ) -> None:
-        domain, on_facets = Domain(mesh, whole=False), element.family() != "Quadrature"
+        domain = Domain(mesh, whole=False)
+        on_facets = element.family() != "Quadrature"
         entities = Entities(domain, domain.boundary if on_facets else np.arange(domain.cell_count), on_facets)
         # The lowest rule for test functions of degree k has the degree 2k + 2, and so gets moments up to k.
         # Gradients meet those of the test functions, which are a degree lower.
         order = int(all(axes for _, axes in requests))
         degree = max(min(element.degree() // 2 - 1, max(modes.degree, _HIGHEST_DEGREE)) - order, 0)
         places, _ = reference_rule(entities.cell, element.degree())
-        self._count, self._nodes = len(x), fd.FunctionSpace(mesh, element).cell_node_map().values
+        self._count = len(x)
+        self._nodes = fd.FunctionSpace(mesh, element).cell_node_map().values
         self._at_nodes = _orthonormal(entities.cell, degree, places)
         if on_facets:  # whose nodes are ordered by their orientation
             self._nodes = self._nodes.reshape(-1, len(places))[entities.numbers]
@@ -86,7 +90,8 @@ class Moments:
             shares = shares[np.arange(shares.shape[1]) != facets[:, None]].reshape(len(cells), domain.dimension)
             shape = *self._nodes.shape, self._at_nodes.shape[1]
             self._at_nodes = _orthonormal(entities.cell, degree, shares[:, 1:]).reshape(shape)
-        count, key = self._at_nodes.shape[-1], (modes, on_facets, tuple(requests))
+        count = self._at_nodes.shape[-1]
+        key = (modes, on_facets, tuple(requests))
         if key not in nesting.moments or nesting.moments[key].shape[2] < count:
             kept = max(degree, _LEAST_DEGREE_TO_KEEP - order)
             nesting.moments[key] = _integrated(modes, nesting, entities, kept, requests)

@@ -52,7 +52,8 @@ class Nesting:
 
     def __init__(self, modes: ElementModes, mesh: fd.MeshGeometry) -> None:
         self.moments: dict[tuple, np.ndarray] = {}
-        self._degree, self._coarse = modes.degree, Simplices.of(mesh)
+        self._degree = modes.degree
+        self._coarse = Simplices.of(mesh)
         self._shape = CellPolynomials(mesh.coordinates)
         self._bisection = bisection = Bisection(self._coarse.points, self._coarse.cells)
         most = len(bisection.cells) + _MOST_PARTS_PER_CELL_OF_THE_MODES * len(modes.cell_of.labels)
@@ -74,7 +75,8 @@ class Nesting:
         """Return that of a prior, if it has such modes and the mesh can be bisected. Collective."""
         if (modes := element_modes(prior)) is None or not can_refine_locally(mesh):
             return None
-        known, shape = _KNOWN.setdefault(mesh, []), mesh.coordinates.dat.data_ro.tobytes()
+        known = _KNOWN.setdefault(mesh, [])
+        shape = mesh.coordinates.dat.data_ro.tobytes()
         found = [nesting for cells, seen, nesting in known if cells is modes.coordinates and seen == shape]
         if anywhere(mesh.comm, not found):
             found = [Nesting(modes, mesh)]
@@ -83,7 +85,8 @@ class Nesting:
 
     def _weights(self, parts: np.ndarray) -> np.ndarray:
         """Return the ``[part, corner, corner of its cell]`` barycentric coordinates of some parts."""
-        bisection, coarse = self._bisection, self._coarse
+        bisection = self._bisection
+        coarse = self._coarse
         cells = coarse.points[coarse.cells[bisection.ancestors[parts]]]
         return barycentric(cells, bisection.points[bisection.cells[parts]])
 
@@ -100,7 +103,8 @@ class Nesting:
         return ratios.reshape(-1, count).max(1) / 2.0 ** self._bisection.depths[parts] > _LARGER
 
     def _lie_inside(self, modes: ElementModes) -> bool:
-        parts, count = np.arange(self.count), self._coarse.cells.shape[1]
+        parts = np.arange(self.count)
+        count = self._coarse.cells.shape[1]
         homes = modes.cells_at(self._shape(*self._points(parts, np.full((1, count), 1 / count))))
         corners = self._shape(*self._points(parts, np.eye(count))).reshape(self.count, count, -1)
         return bool(barycentric(modes.cell_of.simplices[homes], corners).min() > -_ROUNDING)
@@ -117,7 +121,9 @@ class Nesting:
     @functools.cached_property
     def _facets(self) -> tuple[np.ndarray, np.ndarray]:
         """The facet of the mesh that each face of a part lies in, if it does, and the face's corners there."""
-        count, numbers, corners = self._corners.shape[1], [], []
+        count = self._corners.shape[1]
+        numbers = []
+        corners = []
         for facet in range(count):
             lies_in = abs(self._corners[..., facet]) < _ROUNDING * np.ptp(self._corners[..., facet], axis=1)[:, None]
             (parts,) = np.nonzero(lies_in.sum(1) == count - 1)
@@ -153,7 +159,8 @@ class Nesting:
         per_part = len(reference_rule(entities.cell, 2 * self._degree)[1])
         points, ordinary = reference_rule(entities.cell, max(degree, 2 * self._degree))
         is_whole = np.bincount(positions, minlength=len(entities)) == per_part
-        kept, (whole,) = ~is_whole[positions], np.nonzero(is_whole)
+        kept = ~is_whole[positions]
+        (whole,) = np.nonzero(is_whole)
         return entities.rule(
             np.append(positions[kept], whole.repeat(len(points))),
             np.vstack([places[kept], np.tile(points, (len(whole), 1))]),

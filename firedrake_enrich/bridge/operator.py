@@ -53,7 +53,8 @@ class PriorOperator(fd.AbstractExternalOperator):
 
     @fd.assemble_method(0, (0,))
     def _evaluate(self, *args: Any, **kwargs: Any) -> fd.Function:
-        space, derivative = self.function_space(), self.operator_data
+        space = self.function_space()
+        derivative = self.operator_data
         entries = [derivative.request(index) for index in np.ndindex(*self.ufl_shape)]
         requests = sorted(set(entries))
         values = Sampler(derivative.prior, self.ufl_operands[1:], space.mesh(), scalar_element(space), requests)()
@@ -64,7 +65,8 @@ class PriorOperator(fd.AbstractExternalOperator):
     def values_at_nodes(self, space: WithGeometry, nodes: np.ndarray | None = None) -> Sampler:
         """Return a sampler of the prior's own values at all or some of this rank's nodes of `space`. Collective."""
         requests = [(k, ()) for k in range(space.value_size)]
-        prior, constants = self.operator_data.prior, self.ufl_operands[1:]
+        prior = self.operator_data.prior
+        constants = self.ufl_operands[1:]
         return Sampler(prior, constants, space.mesh(), scalar_element(space), requests, nodes)
 
     def as_one_component(self) -> PriorOperator:
@@ -121,14 +123,16 @@ def at_nodes(expression: Expr, element: FiniteElement) -> Expr:
 
 
 def _expand_integral(integral: ufl.Integral, default_degree: int) -> ufl.Integral:
-    kind, degree = integral.integral_type(), stated_degree(integral)
+    kind = integral.integral_type()
+    degree = stated_degree(integral)
     if not operators(integral.integrand()):
         # Terms of one degree share their rule, so that their quadrature errors still cancel.
         return integral if degree is None else with_nodal_rule(integral, degree)
     if kind not in ("cell", "exterior_facet", "interior_facet"):
         raise ValueError(f"Unsupported integral type '{kind}' for a prior. Use dx, ds or dS.")
     integral = with_nodal_rule(integral, default_degree if degree is None else degree)
-    degree, scheme = integral.metadata()["quadrature_degree"], integral.metadata().get("quadrature_rule")
+    degree = integral.metadata()["quadrature_degree"]
+    scheme = integral.metadata().get("quadrature_rule")
     element = quadrature_element(integral.ufl_domain(), degree, kind != "cell", scheme)
     return integral.reconstruct(at_nodes(integral.integrand(), element))
 

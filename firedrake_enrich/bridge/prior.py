@@ -72,7 +72,10 @@ class Prior:
         self.history: dict[str, np.ndarray] = {}
         self.settings: dict[str, Any] = {}
         if isinstance(model, Prior):
-            self.box, self.history, self.settings, model = model.box, model.history, model.settings, model.model
+            self.box = model.box
+            self.history = model.history
+            self.settings = model.settings
+            model = model.model
         if isinstance(model, Model):
             model = model.to(self.device)
         elif isinstance(model, torch.nn.Module):
@@ -276,6 +279,7 @@ class Prior:
         if header["parameters"] is not None or "inputs" in header["model"]:
             box = {str(name): (float(low), float(high)) for name, low, high in header["parameters"]}
         prior = cls(storage.restore(header["model"], tensors, len(box or ()), module), device)
-        prior.box, prior.settings = box, dict(header["settings"])
+        prior.box = box
+        prior.settings = dict(header["settings"])
         prior.history = {k.removeprefix("history."): t.numpy() for k, t in tensors.items() if k.startswith("history.")}
         return prior

@@ -34,8 +34,10 @@ def rough_segments(settings: Mapping[str, Any]) -> np.ndarray:
 @functools.cache
 def _projector(cell: Any, degree: int, singular: bytes) -> tuple[np.ndarray, np.ndarray]:
     """Return a graded rule's points, and the matrix from values there to values at the ordinary rule's."""
-    (points, weights), (ordinary, _) = reference_rule(cell, 0, singular), reference_rule(cell, degree)
-    powers, roots = exponents(points.shape[1], min(degree // 2, _HIGHEST_DEGREE), cell.is_simplex), np.sqrt(weights)
+    points, weights = reference_rule(cell, 0, singular)
+    ordinary, _ = reference_rule(cell, degree)
+    powers = exponents(points.shape[1], min(degree // 2, _HIGHEST_DEGREE), cell.is_simplex)
+    roots = np.sqrt(weights)
     return points, monomials(ordinary, powers) @ np.linalg.pinv(monomials(points, powers) * roots[:, None]) * roots
 
 
@@ -49,12 +51,12 @@ class Projection:
     """
 
     def __init__(self, mesh: fd.MeshGeometry, element: FiniteElement, segments: np.ndarray) -> None:
-        coordinates, nodes = (
-            CellPolynomials(mesh.coordinates, whole=False),
-            fd.FunctionSpace(mesh, element).cell_node_map().values,
-        )
+        coordinates = CellPolynomials(mesh.coordinates, whole=False)
+        nodes = fd.FunctionSpace(mesh, element).cell_node_map().values
         singular = singular_flags(mesh.ufl_cell(), len(nodes), coordinates, segments)
-        self._blocks, cells, points = [], [np.empty(0, dtype=int)], [np.empty((0, mesh.topological_dimension))]
+        self._blocks = []
+        cells = [np.empty(0, dtype=int)]
+        points = [np.empty((0, mesh.topological_dimension))]
         for cell in np.flatnonzero(singular.any(1)):
             reference, matrix = _projector(mesh.ufl_cell(), element.degree(), singular[cell].tobytes())
             self._blocks.append((nodes[cell], matrix))

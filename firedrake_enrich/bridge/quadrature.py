@@ -20,9 +20,11 @@ class _LobattoOnFaces(TensorProductQuadratureRule):
 
     def __init__(self, degree: int) -> None:
         square = as_fiat_cell(ufl.quadrilateral).product
-        line, forward = make_quadrature(square.cells[0], degree, "KMV"), np.arange(degree + 1)
+        line = make_quadrature(square.cells[0], degree, "KMV")
+        forward = np.arange(degree + 1)
         order = np.argsort(line.point_set.points[:, 0])
-        points, reflections = line.point_set.points[order], (np.array([forward, forward[::-1]]),)
+        points = line.point_set.points[order]
+        reflections = (np.array([forward, forward[::-1]]),)
         # Each direction needs its own point set: a shared one shares its loop index, and sums the diagonal alone.
         point_sets = (type(line.point_set)(points) for _ in range(2))
         super().__init__([QuadratureRule(p, line.weights[order], line.ref_el, reflections) for p in point_sets], square)
@@ -38,7 +40,8 @@ def _is_lobatto(scheme: Any) -> bool:
 
 def quadrature_element(mesh: fd.MeshGeometry, degree: int, facets: bool = False, scheme: Any = None) -> FiniteElement:
     """Return the element whose nodes are the quadrature points of cells, or of facets."""
-    cell, scheme = mesh.ufl_cell(), "default" if scheme in (None, "auto") else scheme
+    cell = mesh.ufl_cell()
+    scheme = "default" if scheme in (None, "auto") else scheme
     # Firedrake has no quadrature elements on hexahedra, nor usable ones on the facets of quadrilaterals.
     # The nodes of spectral elements are the points of the Gauss-Lobatto and the Gauss rule.
     if not cell.is_simplex and _is_lobatto(scheme):
@@ -67,7 +70,8 @@ def with_degree(integral: ufl.Integral, degree: int) -> ufl.Integral:
 
 def with_nodal_rule(integral: ufl.Integral, degree: int) -> ufl.Integral:
     """Give an integral a rule of at least this degree whose points are the nodes of some element."""
-    cell, metadata = integral.ufl_domain().ufl_cell(), integral.metadata()
+    cell = integral.ufl_domain().ufl_cell()
+    metadata = integral.metadata()
     usable = cell.is_simplex or _is_lobatto(metadata.get("quadrature_rule")) or fixed_degree(integral)
     if usable or not integral.integral_type().endswith("facet"):
         return with_degree(integral, degree)

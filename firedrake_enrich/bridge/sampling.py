@@ -54,7 +54,8 @@ def check_nodal(space: WithGeometry, shape: tuple[int, ...]) -> None:
 
 def _nudge(x: fd.Function) -> None:
     mesh = x.function_space().mesh()
-    vertices, nodes = mesh.coordinates.dat.data_ro_with_halos, x.cell_node_map().values_with_halo
+    vertices = mesh.coordinates.dat.data_ro_with_halos
+    nodes = x.cell_node_map().values_with_halo
     centres = vertices[mesh.coordinates.cell_node_map().values_with_halo].mean(1, keepdims=True)
     extent = max(mesh.comm.allgather(abs(vertices - centres[:1, 0].sum(0)).max(initial=0)))
     data = x.dat.data_with_halos
@@ -69,7 +70,8 @@ def node_points(
 
     `nudged` nodes are moved a hair into one of their cells, which tells the two faces of a crack apart.
     """
-    known, key = _POINTS.setdefault(mesh, {}), (element, device, nudged)
+    known = _POINTS.setdefault(mesh, {})
+    key = (element, device, nudged)
     coordinates = mesh.coordinates.dat.data_ro.tobytes()
     if anywhere(mesh.comm, key not in known or known[key][0] != coordinates):
         x = fd.Function(fd.VectorFunctionSpace(mesh, element)).interpolate(fd.SpatialCoordinate(mesh))
@@ -83,16 +85,19 @@ def node_points(
 
 def cell_regions(mesh: fd.MeshGeometry, regions: Regions) -> np.ndarray:
     """Return the region of each of this rank's cells, which is that of its middle. Collective."""
-    count, vertices = mesh.cell_set.size, as_fiat_cell(mesh.ufl_cell()).get_vertices()
+    count = mesh.cell_set.size
+    vertices = as_fiat_cell(mesh.ufl_cell()).get_vertices()
     middle = np.tile(np.mean(vertices, axis=0), (count, 1))
     return regions(CellPolynomials(mesh.coordinates, whole=False)(np.arange(count), middle))
 
 
 def node_regions(mesh: fd.MeshGeometry, element: FiniteElement, regions: Regions) -> np.ndarray:
     """Return for each node, halo included, the region of one of its cells. Collective."""
-    cells, nodes = fd.Function(fd.FunctionSpace(mesh, "DG", 0)), fd.Function(fd.FunctionSpace(mesh, element))
+    cells = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    nodes = fd.Function(fd.FunctionSpace(mesh, element))
     cells.dat.data_wo[:] = cell_regions(mesh, regions)
-    of_cells, labels = cells.dat.data_ro_with_halos, np.zeros(nodes.node_set.total_size)
+    of_cells = cells.dat.data_ro_with_halos
+    labels = np.zeros(nodes.node_set.total_size)
     np.maximum.at(labels, nodes.cell_node_map().values_with_halo, of_cells[:, None])
     nodes.dat.data_wo[:] = labels[: nodes.node_set.size]
     return nodes.dat.data_ro_with_halos.copy()
@@ -117,7 +122,9 @@ class Sampler:
         labels: np.ndarray | None = None,
         to_integrate: bool = False,
     ) -> None:
-        self.constants, self.requests, self.nodes = list(constants), list(requests), nodes
+        self.constants = list(constants)
+        self.requests = list(requests)
+        self.nodes = nodes
         self._comm = mesh.comm
         self._points = node_points(mesh, element, prior.device, has_crack(prior.settings.get("corners", ())))
         self._moments: Moments | None = None

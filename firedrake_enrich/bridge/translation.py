@@ -104,7 +104,8 @@ def translate(expression: Expr | float, terminals: Terminals) -> np.ndarray:
                 return apply("where", node(operands[0], (), indices), *branches)
         rank = len(component)
         while isinstance(e, classes.Grad):
-            e, rank = e.ufl_operands[0], rank - 1
+            e = e.ufl_operands[0]
+            rank = rank - 1
         if not isinstance(e, classes.Terminal | classes.BaseFormOperator):
             raise Untranslatable(e)
         return terminals(e, component[:rank], tuple(sorted(component[rank:])))

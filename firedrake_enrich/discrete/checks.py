@@ -48,7 +48,8 @@ class Checks:
     """
 
     def __init__(self, space: fd.FunctionSpace, fixed: np.ndarray, nullspace: fd.VectorSpaceBasis | None) -> None:
-        self._comm, self._nullspace = space.mesh().comm, nullspace
+        self._comm = space.mesh().comm
+        self._nullspace = nullspace
         self._in, self._out = (space.dof_dset.layout_vec.duplicate() for _ in range(2))
         positions = np.arange(*self._in.owner_range, dtype=float)
         self._probe = 0.5 + np.cos(positions**2)
@@ -112,7 +113,8 @@ class Checks:
 
     def check_solution(self, ksp: PETSc.KSP, values: np.ndarray, load: np.ndarray, transposed: bool = False) -> None:
         """Raise if the solver failed, or if its claim of success is false."""
-        reasons, code = PETSc.KSP.ConvergedReason, ksp.getConvergedReason()
+        reasons = PETSc.KSP.ConvergedReason
+        code = ksp.getConvergedReason()
         if code < 0:
             self.check_load(load)
             reason = next(name for name, value in vars(reasons).items() if value == code)

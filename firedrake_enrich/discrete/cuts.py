@@ -54,7 +54,8 @@ def may_be_rough(integrand: Expr) -> bool:
 
 def entities_of(inputs: Inputs, integral: ufl.Integral) -> tuple[Entities, Node]:
     """Return this rank's cells or facets of an integral, and their indicator. Collective."""
-    domain, region = inputs.domain, inputs.region(integral)
+    domain = inputs.domain
+    region = inputs.region(integral)
     inputs.load([region])
     if integral.integral_type() == "cell":
         cells = np.arange(domain.cell_count)
@@ -78,8 +79,12 @@ class Cuts:
     def __init__(
         self, inputs: Inputs, trial: Trial, entities: Entities, rows: Sequence[Node], degree: int, flatness: float
     ) -> None:
-        self._inputs, self._trial, self.entities, self.rows = inputs, trial, entities, rows
-        self.degree, self._flatness = degree, flatness
+        self._inputs = inputs
+        self._trial = trial
+        self.entities = entities
+        self.rows = rows
+        self.degree = degree
+        self._flatness = flatness
         self.level_sets = [] if entities.are_points else level_sets(rows)
         self._programs: dict[tuple[Node, ...], Program] = {}
         inputs.load(rows)
@@ -102,7 +107,8 @@ class Cuts:
     ) -> np.ndarray:
         """Return ``[point, root]`` values. `at` spares tabulating the trial function again."""
         program = self._programs.get(tuple(roots)) or self._programs.setdefault(tuple(roots), Program(roots))
-        fixed, mu = self._inputs.reader(points, _CPU), torch.from_numpy(state.mu[0])
+        fixed = self._inputs.reader(points, _CPU)
+        mu = torch.from_numpy(state.mu[0])
 
         @functools.cache
         def unknown() -> tuple[list, torch.Tensor]:

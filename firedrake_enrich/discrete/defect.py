@@ -91,7 +91,8 @@ def _term(inputs: Inputs, trial: Trial, integral: ufl.Integral, degree: int) -> 
     rows = [partial(integrand, test) for test in tests]
     stiffness = total(partial(row, test._replace(kind="u")) for row, test in zip(rows, tests) if test.axes)
     cuts = Cuts(inputs, trial, entities_of(inputs, integral)[0], rows, degree, _FLATNESS)
-    edges, used = [], set(ordered([stiffness]))
+    edges = []
+    used = set(ordered([stiffness]))
     for own in cuts.level_sets if integral.integral_type() == "cell" else ():
         if (
             own.feature in ("jump", "layer")
@@ -107,11 +108,15 @@ class Defect:
     """The features of a `form` of a problem, for its data as they are now and rules of a `degree`. All collective."""
 
     def __init__(self, problem: Problem, trial: Trial, form: ufl.Form, degree: int) -> None:
-        self._problem, self._trial, self._comm = problem, trial, problem.mesh.comm
-        self._terms, self._blind_movers = list[_Term](), set[int]()
+        self._problem = problem
+        self._trial = trial
+        self._comm = problem.mesh.comm
+        self._terms = list[_Term]()
+        self._blind_movers = set[int]()
         if not (integrals := [integral for integral in form.integrals() if may_be_rough(integral.integrand())]):
             return
-        self._domain, self._halo = problem.domain(whole=False), Halo(problem.space)
+        self._domain = problem.domain(whole=False)
+        self._halo = Halo(problem.space)
         inputs = Inputs(problem, self._domain)
         for integral in integrals:
             try:
@@ -132,7 +137,8 @@ class Defect:
 
     def has(self, instance: dict[str, float], *features: str) -> bool:
         """Say whether a design has such a feature inside a cell. A jump that follows the unknown is taken to."""
-        state, found = State(instance, np.empty(0), 0), False
+        state = State(instance, np.empty(0), 0)
+        found = False
         with agreed(self._comm):
             for term in self._terms:
                 some = [own for own in term.cuts.level_sets if own.feature in features]
@@ -175,7 +181,9 @@ class Defect:
 
     def _sums(self, term: _Term, state: State) -> list[_Sum]:
         """Return the proper rule of a term's rough entities, and the ordinary one with its weights negated."""
-        cuts, correction, sums = term.cuts, self._halo.filled(state.values), []
+        cuts = term.cuts
+        correction = self._halo.filled(state.values)
+        sums = []
         with agreed(self._comm):
             if (simplices := cuts.split(state, correction)) is not None:
                 owners = np.unique(simplices.owners)
@@ -192,7 +200,8 @@ class Defect:
     def _materials(
         self, term: _Term, rule: Rule, state: State, correction: np.ndarray, at: Pointwise | None = None
     ) -> Materials:
-        points, shape = rule.points, (self._problem.space.value_size, self._domain.dimension)
+        points = rule.points
+        shape = (self._problem.space.value_size, self._domain.dimension)
         values = np.nan_to_num(term.cuts.evaluate([term.stiffness, *term.cuts.rows], state, correction, points, at))
         stiffness = abs(values[:, 0])
         stiffness = stiffness.clip(min=_LEAST_STIFFNESS * stiffness.max(initial=0) or 1.0)
@@ -225,10 +234,12 @@ class Defect:
     def _residual(self, sums: Sequence[_Sum], state: State) -> np.ndarray:
         """Return this rank's entries of the defect."""
         correction = self._halo.filled(state.values)
-        entries, shape = np.zeros(len(correction)), (self._problem.space.value_size, self._domain.dimension)
+        entries = np.zeros(len(correction))
+        shape = (self._problem.space.value_size, self._domain.dimension)
         with agreed(self._comm):
             for own in sums:
-                term, at = own.term, own.at
+                term = own.term
+                at = own.at
                 rows = term.cuts.evaluate(term.cuts.rows, state, correction, own.rule.points, at)
                 rows = np.nan_to_num(rows, posinf=0, neginf=0)
                 flux = term.flux(rows, shape)

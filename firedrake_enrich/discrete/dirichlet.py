@@ -28,11 +28,13 @@ class Dirichlet:
 
     def __init__(self, problem: Problem) -> None:
         space = problem.space
-        owned, width = space.node_set.size, space.value_size
+        owned = space.node_set.size
+        width = space.value_size
         layout = np.arange(owned * width).reshape(owned, width)
         picks = []
         for bc in problem.bcs:
-            nodes, component = owned_nodes(bc), bc.function_space().component
+            nodes = owned_nodes(bc)
+            component = bc.function_space().component
             picks.append((bc, nodes, layout[nodes] if component is None else layout[nodes, component, None]))
         self.fixed = np.unique(np.concatenate([np.empty(0, dtype=int), *(where.ravel() for _, _, where in picks)]))
         self._conditions = [(bc, nodes, np.searchsorted(self.fixed, where)) for bc, nodes, where in picks]

@@ -53,15 +53,20 @@ class Discretisation:
     def __init__(
         self, problem: Problem, trial: Trial, options: Options, degree: int, neighbour: "Discretisation | None" = None
     ) -> None:
-        self.problem, self.trial, self.degree, self._options = problem, trial, degree, options
-        method, space = trial.method, problem.space
+        self.problem = problem
+        self.trial = trial
+        self.degree = degree
+        self._options = options
+        method = trial.method
+        space = problem.space
         self.dirichlet = dirichlet = Dirichlet(problem)
         self._fixed = dirichlet.fixed[:0] if method.free_boundary else dirichlet.fixed
         by_firedrake = options.need_firedrake or (method.prior is None and any(outer_operators(problem.written)))
         self.is_bare = bare = problem.is_linear and not by_firedrake
         forms, self.fields = enriched_forms(problem, trial, degree, not dirichlet.everywhere, not bare)
 
-        nodes, self.where_fixed = None, dirichlet.fixed
+        nodes = None
+        self.where_fixed = dirichlet.fixed
         if bare and not method.weighted:
             nodes = np.unique(dirichlet.fixed // space.value_size)
             if problem.outputs:
@@ -86,7 +91,8 @@ class Discretisation:
                 )
             # Constants are only nearly in the weighted space, so fix one unknown in place of a null space.
             first = space.dof_dset.layout_vec.owner_range[0] == 0 and space.node_set.size > 0
-            self._fixed, options = np.zeros(int(first), dtype=int), replace(options, nullspace=None)
+            self._fixed = np.zeros(int(first), dtype=int)
+            options = replace(options, nullspace=None)
 
         self.forms = forms
         self.system: LinearSystem | NewtonSystem
@@ -134,7 +140,8 @@ class Discretisation:
 
     def _starts(self, prior: np.ndarray | None, lift: float) -> list[np.ndarray | float]:
         """Return the corrections for Newton to try. A guess in u selects the branch, whichever the prior has learnt."""
-        guess, comm = self.problem.unknown.dat.data_ro.reshape(-1), self.problem.mesh.comm
+        guess = self.problem.unknown.dat.data_ro.reshape(-1)
+        comm = self.problem.mesh.comm
         if self.problem.is_linear:
             return [0.0]
         if prior is None:
@@ -186,14 +193,18 @@ class Discretisation:
 
     def _prepare(self, given_lift: float | None) -> tuple[State, np.ndarray, np.ndarray | None, float]:
         """Evaluate the prior. Return a state with no unknowns, the fixed ones, and the prior at nodes and its size."""
-        method, comm = self.trial.method, self.problem.mesh.comm
+        method = self.trial.method
+        comm = self.problem.mesh.comm
         for field in self.fields:
             field.refresh()
         jump = None
         if self.across and self.trial.jump:
             jump = self.across[1], np.subtract(*np.split(self.across[0](), 2))
             self.trial.jump.load(*jump)
-        boundary_values, lift, size, prior = self.dirichlet.values(), 0.0, 0.0, None
+        boundary_values = self.dirichlet.values()
+        lift = 0.0
+        size = 0.0
+        prior = None
         if self.at_nodes is not None:
             prior = self.at_nodes().reshape(-1)
             boundary_values -= prior[self.where_fixed]

@@ -23,9 +23,13 @@ from .pieces import Piece
 from .sharp_edges import SharpEdges
 from .trial import State, Trial
 
-_POINTS_OF_THE_LATTICE, _FINEST_LATTICE = 60_000, 12
+_POINTS_OF_THE_LATTICE = 60_000
+_FINEST_LATTICE = 12
 _CANDIDATES = 12
-_STENCIL, _SHRINKAGE, _LEAST_STEP, _MOST_STEPS = 2, 4, 1e-7, 40
+_STENCIL = 2
+_SHRINKAGE = 4
+_LEAST_STEP = 1e-7
+_MOST_STEPS = 40
 _STEP_THAT_SETTLES_A_CORNER = 1e-2
 _INWARD = 1e-11  # a point on an interface has to be in its cell
 _LEAST_RISE = 1e-3  # of the largest value
@@ -56,13 +60,12 @@ class ExtremeFunctional(Functional):
         per_entity = _POINTS_OF_THE_LATTICE / max(self._comm.allreduce(len(entities)), 1)
         self._order = max(1, sum(len(self._lattice(order)) < per_entity for order in range(1, _FINEST_LATTICE + 1)))
         lattice = np.vstack([self._lattice(self._order), self._middle])
-        self._positions, self._places = (
-            np.arange(len(entities)).repeat(len(lattice)),
-            np.tile(lattice, (len(entities), 1)),
-        )
+        self._positions = np.arange(len(entities)).repeat(len(lattice))
+        self._places = np.tile(lattice, (len(entities), 1))
         if (nesting := Nesting.of(trial.method.prior, problem.mesh)) is not None and nesting.is_split:
             positions, places = nesting.corners(entities)
-            self._positions, self._places = np.append(self._positions, positions), np.vstack([self._places, places])
+            self._positions = np.append(self._positions, positions)
+            self._places = np.vstack([self._places, places])
         self._survey = self._piece(self._positions, self._places)
         self._found_for: tuple[tuple, np.ndarray] | None = None
         self._pole: list[float] | None = None
@@ -85,7 +88,8 @@ class ExtremeFunctional(Functional):
         """Return the best point of each entity whose values vary enough to hide the extreme."""
         order = np.lexsort((values, self._positions))
         ends = np.searchsorted(self._positions[order], np.arange(len(self._entities) + 1))
-        best, worst = order[ends[1:] - 1], order[ends[:-1]]
+        best = order[ends[1:] - 1]
+        worst = order[ends[:-1]]
         hopes = values[best] + (values[best] - values[worst]) / (2 * self._order)
         hopes[values[best].argmax()] = np.inf
         chosen = np.argsort(-hopes)[:_CANDIDATES]
@@ -97,7 +101,9 @@ class ExtremeFunctional(Functional):
             point = np.flatnonzero(~np.isfinite(values))[:1]  # so that the output is not finite either
             return math.inf if len(point) else -math.inf, self._positions[point], self._places[point]
         chosen = self._candidates(values)
-        positions, places, best = self._positions[chosen], self._places[chosen], values[chosen]
+        positions = self._positions[chosen]
+        places = self._places[chosen]
+        best = values[chosen]
         stencil = exponents(self._dimension, 2 * _STENCIL, False) / _STENCIL - 1
         step = 1 / self._order
         for _ in range(_MOST_STEPS if self._dimension else 0):
@@ -106,10 +112,13 @@ class ExtremeFunctional(Functional):
             table = np.nan_to_num(self._values(piece, state, correction), nan=-np.inf).reshape(tried.shape[:2])
             gains = table.max(1) > best
             moves = abs(tried[np.arange(len(tried)), table.argmax(1)] - places).max(1) * gains
-            places[gains], best = tried[gains, table.argmax(1)[gains]], np.maximum(best, table.max(1))
+            places[gains] = tried[gains, table.argmax(1)[gains]]
+            best = np.maximum(best, table.max(1))
             kept = best + np.ptp(table, axis=1) >= best.max()
             kept &= np.argsort(np.argsort(-best)) < max(1, _CANDIDATES * step**0.5)
-            positions, places, best = positions[kept], places[kept], best[kept]
+            positions = positions[kept]
+            places = places[kept]
+            best = best[kept]
             if moves[kept].max() < 0.9 * step:
                 step /= _SHRINKAGE
             if step < (_STEP_THAT_SETTLES_A_CORNER if np.isin(places, (0, 1)).all() else _LEAST_STEP):
@@ -126,7 +135,8 @@ class ExtremeFunctional(Functional):
 
     def _move_to(self, state: State) -> None:
         """Put the one piece where a state has its extreme."""
-        key, last = (state.parameters, state.lift, state.coefficient, state.offset), self._found_for
+        key = (state.parameters, state.lift, state.coefficient, state.offset)
+        last = self._found_for
         if not anywhere(self._comm, last is None or last[0] != key or not np.array_equal(last[1], state.values)):
             return
         correction = self._halo.filled(state.values)

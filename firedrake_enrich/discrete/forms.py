@@ -51,9 +51,13 @@ def enriched_forms(
     The residual is taken at ``trial.correction`` if `with_correction`, and otherwise at the prior itself.
     `with_boundary` says whether any test function is non-zero on the boundary.
     """
-    method, unknown = trial.method, problem.unknown
-    v, step = fd.TestFunction(problem.space), fd.TrialFunction(problem.space)
-    prior, fields, lagrange = trial.prior, [], None
+    method = trial.method
+    unknown = problem.unknown
+    v = fd.TestFunction(problem.space)
+    step = fd.TrialFunction(problem.space)
+    prior = trial.prior
+    fields = []
+    lagrange = None
     if method.interpolated:
         nodal_degree = method.interpolation_degree or max(problem.degree + 3, degree // 2 + 2)
         lagrange = FiniteElement("CG", problem.mesh.ufl_cell(), nodal_degree)
@@ -63,7 +67,8 @@ def enriched_forms(
         if not method.strong and prior is not None:
             # Differentiating the interpolant needs values alone, and allows a kink at the nodes.
             fields = [PriorField(prior, lagrange, [(k, ()) for k in range(problem.space.value_size)], False)]
-            prior, lagrange = fields[0].stand_in(prior), None
+            prior = fields[0].stand_in(prior)
+            lagrange = None
     start = ufl.zero(*unknown.ufl_shape) if prior is None else trial.joined(prior)
     state = start + trial.weight * trial.correction
 
@@ -71,7 +76,8 @@ def enriched_forms(
         slope = ufl.zero(*ufl.grad(unknown).ufl_shape) if u is start and prior is None else ufl.grad(u)
         return ufl.replace(form, {unknown: u, ufl.grad(unknown): slope, v: trial.weight * v, step: trial.weight * step})
 
-    weak, jacobian = problem.residual, problem.jacobian
+    weak = problem.residual
+    jacobian = problem.jacobian
     if method.prior is None and problem.written is not weak:
         weak = problem.written
         if any(outer_operators(weak)):  # of the unknown, so that Firedrake has to differentiate them

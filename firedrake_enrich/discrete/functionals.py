@@ -47,7 +47,8 @@ def _on_mesh(expression: Expr, source: fd.MeshGeometry, target: fd.MeshGeometry,
     Return it with the interpolations that must run before each use.
     """
     expression = expand_derivatives(expression)
-    mapping, updates = {}, []
+    mapping = {}
+    updates = []
     for e in subexpressions(expression) if source is not target else ():
         base = e
         while isinstance(base, ufl.classes.Grad):
@@ -83,7 +84,8 @@ class Distance:
     ) -> None:
         if norm not in ("L2", "H10", "H1"):
             raise ValueError(f'norm must be "L2", "H10" (the gradient alone) or "H1", not {norm!r}.')
-        ours, exact = trial.space.mesh(), expanded(exactly(exact))
+        ours = trial.space.mesh()
+        exact = expanded(exactly(exact))
         if exact.ufl_shape != trial.space.value_shape:
             raise ValueError(f"exact has the shape {exact.ufl_shape}, but the solution {trial.space.value_shape}.")
         theirs, *more = extract_domains(exact) or [ours]
@@ -92,7 +94,8 @@ class Distance:
         functions = [e for e in subexpressions(exact) if isinstance(e, fd.Function)]
         self.mesh = theirs if functions and count_points(theirs, 20) >= count_points(ours, 20) else ours
         if not functions and not operators(exact):
-            exact, theirs = Transfer(theirs, ours)(exact), ours
+            exact = Transfer(theirs, ours)(exact)
+            theirs = ours
         if shape and not operators(exact) and any(isinstance(e, ufl.SpatialCoordinate) for e in subexpressions(exact)):
             exact = Deformation(Transfer(ours, theirs)(shape.points), theirs, shape.sign)(exact)
         if degree is None:

@@ -18,7 +18,9 @@ class Gauge:
     """Makes states orthogonal in L2 to an orthonormal `basis` of the null space, at the present parameter values."""
 
     def __init__(self, problem: Problem, trial: Trial, basis: fd.VectorSpaceBasis, degree: int) -> None:
-        self._problem, self._trial, self._rows = problem, trial, rows_of(basis)
+        self._problem = problem
+        self._trial = trial
+        self._rows = rows_of(basis)
         dx = fd.dx(problem.mesh, degree=accurate_degree(problem.mesh, problem.degree, degree))
         v = fd.TestFunction(problem.space)
         if problem.deformation:

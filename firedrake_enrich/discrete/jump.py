@@ -25,7 +25,8 @@ class Jump:
     """
 
     def __init__(self, space: WithGeometry, prior: PriorOperator) -> None:
-        mesh, self._prior = space.mesh(), prior
+        mesh = space.mesh()
+        self._prior = prior
         self._element = element = scalar_element(space)
         broken = fd.BrokenElement(element)
         shaped = fd.VectorElement(broken, dim=space.value_size) if space.value_shape else broken
@@ -34,14 +35,19 @@ class Jump:
 
     def sampler(self) -> tuple[Sampler, np.ndarray]:
         """Return what evaluates both priors where they differ, and the nodes of `function` that this concerns."""
-        mesh, prior, width = self._space.mesh(), self._prior.operator_data.prior, self._space.value_size
-        shared, own = self._space.cell_node_map().values, self.function.cell_node_map().values
+        mesh = self._space.mesh()
+        prior = self._prior.operator_data.prior
+        width = self._space.value_size
+        shared = self._space.cell_node_map().values
+        own = self.function.cell_node_map().values
         of_cells = np.broadcast_to(cell_regions(mesh, prior.regions)[: len(own), None], own.shape)
         of_nodes = node_regions(mesh, self._element, prior.regions)[shared]
         self.regions.dat.data_wo.reshape(-1, width)[own] = of_cells[..., None]
         differ = of_cells != of_nodes
-        requests, labels = [(k, ()) for k in range(width)], np.append(of_cells[differ], of_nodes[differ])
-        broken, nodes = fd.BrokenElement(self._element), np.tile(own[differ], 2)
+        requests = [(k, ()) for k in range(width)]
+        labels = np.append(of_cells[differ], of_nodes[differ])
+        broken = fd.BrokenElement(self._element)
+        nodes = np.tile(own[differ], 2)
         return Sampler(prior, self._prior.ufl_operands[1:], mesh, broken, requests, nodes, labels), own[differ]
 
     def load(self, nodes: np.ndarray, values: np.ndarray) -> None:

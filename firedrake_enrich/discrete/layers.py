@@ -37,7 +37,8 @@ class Layers:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, unknown = problem, problem.unknown
+        self._problem = problem
+        unknown = problem.unknown
         fluxes = (movable_flux(integral, unknown) for integral in problem.residual.integrals())
         self._fluxes = [flux for flux in fluxes if flux is not None and not is_gentle(flux, _is_field)]
         self.possible = bool(self._fluxes)
@@ -47,8 +48,10 @@ class Layers:
 
     def _assemble(self) -> list[np.ndarray]:
         if not self._assemblies:
-            mesh, unknown = self._problem.mesh, self._problem.unknown
-            shape, dimension = ufl.grad(unknown).ufl_shape, mesh.geometric_dimension
+            mesh = self._problem.mesh
+            unknown = self._problem.unknown
+            shape = ufl.grad(unknown).ufl_shape
+            dimension = mesh.geometric_dimension
             slope = np.cos(1.0 + np.arange(np.prod(shape)) ** 2).reshape(shape)
             extent = max(mesh.comm.allgather(abs(mesh.coordinates.dat.data_ro).max(initial=0)))
             slope = fd.Constant(slope / extent)
@@ -59,7 +62,8 @@ class Layers:
                 if unknown.ufl_shape
                 else fd.FunctionSpace(mesh, "CG", 1)
             )
-            v, size = fd.TestFunction(space), abs(fd.JacobianDeterminant(mesh)) ** (1 / dimension)
+            v = fd.TestFunction(space)
+            size = abs(fd.JacobianDeterminant(mesh)) ** (1 / dimension)
             defect = (ufl.inner(flux, ufl.grad(v)) + ufl.inner(ufl.div(flux), v)) * fd.dx
             defect -= ufl.inner(ufl.dot(flux, fd.FacetNormal(mesh)), v) * fd.ds
             scale = ufl.sqrt(ufl.inner(flux, flux)) / size * (sum(v) if v.ufl_shape else v) * fd.dx

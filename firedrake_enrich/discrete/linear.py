@@ -40,7 +40,9 @@ class LinearSystem:
     """
 
     def __init__(self, form: ufl.Form, fixed: np.ndarray, options: Options, homogeneous: bool = False) -> None:
-        self.form, self._fixed, self._options = form, fixed, options
+        self.form = form
+        self._fixed = fixed
+        self._options = options
         self._homogeneous = homogeneous
         self._space = form.arguments()[0].function_space()
         self._comm = self._space.mesh().comm
@@ -175,7 +177,8 @@ class LinearSystem:
                 ksp.solve(self._b, self._x)
             self.checks.check_solution(ksp, self._x.array_r, self._b.array_r, transposed)
             return ksp.getIterationNumber()
-        fresh, self._fresh = self._fresh, False
+        fresh = self._fresh
+        self._fresh = False
         with interruptible(), self._manager.inserted_options() if fresh else contextlib.nullcontext():
             (self.ksp.solveTranspose if transposed and not self._symmetric else self.ksp.solve)(self._b, self._x)
         self.checks.check_solution(self.ksp, self._x.array_r, self._b.array_r, transposed)

@@ -75,7 +75,8 @@ def _set_up(pc: PETSc.PC, manager: OptionsManager) -> None:
 
 def coarsenings(matrix: PETSc.Mat, space: WithGeometry) -> tuple[list[PETSc.Mat], list[PETSc.Mat]]:
     """Return the interpolations and the matrices of a hierarchy, finest first: to degree 1, then by aggregation."""
-    interpolations, matrices = [], [matrix]
+    interpolations = []
+    matrices = [matrix]
     if (coarse := linear_space(space)) is not None:
         interpolations.append(_embedding(coarse, space, matrix))
         matrices.append(matrix.ptap(interpolations[0]))

@@ -21,7 +21,8 @@ _BAD_START = (
 
 _LEAST_ALLOWED_STEP = 1e-9  # of the solution
 _STEPS_PER_RTOL = 100
-_STALLED, _LARGEST_STALLED_STEP = 0.9, 1e-4
+_STALLED = 0.9
+_LARGEST_STALLED_STEP = 1e-4
 _RTOL_OF_THE_CHECK = 1e-2
 
 
@@ -54,8 +55,10 @@ class _StoppingTest:
 
     @staticmethod
     def _next_step(snes: PETSc.SNES) -> float:
-        ksp, residual = snes.ksp, snes.getFunction()[0]
-        step, rtol = residual.duplicate(), ksp.rtol
+        ksp = snes.ksp
+        residual = snes.getFunction()[0]
+        step = residual.duplicate()
+        rtol = ksp.rtol
         ksp.rtol = max(rtol, _RTOL_OF_THE_CHECK)
         ksp.solve(residual, step)
         ksp.rtol = rtol
@@ -82,8 +85,12 @@ class NewtonSystem:
         line_searches: Sequence[str],
     ) -> None:
         space = correction.function_space()
-        self._fixed, self._linear, self._options = fixed, not line_searches, options
-        self._shifted, self._boundary, self._shift = fd.Function(space), fd.Function(space), fd.Constant(0)
+        self._fixed = fixed
+        self._linear = not line_searches
+        self._options = options
+        self._shifted = fd.Function(space)
+        self._boundary = fd.Function(space)
+        self._shift = fd.Constant(0)
         shift = ufl.as_vector([self._shift] * space.value_size) if space.value_shape else self._shift
         mapping = {correction: self._shifted - shift, ufl.grad(correction): ufl.grad(self._shifted)}
         if len(forms) == 1:
@@ -128,7 +135,8 @@ class NewtonSystem:
 
     def _note_first_residual(self, x: PETSc.Vec, residual: PETSc.Vec) -> None:
         if self._first_residual is None:
-            self._start, self._first_residual = x.array_r.copy(), residual.array_r.copy()
+            self._start = x.array_r.copy()
+            self._first_residual = residual.array_r.copy()
 
     def _inspect(self, x: PETSc.Vec, jacobian: PETSc.Mat) -> None:
         if self._linear or self._options.nullspace is not None:
@@ -139,7 +147,9 @@ class NewtonSystem:
                 self._fault = error
 
     def _run(self, solver: fd.NonlinearVariationalSolver) -> None:
-        self._first_residual, self._fault, self._inspected = None, None, False
+        self._first_residual = None
+        self._fault = None
+        self._inspected = False
         try:
             with interruptible():
                 solver.solve()
@@ -148,7 +158,9 @@ class NewtonSystem:
                 raise self._fault
             if self._linear and self._first_residual is not None:
                 self.checks.check_load(self._first_residual)
-        snes, comm, values = solver.snes, self._shifted.comm, self._shifted.dat.data_ro.reshape(-1)
+        snes = solver.snes
+        comm = self._shifted.comm
+        values = self._shifted.dat.data_ro.reshape(-1)
         if anywhere(comm, not np.isfinite(values).all()):
             raise fd.ConvergenceError("The solve did not converge: its result is not finite.")
         if self._linear and self._inspected:

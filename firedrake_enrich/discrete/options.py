@@ -85,7 +85,8 @@ class Options:
 
     def for_petsc(self, space: WithGeometry, symmetric: bool, pivoted: bool = False) -> dict[str, Any]:
         """Add defaults for the keys that the user left out. `pivoted` asks for the safest one, pivoted LU."""
-        given, mesh = self.given, space.mesh()
+        given = self.given
+        mesh = space.mesh()
         # Firedrake's own 1e-7 would limit the gain.
         defaults: dict[str, Any] = {"ksp_rtol": 1e-11}
         too_large = space.dim() > _MOST_UNKNOWNS_TO_FACTOR[mesh.geometric_dimension]

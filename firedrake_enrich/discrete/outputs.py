@@ -51,8 +51,11 @@ class Functional:
     may_have_a_pole = False
 
     def __init__(self, problem: Problem, trial: Trial, output: Output | None, at_least: int) -> None:
-        self._comm, self._halo, self._trial = problem.mesh.comm, Halo(problem.space), trial
-        prior, domain = trial.method.prior, problem.domain(whole=False)
+        self._comm = problem.mesh.comm
+        self._halo = Halo(problem.space)
+        self._trial = trial
+        prior = trial.method.prior
+        domain = problem.domain(whole=False)
         self._inputs = Inputs(problem, domain)
         self._pieces: list[Piece] = []
         self._moving: dict[Piece, Cuts] = {}
@@ -78,11 +81,15 @@ class Functional:
         self._pieces = [Piece(self._inputs, self._trial, rule, rows)]
 
     def _add_integrals(self, form: ufl.Form, degree: int, segments: np.ndarray) -> None:
-        problem, domain, trial, on_boundary = self._inputs.problem, self._inputs.domain, self._trial, []
+        problem = self._inputs.problem
+        domain = self._inputs.domain
+        trial = self._trial
+        on_boundary = []
         if has_flux(problem, form):
             with contextlib.suppress(ValueError):  # with no strong form, the output stays as it is written
                 self._inputs = Equations(problem, domain)
-        inputs, anywhere_in_the_box = self._inputs, State(current(problem.parameters), np.empty(0), 0)
+        inputs = self._inputs
+        anywhere_in_the_box = State(current(problem.parameters), np.empty(0), 0)
         nesting = Nesting.of(trial.method.prior, problem.mesh)
 
         def rule_on(entities: Entities) -> Rule:
@@ -134,7 +141,8 @@ class Functional:
 
     def _of_prior(self, state: State, change: State | None = None) -> np.ndarray:
         """Return the part of the linear terms that the prior less its jump gives, or its derivative."""
-        linear, own = cast(Linear, self.linear), change or state
+        linear = cast(Linear, self.linear)
+        own = change or state
         if self.shortcut is not None and state.glimpse is not None and own.glimpse is not None:
             terms = own.glimpse @ self.shortcut
         else:
@@ -164,7 +172,8 @@ class Functional:
 
     def doubt(self, state: State) -> np.ndarray:
         """Return how far the straight pieces that stand for a curved jump may put the output off."""
-        correction, own = self._halo.filled(state.values), np.zeros(len(self._pieces[0].rows))
+        correction = self._halo.filled(state.values)
+        own = np.zeros(len(self._pieces[0].rows))
         with agreed(self._comm):
             for piece in self._pieces_at(state, correction):
                 if piece.doubt is not None:
@@ -212,7 +221,8 @@ class Functional:
                 pieces = self._pieces_at(state, correction)
                 own = sum(piece.derivatives(state, correction, changes, steps) for piece in pieces)
             else:
-                of_prior, weights = self._of_prior(state), self.linear.of_correction
+                of_prior = self._of_prior(state)
+                weights = self.linear.of_correction
                 moved = [
                     state.coefficient * self._of_prior(state, change) + change.coefficient * of_prior + weights @ step
                     for change, step in zip(changes, steps)
@@ -232,8 +242,10 @@ def is_rough(problem: Problem, form: ufl.Form, at_least: int) -> bool:
     """Say whether an output may need more than an ordinary rule, at some design. Collective."""
     if not (integrals := [integral for integral in form.integrals() if may_be_rough(integral.integrand())]):
         return False
-    inputs, trial = Inputs(problem, problem.domain(whole=False)), Trial.of(problem, Method())
-    state, found = State(current(problem.parameters), np.empty(0), 0), False
+    inputs = Inputs(problem, problem.domain(whole=False))
+    trial = Trial.of(problem, Method())
+    state = State(current(problem.parameters), np.empty(0), 0)
+    found = False
     for integral in integrals:
         cuts = _cuts(inputs, trial, entities_of(inputs, integral)[0], integral, output_degree(problem, at_least))
         found = found or bool(cuts.moving("jump", "kink", "layer")) or cuts.split(state, state.values) is not None
@@ -250,5 +262,6 @@ def output_degree(problem: Problem, at_least: int) -> int:
 
 def has_flux(problem: Problem, form: ufl.Form) -> bool:
     """Say whether an output may hold a flux through a Dirichlet side, which is taken from the residual."""
-    slope, outer = ufl.grad(problem.unknown), form.integrals_by_type("exterior_facet")
+    slope = ufl.grad(problem.unknown)
+    outer = form.integrals_by_type("exterior_facet")
     return bool(problem.bcs) and any(slope in set(subexpressions(integral.integrand())) for integral in outer)

@@ -41,7 +41,10 @@ class Piece:
         self, inputs: Inputs, trial: Trial, rule: Rule, rows: Sequence[Node], doubt: np.ndarray | None = None
     ) -> None:
         inputs.load(rows)
-        self._inputs, self.rule, self.rows, self.doubt = inputs, rule, rows, doubt
+        self._inputs = inputs
+        self.rule = rule
+        self.rows = rows
+        self.doubt = doubt
         self.at = Pointwise(trial, inputs.domain, rule.points, [(s.entry, s.axes) for s in symbols(rows, "u")])
         self._programs: dict[tuple[Node, ...], tuple] = {}
 
@@ -59,7 +62,9 @@ class Piece:
         if (key := tuple(roots)) not in self._programs:
             program = _program(key)
             self._programs[key] = program, program.prepare(self._inputs.reader(self.rule.points, _CPU))
-        (program, prepared), columns, mu = self._programs[key], torch.from_numpy(u), torch.from_numpy(state.mu[0])
+        program, prepared = self._programs[key]
+        columns = torch.from_numpy(u)
+        mu = torch.from_numpy(state.mu[0])
 
         def read(s: Symbol) -> torch.Tensor:
             return mu[s.entry] if s.kind == "mu" else columns[:, self.at.requests.index((s.entry, s.axes))]
@@ -96,8 +101,10 @@ class Piece:
         """If the rows are linear and separate, return terms: a row, a factor, a constant and weights of the values."""
         if symbols(self._slopes, "u"):
             return None
-        evaluate, (_, weights) = functools.partial(self._inputs.evaluate, points=self.rule.points), self.rule
-        width, terms = len(self.at.requests), []
+        evaluate = functools.partial(self._inputs.evaluate, points=self.rule.points)
+        _, weights = self.rule
+        width = len(self.at.requests)
+        terms = []
         for row, rest in enumerate(substitute(self.rows, lambda s: ZERO if s.kind == "u" else None)):
             parts = [separate(node, evaluate) for node in (rest, *self._slopes[row * width :][:width])]
             if None in parts or _switches_on_unknown(self.rows[row]):
@@ -128,7 +135,8 @@ class Linear:
         self._weights = [(piece.at, np.array([term[3] for term in own])) for piece, own in zip(pieces, terms) if own]
         self.factors = Factors([factor for _, _, factor, _, _ in flat])
         self.rows = np.eye(len(pieces[0].rows))[[row for _, row, *_ in flat]]
-        self.constants, first = np.array([constant for *_, constant, _ in flat]), pieces[0].at
+        self.constants = np.array([constant for *_, constant, _ in flat])
+        first = pieces[0].at
         self.of_correction = np.reshape([w @ at.basis for at, *_, w in flat], (len(flat), first.basis.shape[1]))
         self.of_jump = None
         if first.jumps is not None:

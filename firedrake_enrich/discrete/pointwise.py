@@ -20,7 +20,9 @@ class PriorAt:
     """Some `requests` of the prior, at points in this rank's cells. Nothing here communicates."""
 
     def __init__(self, trial: Trial, domain: Domain, points: Points, requests: Sequence[Request]) -> None:
-        self._prior, self._dimension, self._requests = trial.method.prior, domain.dimension, list(requests)
+        self._prior = trial.method.prior
+        self._dimension = domain.dimension
+        self._requests = list(requests)
         x = points.x
         if len(points.facets):  # a hair inside, which tells the two faces of a crack apart
             x = x - 1e-13 * domain.size * points.normals
@@ -39,14 +41,13 @@ class PriorAt:
 
     def tested(self, weights: np.ndarray) -> Callable[[np.ndarray, np.ndarray | None], np.ndarray]:
         """Return what gives the ``[instance, term]`` sums of a call's values with ``[term, value]`` weights."""
-        prior, modes = self._prior, element_modes(self._prior)
+        prior = self._prior
+        modes = element_modes(self._prior)
         if prior is None or modes is None or not len(self._x):
             return lambda mu, directions: self(mu, directions).reshape(len(mu), -1) @ weights.T
         # The modes are summed once, so that a design costs nothing of their mesh.
-        nodal, by_point = (
-            np.zeros((len(weights), *modes.values.shape[:2])),
-            weights.reshape(len(weights), len(self._x), -1),
-        )
+        nodal = np.zeros((len(weights), *modes.values.shape[:2]))
+        by_point = weights.reshape(len(weights), len(self._x), -1)
         for start in range(0, len(self._x), _POINTS_AT_ONCE):
             some = slice(start, start + _POINTS_AT_ONCE)
             matrices = modes.matrices(self._x[some], {axes for _, axes in self._requests})
@@ -90,9 +91,11 @@ class Pointwise:
     def __init__(self, trial: Trial, domain: Domain, points: Points, requests: Sequence[Request]) -> None:
         self._trial = trial
         self.requests = sorted({*requests, *[(0, ())] * (trial.method.weighted or not requests)})
-        self._shape, self.prior = (len(points.x), len(self.requests)), PriorAt(trial, domain, points, self.requests)
+        self._shape = (len(points.x), len(self.requests))
+        self.prior = PriorAt(trial, domain, points, self.requests)
         self._plain = np.array([not axes for _, axes in self.requests])
-        self.basis, self.jumps = tabulate(trial.space, domain, points, self.requests), None
+        self.basis = tabulate(trial.space, domain, points, self.requests)
+        self.jumps = None
         if trial.jump is not None:
             self.jumps = tabulate(trial.jump.function.function_space(), domain, points, self.requests)
 

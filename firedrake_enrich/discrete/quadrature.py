@@ -38,7 +38,8 @@ def rms(comm: MPI.Comm, values: np.ndarray) -> float:
 def rough_error(trial: Trial, state: State) -> float:
     """Guess the error of the correction, by extrapolating how much its highest degree contributes."""
     trial.load(state)
-    mesh, degree = trial.space.mesh(), trial.space.ufl_element().degree()
+    mesh = trial.space.mesh()
+    degree = trial.space.ufl_element().degree()
     values = cell_values(trial.correction)
     highest = rms(mesh.comm, highest_part(trial.correction))
     mean = mesh.comm.allreduce(values.sum((0, 1))) / mesh.comm.allreduce(values.shape[0] * values.shape[1])
@@ -57,7 +58,9 @@ def _attempt(discretisation: Discretisation, instance: dict[str, float], lift: f
 
 def _rounding(trial: Trial, at_nodes: Sampler | None, state: State, tolerance: float) -> float:
     """Return the change in the correction that rounding could explain, or the tolerances of a solver and a prior."""
-    comm, size, share = trial.space.mesh().comm, 0.0, 1e-12
+    comm = trial.space.mesh().comm
+    size = 0.0
+    share = 1e-12
     if trial.method.prior is not None:  # no coarse correction mends what the mesh of its modes has missed
         share += _SHARE_OF_ERROR * trial.method.prior.settings.get("snapshots", {}).get("error_of_the_mesh", 0.0)
     if at_nodes is not None:
@@ -71,7 +74,8 @@ def _is_exact(problem: Problem, degrees: tuple[int, int], instances: list[dict[s
     """Say whether two degrees give a large linear problem the same residuals, which spares the trial solves."""
     if not problem.is_linear or problem.space.dim() < _LEAST_UNKNOWNS_TO_SPARE_SOLVES:
         return False
-    comm, probe = problem.mesh.comm, fd.Function(problem.space)
+    comm = problem.mesh.comm
+    probe = fd.Function(problem.space)
     residual = ufl.replace(problem.written, {problem.unknown: probe})
     forms = [with_quadrature(residual, degree, keep_stated=True) for degree in degrees]
     if forms[0].equals(forms[1]):
@@ -112,18 +116,21 @@ def discretise(problem: Problem, trial: Trial, options: Options) -> Discretisati
     at_nodes = None if trial.prior is None else trial.prior.values_at_nodes(trial.space)
     while states:
         high = Discretisation(problem, trial, options, ladder.pop(0), low)
-        unsettled, worst = [], 0.0
+        unsettled = []
+        worst = 0.0
         for state in states:
             # The automatic lift depends on the points, and another lift alone would change the correction.
             if better := _attempt(high, state.parameters, state.lift) or _attempt(high, state.parameters):
                 change = rms(mesh.comm, better.values - state.values)
-                error, noise = rough_error(trial, better), _rounding(trial, at_nodes, better, high.system.tolerance)
+                error = rough_error(trial, better)
+                noise = _rounding(trial, at_nodes, better, high.system.tolerance)
                 if anywhere(mesh.comm, change > _SHARE_OF_ERROR * error + noise):
                     unsettled.append(better)
                     worst = max(worst, change / (error + noise or change))
         if not unsettled:
             break
-        low, states = high, unsettled
+        low = high
+        states = unsettled
         if not ladder:
             if worst > 10:
                 warnings.warn(

@@ -21,12 +21,16 @@ from ..support.parallel import anywhere
 
 def _weights(equations: Equations, integrand: Node, outflows: list[Node]) -> np.ndarray | None:
     """Return ψ at the vertices, halo included, if it is the same for all parameter values and solutions."""
-    domain, count, axes = equations.domain, range(equations.components), range(equations.domain.dimension)
+    domain = equations.domain
+    count = range(equations.components)
+    axes = range(equations.domain.dimension)
     linear = lagrange_space(domain.mesh, 1)
     fixed = [equations.on(equations.dirichlet_facets(k)) for k in count]
     rows = [integrand * apply("sign", total(fixed)), *(on * outflow for on, outflow in zip(fixed, outflows))]
     slopes = [total(partial(row, Symbol("u", m, (i,))) * leaf("n", i) for i in axes) for row in rows for m in count]
-    (points, weights), halo, found = facet_rule(domain, domain.boundary, 4, np.empty(0)), Halo(linear), []
+    points, weights = facet_rule(domain, domain.boundary, 4, np.empty(0))
+    halo = Halo(linear)
+    found = []
     hats = tabulate(linear, domain, points, [(0, ())])
     for trial, mu in enumerate(domain.parameters(np.random.default_rng(0), 3)):
         points.mu[:] = mu
@@ -43,7 +47,9 @@ def reaction_terms(
     equations: Equations, integrand: Node, rule_on: Callable[[Entities], Rule]
 ) -> list[tuple[Rule, Node]]:
     """Return what to add to the integral of `integrand` over the boundary. Collective."""
-    domain, count, axes = equations.domain, range(equations.components), range(equations.domain.dimension)
+    domain = equations.domain
+    count = range(equations.components)
+    axes = range(equations.domain.dimension)
     if any(len(s.axes) > 1 for s in symbols([*equations.source, *equations.flux.flat], "u")):
         return []
     outflows = [total(row[i] * leaf("n", i) for i in axes) for row in equations.flux]

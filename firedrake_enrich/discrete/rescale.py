@@ -29,8 +29,11 @@ class Rescaling:
     """Finds the best coefficient for additive solutions. All methods are collective."""
 
     def __init__(self, problem: Problem, trial: Trial, options: Options, degree: int) -> None:
-        mesh, method = problem.mesh, trial.method
-        self._trial, self._comm, self._parameters = trial, mesh.comm, problem.parameters
+        mesh = problem.mesh
+        method = trial.method
+        self._trial = trial
+        self._comm = mesh.comm
+        self._parameters = problem.parameters
         self._dirichlet = self._dirichlet_parts(problem)
         self._plain = discretise(
             problem, Trial.of(problem, Method(quadrature_degree=method.quadrature_degree)), options
@@ -38,7 +41,8 @@ class Rescaling:
         plain = self._plain.trial.correction
         step = trial.expression - plain
         cell = fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0))
-        v, direction = fd.TestFunction(problem.space), fd.TrialFunction(problem.space)
+        v = fd.TestFunction(problem.space)
+        direction = fd.TrialFunction(problem.space)
         residual = self._without_reactions(problem, ufl.replace(problem.residual, {problem.unknown: plain}))
         stiffness = self._without_reactions(problem, ufl.replace(problem.jacobian, {direction: problem.unknown}))
 
@@ -62,7 +66,8 @@ class Rescaling:
         parts: dict[tuple, Expr] = {}
         shape = problem.space.value_shape
         for bc in problem.bcs:
-            component, datum = bc.function_space().component, boundary_datum(bc)
+            component = bc.function_space().component
+            datum = boundary_datum(bc)
             if not covers_markers(bc) or not lies_on_boundary(bc):
                 raise ValueError(
                     f"rescale=True needs conditions on marked boundary facets, but a {type(bc).__name__} fixes other "
@@ -78,13 +83,15 @@ class Rescaling:
     def _without_reactions(self, problem: Problem, form: ufl.Form) -> ufl.Form:
         """Make a residual valid for test functions that vanish on the Dirichlet boundary only at the nodes."""
         (v,) = form.arguments()
-        normal, reactions = fd.FacetNormal(problem.mesh), []
+        normal = fd.FacetNormal(problem.mesh)
+        reactions = []
 
         def on(marker: int | str | tuple, index: tuple, load: Expr) -> ufl.Form:
             return (load[index] * v[index] if index else load * v) * fd.ds(marker, domain=problem.mesh)
 
         for integral in form.integrals_by_type("cell"):
-            flux, region = ufl.dot(split(integral, v).flux, normal), integral.subdomain_id()
+            flux = ufl.dot(split(integral, v).flux, normal)
+            region = integral.subdomain_id()
             if region != "everywhere":
                 inside = fd.Function(fd.FunctionSpace(problem.mesh, "DG", 0))
                 volumes = fd.assemble(fd.TestFunction(inside.function_space()) * fd.dx(region))
@@ -94,7 +101,8 @@ class Rescaling:
                 reactions.append(on(marker, index, flux))
         # A ds integral may cover Dirichlet facets too, where it has no part in the problem.
         for integral in form.integrals_by_type("exterior_facet"):
-            source, region = split(integral, v).source, integral.subdomain_id()
+            source = split(integral, v).source
+            region = integral.subdomain_id()
             for marker, index in self._dirichlet:
                 if "everywhere" in (marker, region) or marker in np.ravel(region):
                     reactions.append(on(region if marker == "everywhere" else marker, index, source))
@@ -143,7 +151,8 @@ class Rescaling:
         def sums(results: list) -> np.ndarray:
             return self._comm.allreduce(np.array([own.dat.data_ro.sum() if own else 0.0 for own in results]))
 
-        stiffness, blended = sums(line())[1], []
+        stiffness = sums(line())[1]
+        blended = []
         for of_plain, change in zip(plain_changes, changes):
             # The coefficient is -residual / stiffness, unless it is not trusted.
             slope = -sums(derivatives(of_plain, change)) @ [1, coefficient] / stiffness if coefficient else 0.0

@@ -35,7 +35,8 @@ def signature(problem: Problem, prior: Prior | None) -> np.ndarray:
     """Return a prior's values at some points of each rank, which tell it from other priors."""
     if prior is None:
         return np.empty(0)
-    domain, comm = problem.domain(whole=False), problem.mesh.comm
+    domain = problem.domain(whole=False)
+    comm = problem.mesh.comm
     cells = np.arange(0, domain.cell_count, 1 + domain.cell_count // _POINTS_OF_A_SIGNATURE)
     x = torch.tensor(np.vstack(comm.allgather(domain.cell_centres(cells).x)), device=prior.device)
     requests: list[Request] = [(k, ()) for k in range(problem.space.value_size)]
@@ -61,7 +62,9 @@ class _Paths:
         facets = np.arange(domain.cell_count * domain.facets_per_cell)
         ends = domain.facet_centres(facets)
         middles = domain.cell_centres(ends.cells)
-        self.cells, self._starts, self._spans = ends.cells, middles.reference, ends.reference - middles.reference
+        self.cells = ends.cells
+        self._starts = middles.reference
+        self._spans = ends.reference - middles.reference
         stops_short = np.isin(facets, domain.boundary)
         self._labels = None
         if prior.regions is not None and len(facets):  # the solvers mend a jump between regions
@@ -85,7 +88,8 @@ class _Paths:
 
 def _close_in(paths: _Paths, mu: np.ndarray, steps: np.ndarray, least: np.ndarray) -> list[float] | None:
     """Follow the roughest paths for as long as their `steps` exceed each instance's `least` jump."""
-    grid, chosen = np.linspace(0, 1, _SAMPLES), np.arange(len(paths.cells))
+    grid = np.linspace(0, 1, _SAMPLES)
+    chosen = np.arange(len(paths.cells))
     shares = paths.lengths[:, None] * grid
     for _ in range(_ZOOMS):
         excess = (steps / least[:, None, None]).max(0)
@@ -93,18 +97,22 @@ def _close_in(paths: _Paths, mu: np.ndarray, steps: np.ndarray, least: np.ndarra
         if not len(kept):
             return None
         start, stop = (shares[kept, excess[kept].argmax(1) + offset, None] for offset in (0, _ORDER))
-        chosen, shares = chosen[kept], start + (stop - start) * grid
+        chosen = chosen[kept]
+        shares = start + (stop - start) * grid
         steps, _ = paths.steps(chosen, shares, mu)
     return [float(f"{x:.3g}") for x in paths.places(chosen[:1], shares[:1, :1])[0]]
 
 
 def find_seam(problem: Problem, prior: Prior, order: int) -> list[float] | None:
     """Return a place inside the mesh where a prior jumps or, for `order` 1, its gradient does."""
-    comm, paths = problem.mesh.comm, _Paths(problem, prior, order)
+    comm = problem.mesh.comm
+    paths = _Paths(problem, prior, order)
     mu = _rows(problem, prior, [current(problem.parameters), *corners(problem.parameters, 2)])
-    grid, count = np.linspace(0, 1, _SAMPLES), len(paths.cells)
+    grid = np.linspace(0, 1, _SAMPLES)
+    count = len(paths.cells)
     groups = np.array_split(np.arange(count), 1 + count // _PATHS_AT_ONCE) if count else []
-    surveys, found = [], None
+    surveys = []
+    found = None
     with agreed(comm), contextlib.suppress(ValueError):  # a solve explains what is wrong with the prior
         surveys = [paths.steps(some, paths.lengths[some, None] * grid, mu) for some in groups]
     own = np.max([np.full(len(mu), 1e-290), *(sizes for _, sizes in surveys)], axis=0)

@@ -26,7 +26,8 @@ class Partials(NamedTuple):
 
 def check_differentiable(problem: Problem) -> None:
     """Raise ValueError if a problem follows its parameters in a way that UFL cannot see."""
-    root, constants = problem.root, {problem.parameters[name] for name in problem.parameters}
+    root = problem.root
+    constants = {problem.parameters[name] for name in problem.parameters}
     if root.stand_ins.follow(constants) or any(outer_operators(root.written)):
         raise ValueError("it has an interpolation, an external operator or a load that may follow the parameters")
     for bc in root.bcs:
@@ -55,10 +56,14 @@ class Sensitivity:
 
     def _change(self, state: State, direction: dict[str, float], prior: np.ndarray | None) -> State:
         """Return what follows from the data and the prior alone: the lift, the jump and the fixed unknowns."""
-        of, method = self._of, self._of.trial.method
+        of = self._of
+        method = self._of.trial.method
         constants = {of.problem.parameters[name]: value for name, value in direction.items()}
         self._variation.aim(direction)
-        boundary, lift, jump, moved = of.dirichlet.derivatives(self._variation.steps), 0.0, None, None
+        boundary = of.dirichlet.derivatives(self._variation.steps)
+        lift = 0.0
+        jump = None
+        moved = None
         if of.across is not None:
             sampler, nodes = of.across
             jump = nodes, np.subtract(*np.split(sampler.tangent(constants), 2))
@@ -83,7 +88,8 @@ class Sensitivity:
         """Differentiate with the free unknowns held, which needs no solve."""
         prior = self._of.restate(state)
         if self._last is None or self._last[0] is not state:
-            changes, residuals = [], []
+            changes = []
+            residuals = []
             for direction in directions(self._of.problem):
                 changes.append(self._change(state, direction, prior))
                 self._variation.load(changes[-1])

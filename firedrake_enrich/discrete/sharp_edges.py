@@ -21,7 +21,8 @@ from ..problem.problem import Problem
 from ..problem.rewriting import expanded
 
 _SHALLOW = 26  # degrees: a smaller turn stands for a curved face
-_WIDE, _WIDE_FOR_A_CLAMP = 100, 60  # the angles of material from which a change of condition is singular
+_WIDE = 100
+_WIDE_FOR_A_CLAMP = 60  # the angles of material from which a change of condition is singular
 _SLANTED = 10
 
 
@@ -37,7 +38,8 @@ class _Ridges(NamedTuple):
 def _ridges(domain: Domain, facets: np.ndarray) -> _Ridges:
     corners = 2 if domain.dimension == 2 else 3 if domain.mesh.ufl_cell().is_simplex else 4
     local = np.array({2: [(0, 0), (1, 1)], 3: [(0, 1), (0, 2), (1, 2)], 4: [(0, 1), (0, 2), (1, 3), (2, 3)]}[corners])
-    own, ends = facets.repeat(len(local)), np.tile(np.eye(corners)[local], (len(facets), 1, 1))
+    own = facets.repeat(len(local))
+    ends = np.tile(np.eye(corners)[local], (len(facets), 1, 1))
     middles = domain.weighted_on_facets(own, ends.mean(1))
     places = np.stack([domain.weighted_on_facets(own, ends[:, end]).x for end in (0, 1)], axis=1)
     return _Ridges(own, middles.x, middles.normals, places)
@@ -62,7 +64,8 @@ def _on_the_boundary(problem: Problem, domain: Domain, ridges: _Ridges) -> np.nd
     is_convex = (ridges.normals[first] * towards).sum(1) < -1e-9 * np.linalg.norm(towards, axis=1)
     angles = 180 + np.where(is_convex, -1, 1) * _turns(ridges.normals[first], ridges.normals[second])
     held = _held(problem, domain)
-    one, other = held[ridges.facets[first]], held[ridges.facets[second]]
+    one = held[ridges.facets[first]]
+    other = held[ridges.facets[second]]
     is_clamp = (one != other).all(1) & (one.all(1) | other.all(1)) & (held.shape[1] > 1)
     changes = (one != other).any(1) & (angles > np.where(is_clamp, _WIDE_FOR_A_CLAMP, _WIDE))
     return ridges.ends[first[(angles > 180 + _SHALLOW) | changes]]
@@ -113,7 +116,8 @@ class SharpEdges:
             found = [_on_the_boundary(problem, domain, outer), *_between_materials(problem, domain, outer)]
             sharp = np.concatenate(found).reshape(-1, domain.dimension)
         corners = domain.vertices().x
-        pairs, count = domain.coincident(np.vstack([corners, sharp])), len(corners) + len(sharp)
+        pairs = domain.coincident(np.vstack([corners, sharp]))
+        count = len(corners) + len(sharp)
         numbers = connected_components(coo_array((np.ones(len(pairs)), tuple(pairs.T)), (count, count)))[1]
         self._vertices = numbers[: len(corners)].reshape(domain.cell_count, -1)
         is_sharp = np.isin(self._vertices, numbers[len(corners) :])
@@ -126,7 +130,8 @@ class SharpEdges:
         away[self.touching] = -np.inf
         at_vertices = np.full(self._vertices.max(initial=0) + 1, -np.inf)
         np.maximum.at(at_vertices, self._vertices, away[:, None])
-        own, around = largest[self.touching], at_vertices[self._vertices[self.touching]].max(1)
+        own = largest[self.touching]
+        around = at_vertices[self._vertices[self.touching]].max(1)
         # On a mesh so coarse that all cells around touch one too, any positive value may be the start of a pole.
         rises = own - np.maximum(around, 0) > least_rise
         if not rises.any():

@@ -25,8 +25,12 @@ def fit_shortcut(
     counts = [count for count, passes in zip(_COUNTS, itertools.accumulate(_COUNTS)) if passes <= most_passes]
     if len(counts) < 2:
         return None
-    rng, comm, (low, high) = np.random.default_rng(0), domain.mesh.comm, domain.box.T
-    seen, parts, weights = [], [], None
+    rng = np.random.default_rng(0)
+    comm = domain.mesh.comm
+    low, high = domain.box.T
+    seen = []
+    parts = []
+    weights = None
     with agreed(comm):
         size = linear.of_prior((low + high)[None] / 2, absolute=True)
     for count in counts:

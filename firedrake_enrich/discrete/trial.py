@@ -73,9 +73,13 @@ class Trial:
     """The trial function in UFL, with holders that any `State` can be loaded into. Construction is collective."""
 
     def __init__(self, space: WithGeometry, parameters: Parameters, method: Method) -> None:
-        self.space, self.parameters, self.method = space, parameters, method
+        self.space = space
+        self.parameters = parameters
+        self.method = method
         self.correction = fd.Function(space)
-        self.lift, self._coefficient, self._offset = fd.Constant(0), fd.Constant(1), fd.Constant(0)
+        self.lift = fd.Constant(0)
+        self._coefficient = fd.Constant(1)
+        self._offset = fd.Constant(0)
         self.prior = None if method.prior is None else method.prior.ufl(space.mesh(), parameters)
         if self.prior is not None and not self.prior.ufl_shape and space.value_shape == (1,):
             self.prior = self.prior.as_one_component()

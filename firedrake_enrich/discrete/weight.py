@@ -6,12 +6,14 @@ from mpi4py import MPI
 from ..support.parallel import agreed
 
 _VANISHING = 1e-11
-_SPREADS, _LEAST_SPREAD = 10, 1e-6
+_SPREADS = 10
+_LEAST_SPREAD = 1e-6
 
 
 def extremes(comm: MPI.Comm, *arrays: np.ndarray) -> tuple[float, float]:
     """Return the least and the greatest value on any rank."""
-    low, high = min(a.min(initial=np.inf) for a in arrays), max(a.max(initial=-np.inf) for a in arrays)
+    low = min(a.min(initial=np.inf) for a in arrays)
+    high = max(a.max(initial=-np.inf) for a in arrays)
     lows, highs = zip(*comm.allgather((low, high)))
     return float(min(lows)), float(max(highs))
 
@@ -25,7 +27,8 @@ def lift_slope(comm: MPI.Comm, values: np.ndarray, slopes: np.ndarray) -> float:
     """Return the derivative of `choose_lift` for the extremes of some values, given theirs."""
     own = [(values[i], slopes[i]) for i in (values.argmin(), values.argmax())] if len(values) else []
     ends = [end for theirs in comm.allgather(own) for end in theirs]
-    (low, low_slope), (high, high_slope) = min(ends), max(ends)
+    low, low_slope = min(ends)
+    high, high_slope = max(ends)
     is_flat = high - low < _LEAST_SPREAD * abs(high)
     return _SPREADS * (_LEAST_SPREAD * np.sign(high) * high_slope if is_flat else high_slope - low_slope) - low_slope
 
@@ -41,7 +44,8 @@ def divide_by_weight(
 ) -> np.ndarray:
     """Check the weight at nodes and quadrature points, and return ``mismatch / weight`` at the fixed nodes."""
     low, high = extremes(comm, at_nodes, at_points)
-    size, sign = max(-low, high), 1 if high >= -low else -1
+    size = max(-low, high)
+    sign = 1 if high >= -low else -1
     vanishes = abs(at_nodes[fixed]) <= _VANISHING * size
     others = np.delete(at_nodes, fixed[vanishes])
     with agreed(comm):

@@ -33,9 +33,11 @@ class Bisection:
     """
 
     def __init__(self, points: np.ndarray, cells: np.ndarray) -> None:
-        self.points, self.cells = points, cells.astype(np.int64)
+        self.points = points
+        self.cells = cells.astype(np.int64)
         count, corners = cells.shape
-        self.ancestors, self.depths = np.arange(count), np.zeros(count, dtype=int)
+        self.ancestors = np.arange(count)
+        self.depths = np.zeros(count, dtype=int)
         self.supports = np.tile(1 << np.arange(corners), (count, 1))
         self._edges = np.array(list(itertools.combinations(range(corners), 2)))
         self._extent = np.ptp(points, axis=0).max()
@@ -70,11 +72,13 @@ class Bisection:
 
     def _halve(self, chosen: np.ndarray) -> np.ndarray:
         """Put one half of each chosen cell in its place, and the other at the end. Return the split edges' ends."""
-        corners, rows = self._longest(self.cells[chosen]), np.arange(len(chosen))
+        corners = self._longest(self.cells[chosen])
+        rows = np.arange(len(chosen))
         ends = self.cells[chosen[:, None], corners]
         middles = self._middles_of(ends)
         support = np.bitwise_or.reduce(self.supports[chosen[:, None], corners], axis=1)
-        other_cells, other_supports = self.cells[chosen], self.supports[chosen]
+        other_cells = self.cells[chosen]
+        other_supports = self.supports[chosen]
         self.cells[chosen, corners[:, 0]] = other_cells[rows, corners[:, 1]] = middles
         self.supports[chosen, corners[:, 0]] = other_supports[rows, corners[:, 1]] = support
         self.cells = np.vstack([self.cells, other_cells])

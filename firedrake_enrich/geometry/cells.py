@@ -22,7 +22,8 @@ def monomials(points: np.ndarray, powers: np.ndarray, axis: int | None = None) -
     """Tabulate monomials centred in the reference cell, or their derivatives along `axis`."""
     factor = 1
     if axis is not None:
-        factor, powers = 2 * powers[:, axis], np.maximum(powers - np.eye(powers.shape[1], dtype=int)[axis], 0)
+        factor = 2 * powers[:, axis]
+        powers = np.maximum(powers - np.eye(powers.shape[1], dtype=int)[axis], 0)
     tables = (np.vander(2 * column - 1, powers.max() + 1, increasing=True) for column in points.T)
     return functools.reduce(np.multiply, (table[:, power] for table, power in zip(tables, powers.T))) * factor
 
@@ -68,7 +69,8 @@ def stored_cell_values(function: fd.Function) -> np.ndarray:
 
 def cell_values(function: fd.Function) -> np.ndarray:
     """Return the ``[owned cell, node, component]`` values of a function. Collective."""
-    values, shape = stored_cell_values(function), function.ufl_shape
+    values = stored_cell_values(function)
+    shape = function.ufl_shape
     if values.shape[2] == math.prod(shape):
         return values
     # A symmetric tensor stores each pair of entries once.
@@ -82,7 +84,8 @@ class CellPolynomials:
 
     def __init__(self, function: fd.Function, whole: bool = True) -> None:
         space = function.function_space()
-        mesh, degree = space.mesh(), space.ufl_element().degree()
+        mesh = space.mesh()
+        degree = space.ufl_element().degree()
         self._powers = exponents(mesh.topological_dimension, degree, mesh.ufl_cell().is_simplex)
         values = np.concatenate(mesh.comm.allgather(cell_values(function))) if whole else cell_values(function)
         self.coefficients = np.linalg.inv(monomials(reference_nodes(space), self._powers)) @ values
@@ -99,7 +102,8 @@ class CellPolynomials:
 def highest_part(function: fd.Function) -> np.ndarray:
     """Return the `cell_values` that a polynomial of one degree less leaves unexplained. Collective."""
     space = function.function_space()
-    mesh, degree = space.mesh(), space.ufl_element().degree()
+    mesh = space.mesh()
+    degree = space.ufl_element().degree()
     powers = exponents(mesh.topological_dimension, degree - 1, mesh.ufl_cell().is_simplex)
     lower, _ = np.linalg.qr(monomials(reference_nodes(space), powers))
     values = cell_values(function)

@@ -68,7 +68,8 @@ def _joined(parts: Sequence[Simplices]) -> Simplices:
 
 def _split(simplices: Simplices, first: np.ndarray, second: np.ndarray, share: np.ndarray) -> Simplices:
     """Cut each simplex in two, at a `share` of the way along the edge between two of its vertices."""
-    rows, vertices = np.arange(len(share)), simplices.vertices
+    rows = np.arange(len(share))
+    vertices = simplices.vertices
     point = vertices[rows, first] + share[:, None] * (vertices[rows, second] - vertices[rows, first])
     halves = vertices.copy(), vertices.copy()
     halves[0][rows, first] = point
@@ -121,7 +122,8 @@ class _Samples:
         self.at_vertices = self.values[:, :corners]
         self._deviations = self.values - self.at_vertices @ _sample_weights(corners).T
         self.curvature = np.maximum(abs(self._deviations).max(1) - 2 * rounding, 0)
-        self.low, self.high = self.values.min(1), self.values.max(1)
+        self.low = self.values.min(1)
+        self.high = self.values.max(1)
         self.touches = (self.at_vertices == 0).any(1) & (self.high > self.low)
         self._rounding = rounding
 
@@ -136,7 +138,8 @@ class _Samples:
 
     def is_steep(self, kind: Kind, degree: int) -> np.ndarray:
         """Say for each simplex whether a rule of this degree could miss the layer or the pole."""
-        low, high = self.low - self.curvature * _BULGE / 2, self.high + self.curvature * _BULGE / 2
+        low = self.low - self.curvature * _BULGE / 2
+        high = self.high + self.curvature * _BULGE / 2
         distance = np.maximum(np.maximum(low, -high), 0)
         if kind is Kind.POLE:  # one that the mesh meets, as on an axis of symmetry, has no width to resolve
             return (high - low > degree / 2 * distance) & ~self.touches & (self.low * self.high > 0)
@@ -151,7 +154,9 @@ class Cutter:
     """
 
     def __init__(self, entities: Entities, degree: int, flatness: float) -> None:
-        self._entities, self._degree, self._flatness = entities, degree, flatness
+        self._entities = entities
+        self._degree = degree
+        self._flatness = flatness
         self._dimension = dimension = entities.cell.topological_dimension
         units = np.eye(dimension)
         if entities.cell.is_simplex:
@@ -235,7 +240,8 @@ class Cutter:
     def rule(self, simplices: Simplices) -> tuple[Rule, np.ndarray]:
         """Return a rule for some parts, and the doubt at each of its points."""
         points, weights = self._reference
-        origins, spans = simplices.vertices[:, :1], simplices.vertices[:, 1:] - simplices.vertices[:, :1]
+        origins = simplices.vertices[:, :1]
+        spans = simplices.vertices[:, 1:] - simplices.vertices[:, :1]
         places = (origins + points @ spans).reshape(-1, self._dimension)
         scaled = np.outer(abs(np.linalg.det(spans)), weights).ravel()
         rule = self._entities.rule(simplices.owners.repeat(len(weights)), places, scaled)
@@ -243,7 +249,8 @@ class Cutter:
 
     def on_edges(self, levels: Sequence[Level]) -> list[tuple[Points, Points] | None]:
         """Return for each jump some points on it, also where it follows the facets, and a point beside each."""
-        simplices, corners = self._searched(levels, with_borders=True), self._dimension + 1
+        simplices = self._searched(levels, with_borders=True)
+        corners = self._dimension + 1
         owners = simplices.owners.repeat(corners)
         inside = _sample_weights(corners)[:corners] @ simplices.vertices
         apexes = inside.reshape(-1, self._dimension)
@@ -262,7 +269,9 @@ class Cutter:
         near = abs(at_bases) < reach * abs(at_apexes)
         if not near.any():
             return None
-        owners, places, values = owners[near], bases[near], at_bases[near]
+        owners = owners[near]
+        places = bases[near]
+        values = at_bases[near]
         steps = (apexes - bases)[near] / (at_apexes - at_bases)[near, None]
         for _ in range(_SECANT_STEPS):
             places = places - values[:, None] * steps

@@ -44,7 +44,8 @@ class Domain:
     """
 
     def __init__(self, mesh: fd.MeshGeometry, ranges: Iterable[tuple[float, float]] = (), whole: bool = True) -> None:
-        self.mesh, self._whole = mesh, whole
+        self.mesh = mesh
+        self._whole = whole
         self.dimension = dimension = mesh.geometric_dimension
         self.box = np.array(list(ranges)).reshape(-1, 2)
         self.logarithmic = (self.box[:, 0] > 0) & (self.box[:, 1] >= _DECADES * self.box[:, 0])
@@ -62,7 +63,8 @@ class Domain:
 
         vertices = self.coordinates(*self._corners())
         ends = np.array(mesh.comm.allgather([vertices.min(0, initial=np.inf), vertices.max(0, initial=-np.inf)]))
-        self.low, self.high = ends[:, 0].min(0), ends[:, 1].max(0)
+        self.low = ends[:, 0].min(0)
+        self.high = ends[:, 1].max(0)
         self.size = float(np.linalg.norm(self.high - self.low))
         self.boundary = self._gather_facets(None)
         self.marked = {int(marker): self._gather_facets(marker) for marker in mesh.exterior_facets.unique_markers}
@@ -127,7 +129,8 @@ class Domain:
 
     def with_faces(self, rng: np.random.Generator, n: int) -> np.ndarray:
         """Draw parameter values, of which a quarter are moved onto faces, edges and corners of the box."""
-        mu, (low, high) = self.parameters(rng, n), self.box.T
+        mu = self.parameters(rng, n)
+        low, high = self.box.T
         mu[::4] = np.where(rng.random(mu[::4].shape) < 0.7, np.where(mu[::4] < (low + high) / 2, low, high), mu[::4])
         return mu
 
@@ -172,7 +175,8 @@ class Domain:
         points = self.at(cells, np.einsum("pc,pca->pa", weights, self._facet_corners[local]), rng)
         inverse = np.linalg.inv(self.coordinates.gradient(cells, points.reference))
         normals = np.einsum("pa,pab->pb", self._reference_normals[local], inverse)
-        points.facets, points.normals = facets, normals / np.linalg.norm(normals, axis=1, keepdims=True)
+        points.facets = facets
+        points.normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
         return points
 
     def on_facets(self, rng: np.random.Generator, facets: np.ndarray) -> Points:

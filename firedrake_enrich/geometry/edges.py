@@ -28,7 +28,8 @@ class Edges:
     """
 
     def __init__(self, domain: Domain, kinds: np.ndarray) -> None:
-        self.domain, centres = domain, domain.facet_centres(domain.boundary)
+        self.domain = domain
+        centres = domain.facet_centres(domain.boundary)
         vertices = domain.facet_vertices(domain.boundary).x.reshape(len(kinds), -1, 3)
         local = np.array([(0, 1), (0, 2), (1, 2)] if vertices.shape[1] == 3 else [(0, 1), (0, 2), (1, 3), (2, 3)])
         ends = vertices[:, local].reshape(-1, 2, 3)
@@ -36,7 +37,8 @@ class Edges:
         lines: dict[tuple, list[Any]] = defaultdict(list)
         for pair in pairs[(np.bincount(pairs.ravel())[pairs] == 1).all(1)]:
             pair = sorted(pair, key=lambda i: (*centres.normals[i // len(local)].round(6), kinds[i // len(local)]))
-            sides, (a, b) = np.array(pair) // len(local), ends[pair[0]]
+            sides = np.array(pair) // len(local)
+            a, b = ends[pair[0]]
             normals = centres.normals[sides]
             if normals[0] @ normals[1] > np.cos(_SHALLOW) and kinds[sides[0]] == kinds[sides[1]]:
                 continue
@@ -52,12 +54,16 @@ class Edges:
             pieces = sorted(lines[key], key=lambda piece: piece[0])
             gaps = [i for i in range(1, len(pieces)) if pieces[i][0] - pieces[i - 1][1] > 1e-9 * domain.size]
             for first, stop in itertools.pairwise([0, *gaps, len(pieces)]):
-                low, high = pieces[first][0], pieces[stop - 1][1]
+                low = pieces[first][0]
+                high = pieces[stop - 1][1]
                 if stop - first > 1 or high - low > _SHORT * domain.size:
                     found.append((*pieces[(first + stop) // 2][2:], (low, high)))
         chosen, axes, second, spans = (np.array([edge[i] for edge in found]) for i in range(4))
-        chosen, self.axes, second = chosen.reshape(-1, 2).astype(int), axes.reshape(-1, 3, 3), second.reshape(-1, 2)
-        self.x, self.facets = ends[chosen[:, 0]].mean(1), domain.boundary[chosen // len(local)]
+        chosen = chosen.reshape(-1, 2).astype(int)
+        self.axes = axes.reshape(-1, 3, 3)
+        second = second.reshape(-1, 2)
+        self.x = ends[chosen[:, 0]].mean(1)
+        self.facets = domain.boundary[chosen // len(local)]
         self._spans = spans.reshape(-1, 2) - (self.x * self.axes[:, 2]).sum(1, keepdims=True)
         self.ends = self.x[:, None] + self._spans[..., None] * self.axes[:, 2:]
         self.tangents = np.stack([np.broadcast_to([1.0, 0.0], second.shape), second], 1)
@@ -78,8 +84,11 @@ class Edges:
 
     def cut(self, edge: int) -> Cut | None:
         """Return the half-plane that bisects the outside, or else a triangle in it that misses the material."""
-        half, size = self.angles[edge] / 2, self.domain.size
-        direction, (low, high), tiny = -np.array([np.cos(half), np.sin(half)]), self._spans[edge], 1e-8 * size
+        half = self.angles[edge] / 2
+        size = self.domain.size
+        direction = -np.array([np.cos(half), np.sin(half)])
+        low, high = self._spans[edge]
+        tiny = 1e-8 * size
         frame = np.vstack([np.array([direction, direction[::-1] * [-1, 1]]) @ self.axes[edge, :2], self.axes[edge, 2]])
         cells = ((self.domain.vertices().x - self.x[edge]) @ frame.T).reshape(self.domain.cell_count, -1, 3)
         a, b = (cells[:, list(i)].reshape(-1, 3) for i in zip(*itertools.combinations(range(cells.shape[1]), 2)))
@@ -93,7 +102,8 @@ class Edges:
             return Cut(direction, np.inf)
         length = high - low
         for depth, before, after in itertools.product(length / 2.0 ** np.arange(6), (length, 0), (length, 0)):
-            start, stop = low - before, high + after
+            start = low - before
+            stop = high + after
             # Twice as deep, so that the triangle keeps its distance.
             if not (out <= 2 * depth * (1 - abs(2 * along - start - stop) / (stop - start)) + tiny).any():
                 return Cut(direction, float(depth), span=(float(start), float(stop)))

@@ -81,10 +81,14 @@ def _is_among(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 def _groups(model: Any, corners: np.ndarray) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray], dict[str, int]]:
     """Return the masks of cells and of facets, and the marker of each name."""
-    count, of_cells, of_facets, names = corners.shape[1], {}, {}, dict[str, int]()
+    count = corners.shape[1]
+    of_cells = {}
+    of_facets = {}
+    names = dict[str, int]()
     facets = np.stack([np.delete(corners, facet, axis=1) for facet in range(count)], axis=1).reshape(-1, count - 1)
     for dimension, marker in model.getPhysicalGroups(count - 1) + model.getPhysicalGroups(count - 2):
-        members, name = _corners_of_group(model, dimension, marker), model.getPhysicalName(dimension, marker)
+        members = _corners_of_group(model, dimension, marker)
+        name = model.getPhysicalName(dimension, marker)
         if dimension == count - 1:
             of_cells[marker] = _is_among(corners, members)
         elif _is_among(members, facets).all():
@@ -127,7 +131,8 @@ def _read(model: Any) -> _Contents:
     nodes = places.reshape(-1, 3)[by_tag[np.searchsorted(tags, cells, sorter=by_tag)]]
     if dimension == 2 and np.ptp(nodes[..., 2]) > _FLAT * np.ptp(nodes, axis=(0, 1)).max():
         raise ValueError("it has only surfaces, and not in a plane z = constant. Give the volume a physical group too")
-    nodes, corners = nodes[..., :dimension], cells[:, :corner_count]
+    nodes = nodes[..., :dimension]
+    corners = cells[:, :corner_count]
     _, first, numbers = np.unique(corners, return_index=True, return_inverse=True)
     of_cells, of_facets, names = _groups(model, corners)
     points = nodes[:, :corner_count].reshape(-1, dimension)[first]
@@ -137,8 +142,10 @@ def _read(model: Any) -> _Contents:
 
 def _curved(straight: fd.MeshGeometry, contents: _Contents) -> fd.MeshGeometry:
     space = fd.VectorFunctionSpace(straight, "CG", contents.order)
-    shape, simplices = fd.Function(space).interpolate(fd.SpatialCoordinate(straight)), contents.simplices
-    own, dimension = simplices.positions_in(straight), straight.geometric_dimension
+    shape = fd.Function(space).interpolate(fd.SpatialCoordinate(straight))
+    simplices = contents.simplices
+    own = simplices.positions_in(straight)
+    dimension = straight.geometric_dimension
     places = barycentric(simplices.points[simplices.cells[own]], cell_values(shape))[..., 1:]
     powers = exponents(dimension, contents.order, simplex=True)
     basis = monomials(places.reshape(-1, dimension), powers) @ np.linalg.inv(monomials(contents.reference, powers))

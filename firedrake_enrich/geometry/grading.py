@@ -21,7 +21,8 @@ def segments_of(corners: Sequence[Mapping[str, Any]]) -> np.ndarray:
 
 def distances(x: np.ndarray, segments: np.ndarray) -> np.ndarray:
     """Return the ``[..., segment]`` distances of ``[..., axis]`` points."""
-    offsets, spans = x[..., None, :] - segments[:, 0], segments[:, 1] - segments[:, 0]
+    offsets = x[..., None, :] - segments[:, 0]
+    spans = segments[:, 1] - segments[:, 0]
     shares = (offsets * spans).sum(-1) / np.maximum((spans * spans).sum(1), 1e-300)
     return np.linalg.norm(offsets - shares.clip(0, 1)[..., None] * spans, axis=-1)
 
@@ -30,7 +31,8 @@ class EdgeGrading:
     """Puts a share of the points near the `segments` of a solid."""
 
     def __init__(self, domain: Domain, segments: np.ndarray) -> None:
-        self._domain, self._segments = domain, segments
+        self._domain = domain
+        self._segments = segments
 
     def _density(self, x: np.ndarray, power: float, least: float) -> np.ndarray:
         gaps = distances(x, self._segments).min(1) / (REACH * self._domain.size)
@@ -45,14 +47,16 @@ class EdgeGrading:
 
     def interior(self, rng: np.random.Generator, n: int) -> Points:
         """Draw points from the whole mesh."""
-        domain, near = self._domain, round(_SHARE * n)
+        domain = self._domain
+        near = round(_SHARE * n)
         weights = domain.volumes * self._density(domain.cell_centres(np.arange(domain.cell_count)).x, 0, 1)
         many = domain.in_cells(rng, pick(rng, np.cumsum(weights), 8 * near + 1))
         return self._thinned(rng, many, n, domain.interior(rng, n - near), 1.2)
 
     def on(self, facets: np.ndarray) -> Callable[[np.random.Generator, int], Points]:
         """Return a function that draws points from some boundary facets."""
-        domain, cumulative = self._domain, self._domain.facet_weights(facets)
+        domain = self._domain
+        cumulative = self._domain.facet_weights(facets)
 
         def sample(rng: np.random.Generator, n: int) -> Points:
             usual, many = (
@@ -67,13 +71,16 @@ class Grading:
     """Puts a share of the points near the `corners` of a plane, each according to its entry of `emphasis`."""
 
     def __init__(self, domain: Domain, corners: np.ndarray, emphasis: np.ndarray) -> None:
-        self._domain, self._corners, self._emphasis = domain, corners, emphasis
+        self._domain = domain
+        self._corners = corners
+        self._emphasis = emphasis
         vertices = domain.vertices().x.reshape(domain.cell_count, -1, domain.dimension)
         self._cells = self._weights(vertices, domain.volumes)
 
     def _weights(self, vertices: np.ndarray, measures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the cumulative weights of cells or facets, and which vertex of each is at a corner, or -1."""
-        reach, dimension = REACH * self._domain.size, self._domain.dimension - (vertices.shape[1] == 2)
+        reach = REACH * self._domain.size
+        dimension = self._domain.dimension - (vertices.shape[1] == 2)
         distances = np.linalg.norm(vertices[:, :, None] - self._corners, axis=3)
         middle = distances.mean(1)
         # Evenly over the scales, out to the reach.
@@ -84,8 +91,11 @@ class Grading:
 
     def interior(self, rng: np.random.Generator, n: int) -> Points:
         """Draw points from the whole mesh."""
-        domain, (cumulative, tips), near = self._domain, self._cells, round(_SHARE * n)
-        usual, drawn = domain.interior(rng, n - near), domain.in_cells(rng, pick(rng, cumulative, near))
+        domain = self._domain
+        cumulative, tips = self._cells
+        near = round(_SHARE * n)
+        usual = domain.interior(rng, n - near)
+        drawn = domain.in_cells(rng, pick(rng, cumulative, near))
         tip = domain.reference_vertices[tips[drawn.cells]]
         shrink = np.where(tips[drawn.cells] < 0, 1, rng.random(near) ** _POWER + 1e-5)[:, None].clip(max=1)
         reference = np.vstack([usual.reference, tip + shrink * (drawn.reference - tip)])
@@ -95,14 +105,13 @@ class Grading:
         """Return a function that draws points from some boundary facets."""
         domain = self._domain
         ends = domain.facet_vertices(facets).x.reshape(len(facets), 2, -1)
-        (cumulative, tips), usual = (
-            self._weights(ends, np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)),
-            domain.facet_weights(facets),
-        )
+        cumulative, tips = self._weights(ends, np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1))
+        usual = domain.facet_weights(facets)
 
         def sample(rng: np.random.Generator, n: int) -> Points:
             near = round(_SHARE * n)
-            chosen, t = np.append(pick(rng, cumulative, near), pick(rng, usual, n - near)), rng.random(n)
+            chosen = np.append(pick(rng, cumulative, near), pick(rng, usual, n - near))
+            t = rng.random(n)
             graded = (np.arange(n) < near) & (tips[chosen] >= 0)
             distance = (t ** (_POWER + 1)).clip(min=1e-6)
             return domain.along_facets(facets[chosen], np.where(graded, abs(tips[chosen] - distance), t), rng)

@@ -15,7 +15,8 @@ def round_holes(domain: Domain) -> list[tuple[float, float]]:
     count, loops = connected_components(touching, directed=False)
     centres = []
     for loop in range(count):
-        x, normals = ends.x[loops.repeat(2) == loop], ends.normals[loops.repeat(2) == loop]
+        x = ends.x[loops.repeat(2) == loop]
+        normals = ends.normals[loops.repeat(2) == loop]
         centre = (x.min(0) + x.max(0)) / 2
         distances = np.linalg.norm(centre - x, axis=1)
         # The outward normals of a hole point at its centre.

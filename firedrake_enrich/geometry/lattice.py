@@ -37,7 +37,8 @@ class Lattice:
 
     def __init__(self, domain: Domain, least_degree: int) -> None:
         """Collective."""
-        self._domain, dimension = domain, domain.dimension
+        self._domain = domain
+        dimension = domain.dimension
         self._simplex = simplex = domain.mesh.ufl_cell().is_simplex
         per_cell = _POINTS[dimension] / domain.mesh.comm.allreduce(domain.mesh.cell_set.size)
         side = round((per_cell * ([1, 2, 6][dimension - 1] if simplex else 1)) ** (1 / dimension))
@@ -52,17 +53,16 @@ class Lattice:
 
     def scan(self, evaluate: Evaluate) -> tuple[np.ndarray, list[Feature], float]:
         """Return the squared misfit's integral over each cell, the tallest features, and the values' mean size."""
-        count, size = self._domain.cell_count, len(self._points)
+        count = self._domain.cell_count
+        size = len(self._points)
         squares, peaks, means = np.zeros((3, count))
         for cells in np.array_split(np.arange(count), 1 + count * size // 100_000) if count else ():
             values = evaluate(cells.repeat(size), np.tile(self._points, (len(cells), 1)))
             values = np.nan_to_num(values, posinf=0, neginf=0).reshape(len(cells), size, -1).transpose(0, 2, 1)
             misfit = np.square(values - values @ self._orthonormal @ self._orthonormal.T).sum(1)
-            squares[cells], peaks[cells], means[cells] = (
-                misfit.mean(1),
-                np.sqrt(misfit.max(1)),
-                abs(values).mean((1, 2)),
-            )
+            squares[cells] = misfit.mean(1)
+            peaks[cells] = np.sqrt(misfit.max(1))
+            means[cells] = abs(values).mean((1, 2))
         volumes = self._domain.volumes
         rough = peaks > _ROUNDING * means.max(initial=0)
         squares *= volumes * rough
@@ -85,8 +85,10 @@ class Lattice:
             return np.linalg.norm(values_at(reference) - monomials(reference, self._powers) @ coefficients, axis=1)
 
         on_lattice = np.linalg.norm(values - self._table @ coefficients, axis=1)
-        centre, height = self._points[on_lattice.argmax()], on_lattice.max()
-        rng, dimension = np.random.default_rng(0), self._domain.dimension
+        centre = self._points[on_lattice.argmax()]
+        height = on_lattice.max()
+        rng = np.random.default_rng(0)
+        dimension = self._domain.dimension
         radius = 0.5
         clouds: list[tuple[float, np.ndarray]] = []
         while radius > _MARGIN and (len(clouds) < 2 or (clouds[-2][1] >= _TALL * height).sum() < 20):
@@ -94,7 +96,8 @@ class Lattice:
             outermost = cloud.sum(1) if self._simplex else cloud.max(1)
             cloud = np.vstack([centre, cloud[(cloud.min(1) > _MARGIN / 4) & (outermost < 1 - _MARGIN / 4)]])
             found = misfit(cloud)
-            centre, height = cloud[found.argmax()], found.max()
+            centre = cloud[found.argmax()]
+            height = found.max()
             clouds.append((radius, found[1:]))
             radius /= 3
         # A point's share of a cloud falls faster with the cloud's size than a layer's, which runs on through the cell.
@@ -106,7 +109,8 @@ class Lattice:
 
     def _fit_around_outliers(self, values: np.ndarray) -> np.ndarray:
         """Fit a polynomial, leaving out a few points if that makes it fit the others far better."""
-        kept, best = np.ones(len(values), dtype=bool), None
+        kept = np.ones(len(values), dtype=bool)
+        best = None
         for _ in range(4):
             coefficients = scipy.linalg.lstsq(self._table[kept], values[kept], lapack_driver="gelsy")[0]
             misfit = np.linalg.norm(values - self._table @ coefficients, axis=1)

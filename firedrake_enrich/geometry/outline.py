@@ -10,7 +10,8 @@ from scipy.sparse.csgraph import connected_components
 
 from .domain import Domain, Points
 
-_STRAIGHT, _STRAIGHT_IF_CURVED = 1e-3, 0.03  # turns in radians; curved cells meet at small angles
+_STRAIGHT = 1e-3
+_STRAIGHT_IF_CURVED = 0.03  # turns in radians; curved cells meet at small angles
 _GENTLE, _SHALLOW, _STEEPEST_CHORD = np.radians([16, 25, 50])
 _NUDGE = 1e-7
 
@@ -63,17 +64,18 @@ class Outline:
     """
 
     def __init__(self, domain: Domain, facets: np.ndarray | None = None) -> None:
-        self.domain, mesh, facets = domain, domain.mesh, domain.boundary if facets is None else facets
+        self.domain = domain
+        mesh = domain.mesh
+        facets = domain.boundary if facets is None else facets
         # By number and not by position, which the two faces of a crack share.
         numbers = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
         numbers.dat.data_wo[:] = np.arange(*numbers.function_space().dof_dset.layout_vec.owner_range)
-        numbering, everywhere, ends = (
-            domain.polynomials(numbers),
-            domain.vertices(),
-            domain.facet_vertices(facets),
-        )
+        numbering = domain.polynomials(numbers)
+        everywhere = domain.vertices()
+        ends = domain.facet_vertices(facets)
         self._of_cells = numbering(everywhere.cells, everywhere.reference).round().reshape(domain.cell_count, -1)
-        number, other = numbering(ends.cells, ends.reference)[:, 0].round(), np.arange(len(ends.x)) ^ 1
+        number = numbering(ends.cells, ends.reference)[:, 0].round()
+        other = np.arange(len(ends.x)) ^ 1
         along = ends.normals[:, ::-1] * [-1, 1]
         first = (along * (ends.x[other] - ends.x)).sum(1) > 0
         sides: dict[float, list[int]] = {}
@@ -83,9 +85,13 @@ class Outline:
         pairs = np.array([pair for some in sides.values() for pair in _sectors(some, first, headings)]).reshape(-1, 3)
         keys = np.hstack([ends.x[pairs[:, 0]] / domain.size, along[pairs[:, 0]]]).round(9)
         pairs, after = np.hsplit(pairs[np.lexsort(keys.T[::-1])], [2])
-        self._ends, self.numbers = pairs, number[pairs[:, 0]]
-        self.x, self.facets, self.tangents = ends.x[pairs[:, 0]], ends.facets[pairs], along[pairs] * [[1], [-1]]
-        self.axes, self.ends = np.tile(np.eye(2), (len(self.x), 1, 1)), self.x[:, None].repeat(2, 1)
+        self._ends = pairs
+        self.numbers = number[pairs[:, 0]]
+        self.x = ends.x[pairs[:, 0]]
+        self.facets = ends.facets[pairs]
+        self.tangents = along[pairs] * [[1], [-1]]
+        self.axes = np.tile(np.eye(2), (len(self.x), 1, 1))
+        self.ends = self.x[:, None].repeat(2, 1)
         start, end = self.tangents.transpose(1, 0, 2)
         self.angles = np.arctan2(cross(start, end), (start * end).sum(1)) % (2 * np.pi)
         self.angles[(self.angles < 1e-7) | (self.angles > 2 * np.pi - 1e-7)] = 2 * np.pi
@@ -106,22 +112,28 @@ class Outline:
         turning = abs(turns) > (_STRAIGHT_IF_CURVED if curved else _STRAIGHT)
         links = {}  # to the next vertex that turns, with the number of facets between
         for vertex in np.flatnonzero(turning).tolist():
-            later, count = following[vertex], 1
+            later = following[vertex]
+            count = 1
             while later >= 0 and not turning[later]:
-                later, count = following[later], count + 1
+                later = following[later]
+                count = count + 1
             if later >= 0:
                 links[vertex] = later, count
 
         def run(vertex: int, length: int) -> tuple[list[int], int]:
-            vertices, longest = [vertex], 0
+            vertices = [vertex]
+            longest = 0
             while len(vertices) < length and vertices[-1] in links:
                 later, count = links[vertices[-1]]
-                vertices, longest = [*vertices, later], max(longest, count)
+                vertices = [*vertices, later]
+                longest = max(longest, count)
             return vertices, longest if len(vertices) == length else np.iinfo(int).max
 
         corners = turning.copy()
         for vertex in links:
-            (two, gap), (three, gaps), (many, _) = run(vertex, 2), run(vertex, 3), run(vertex, 10)
+            two, gap = run(vertex, 2)
+            three, gaps = run(vertex, 3)
+            many, _ = run(vertex, 10)
             steps = turns[three] * np.sign(turns[vertex])
             if gap == 1 and abs(turns[two]).max() <= _GENTLE:
                 corners[two] = False
@@ -144,7 +156,8 @@ class Outline:
 
     def _clearance(self, x: np.ndarray) -> np.ndarray:
         """Return the distance of points from the material, which is negative inside it."""
-        start, span = self._segments[:, 0] - x[:, None], self._segments[:, 1] - self._segments[:, 0]
+        start = self._segments[:, 0] - x[:, None]
+        span = self._segments[:, 1] - self._segments[:, 0]
         nearest = start + span * np.clip(-(start * span).sum(2) / (span * span).sum(1), 0, 1)[..., None]
         end = start + span
         crosses = ((start[..., 1] > 0) != (end[..., 1] > 0)) & (cross(start, end) * span[:, 1] > 0)
@@ -152,8 +165,10 @@ class Outline:
 
     def _reach(self, origin: np.ndarray, direction: np.ndarray) -> float:
         """Return how far a ray runs before it enters the material."""
-        tiny, offsets = 1e-9 * self.domain.size, self._segments - origin
-        heights, lengths = cross(direction, offsets), offsets @ direction
+        tiny = 1e-9 * self.domain.size
+        offsets = self._segments - origin
+        heights = cross(direction, offsets)
+        lengths = offsets @ direction
         through = heights.prod(1) < 0
         share = heights[through, 0] / (heights[through, 0] - heights[through, 1])
         meetings = np.append(
@@ -165,8 +180,10 @@ class Outline:
 
     def cut(self, vertex: int) -> Cut:
         """Return the branch cut that keeps farthest from the material. In a hole or a spiral it has to end."""
-        origin, outside = self.x[vertex], self._gaps[vertex]
-        second, size = self.tangents[vertex, 1], self.domain.size
+        origin = self.x[vertex]
+        outside = self._gaps[vertex]
+        second = self.tangents[vertex, 1]
+        size = self.domain.size
         if not outside:  # along the crack
             reach = self._reach(origin, second)
             ahead = np.linspace(0, min(reach, size), 33)[1:]

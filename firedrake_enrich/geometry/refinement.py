@@ -59,7 +59,8 @@ def _adopted(parent: fd.MeshGeometry, descent: Descent | None, shape: Callable[[
 
 def _evaluate(source: fd.Function, target: fd.Function, descent: Descent) -> None:
     """Interpolate between Lagrange functions, given the descent of the target's mesh."""
-    space, mesh = target.function_space(), target.function_space().mesh()
+    space = target.function_space()
+    mesh = target.function_space().mesh()
     rows = own_cells(mesh)
     own = Descent(descent.ancestors[rows], descent.corners[rows])
     places = own.places(reference_nodes(space))

@@ -22,7 +22,8 @@ def roughness(function: fd.Function, domain: Domain, within: np.ndarray | None =
 
     Each cell's polynomial is continued into the next cell. Where the two differ, interpolation has lost something.
     """
-    g, (here, there) = domain.polynomials(function), _neighbours(domain, within is not None)
+    g = domain.polynomials(function)
+    here, there = _neighbours(domain, within is not None)
     keep = slice(None) if within is None else np.isin(here.facets, within) & np.isin(there.facets, within)
     beyond = domain.locate(there.x[keep], there.mu[keep], here.cells[keep])
     values = g(there.cells[keep], there.reference[keep])

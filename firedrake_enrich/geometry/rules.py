@@ -16,7 +16,8 @@ from .grading import distances
 
 # By dimension: the power of the grading, and the points along a direction that is graded and along another.
 _GRADED = {1: (4, 16, 8), 2: (3, 12, 5), 3: (3, 7, 4)}
-_INSIDE, _TOUCHING = 1e-3, 1e-7
+_INSIDE = 1e-3
+_TOUCHING = 1e-7
 
 
 class Rule(NamedTuple):
@@ -42,13 +43,17 @@ def reference_rule(cell: Any, degree: int, singular: bytes = b"") -> tuple[np.nd
         rule = make_quadrature(as_fiat_cell(cell), degree)
         weights = functools.reduce(np.outer, (np.array(factor.weights) for factor in getattr(rule, "factors", [rule])))
         return np.reshape(rule.point_set.points, (weights.size, -1)), weights.ravel()
-    flags, points, all_weights = flags_of(cell), [], []
+    flags = flags_of(cell)
+    points = []
+    all_weights = []
     steepness, *counts = _GRADED[dimension := flags.shape[2]]
     for flag, graded in zip(flags, np.frombuffer(singular, bool).reshape(len(flags), -1)):
-        x, w = flag[-1:], np.array([abs(np.linalg.det(flag[1:] - flag[0]))])
+        x = flag[-1:]
+        w = np.array([abs(np.linalg.det(flag[1:] - flag[0]))])
         for order, (apex, steep) in enumerate(zip(flag[-2::-1], graded[-2::-1])):
             s, ds = np.polynomial.legendre.leggauss(counts[not steep])
-            s, power = (s + 1) / 2, steepness if steep else 1
+            s = (s + 1) / 2
+            power = steepness if steep else 1
             x = (apex + s[:, None, None] ** power * (x - apex)).reshape(-1, dimension)
             w = np.outer(ds / 2 * power * s ** (power * (order + 1) - 1), w).ravel()
         points.append(x)
@@ -86,7 +91,9 @@ class Entities:
     """
 
     def __init__(self, domain: Domain, numbers: np.ndarray, on_facets: bool = False) -> None:
-        self._domain, self.numbers, self.on_facets = domain, numbers, on_facets
+        self._domain = domain
+        self.numbers = numbers
+        self.on_facets = on_facets
         self.cell = domain.mesh.ufl_cell()
         self.are_points = on_facets and domain.dimension == 1
         if on_facets:

@@ -30,9 +30,11 @@ class Simplices:
     @classmethod
     def of(cls, mesh: fd.MeshGeometry) -> Simplices:
         """Gather a mesh as it was made, before any move or curving. Cells are in the order of ranks. Collective."""
-        comm, vertices = mesh.comm, original_vertices(mesh)
+        comm = mesh.comm
+        vertices = original_vertices(mesh)
         cells = global_numbers(vertices.function_space())
-        cell_markers, facet_markers = {}, {}
+        cell_markers = {}
+        facet_markers = {}
         for marker in label_values(mesh, CELL_LABEL):
             cell_markers[marker] = whole(comm, np.isin(np.arange(len(cells)), mesh.cell_subset(marker).indices))
         for marker in label_values(mesh, FACET_LABEL):
@@ -52,7 +54,8 @@ class Simplices:
 
     def _oriented(self) -> np.ndarray:
         """Return the cells with their corners in the order that PETSc expects."""
-        corners, cells = self.points[self.cells], self.cells.copy()
+        corners = self.points[self.cells]
+        cells = self.cells.copy()
         if corners.shape[2] == corners.shape[1] - 1:
             handedness = -1 if corners.shape[2] == 3 else 1
             flipped = handedness * np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0

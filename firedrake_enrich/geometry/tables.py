@@ -24,11 +24,14 @@ def tabulate(
         slopes = np.stack([basis_at(space, points.reference, axis) for axis in range(domain.dimension)], 2)
         slopes = slopes @ np.linalg.inv(domain.coordinates.gradient(points.cells, points.reference))
         tables |= {(axis,): slopes[..., axis] for axis in range(domain.dimension)}  # type: ignore[misc]
-    width, shape = space.value_size, (len(points.cells), len(requests), count)
+    width = space.value_size
+    shape = (len(points.cells), len(requests), count)
     nodes = width * space.cell_node_map().values[points.cells]
-    values, columns = np.empty(shape), np.empty(shape, dtype=int)
+    values = np.empty(shape)
+    columns = np.empty(shape, dtype=int)
     for number, (component, axes) in enumerate(requests):
-        values[:, number], columns[:, number] = tables[axes], nodes + component
+        values[:, number] = tables[axes]
+        columns[:, number] = nodes + component
     starts = np.arange(0, values.size + 1, count)
     return sparse.csr_array(
         (values.ravel(), columns.ravel(), starts), (len(starts) - 1, width * space.node_set.total_size)

@@ -28,7 +28,8 @@ def nested_autograd(
             return values[:, component]
         key = component, axes[:-1]
         if key not in gradients:
-            lower, gradient = derivative(*key), None
+            lower = derivative(*key)
+            gradient = None
             if lower.requires_grad:
                 more = keep_graph or len(axes) < highest
                 (gradient,) = torch.autograd.grad(

@@ -30,7 +30,10 @@ _SLOPES: dict[str, Callable[[Node, Node], Node]] = {
 
 
 def _chain_rule(node: Node, slopes: list[Node]) -> Node:
-    a, b, da, db = node.args[0], node.args[-1], slopes[0], slopes[-1]
+    a = node.args[0]
+    b = node.args[-1]
+    da = slopes[0]
+    db = slopes[-1]
     match node.op:
         case "add":
             return da + db

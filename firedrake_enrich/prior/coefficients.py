@@ -23,11 +23,14 @@ class Fit:
 
 
 def _fitted(t: np.ndarray, values: np.ndarray, waves: np.ndarray, seed: int) -> Fit:
-    rng, neurons = np.random.default_rng(seed), min(2 * len(t) + 20, _MOST_NEURONS)
+    rng = np.random.default_rng(seed)
+    neurons = min(2 * len(t) + 20, _MOST_NEURONS)
     first = np.column_stack([rng.standard_normal((neurons, t.shape[1])) @ waves, rng.uniform(-np.pi, np.pi, neurons)])
     features = np.column_stack([np.sin(t @ first[:, :-1].T + first[:, -1]), np.ones(len(t))])
     left, singular, right = np.linalg.svd(features, full_matrices=len(t) > neurons)
-    squares, projected, options = np.pad(singular**2, (0, len(t) - len(singular))), left.T @ values, []
+    squares = np.pad(singular**2, (0, len(t) - len(singular)))
+    projected = left.T @ values
+    options = []
     for ridge in (_RIDGES * singular[0]) ** 2:
         lost = ridge / (squares + ridge)
         misses = (left * lost) @ projected / (left**2 @ lost)[:, None]

@@ -17,8 +17,10 @@ from .graph import Axes
 from .regions import Regions
 
 _NEWTON_STEPS = 5  # to invert the map of a cell that is not affine
-_NEIGHBOURS, _ROUNDING = (8, 48), 1e-9
-_VALUES_AT_ONCE, _POINTS_AT_ONCE = 2**22, 2**12
+_NEIGHBOURS = (8, 48)
+_ROUNDING = 1e-9
+_VALUES_AT_ONCE = 2**22
+_POINTS_AT_ONCE = 2**12
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +35,8 @@ class Element:
         return bool(self.powers.sum(1).max() == self.powers.max())
 
     def _monomials(self, points: torch.Tensor, axis: int | None = None) -> torch.Tensor:
-        powers, factor = self.powers.to(points.device), points.new_ones(1)
+        powers = self.powers.to(points.device)
+        factor = points.new_ones(1)
         if axis is not None:
             factor = 2.0 * powers[:, axis]
             powers = (powers - (torch.arange(powers.shape[1], device=points.device) == axis).long()).clamp(min=0)
@@ -126,7 +129,8 @@ class ElementModes:
         depths = np.empty(len(x))
         for start in range(0, len(x), _POINTS_AT_ONCE):
             some = slice(start, start + _POINTS_AT_ONCE)
-            points, coordinates = torch.from_numpy(x[some]), self.coordinates[cells[some]]
+            points = torch.from_numpy(x[some])
+            coordinates = self.coordinates[cells[some]]
             reference, inverse = self._located(points, coordinates)
             miss = ((points - (self.geometry(reference)[:, None] @ coordinates)[:, 0])[:, None] @ inverse).abs()
             far = reference.sum(1) if self.geometry.is_simplex else reference.amax(1)
@@ -139,17 +143,20 @@ class ElementModes:
         lost = np.flatnonzero(self._is_bent[cells])
         deepest = self._depths(x[lost], cells[lost])
         for count in _NEIGHBOURS:  # the straight cell may hold a point that the curved one does not
-            lost, deepest = lost[deepest < -_ROUNDING], deepest[deepest < -_ROUNDING]
+            lost = lost[deepest < -_ROUNDING]
+            deepest = deepest[deepest < -_ROUNDING]
             for near in self.cell_of.nearest(x[lost], count).T if len(lost) else ():
                 (open_,) = np.nonzero(deepest < -_ROUNDING)
                 depths = self._depths(x[lost[open_]], near[open_])
                 better = open_[depths > deepest[open_]]
-                cells[lost[better]], deepest[open_] = near[better], np.maximum(depths, deepest[open_])
+                cells[lost[better]] = near[better]
+                deepest[open_] = np.maximum(depths, deepest[open_])
         return cells
 
     def stretches_at(self, x: np.ndarray) -> np.ndarray:
         """Return the volume of each point's cell over that of the reference cell, as it is at that point."""
-        cells, stretches = self.cells_at(x), np.empty(len(x))
+        cells = self.cells_at(x)
+        stretches = np.empty(len(x))
         for start in range(0, len(x), _POINTS_AT_ONCE):
             some = slice(start, start + _POINTS_AT_ONCE)
             _, inverse = self._located(torch.from_numpy(x[some]), self.coordinates[cells[some]])
@@ -177,14 +184,16 @@ class ElementModes:
 
         Each point takes the cell of its partner `inside`, or its own.
         """
-        x, width = x.detach().cpu(), self.cells.shape[1]
+        x = x.detach().cpu()
+        width = self.cells.shape[1]
         cells = torch.from_numpy(self.cells_at(x.numpy() if inside is None else inside))
         entries = {axes: np.empty((len(x), width)) for axes in wanted}
         for start in range(0, len(x), _POINTS_AT_ONCE):
             some = slice(start, start + _POINTS_AT_ONCE)
             for axes, table in self._tables(x[some], cells[some], wanted).items():
                 entries[axes][some] = table.numpy()
-        columns, starts = self.cells.numpy().astype(np.int32)[cells.numpy()].ravel(), np.arange(len(x) + 1) * width
+        columns = self.cells.numpy().astype(np.int32)[cells.numpy()].ravel()
+        starts = np.arange(len(x) + 1) * width
         starts = starts.astype(np.int32 if len(columns) < 2**31 else np.int64)
         shape = len(x), len(self.values)
         return {axes: sparse.csr_array((own.ravel(), columns, starts), shape) for axes, own in entries.items()}
@@ -192,7 +201,8 @@ class ElementModes:
     def __call__(self, x: torch.Tensor, requests: Sequence[Request]) -> torch.Tensor:
         """Return ``[point, request, mode]`` values, on the device of `x` and so that autograd can follow."""
         cell = torch.from_numpy(self.cells_at(x.detach().cpu().numpy()))
-        values, parts = self.values.to(x.device), [x.new_zeros(0, len(requests), self.values.shape[2])]
+        values = self.values.to(x.device)
+        parts = [x.new_zeros(0, len(requests), self.values.shape[2])]
         count = max(1, _VALUES_AT_ONCE // (self.cells.shape[1] * max(values[0].numel(), 16)))
         for start in range(0, len(x), count):
             some = cell[start : start + count]

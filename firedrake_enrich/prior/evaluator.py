@@ -47,10 +47,14 @@ class Evaluator:
     """Computes the `requests` for a model on points of the given dimension."""
 
     def __init__(self, model: TorchFunction, dimension: int, requests: Sequence[Request]) -> None:
-        self.model, self.dimension, self.requests = model, dimension, requests
-        self._kernel, self._modes = None, model.modes if isinstance(model, Model) else None
+        self.model = model
+        self.dimension = dimension
+        self.requests = requests
+        self._kernel = None
+        self._modes = model.modes if isinstance(model, Model) else None
         if isinstance(model, Model) and model.modes is not None:
-            self._tables, self._graphs = WeakTensorKeyDictionary(), (Factors(model.inputs), Factors(model.outputs))
+            self._tables = WeakTensorKeyDictionary()
+            self._graphs = (Factors(model.inputs), Factors(model.outputs))
         elif isinstance(model, Model):
             self._plan = plan = Plan(model, [spatial(model.outputs[k], axes, dimension) for k, axes in requests])
             if isinstance(model.network, Perceptron) and model.weights.is_cpu:
@@ -73,9 +77,11 @@ class Evaluator:
         model = cast(Model, self.model)
         if not (mu.is_cpu and model.weights.is_cpu) or mu.requires_grad:
             return model.coefficients(mu)
-        (inputs, outputs), rows = self._graphs, mu.numpy()
+        inputs, outputs = self._graphs
+        rows = mu.numpy()
         # One solve asks in its cells, on its boundary and for each output.
-        key, last = (rows.shape, rows.tobytes()), _LAST_COEFFICIENTS.get(model)
+        key = (rows.shape, rows.tobytes())
+        last = _LAST_COEFFICIENTS.get(model)
         if last is None or last[0] != key:
             (w,) = model.network.forward(model.weights, torch.from_numpy(inputs(rows))[None], ((),))
             last = _LAST_COEFFICIENTS[model] = key, torch.from_numpy(outputs(rows, w.detach().numpy()))
@@ -95,7 +101,8 @@ class Evaluator:
         """Keep the basis functions' values, which are fewer than those of many modes."""
         if x not in self._tables:
             self._tables[x] = modes.matrices(x, {axes for _, axes in self.requests})
-        nodal, matrices = modes.combined(coefficients).values.numpy(), self._tables[x]
+        nodal = modes.combined(coefficients).values.numpy()
+        matrices = self._tables[x]
         values = np.stack([(matrices[axes] @ nodal[:, k]).T for k, axes in self.requests], axis=2)
         return torch.from_numpy(values).flatten(0, 1)
 

@@ -39,7 +39,9 @@ class Node:
         node = cls._known.get(key)
         if node is None:
             node = cls._known[key] = super().__new__(cls)
-            node.op, node.args, node.value = op, args, value
+            node.op = op
+            node.args = args
+            node.value = value
         return node
 
     def __deepcopy__(self, memo: dict) -> Node:
@@ -51,7 +53,8 @@ class Node:
     def __mul__(self, other: Node | float) -> Node:
         return apply("mul", self, other)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def __neg__(self) -> Node:
         return self * -1
@@ -82,13 +85,15 @@ def leaf(kind: str, entry: int = 0, axes: Axes = ()) -> Node:
     return Node("leaf", value=Symbol(kind, entry, tuple(sorted(axes))))
 
 
-ZERO, ONE = constant(0), constant(1)
+ZERO = constant(0)
+ONE = constant(1)
 
 
 def apply(op: str, *operands: Node | float) -> Node:
     """Apply an operation, folding constants and neutral elements."""
     args = tuple(map(constant, operands))
-    a, b = args[0], args[-1]
+    a = args[0]
+    b = args[-1]
     if all(arg.op == "const" for arg in args):
         return constant(float(OPERATIONS[op].torch(*(_scalar(arg.value) for arg in args))))
     if op == "add" and ZERO in args:

@@ -132,8 +132,10 @@ class Kernel:
         self, network: Perceptron, channels: Channels, columns: int, input_jets: Sequence[Node], roots: Sequence[Node]
     ) -> bool:
         """Compare the two on numbers of order 1, where neither units nor cancellation can blur the answer."""
-        rng, count = np.random.default_rng(0), 1 + max((s.entry for s in symbols([*input_jets, *roots])), default=0)
-        x, mu = torch.from_numpy(rng.uniform(0.1, 0.9, (11, columns))), rng.uniform(0.1, 0.9, (1, count))
+        rng = np.random.default_rng(0)
+        count = 1 + max((s.entry for s in symbols([*input_jets, *roots])), default=0)
+        x = torch.from_numpy(rng.uniform(0.1, 0.9, (11, columns)))
+        mu = rng.uniform(0.1, 0.9, (1, count))
         weights = torch.from_numpy(rng.uniform(-1, 1, network.weight_count + count))
         for layer in network.layers(weights):
             layer *= 2 / math.sqrt(layer.shape[1])
@@ -147,7 +149,8 @@ class Kernel:
         jet = torch.stack(Program(_tamed(input_jets))(read, x)).unflatten(0, (len(channels), -1)).transpose(1, 2)
         jet = jet * torch.from_numpy(np.reshape([n is not ZERO for n in input_jets], (len(channels), 1, -1)))
         w = network.forward(weights, jet, channels)
-        expected, found = torch.stack(Program(_tamed(roots))(read, x), 1).numpy(), np.empty((len(x), len(roots)))
+        expected = torch.stack(Program(_tamed(roots))(read, x), 1).numpy()
+        found = np.empty((len(x), len(roots)))
         self(weights, x, mu, found)
         # A sine of a huge input has no digits to compare.
         usable = np.isfinite(expected) & (jet.abs().amax((0, 2)) < 1e4).numpy()[:, None]

@@ -63,7 +63,8 @@ class Plan:
         self.roots = collapse_laplacians(roots, "w", dimension)
         self.channels = closure((symbol.axes for symbol in symbols(self.roots, "w")), dimension)
         self.input_jets = [spatial(node, axes, dimension) for axes in self.channels for node in model.inputs]
-        self._inputs, self._roots = Program(self.input_jets), Program(self.roots)
+        self._inputs = Program(self.input_jets)
+        self._roots = Program(self.roots)
 
     def as_jet(self, columns: Sequence[torch.Tensor]) -> torch.Tensor:
         """Arrange the values of `input_jets` as ``[channel, point, input]``."""

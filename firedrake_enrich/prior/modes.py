@@ -18,7 +18,8 @@ from .graph import Axes, Node, Program
 from .regions import Regions
 
 _REACH = 8.0  # in widths; beyond it a Gaussian is rounding
-_POINTS_PER_TILE, _POINTS_PER_PROGRAM = 192, 6144
+_POINTS_PER_TILE = 192
+_POINTS_PER_PROGRAM = 6144
 
 
 def _halves(x: np.ndarray, rows: np.ndarray, most: int) -> Iterator[np.ndarray]:
@@ -68,8 +69,10 @@ class Features:
 
     def tiles(self, x: torch.Tensor, channels: tuple[Axes, ...]) -> Iterator[tuple[torch.Tensor, ...]]:
         """Yield rows of `x`, the features that do not vanish there, and their ``[channel, row, feature]`` values."""
-        places, own = x.detach().cpu().numpy(), torch.arange(len(self.functions), device=x.device)
-        centres, widths = self.centres.to(x.device), self.widths.to(x.device)
+        places = x.detach().cpu().numpy()
+        own = torch.arange(len(self.functions), device=x.device)
+        centres = self.centres.to(x.device)
+        widths = self.widths.to(x.device)
         for block in _halves(places, np.arange(len(x)), _POINTS_PER_PROGRAM):
             rows = torch.tensor(block, device=x.device)
             columns = x[rows].T.contiguous()
@@ -104,12 +107,14 @@ class Modes:
 
     def __call__(self, x: torch.Tensor, requests: Sequence[Request]) -> torch.Tensor:
         """Return ``[point, request, mode]`` values. A further column of `x` says whose region's modes to take."""
-        dimension, channels = self.regions.simplices.shape[2], tuple(dict.fromkeys(axes for _, axes in requests))
+        dimension = self.regions.simplices.shape[2]
+        channels = tuple(dict.fromkeys(axes for _, axes in requests))
         places = x.detach().cpu().numpy()
         labels = places[:, dimension] if x.shape[1] > dimension else self.regions(places)
         result = x.new_zeros(len(x), len(requests), self.weights[0].shape[2])
         for region, (features, weights) in enumerate(zip(self.features, self.weights)):
-            inside, weights = torch.tensor(np.flatnonzero(labels == region), device=x.device), weights.to(x.device)
+            inside = torch.tensor(np.flatnonzero(labels == region), device=x.device)
+            weights = weights.to(x.device)
             for rows, columns, values in features.tiles(x[inside, :dimension], channels):
                 own = weights[columns]
                 result[inside[rows]] = torch.stack(

@@ -37,7 +37,8 @@ class Perceptron:
 
     def layers(self, weights: torch.Tensor) -> list[torch.Tensor]:
         """View the last axis of `weights` as one ``[neuron, input + 1]`` matrix per layer."""
-        views, start = [], 0
+        views = []
+        start = 0
         for before, after in itertools.pairwise(self.sizes):
             stop = start + (before + 1) * after
             views.append(weights[..., start:stop].unflatten(-1, (after, before + 1)))
@@ -113,7 +114,8 @@ class ModuleNetwork:
     def forward(self, weights: torch.Tensor, jet: torch.Tensor, channels: Channels) -> torch.Tensor:
         """Differentiate the module with autograd."""
         self.module.to(weights.device)
-        x, mu = jet[0, :, : self.dimension], jet[0, :, self.dimension :]
+        x = jet[0, :, : self.dimension]
+        mu = jet[0, :, self.dimension :]
         if len(channels) == 1:
             return self.call(weights, x, mu)[None]
         with torch.no_grad():
@@ -129,7 +131,8 @@ class ModuleNetwork:
         """As `Perceptron.linearise`, by mapping autograd over the points."""
 
         def paired(weights: torch.Tensor, point: torch.Tensor, seed: torch.Tensor) -> torch.Tensor:
-            x, mu = point[: self.dimension], point[self.dimension :]
+            x = point[: self.dimension]
+            mu = point[self.dimension :]
             function = lambda x: self.call(weights, x[None], mu[None])[0]  # noqa: E731
             return (torch.stack(_derivatives_at(function, x, channels)) * seed).sum()
 

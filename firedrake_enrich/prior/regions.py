@@ -8,7 +8,8 @@ from scipy.spatial import KDTree
 
 _CANDIDATES = (4, 32)
 _PAIRS_AT_ONCE = 2**20
-_STRIDE, _LEAST_POINTS_TO_STRIDE = 10, 1000
+_STRIDE = 10
+_LEAST_POINTS_TO_STRIDE = 1000
 _ROUNDING = 1e-9
 
 
@@ -21,7 +22,8 @@ class Regions:
 
     def _placed(self, x: np.ndarray) -> np.ndarray:
         # Away from zero: the tree crashes there once one of Firedrake's kernels has switched subnormal numbers off.
-        low, high = self.simplices.min((0, 1)), self.simplices.max((0, 1))
+        low = self.simplices.min((0, 1))
+        high = self.simplices.max((0, 1))
         return 2 + np.clip((x - low) / (high - low).max(), -1, 2)
 
     @functools.cached_property
@@ -37,13 +39,15 @@ class Regions:
 
     def _searched(self, placed: np.ndarray) -> np.ndarray:
         """Return, of the nearest simplices, the one that each point is deepest in."""
-        found, lost = np.zeros(len(placed), dtype=int), np.arange(len(placed))
+        found = np.zeros(len(placed), dtype=int)
+        lost = np.arange(len(placed))
         for count in (*_CANDIDATES, 1024):
             deepest = np.zeros(len(placed))
             for some in np.array_split(lost, 1 + len(lost) * count // _PAIRS_AT_ONCE) if len(lost) else ():
                 near = self._search[0].query(placed[some], min(count, len(self.labels)))[1].reshape(len(some), -1)
                 depths = self._depths(placed[some], near)
-                found[some], deepest[some] = near[np.arange(len(some)), depths.argmax(1)], depths.max(1)
+                found[some] = near[np.arange(len(some)), depths.argmax(1)]
+                deepest[some] = depths.max(1)
             lost = np.flatnonzero(deepest < -_ROUNDING)
         return found
 
@@ -58,7 +62,8 @@ class Regions:
             return self._searched(placed)
         # The points of a rule come cell by cell, so most share the simplex of one that is near them in the list.
         anchors = self._searched(placed[::_STRIDE])
-        found, lost = np.zeros(len(x), dtype=int), np.arange(len(x))
+        found = np.zeros(len(x), dtype=int)
+        lost = np.arange(len(x))
         for offset in (0, 1):
             found[lost] = anchors[np.minimum(lost // _STRIDE + offset, len(anchors) - 1)]
             lost = lost[self._depths(placed[lost], found[lost, None])[:, 0] < _ROUNDING]

@@ -29,7 +29,8 @@ def separate(root: Node, evaluate: Callable[[Sequence[Node]], np.ndarray]) -> Te
     kinds: dict[Node, set[bool]] = {}
     for node in ordered([root]):
         kinds[node] = {node.value.kind == "mu"} if node.op == "leaf" else set().union(*map(kinds.get, node.args))  # type: ignore[arg-type]
-    ones, known = evaluate([ONE])[:, 0], dict[Node, Terms | None]()
+    ones = evaluate([ONE])[:, 0]
+    known = dict[Node, Terms | None]()
 
     def by_classes(node: Node) -> Terms | None:
         """Any function will do where its local inputs take few values, as materials and flat sides make them."""
@@ -51,7 +52,8 @@ def separate(root: Node, evaluate: Callable[[Sequence[Node]], np.ndarray]) -> Te
     def by_parts(node: Node) -> Terms | None:
         first, *rest = node.args
         if node.op == "where" and True not in kinds[first]:
-            test, (a, b) = evaluate([first])[:, 0] != 0, map(terms, rest)
+            test = evaluate([first])[:, 0] != 0
+            a, b = map(terms, rest)
             if a is None or b is None:
                 return None
             return _gathered(
@@ -86,7 +88,8 @@ class Factors:
     """Evaluates graphs in ``mu`` and in a network's outputs. For so few values, numpy is far quicker than torch."""
 
     def __init__(self, nodes: Sequence[Node]) -> None:
-        self._roots, self._nodes = list(nodes), ordered(nodes)
+        self._roots = list(nodes)
+        self._nodes = ordered(nodes)
         self._slopes: Factors | None = None
 
     def slopes(self, mu: np.ndarray) -> np.ndarray:
@@ -98,7 +101,8 @@ class Factors:
 
     def __call__(self, mu: np.ndarray, w: np.ndarray | None = None) -> np.ndarray:
         """Return ``[instance, node]`` values for ``[instance, parameter]`` ones."""
-        values, inputs = dict[Node, Any](), {"mu": mu} if w is None else {"mu": mu, "w": w}
+        values = dict[Node, Any]()
+        inputs = {"mu": mu} if w is None else {"mu": mu, "w": w}
         with np.errstate(all="ignore"):
             for node in self._nodes:
                 if node.args:

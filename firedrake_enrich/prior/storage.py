@@ -40,7 +40,8 @@ def _restore_modes(graphs: list, tensors: Tensors, dimension: int, count: int) -
     regions = Regions(tensors["regions.simplices"].numpy(), tensors["regions.labels"].numpy())
     valid = regions.labels.dtype == np.int64 and set(regions.labels.tolist()) == set(range(len(graphs)))
     valid &= regions.simplices.shape == (len(regions.labels), dimension + 1, dimension)
-    features, weights = [], [tensors[f"modes.{i}.weights"] for i in range(len(graphs))]
+    features = []
+    weights = [tensors[f"modes.{i}.weights"] for i in range(len(graphs))]
     for i, graph in enumerate(graphs):
         own = Features(tuple(from_json(graph)), tensors[f"modes.{i}.centres"], tensors[f"modes.{i}.widths"])
         valid &= own.widths.ndim == 1 and own.centres.shape == (len(own.widths), dimension)
@@ -61,7 +62,8 @@ def _describe_element_modes(modes: ElementModes) -> Tensors:
 
 
 def _restore_element(tensors: Tensors, name: str, dimension: int) -> Element:
-    nodes, powers = tensors[f"element_modes.{name}.nodes"], tensors[f"element_modes.{name}.powers"]
+    nodes = tensors[f"element_modes.{name}.nodes"]
+    powers = tensors[f"element_modes.{name}.powers"]
     valid = (nodes.dtype, powers.dtype) == (torch.float64, torch.int64)
     valid = valid and nodes.shape == powers.shape == (len(nodes), dimension) and len(nodes) > dimension
     if not valid or powers.min() < 0 or powers.max() >= len(nodes):
@@ -95,7 +97,8 @@ def describe(model: TorchFunction) -> tuple[dict[str, Any], Tensors]:
     if isinstance(network, Perceptron):
         tensors: Tensors = {}
         if isinstance(model.modes, ElementModes):
-            header["element_modes"], tensors = "Lagrange", _describe_element_modes(model.modes)
+            header["element_modes"] = "Lagrange"
+            tensors = _describe_element_modes(model.modes)
         elif model.modes is not None:
             header["modes"], tensors = _describe_modes(model.modes)
         return header | {"sizes": network.sizes, "activation": network.activation}, tensors | {"weights": model.weights}
@@ -115,14 +118,17 @@ def restore(header: dict[str, Any], tensors: Tensors, parameters: int, module: t
     dimension = header["dimension"]
     if type(dimension) is not int or dimension not in (1, 2, 3):
         raise ValueError(f"its dimension {dimension!r} is invalid")
-    inputs, outputs = tuple(from_json(header["inputs"])), tuple(from_json(header["outputs"]))
+    inputs = tuple(from_json(header["inputs"]))
+    outputs = tuple(from_json(header["outputs"]))
     network: Perceptron | ModuleNetwork
     if "module" in header:
         network = ModuleNetwork(_filled(module, header["module"], tensors), dimension)
-        weights, widths = network.own_weights(), (dimension + parameters, 2**16)
+        weights = network.own_weights()
+        widths = (dimension + parameters, 2**16)
     else:
         network = Perceptron(tuple(header["sizes"]), header["activation"])
-        weights, widths = tensors["weights"], (network.sizes[0], network.sizes[-1])
+        weights = tensors["weights"]
+        widths = (network.sizes[0], network.sizes[-1])
     spare = weights.numel() - network.weight_count
     if weights.dtype != torch.float64 or weights.ndim != 1 or spare < 0 or len(inputs) != widths[0] or not outputs:
         raise ValueError("its weights do not fit its network")

@@ -18,14 +18,16 @@ from .separation import Factors
 
 _POINTS_AT_ONCE = 2048
 _POINTS_TO_CHECK = 16
-_STEP_OF_THE_CHECK, _AGREEMENT = 1e-6, 1e-3  # that check looks for a missing term, and not for digits
+_STEP_OF_THE_CHECK = 1e-6
+_AGREEMENT = 1e-3  # that check looks for a missing term, and not for digits
 
 
 class Tangents:
     """Differentiates what an `Evaluator` computes, for a prior with `count` parameters."""
 
     def __init__(self, values: Evaluator, count: int) -> None:
-        self._values, self._count = values, count
+        self._values = values
+        self._count = count
         self._model: TorchFunction = values.model
 
     def __call__(self, x: torch.Tensor, mu: np.ndarray, directions: np.ndarray) -> np.ndarray:
@@ -36,7 +38,8 @@ class Tangents:
         ValueError
             If one is not finite, or if autograd cannot follow the parameters through a user's model.
         """
-        model, shape = self._model, (len(mu), len(x), len(self._values.requests))
+        model = self._model
+        shape = (len(mu), len(x), len(self._values.requests))
         if not directions.any() or not len(x):
             return np.zeros(shape)
         if isinstance(model, Model) and model.modes is not None:
@@ -53,7 +56,8 @@ class Tangents:
     @functools.cached_property
     def _along_a_line(self) -> Evaluator:
         """The parameters become ``mu + t * direction``, with t as one more axis, so the jets carry the derivative."""
-        model, dimension = self._model, self._values.dimension
+        model = self._model
+        dimension = self._values.dimension
         assert isinstance(model, Model)
 
         def on_the_line(symbol: Symbol) -> Node | None:
@@ -76,7 +80,8 @@ class Tangents:
 
     def of_coefficients(self, mu: np.ndarray, directions: np.ndarray) -> torch.Tensor:
         """Return the ``[instance, mode]`` derivatives of the coefficients of a model with modes."""
-        model, (inputs, outputs) = cast(Model, self._model), self._coefficient_graphs
+        model = cast(Model, self._model)
+        inputs, outputs = self._coefficient_graphs
         rows = np.hstack([mu, directions])
         jet = torch.from_numpy(np.stack(np.hsplit(inputs(rows), 2)))
         w = model.network.forward(model.weights.detach().cpu(), jet, ((), (0,)))

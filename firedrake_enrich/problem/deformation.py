@@ -32,7 +32,8 @@ def as_mapping(given: Any, mesh: fd.MeshGeometry) -> Expr:
     """Check a user's deformation, and join the pieces of one that is given by cell markers. Collective."""
     x = fd.SpatialCoordinate(mesh)
     if isinstance(given, Mapping):
-        joined, cells = x, broken_space(mesh, 0)
+        joined = x
+        cells = broken_space(mesh, 0)
         for marker, piece in given.items():
             inside = fd.Function(cells)
             inside.dat.data_wo[:] = fd.assemble(fd.TestFunction(cells) * fd.dx(marker)).dat.data_ro > 0
@@ -56,7 +57,9 @@ class Deformation:
     """The map `points` from a mesh to the body. `sign` is -1 if it mirrors the mesh."""
 
     def __init__(self, points: Expr, mesh: fd.MeshGeometry, sign: int = 1) -> None:
-        self.points, self.mesh, self.sign = expanded(points), mesh, sign
+        self.points = expanded(points)
+        self.mesh = mesh
+        self.sign = sign
         self._gradient = gradient = expanded(ufl.grad(self.points))
         count = range(len(points))
         entries = ufl.as_matrix([[_entry(gradient, i, j) for j in count] for i in count])
@@ -142,7 +145,8 @@ class Deformation:
             if self.sign > 0 and self._stretches()[1] < 0:
                 return Deformation(self.points, self.mesh, -1).checked(mu)
         used = set(subexpressions(self.points))
-        names, instances = [name for name in mu if mu[name] in used], [current(mu)] * (not len(mu))
+        names = [name for name in mu if mu[name] in used]
+        instances = [current(mu)] * (not len(mu))
         instances += [*corners(mu, 256), *mu.sample(64 if names else 1)]
         instances = list({tuple(i[n] for n in names): {n: i[n] for n in names} for i in instances}.values())
         worst = min(instances, key=functools.partial(self._least_stretch, mu))
@@ -169,7 +173,8 @@ class Deformation:
             return
         pieces = fd.Function(broken_space(self.mesh, 3, self.points.ufl_shape)).interpolate(self.points)
         domain = Domain(self.mesh)
-        shape, sides = domain.polynomials(pieces), [domain.facet_centres(side) for side in domain.interior_facets.T]
+        shape = domain.polynomials(pieces)
+        sides = [domain.facet_centres(side) for side in domain.interior_facets.T]
         first, second = (shape(side.cells, side.reference) for side in sides)
         middles = [domain.cell_centres(side.cells) for side in sides]
         spans = np.linalg.norm(np.subtract(*(shape(m.cells, m.reference) for m in middles)), axis=1)

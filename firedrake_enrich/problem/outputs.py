@@ -112,7 +112,8 @@ def shape_of(output: Output, unknown: fd.Function) -> tuple[int, ...]:
 
 def _check_regions(name: str, form: ufl.Form, mesh: fd.MeshGeometry) -> None:
     for integral in form.integrals():
-        kind, markers = integral.integral_type(), integral.subdomain_id()
+        kind = integral.integral_type()
+        markers = integral.subdomain_id()
         if kind not in ("cell", "exterior_facet") or integral.ufl_domain() != mesh or integral.subdomain_data():
             raise ValueError(f"The output '{name}' must be made of dx and ds integrals over the problem's mesh.")
         for marker in () if markers == "everywhere" else np.ravel(markers).tolist():
@@ -168,7 +169,8 @@ def _expression(name: str, given: Maximum | Minimum | PointValue, unknown: fd.Fu
 
 
 def _extreme(name: str, given: Maximum | Minimum, unknown: fd.Function) -> Extreme:
-    mesh, measure = unknown.function_space().mesh(), given.measure
+    mesh = unknown.function_space().mesh()
+    measure = given.measure
     if not isinstance(measure, ufl.Measure):
         raise TypeError(f"The output '{name}' needs one measure, such as dx or ds((1, 2)), not {measure!r}.")
     form = 1 * (measure if measure.ufl_domain() else measure(domain=mesh))

@@ -55,7 +55,8 @@ class Parameters:
                 low, high = pair
             except (TypeError, ValueError):
                 raise TypeError(f"Parameter '{name}' needs a range (low, high), not {pair!r}.") from None
-            low, high = _finite_number(name, low), _finite_number(name, high)
+            low = _finite_number(name, low)
+            high = _finite_number(name, high)
             if low >= high:
                 raise ValueError(f"Parameter '{name}' needs low < high, not {pair}. Use a Constant for a fixed value.")
             self._bounds[name] = low, high
@@ -117,7 +118,8 @@ class Parameters:
         """
         if n < 0 or int(n) != n:
             raise ValueError(f"n must be a whole number of samples, not {n!r}.")
-        count, logarithmic = int(n), _logarithmic(self._bounds, log)
+        count = int(n)
+        logarithmic = _logarithmic(self._bounds, log)
         if sobol and self._bounds:
             shares = qmc.Sobol(len(self), seed=seed).random_base2(max(count - 1, 0).bit_length())[:count].T
         else:

@@ -79,19 +79,20 @@ class Problem:
         if not isinstance(u, fd.Function | None):
             raise TypeError(f"u must be the unknown Function, not a {type(u).__name__}. Pass conditions as bcs=.")
         self.parameters = Parameters() if parameters is None else parameters
-        (left, loads), (right, more) = take_apart(equation.lhs), take_apart(equation.rhs)
+        left, loads = take_apart(equation.lhs)
+        right, more = take_apart(equation.rhs)
         loads += [(-weight, load) for weight, load in more]
         unknown, given = as_residual(left, right, u, bool(loads))
-        named, shape, mesh = read_outputs(outputs, unknown), None, unknown.function_space().mesh()
+        named = read_outputs(outputs, unknown)
+        shape = None
+        mesh = unknown.function_space().mesh()
         bcs = _checked_conditions(bcs, unknown)
         if deformation is not None:
             if loads:
                 raise ValueError("A Cofunction cannot follow a deformation. Write the load as an integral.")
             shape = Deformation(as_mapping(deformation, mesh), mesh).checked(self.parameters)
-            given, bcs = (
-                shape(with_formulas(given, set(subexpressions(given)), mesh)),
-                [with_datum(bc, shape) for bc in bcs],
-            )
+            given = shape(with_formulas(given, set(subexpressions(given)), mesh))
+            bcs = [with_datum(bc, shape) for bc in bcs]
             named = {name: rewritten(item, shape) for name, item in named.items()}
         self._set_up(unknown, given, loads, bcs, named, shape)
         used = set(subexpressions(given))
@@ -117,8 +118,11 @@ class Problem:
         outputs: dict[str, Output],
         deformation: Deformation | None,
     ) -> None:
-        self.bcs, self.outputs, self.deformation = tuple(bcs), outputs, deformation
-        self.unknown, self.space = unknown, unknown.function_space()
+        self.bcs = tuple(bcs)
+        self.outputs = outputs
+        self.deformation = deformation
+        self.unknown = unknown
+        self.space = unknown.function_space()
         self.mesh = self.space.mesh()
         self.stand_ins = stand_ins = StandIns(self.space)
         for weight, load in loads:
@@ -193,7 +197,8 @@ class Problem:
         if mesh.geometric_dimension != self.mesh.geometric_dimension:
             raise ValueError(f"The new mesh must have the problem's dimension, {self.mesh.geometric_dimension}.")
         self.follow_changes()
-        space, transfer = lagrange_space(mesh, degree, self.space.value_shape), Transfer(self.mesh, mesh)
+        space = lagrange_space(mesh, degree, self.space.value_shape)
+        transfer = Transfer(self.mesh, mesh)
         unknown = transfer.copy(self.unknown, space) if not self.is_linear else fd.Function(space)
         mapping = {self.unknown: unknown, fd.TestFunction(self.space): fd.TestFunction(space)}
         stabilised = bool(mesh_terms.sizes(self.jacobian))

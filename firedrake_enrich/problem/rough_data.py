@@ -12,7 +12,8 @@ from .rewriting import unmixed
 
 def rough_data(problem: Problem) -> tuple[float, str]:
     """Return the largest relative error that Functions among the user's data may carry, and a warning. Collective."""
-    root, found = problem.root, [(0.0, "")]
+    root = problem.root
+    found = [(0.0, "")]
     candidates = [("The coefficient", f, None) for f in root.residual.coefficients() if f is not root.unknown]
     for bc in root.bcs:
         data = (e for e in subexpressions(unmixed(boundary_datum(bc))) if isinstance(e, fd.Function))

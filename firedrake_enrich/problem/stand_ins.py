@@ -21,7 +21,8 @@ from .rewriting import unmixed
 
 def outer_operators(form: ufl.Form) -> Iterator[BaseFormOperator]:
     """Visit the interpolations and external operators that no other one contains, except priors."""
-    stack, seen = [integral.integrand() for integral in form.integrals()], set()
+    stack = [integral.integrand() for integral in form.integrals()]
+    seen = set()
     while stack:
         if id(e := stack.pop()) in seen:
             continue
@@ -50,18 +51,21 @@ def with_formulas(form: ufl.Form, of: set, mesh: fd.MeshGeometry) -> ufl.Form:
 
 def _fit_to_points(given: fd.Function, fit: fd.Function) -> None:
     """Project values at quadrature points onto polynomials, with the rule of those points."""
-    mesh, element = fit.function_space().mesh(), given.ufl_element()
+    mesh = fit.function_space().mesh()
+    element = given.ufl_element()
     element = element.sub_elements[0] if element.sub_elements else element
     rule = make_quadrature(as_fiat_cell(mesh.ufl_cell()), element.degree(), element.quadrature_scheme() or "default")
     weights = np.ones(1)
     for factor in getattr(rule, "factors", [rule]):
         weights = np.outer(weights, factor.weights).ravel()
     powers = exponents(mesh.topological_dimension, fit.ufl_element().degree(), mesh.ufl_cell().is_simplex)
-    table, values = monomials(np.reshape(rule.point_set.points, (len(weights), -1)), powers), cell_values(given)
+    table = monomials(np.reshape(rule.point_set.points, (len(weights), -1)), powers)
+    values = cell_values(given)
     polynomials = np.linalg.solve(table.T * weights @ table, table.T * weights) @ values
     corners = monomials(np.array(as_fiat_cell(mesh.ufl_cell()).get_vertices()), powers) @ polynomials
     # Where the values jump inside a cell, a polynomial could overshoot to a negative conductivity.
-    low, high = values.min(1, keepdims=True), values.max(1, keepdims=True)
+    low = values.min(1, keepdims=True)
+    high = values.max(1, keepdims=True)
     overshoots = ((low > 0) & (corners < low / 2)) | ((high < 0) & (corners > high / 2))
     mean = (weights @ values / weights.sum())[:, None]
     nodal = monomials(reference_nodes(fit.function_space()), powers) @ polynomials
@@ -73,7 +77,8 @@ class StandIns:
     """Makes the stand-ins of one problem, and keeps them current. All methods are collective."""
 
     def __init__(self, space: WithGeometry) -> None:
-        self._space, self._mesh = space, space.mesh()
+        self._space = space
+        self._mesh = space.mesh()
         self._made: dict[Any, fd.Function] = {}
         self._updates: list[tuple[Watch | None, Callable[[], object]]] = []
         self.densities: list[fd.Function] = []
@@ -114,7 +119,8 @@ class StandIns:
     def for_load(self, load: ufl.BaseForm) -> ufl.Form:
         """Return the integral of a source density that equals an assembled load on this space."""
         space = self._space
-        density, v = fd.Function(space, name="Cofunction"), fd.TestFunction(space)
+        density = fd.Function(space, name="Cofunction")
+        v = fd.TestFunction(space)
         geometry = self._mesh.coordinates.ufl_element().degree()
         bent = self._mesh.topological_dimension * (geometry - self._mesh.ufl_cell().is_simplex)
         dx = fd.dx(self._mesh, degree=2 * space.ufl_element().degree() + bent)

@@ -21,7 +21,8 @@ class Transfer:
     """Rewrites UFL on the mesh `source` for the mesh `target`, and keeps its copies of Functions current."""
 
     def __init__(self, source: fd.MeshGeometry, target: fd.MeshGeometry) -> None:
-        self._source, self._target = source, target
+        self._source = source
+        self._target = target
         self._copies: dict[fd.Function, tuple[fd.Function, Watch]] = {}
         self._writes: dict[fd.Function, list[int]] = {}
         self._same_ranks = MPI.Comm.Compare(source.comm, target.comm) != MPI.UNEQUAL
@@ -40,8 +41,10 @@ class Transfer:
         if self._same_ranks:
             return watch.changed(self._target.comm)
         # The target's ranks may be solving on their own, so they cannot ask the source's. All of those see a write.
-        before, self._writes[function] = self._writes.get(function), watch.writes()
-        changed, written = watch.changed(self._target.comm), before != self._writes[function]
+        before = self._writes.get(function)
+        self._writes[function] = watch.writes()
+        changed = watch.changed(self._target.comm)
+        written = before != self._writes[function]
         if changed and not written:
             watch.forget()
             raise ValueError(
@@ -94,7 +97,8 @@ class Transfer:
 
     def condition(self, bc: fd.DirichletBC, space: WithGeometry) -> fd.DirichletBC:
         """Restate a Dirichlet condition in `space`. Collective."""
-        component, datum = bc.function_space().component, boundary_datum(bc)
+        component = bc.function_space().component
+        datum = boundary_datum(bc)
         part = space if component is None else space.sub(component)
         if covers_markers(bc) or (type(bc) is fd.DirichletBC and any(isinstance(m, tuple) for m in bc.sub_domain)):
             copy = fd.DirichletBC(part, self._datum(datum), bc.sub_domain)

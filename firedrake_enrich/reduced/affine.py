@@ -80,7 +80,8 @@ class _Fingerprints:
 
 def _span(root: Node, fingerprints: _Fingerprints) -> list[Node]:
     """Return factors in the parameters alone, of which `root` is a combination at each point."""
-    kinds, known = _kinds(root), dict[Node, list[Node]]()
+    kinds = _kinds(root)
+    known = dict[Node, list[Node]]()
 
     def of(node: Node) -> list[Node]:
         if node not in known:
@@ -92,7 +93,8 @@ def _span(root: Node, fingerprints: _Fingerprints) -> list[Node]:
             return [] if node is ZERO else [ONE]
         if kinds[node] == {"mu"}:
             return [node]
-        first, last = node.args[0], node.args[-1]
+        first = node.args[0]
+        last = node.args[-1]
         if node.op == "add":
             return of(first) + of(last)
         if node.op == "mul":
@@ -128,7 +130,8 @@ def _scale_of(condition: Node, fingerprints: _Fingerprints) -> Node | None:
 
 def _cases(root: Node, fingerprints: _Fingerprints) -> list[Node]:
     """Split an expression at each condition that is fixed in space, and chooses between functions of the parameters."""
-    cases, waiting = [], [root]
+    cases = []
+    waiting = [root]
     while waiting:
         case = waiting.pop()
         kinds = _kinds(case)
@@ -205,7 +208,9 @@ class Decomposition:
     """Reads the integrals and the boundary data of one problem. All methods are collective."""
 
     def __init__(self, problem: Problem, unknown: fd.Function, domain: Domain) -> None:
-        self._problem, self._unknown, self._domain = problem, unknown, domain
+        self._problem = problem
+        self._unknown = unknown
+        self._domain = domain
         self._positions = {problem.parameters[name]: i for i, name in enumerate(problem.parameters)}
         self._inputs: dict[tuple, int] = {}
         self._fingerprints = _Fingerprints()
@@ -232,7 +237,8 @@ class Decomposition:
 
     def _normals(self, integral: ufl.Integral) -> list[list[float]]:
         """Return the directions that the flat sides of an integral face, if they are few."""
-        domain, markers = self._domain, integral.subdomain_id()
+        domain = self._domain
+        markers = integral.subdomain_id()
         if integral.integral_type() != "exterior_facet" or not domain.mesh.is_piecewise_linear_simplex_domain():
             raise _NotAffineError
         facets = domain.boundary if markers == "everywhere" else domain.facets_of(tuple(np.ravel(markers).tolist()))

@@ -18,7 +18,8 @@ def _blanks(like: PETSc.Mat, count: int) -> list[PETSc.Mat]:
     first, last = like.getOwnershipRangeColumn()
     is_own = (first <= columns) & (columns < last)
     own_starts = np.append(0, np.cumsum(is_own, dtype=starts.dtype))[starts].astype(starts.dtype)
-    own_columns, other_columns = columns[is_own] - first, columns[~is_own]
+    own_columns = columns[is_own] - first
+    other_columns = columns[~is_own]
 
     def blank() -> PETSc.Mat:
         own = own_starts, own_columns, np.zeros(len(own_columns))

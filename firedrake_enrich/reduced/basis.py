@@ -26,7 +26,9 @@ class Basis:
     """
 
     def __init__(self, space: WithGeometry, fixed: np.ndarray, mass: np.ndarray, capacity: int) -> None:
-        self.comm, self._fixed, self._mass = space.mesh().comm, fixed, mass
+        self.comm = space.mesh().comm
+        self._fixed = fixed
+        self._mass = mass
         self._rows = np.empty((capacity, len(mass)))  # rows that are never written take no memory
         self._traces = np.empty((0, len(fixed)))
         self.is_lift = np.zeros(0, dtype=bool)

@@ -54,7 +54,8 @@ class Calibration:
         if not answer.bounds or len(self._factors) < len(answer.bounds):
             return None
         errors = {key: self._factors[key] * bound.indicator + bound.slack for key, bound in answer.bounds.items()}
-        error, size = errors[None].item(), float(np.linalg.norm(answer.coordinates))
+        error = errors[None].item()
+        size = float(np.linalg.norm(answer.coordinates))
         outputs = {key: own for key, own in errors.items() if key is not None}
         if not math.isfinite(error + sum(own.sum() + answer.rows[name].sum() for name, own in outputs.items())):
             return None

@@ -23,6 +23,7 @@ class Goal(NamedTuple):
         """Return the error of an answer with these outputs, in tolerances."""
         relative = estimate.relative_error
         if self.output is not None:
-            error, size = math.hypot(*estimate.errors[self.output]), math.hypot(*rows[self.output])
+            error = math.hypot(*estimate.errors[self.output])
+            size = math.hypot(*rows[self.output])
             relative = error / size if size else math.inf if error else 0.0
         return relative / self.tolerance if math.isfinite(relative) else math.inf

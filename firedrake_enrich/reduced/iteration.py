@@ -32,7 +32,8 @@ def broyden(
     leeway: float,
 ) -> Root | None:
     """Iterate until the residual's products with the modes are under `leeway`, or return None (Broyden, 1965)."""
-    free, coordinates = energy.free, start.copy()
+    free = energy.free
+    coordinates = start.copy()
     step = previous = None
     stiffness = np.inf
     for _ in range(_MOST_ITERATIONS):
@@ -40,13 +41,16 @@ def broyden(
         tested, sketch = residual.projected
         if not np.isfinite(tested.sum() + sketch.sum()):
             return None
-        left, floor = energy.dual_norm(tested), _ROUNDING * energy.norms(coordinates[free])
+        left = energy.dual_norm(tested)
+        floor = _ROUNDING * energy.norms(coordinates[free])
         # A step as small as the doubt in the residuals says nothing of the Jacobian.
         if step is not None and (length := energy.norms(step)) > 10 * (residual.doubt + floor):
-            change, direction = tested[free] - previous, energy.gram @ step / length**2
+            change = tested[free] - previous
+            direction = energy.gram @ step / length**2
             jacobian = jacobian + np.outer(change - jacobian @ step, direction)
             stiffness = min(stiffness, energy.sign * (step @ change) / length**2)
-        step, previous = -np.linalg.solve(jacobian, tested[free]), tested[free]
+        step = -np.linalg.solve(jacobian, tested[free])
+        previous = tested[free]
         coordinates[free] += step
         if left <= max(leeway, floor, _HOPELESS * np.linalg.norm(sketch)):
             if stiffness == np.inf:
@@ -96,6 +100,7 @@ class History:
 
 def _padded(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Cut an array to a shape, or fill it up with zeros."""
-    result, common = np.zeros(shape), tuple(slice(min(sizes)) for sizes in zip(shape, array.shape))
+    result = np.zeros(shape)
+    common = tuple(slice(min(sizes)) for sizes in zip(shape, array.shape))
     result[common] = array[common]
     return result

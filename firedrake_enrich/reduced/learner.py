@@ -42,7 +42,8 @@ FAILURES = fd.ConvergenceError, PETSc.Error, ValueError, ArithmeticError
 _MARGIN = 0.75
 # Answering the waiting designs again should cost a small share of a lesson.
 _WAITING = 16, 512
-_UNKNOWNS_PER_WAITING_DESIGN, _MODES_THAT_DOUBLE_THE_COST = 800, 40
+_UNKNOWNS_PER_WAITING_DESIGN = 800
+_MODES_THAT_DOUBLE_THE_COST = 40
 _DESIGNS_PER_ASSEMBLY = 1.5  # with the terms at hand, a lesson saves its own assembly and some iterations
 _SOLUTIONS_FOR_A_START = 8
 _EXAMPLES = 300
@@ -119,7 +120,9 @@ class Learner:
         plain: Callable[[], Discretisation],
         memory: Memory | None,
     ) -> None:
-        self._problem, self._options, self._goal = problem, options, goal
+        self._problem = problem
+        self._options = options
+        self._goal = goal
         self._plain = plain
         self.mesh_solves = self.lessons = 0
         self.teacher = Teacher(problem, options, goal)
@@ -127,8 +130,10 @@ class Learner:
         self._parts: Splitting | None = None
         self.model: Model | None = None
         self.is_sound = self.may_give_up = self._learning = True
-        self._calibration, self._policy = Calibration(), Policy(problem.parameters, MOST_MODES)
-        self._memory, self._unlearned = memory, list[Lesson]()
+        self._calibration = Calibration()
+        self._policy = Policy(problem.parameters, MOST_MODES)
+        self._memory = memory
+        self._unlearned = list[Lesson]()
         self._records: list[Record] = []
         self._examples: deque[tuple[Instance, np.ndarray]] = deque(maxlen=_EXAMPLES)
         self._threshold = _MARGIN
@@ -168,7 +173,8 @@ class Learner:
 
     def _solved(self, start: np.ndarray | None, distance: float) -> Solved:
         """Solve at the present parameter values, by the first way that works."""
-        solved, linear = None, self._problem.is_linear
+        solved = None
+        linear = self._problem.is_linear
         if not self._options.need_firedrake:
             try:
                 if start is None and self._recent:
@@ -244,7 +250,8 @@ class Learner:
     def _stop(self, reason: str) -> None:
         logger.info("Learning stops, and each design is solved on the mesh, since %s.", reason)
         self._memory = self.memory()
-        self.model, self._learning = None, False
+        self.model = None
+        self._learning = False
         self._unlearned.clear()
 
     def _learn(self, lesson: Lesson, before: Answer | None = None, with_duals: bool = False) -> Answer | None:
@@ -252,7 +259,8 @@ class Learner:
 
         `before` is the answer that the present modes gave. `with_duals` solves for the lesson's duals on the way.
         """
-        model, instance = self.model, lesson.parameters
+        model = self.model
+        instance = lesson.parameters
         if model is None:
             if self._learning and lesson.rows is not None:
                 self._unlearned.append(lesson)
@@ -269,12 +277,15 @@ class Learner:
         if with_duals:
             lesson.duals.extend(self._duals(instance, lesson.values))
         self._add(lesson.duals)
-        after, values, rows = None, lesson.values, lesson.rows
+        after = None
+        values = lesson.values
+        rows = lesson.rows
         if rows is None:
             (after,) = model.answers([instance])
             if not settles(before, after, self._goal.tolerance):
                 return None
-            values, rows = model.basis.combined(after.coordinates), after.rows
+            values = model.basis.combined(after.coordinates)
+            rows = after.rows
         coordinates = model.basis.coordinates(values)
         error = self.teacher.norm(values - model.basis.combined(before.coordinates))
         self._calibration.observe(before, error, rows, model.pessimism(before, coordinates))
@@ -288,7 +299,9 @@ class Learner:
 
     def _duals(self, instance: Instance, values: np.ndarray) -> list[np.ndarray]:
         """Return what the modes lack of the target's adjoints, at the design that was just solved and learned."""
-        model, teacher, name = self.model, self.teacher, self._goal.output
+        model = self.model
+        teacher = self.teacher
+        name = self._goal.output
         if name is None or model is None or model.iterates or not model.basis.room:
             return []
         (answer,) = model.answers([instance])
@@ -328,9 +341,11 @@ class Learner:
         return self._result(judged, iterations)
 
     def _solved_in_full(self, instance: Instance, answer: Answer | None, lessons: list[Lesson]) -> Result:
-        start, distance = None, 1.0
+        start = None
+        distance = 1.0
         if self.model is not None and answer is not None and answer.bounds and len(answer.coordinates):
-            start, distance = self.model.basis.combined(answer.coordinates), min(answer.residual, 1.0)
+            start = self.model.basis.combined(answer.coordinates)
+            distance = min(answer.residual, 1.0)
         self._move_to(instance)
         solved = self._solved(start, distance)
         for name, rows in solved.rows.items():
@@ -347,7 +362,9 @@ class Learner:
 
         Unless it is solved `in_full`, a few iterations may do.
         """
-        model, result, lessons = self.model, None, list[Lesson]()
+        model = self.model
+        result = None
+        lessons = list[Lesson]()
         self.mesh_solves += 1
         with assigned(self._problem.parameters, {}):
             in_full = in_full or not self._problem.is_linear or self._options.need_firedrake
@@ -455,7 +472,8 @@ class Learner:
 
     def _answer_until_stuck(self, queue: deque[tuple[int, Instance]]) -> Generator[Finished, None, _Judged | None]:
         """Yield what the modes can answer, and return the design to solve next. All others stay in the queue."""
-        width, waiting = self._width(), list[_Judged]()
+        width = self._width()
+        waiting = list[_Judged]()
         while queue and len(waiting) < width:
             batch = self._tried([queue.popleft() for _ in range(min(width, len(queue)))])
             passed = [one for one in batch if one.excess <= self._threshold]

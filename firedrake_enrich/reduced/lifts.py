@@ -16,7 +16,9 @@ class Lifts:
     def __init__(
         self, teacher: Teacher, decomposition: Decomposition, weights: Interpolation | None, basis: Basis
     ) -> None:
-        self._dirichlet, self._weights, self._basis = teacher.dirichlet, weights, basis
+        self._dirichlet = teacher.dirichlet
+        self._weights = weights
+        self._basis = basis
         self._allowed = max(_SHARE_OF_TOLERANCE * teacher.goal.tolerance, _ROUNDING)
         self.are_affine = weights is not None
         if weights is not None:

@@ -96,11 +96,15 @@ class Model:
 
     @PETSc.Log.EventDecorator("EnrichReducedSetUp")
     def __init__(self, teacher: Teacher, parts: Splitting, state: np.ndarray, capacity: int) -> None:
-        self._teacher, self._problem = teacher, teacher.problem
-        problem, fixed = teacher.problem, teacher.dirichlet.fixed
+        self._teacher = teacher
+        self._problem = teacher.problem
+        problem = teacher.problem
+        fixed = teacher.dirichlet.fixed
         self._comm = problem.mesh.comm
-        domain, decomposition = parts.domain, parts.decomposition
-        self._parts, self._decomposition = parts, decomposition
+        domain = parts.domain
+        decomposition = parts.decomposition
+        self._parts = parts
+        self._decomposition = decomposition
         self.iterates = parts.iterates
         self.basis = basis = Basis(problem.space, fixed, teacher.mass, capacity)
         self._reference: Matrices | None = None
@@ -168,7 +172,8 @@ class Model:
 
     def pessimism(self, answer: Answer, coordinates: np.ndarray) -> float:
         """Return how much stiffer an answer's error is than its bounds assumed, given the solution. Not collective."""
-        energy, size = self._energy(len(self.basis)), len(self.basis)
+        energy = self._energy(len(self.basis))
+        size = len(self.basis)
         if self.iterates or energy is None or not answer.bounds:
             return 1.0
         error = np.pad(coordinates, (0, size - len(coordinates)))
@@ -184,12 +189,15 @@ class Model:
         return _Designs(mu, self._parts.matrix.weights(mu), self._parts.load.weights(mu))
 
     def _solve_linear(self, designs: _Designs, lifted: np.ndarray, energy: Energy) -> _Solved:
-        size, rest = lifted.shape[1], Evaluation(Projected(np.zeros(1), np.zeros(1)))
+        size = lifted.shape[1]
+        rest = Evaluation(Projected(np.zeros(1), np.zeros(1)))
         if self._remainder is not None:
             rest = self._remainder(lifted[0], lambda _: self._leeway, energy.dual_norm)
-        matrices, load = self._matrices.projected(designs.matrix, size), self._loads.combined(designs.load, size)
+        matrices = self._matrices.projected(designs.matrix, size)
+        load = self._loads.combined(designs.load, size)
         tested = matrices @ lifted[..., None] + (load.tested + rest.projected.tested)[..., None]
-        jacobians, coordinates = matrices[energy.block], lifted.copy()
+        jacobians = matrices[energy.block]
+        coordinates = lifted.copy()
         coordinates[:, energy.free] = -np.linalg.solve(jacobians, tested[:, energy.free])[..., 0]
         images = self._matrices.sketched(designs.matrix, coordinates[:, None])[:, 0]
         weakest_row = abs(designs.matrix @ self._weak_rows).min(1, initial=np.inf)
@@ -202,9 +210,13 @@ class Model:
     ) -> _Solved | None:
         """Solve one design whose remainder depends on the solution."""
         assert self._remainder is not None
-        remainder, (mu,), (coordinates,) = self._remainder, design.mu, lifted.copy()
-        size, free = len(coordinates), energy.free
-        (matrix,), load = self._matrices.projected(design.matrix, size), self._loads.combined(design.load, size)
+        remainder = self._remainder
+        (mu,) = design.mu
+        (coordinates,) = lifted.copy()
+        size = len(coordinates)
+        free = energy.free
+        (matrix,) = self._matrices.projected(design.matrix, size)
+        load = self._loads.combined(design.load, size)
 
         def residual_at(coordinates: np.ndarray) -> Evaluation:
             tested = matrix @ coordinates + load.tested[0]
@@ -247,7 +259,8 @@ class Model:
 
     def _bounded(self, instances: list[Instance], designs: _Designs, solved: _Solved, energy: Energy) -> list[Answer]:
         """Add the outputs and the bounds to reduced solutions."""
-        coordinates, coercivity = solved.coordinates, solved.coercivity[:, None]
+        coordinates = solved.coordinates
+        coercivity = solved.coercivity[:, None]
         sizes = energy.norms(coordinates[:, energy.free])[:, None]
         residuals = np.linalg.norm(solved.sketches, axis=1, keepdims=True) + solved.sketch_doubt
         errors = residuals / coercivity + _ROUNDING * sizes
@@ -260,14 +273,17 @@ class Model:
         noise = _rounding_of_loads(solved, energy)
         blur = self._blur(solved, energy, noise)
         bounds: dict[str | None, Bound] = {None: Bound(errors, sensitivities[None] * solved.doubt + blur)}
-        rows, duals, dual_residuals = {}, {}, {}
+        rows = {}
+        duals = {}
+        dual_residuals = {}
         for name, output in self._outputs(designs.mu, coordinates).items():
             adjoint = self._adjoint(designs, solved, output, energy)
             rounding = _ROUNDING * (abs(output.slopes.tested) @ abs(coordinates)[..., None])[..., 0]
             rounding += np.linalg.norm(adjoint.coordinates[..., energy.free] * noise[:, None], axis=-1)
             bounds[name] = Bound(errors * adjoint.residuals, adjoint.sizes * solved.doubt + rounding)
             rows[name] = magnitudes[name] = output.rows
-            duals[name], sensitivities[name] = adjoint.coordinates, adjoint.sizes
+            duals[name] = adjoint.coordinates
+            sensitivities[name] = adjoint.sizes
             dual_residuals[name] = adjoint.residuals / coercivity / np.maximum(adjoint.sizes, _TINY)
         goal = self._teacher.goal
         reach = np.linalg.norm(magnitudes[goal.output][-1]) / np.linalg.norm(sensitivities[goal.output][-1])
@@ -294,7 +310,8 @@ class Model:
         """Answer designs at once, or return None if one of them has no answer. Only cheap ones may be several."""
         if not self.answers_are_cheap:
             self._decomposition.move_to(*instances)
-        designs, energy = self._designs(instances), self._energy(size)
+        designs = self._designs(instances)
+        energy = self._energy(size)
         lifted = self._lifts.coordinates(self._lifts.weights(designs.mu), size)
         if energy is None or not math.isfinite(designs.matrix.sum() + designs.load.sum() + lifted.sum()):
             return None

@@ -66,9 +66,12 @@ class ReducedOutputs:
     """Those of a teacher's problem, for a basis that is still empty. All methods are collective."""
 
     def __init__(self, teacher: Teacher, domain: Domain, basis: Basis, sketch: Sketch) -> None:
-        self._quantities, self._basis, self._sketch = teacher.quantities, basis, sketch
+        self._quantities = teacher.quantities
+        self._basis = basis
+        self._sketch = sketch
         self._affine: dict[str, _Affine] = {}
-        problem, zero = teacher.problem, np.zeros(len(teacher.mass))
+        problem = teacher.problem
+        zero = np.zeros(len(teacher.mass))
         decomposition = Decomposition(problem, problem.unknown, domain)
         for name, quantity in self._quantities.items():
             weights = _weights(problem, problem.outputs[name], decomposition, domain)
@@ -88,7 +91,8 @@ class ReducedOutputs:
 
     def __call__(self, mu: np.ndarray, coordinates: np.ndarray) -> dict[str, Linearised]:
         """Evaluate at ``[design, mode]`` coordinates. Outputs that are not affine are those of the present design."""
-        found, size = {}, coordinates.shape[1]
+        found = {}
+        size = coordinates.shape[1]
         values = np.empty(0) if self.are_affine else self._basis.combined(coordinates[0])
         for name, quantity in self._quantities.items():
             if name in self._affine:

@@ -8,8 +8,10 @@ import scipy.stats
 from ..problem.parameters import Parameters, bounds
 
 _FAR = 0.3  # of a parameter's range, beyond all lessons
-_FIRST_SPOT_CHECK, _SPOT_CHECK_GROWTH = 32, 4
-_LEAST_LESSONS_TO_JUDGE, _LESSONS_PER_JUDGEMENT = 24, 8
+_FIRST_SPOT_CHECK = 32
+_SPOT_CHECK_GROWTH = 4
+_LEAST_LESSONS_TO_JUDGE = 24
+_LESSONS_PER_JUDGEMENT = 8
 
 
 class Policy:
@@ -23,9 +25,12 @@ class Policy:
 
     def __init__(self, parameters: Parameters, capacity: int) -> None:
         low, high = np.reshape(list(bounds(parameters).values()), (-1, 2)).T
-        self._margin, self._capacity = _FAR * (high - low), capacity
-        self._low, self._high = np.full(len(low), np.inf), np.full(len(low), -np.inf)
-        self.accepted, self._next_check = 0, _FIRST_SPOT_CHECK
+        self._margin = _FAR * (high - low)
+        self._capacity = capacity
+        self._low = np.full(len(low), np.inf)
+        self._high = np.full(len(low), -np.inf)
+        self.accepted = 0
+        self._next_check = _FIRST_SPOT_CHECK
         self._sizes: list[int] = []
         self._excesses: list[float] = []
         self._accepted_by_lesson: list[int] = []
@@ -38,7 +43,8 @@ class Policy:
     def note_design(self, instance: dict[str, float]) -> None:
         """Record where a lesson was."""
         mu = np.array(list(instance.values()))
-        self._low, self._high = np.minimum(self._low, mu - self._margin), np.maximum(self._high, mu + self._margin)
+        self._low = np.minimum(self._low, mu - self._margin)
+        self._high = np.maximum(self._high, mu + self._margin)
 
     def take_spot_check(self) -> bool:
         """Say whether it is time to check an acceptable answer on the mesh, and if so schedule the next check."""
@@ -66,7 +72,8 @@ class Policy:
         recent = min(count // 2, 48)
         if self.accepted - self._accepted_by_lesson[-recent] > recent // 4:
             return False
-        sizes, excesses = np.array(self._sizes[-recent:]), np.array(self._excesses[-recent:])
+        sizes = np.array(self._sizes[-recent:])
+        excesses = np.array(self._excesses[-recent:])
         known = np.isfinite(excesses) & (excesses > 0)
         if known.sum() < recent // 2 or not np.ptp(sizes[known]):
             return True

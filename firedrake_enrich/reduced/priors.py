@@ -44,7 +44,8 @@ def _element(space: WithGeometry) -> Element:
 
 def gathered_modes(space: WithGeometry, modes: np.ndarray) -> ElementModes:
     """Join the ranks' ``[mode, unknown]`` values and their cells."""
-    mesh, width = space.mesh(), space.value_size
+    mesh = space.mesh()
+    width = space.value_size
 
     def gathered(own: np.ndarray) -> torch.Tensor:
         return torch.from_numpy(np.ascontiguousarray(whole(mesh.comm, own)))
@@ -66,7 +67,9 @@ def _table(rows: list[np.ndarray], width: int) -> np.ndarray:
 def as_prior(problem: Problem, memory: Memory, seed: int = 0) -> Prior:
     """Return the modes, with a network for their coefficients, as in POD-NN (Hesthaven and Ubbiali, 2018)."""
     modes = memory.modes if len(memory.modes) else np.zeros((1, memory.modes.shape[1]))
-    count, domain, records = len(modes), problem.domain(whole=False), memory.records
+    count = len(modes)
+    domain = problem.domain(whole=False)
+    records = memory.records
     inputs = normalised_parameters(domain) or [ZERO]
     examples = [*((record.parameters, record.coordinates) for record in records), *memory.examples]
     examples = examples or [(dict(zip(problem.parameters, domain.middle)), np.zeros(0))]
@@ -96,7 +99,8 @@ def _lessons(problem: Problem, prior: Prior, count: int) -> tuple[list[Record], 
     """Return a prior's lessons in its `count` modes, and how many designs those have answered."""
     try:
         mu, sizes, coordinates = (prior.history[key] for key in _LESSON_KEYS)
-        accepted, names = int(prior.settings["learned"]["accepted"]), prior.order(problem.parameters)
+        accepted = int(prior.settings["learned"]["accepted"])
+        names = prior.order(problem.parameters)
         if mu.shape != (len(sizes), len(names)) or coordinates.shape != (len(sizes), count):
             raise ValueError("their sizes do not fit")
         if sizes.dtype != np.int64 or not ((sizes >= 0) & (sizes <= count)).all():
@@ -125,13 +129,16 @@ def _at_nodes(modes: ElementModes, space: WithGeometry) -> np.ndarray:
 
 def as_memory(problem: Problem, prior: Prior) -> Memory:
     """Return a prior's modes at this rank's nodes, or if it has none its predictions at a few designs."""
-    space, mesh = problem.space, problem.mesh
+    space = problem.space
+    mesh = problem.mesh
     if (modes := element_modes(prior)) is not None:
         values = _at_nodes(modes, space)
         return Memory(values, *_lessons(problem, prior, len(values)))
-    x, requests = node_points(mesh, scalar_element(space), _CPU), [(k, ()) for k in range(space.value_size)]
+    x = node_points(mesh, scalar_element(space), _CPU)
+    requests = [(k, ()) for k in range(space.value_size)]
     with agreed(mesh.comm):
-        names, designs = prior.order(problem.parameters), problem.parameters.sample(_DESIGNS_OF_ANOTHER_PRIOR)
+        names = prior.order(problem.parameters)
+        designs = problem.parameters.sample(_DESIGNS_OF_ANOTHER_PRIOR)
         mu = np.reshape([[design[name] for name in names] for design in designs], (len(designs), len(names)))
         values = prior.evaluator(mesh.geometric_dimension, requests)(x.to(prior.device), mu)
     return Memory(values.reshape(len(mu), -1))
@@ -139,7 +146,8 @@ def as_memory(problem: Problem, prior: Prior) -> Memory:
 
 def nested_prior(problem: Problem, prior: Prior) -> Prior:
     """Return a prior itself, unless its modes' cells cross a problem's. They then move to a bisection of that mesh."""
-    nesting, modes = Nesting.of(prior, problem.mesh), element_modes(prior)
+    nesting = Nesting.of(prior, problem.mesh)
+    modes = element_modes(prior)
     if nesting is None or modes is None or nesting.is_exact:
         return prior
     if nesting.count / len(modes.cells) * modes.values.numel() > _MOST_MOVED_VALUES:
@@ -148,5 +156,7 @@ def nested_prior(problem: Problem, prior: Prior) -> Prior:
     logger.info("The prior's modes are interpolated, since their mesh is no refinement of the problem's.")
     space = lagrange_space(nesting.refined(problem.mesh), modes.degree, problem.space.value_shape)
     moved = Prior(replace(cast(Model, prior.model), modes=gathered_modes(space, _at_nodes(modes, space))), prior.device)
-    moved.box, moved.history, moved.settings = prior.box, prior.history, prior.settings
+    moved.box = prior.box
+    moved.history = prior.history
+    moved.settings = prior.settings
     return moved

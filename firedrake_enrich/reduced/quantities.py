@@ -65,7 +65,8 @@ class Tabulated:
     """A point value, an extreme, a flux from the residual or an integral that jumps, as other solvers take them."""
 
     def __init__(self, problem: Problem, output: Output, degree: int) -> None:
-        self._parameters, self._comm = problem.parameters, problem.mesh.comm
+        self._parameters = problem.parameters
+        self._comm = problem.mesh.comm
         self._tabulate = functools.partial(functional_of, problem, Trial.of(problem, Method()), output, degree)
         constants = [problem.parameters[name] for name in problem.parameters]
         self._data = Watch(

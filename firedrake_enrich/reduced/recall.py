@@ -32,7 +32,8 @@ def settles(before: Answer, after: Answer, tolerance: float) -> bool:
 
 def _added(model: Model, memory: Memory) -> list[Record]:
     """Add the modes, and return the lessons in the coordinates that they then have."""
-    basis, sizes = model.basis, [0]
+    basis = model.basis
+    sizes = [0]
     kept_free = 0 if memory.records else basis.room // 2
     for mode in memory.modes:
         if basis.room > kept_free:

@@ -25,7 +25,8 @@ logger = logging.getLogger(__name__)
 _CELLS_PER_INTEGRAL = 128
 _MOST_SNAPSHOTS = 400
 _ENTRIES_PER_SNAPSHOT = 2  # the sample must be oversized, or it would fit anything
-_LEAST_OBSERVATIONS, _OBSERVATIONS_KEPT = 8, 24
+_LEAST_OBSERVATIONS = 8
+_OBSERVATIONS_KEPT = 24
 _SAFETY = 2.0
 _BLIND = 1e3  # a sample that sees less than one part in this of an error misses what matters
 _ROUNDING = 1e-13
@@ -55,7 +56,9 @@ class Remainder:
 
     def __init__(self, form: ufl.Form, unknown: fd.Function, smooth: bool, basis: Basis, sketch: Sketch) -> None:
         space = unknown.function_space()
-        self._comm, self._basis, self._sketch = space.mesh().comm, basis, sketch
+        self._comm = space.mesh().comm
+        self._basis = basis
+        self._sketch = sketch
         self._state = fd.Function(space) if unknown in form.coefficients() else None
         if self._state is not None:
             form = ufl.replace(form, {unknown: self._state})
@@ -74,13 +77,16 @@ class Remainder:
         self._snapshots = np.empty((capacity, len(sketch.diagonal)))
         self._known = Projected(np.empty((0, 0)), np.empty((0, sketch.size)))
         self._observations: deque[tuple[float, np.ndarray]] = deque(maxlen=_OBSERVATIONS_KEPT)
-        self._gains, self._least_errors = np.full(2, np.inf), np.zeros(2)
-        self._predictions, self._next_check = 0, _FIRST_SPOT_CHECK
+        self._gains = np.full(2, np.inf)
+        self._least_errors = np.zeros(2)
+        self._predictions = 0
+        self._next_check = _FIRST_SPOT_CHECK
 
     def extend(self) -> None:
         """Take the basis's newest mode in."""
         if self._sample is not None:
-            mode, (tested, sketches) = self._basis.modes[-1], self._known
+            mode = self._basis.modes[-1]
+            tested, sketches = self._known
             self._modes = np.vstack([self._modes, self._halo.filled(mode)[self._sample.unknowns]])
             products = self._comm.allreduce(self._snapshots[: len(tested)] @ mode)
             self._known = Projected(np.column_stack([tested, products]), sketches)
@@ -103,11 +109,14 @@ class Remainder:
 
     def _learn(self, fit: _Fit, whole: np.ndarray, dual_norm: Callable[[np.ndarray], float]) -> Projected:
         """Compare a fit with the full assembly, keep what was new in it, and return its projection."""
-        count, known = len(fit.weights), self._known
+        count = len(fit.weights)
+        known = self._known
         again = self._samples[:count] @ fit.missed  # a second pass, for the digits that the first loses
-        weights, missed = fit.weights + again, fit.missed - again @ self._samples[:count]
+        weights = fit.weights + again
+        missed = fit.missed - again @ self._samples[:count]
         error = whole - weights @ self._snapshots[:count]
-        tested, (sketch,) = self._basis.tested(error), self._sketch(error[None])
+        tested = self._basis.tested(error)
+        (sketch,) = self._sketch(error[None])
         exact = Projected(weights @ known.tested + tested, weights @ known.sketch + sketch)
         errors = np.array([dual_norm(tested), np.linalg.norm(sketch)])
         if not np.isfinite(errors + fit.misfit).all():
@@ -127,7 +136,8 @@ class Remainder:
             self._least_errors = 0.1 * np.min([errors for _, errors in self._observations], axis=0)
         new = float(np.linalg.norm(missed))
         if count < len(self._samples) and new > 0.99 * fit.misfit:
-            self._samples[count], self._snapshots[count] = missed / new, error / new
+            self._samples[count] = missed / new
+            self._snapshots[count] = error / new
             self._known = Projected(np.vstack([known.tested, tested / new]), np.vstack([known.sketch, sketch / new]))
         return exact
 

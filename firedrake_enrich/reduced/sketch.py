@@ -30,7 +30,8 @@ class Sketch:
     """
 
     def __init__(self, matrix: PETSc.Mat, symmetric: bool, space: WithGeometry, fixed: np.ndarray) -> None:
-        self._comm, self._fixed = space.mesh().comm, fixed
+        self._comm = space.mesh().comm
+        self._fixed = fixed
         if not symmetric:
             transposed = matrix.transpose(PETSc.Mat())
             transposed.axpy(1, matrix)

@@ -113,12 +113,15 @@ def split(problem: Problem, residual: ufl.Form, unknown: fd.Function) -> Splitti
             factors += own or []
         weights = Interpolation(factors, problem, domain)
         if len(weights) > MOST_TERMS:
-            kept, others, weights = [], integrals, Interpolation([], problem, domain)
+            kept = []
+            others = integrals
+            weights = Interpolation([], problem, domain)
         for integral in others:
             remainder.extend(ufl.replace(ufl.Form([integral]), {fd.TrialFunction(problem.space): unknown}).integrals())
         return AffineForm(ufl.Form(kept), weights)
 
-    matrix_part, load_part = affine_part(matrices), affine_part(loads)
+    matrix_part = affine_part(matrices)
+    load_part = affine_part(loads)
     rest = ufl.Form(remainder)
     stock = all(type(bc) is fd.DirichletBC for bc in problem.bcs)  # a subclass may compute its datum in any way
     data = decomposition.factors(ufl.as_ufl(boundary_datum(bc)) for bc in problem.bcs) if stock else None

@@ -38,7 +38,8 @@ _AIM_OF_A_CHECK = 0.3  # in tolerances: what the checking round should find left
 _NEWTON_RTOL = 0.02
 _LEFT_AFTER_A_ROUND = 0.3  # of that round's correction, with a margin over its rtol
 # An output could settle by luck. So the field must too: to this many tolerances, and to this share of the root of one.
-_FIELD_FOR_AN_OUTPUT, _FIELD_AS_A_MODE = 30, 0.3
+_FIELD_FOR_AN_OUTPUT = 30
+_FIELD_AS_A_MODE = 0.3
 _GOOD_CONTRACTION = 0.2
 _LINEAR_RANGE = 1e-2  # the relative step beyond which a Jacobian is out of date
 _ROUNDING = 1e-13
@@ -85,15 +86,19 @@ class Teacher:
     """
 
     def __init__(self, problem: Problem, options: Options, goal: Goal, degree: int | None = None) -> None:
-        self.problem, self.goal, self._comm = problem, goal, problem.mesh.comm
-        self.unknown, self._linearised_at = fd.Function(problem.space), fd.Function(problem.space)
+        self.problem = problem
+        self.goal = goal
+        self._comm = problem.mesh.comm
+        self.unknown = fd.Function(problem.space)
+        self._linearised_at = fd.Function(problem.space)
         self._written = ufl.replace(problem.written, {problem.unknown: self.unknown})
         self.degree = degree or 2 * problem.degree + 2
         if degree is None:
             self.residual = _economical(self._written, self.degree)
         else:
             self.residual = with_quadrature(self._written, degree, keep_stated=True)
-        self.dirichlet, self.mass = Dirichlet(problem), lumped_mass(problem.space)
+        self.dirichlet = Dirichlet(problem)
+        self.mass = lumped_mass(problem.space)
         self.quantities = quantities(problem, self.degree + 2)
         self._residual = RepeatedAssembly(self.residual, problem.space)
         jacobian = ufl.replace(linearisation(self.residual, self.unknown), {self.unknown: self._linearised_at})
@@ -128,7 +133,9 @@ class Teacher:
     def derivatives(self, name: str, values: np.ndarray, adjoints: np.ndarray) -> np.ndarray:
         """Return the ``[parameter, row]`` derivatives of an output, given a solution and its adjoints."""
         check_differentiable(self.problem)
-        (trial, variation, residual), changes, products = self._varied, [], []
+        trial, variation, residual = self._varied
+        changes = []
+        products = []
         trial.correction.dat.data_wo.reshape(-1)[:] = values
         for direction in directions(self.problem):
             variation.aim(direction)
@@ -162,19 +169,22 @@ class Teacher:
 
     def _excess(self, values: np.ndarray, step: np.ndarray) -> float:
         """Return how many tolerances a step is worth, which has led to `values`."""
-        size, change = self.norm(values), self.norm(step)
+        size = self.norm(values)
+        change = self.norm(step)
         if change <= _ROUNDING * size:
             return 0.0
         in_field = change / size / self._allowed_in_field if size else math.inf
         if self.goal.output is None or in_field > 1:
             return in_field
         after = self._target(values)
-        moved, allowed = np.linalg.norm(after - self._target(values - step)), np.linalg.norm(after)
+        moved = np.linalg.norm(after - self._target(values - step))
+        allowed = np.linalg.norm(after)
         return max(in_field, float(moved / allowed / self.goal.tolerance) if allowed else math.inf if moved else 0.0)
 
     def best_start(self, solutions: Sequence[np.ndarray]) -> np.ndarray:
         """Return the Galerkin combination of some solutions of a linear problem (Fischer, 1998)."""
-        fixed, start = self.dirichlet.fixed, solutions[-1].copy()
+        fixed = self.dirichlet.fixed
+        start = solutions[-1].copy()
         start[fixed] = self.dirichlet.values()
         directions = np.array(solutions)
         directions[:, fixed] = 0
@@ -198,18 +208,21 @@ class Teacher:
         firedrake.ConvergenceError
             If the rounds do not settle.
         """
-        linear, values = self.problem.is_linear, start.copy()
+        linear = self.problem.is_linear
+        values = start.copy()
         values[self.dirichlet.fixed] = self.dirichlet.values()
         residual = self.residual_at(values)
         self.linearise(values)
         rtol = min(self._first_aim / max(distance, _ROUNDING), _NEWTON_RTOL) if linear else _NEWTON_RTOL
         adapts = linear and self._hardness > 0
-        iterations, previous = 0, math.inf
+        iterations = 0
+        previous = math.inf
         for finished_rounds in range(_MOST_ROUNDS):
             step, count = self.correction(-residual, rtol)
             values += step
             iterations += count if linear else 1
-            change, excess = self.norm(step), self._excess(values, step)
+            change = self.norm(step)
+            excess = self._excess(values, step)
             if adapts and finished_rounds == 1:
                 self._adapt_first_round(excess)
             contracts = change <= _GOOD_CONTRACTION * previous
@@ -248,7 +261,8 @@ class Teacher:
 
     def _concluded(self, values: np.ndarray, step: np.ndarray, iterations: int) -> Solved:
         self._note_rounding(values)
-        rows, before = self.outputs(values), self.outputs(values - step)
+        rows = self.outputs(values)
+        before = self.outputs(values - step)
         left = min(1.0, _LEFT_AFTER_A_ROUND * max(self._hardness, 1.0))
         relative = left * self.norm(step) / (self.norm(values) or 1.0) + _ROUNDING
         errors = {
@@ -270,7 +284,8 @@ class Teacher:
         finer = [with_degree(integral, integral.metadata()["quadrature_degree"] + 2) for integral in doubtful]
         assemblies = [RepeatedAssembly(ufl.Form(part), self.problem.space) for part in (doubtful, finer)]
         self.unknown.dat.data_wo.reshape(-1)[:] = values
-        mu, differences = self.problem.parameters, []
+        mu = self.problem.parameters
+        differences = []
         for instance in [current(mu), *corners(mu, 4)]:
             with assigned(mu, instance):
                 self.problem.follow_changes()
@@ -278,7 +293,8 @@ class Teacher:
         self.problem.follow_changes()
         sizes = [self._comm.allreduce(difference @ difference) for difference in differences]
         step, _ = self.correction(differences[int(np.argmax(sizes))], _CHECKING_RTOL)
-        rows, moved = self.outputs(values), self.outputs(values + step)
+        rows = self.outputs(values)
+        moved = self.outputs(values + step)
         self._floor += _QUADRATURE_SAFETY * self.norm(step) / (self.norm(values) or 1.0)
         for name, own in rows.items():
             self._floors[name] += _QUADRATURE_SAFETY * abs(moved[name] - own).max() / (abs(own).max() or np.inf)

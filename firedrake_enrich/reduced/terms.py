@@ -22,7 +22,8 @@ class Loads:
     """This rank's ``[term, ..., unknown]`` entries of some loads."""
 
     def __init__(self, entries: np.ndarray, basis: Basis, sketch: Sketch) -> None:
-        self._entries, self._basis = entries, basis
+        self._entries = entries
+        self._basis = basis
         shape = entries.shape[:-1]
         self._sketches = sketch(entries.reshape(math.prod(shape), entries.shape[-1])).reshape(*shape, sketch.size)
         self._tested = basis.tested(entries)
@@ -46,7 +47,10 @@ class Matrices:
     """Some matrices, for a basis that is still empty. Weights are ``[design, term]``."""
 
     def __init__(self, matrices: Sequence[PETSc.Mat], symmetric: bool, basis: Basis, sketch: Sketch) -> None:
-        self._matrices, self._symmetric, self._basis, self._sketch = matrices, symmetric, basis, sketch
+        self._matrices = matrices
+        self._symmetric = symmetric
+        self._basis = basis
+        self._sketch = sketch
         self._projected = np.empty((len(matrices), 0, 0))
         self._sketches = self._transposed_sketches = np.empty((0, len(matrices), sketch.size))
 

@@ -62,7 +62,8 @@ class ToleranceError(RuntimeError):
 
     def __init__(self, message: str, solution: Solution, estimate: float) -> None:
         super().__init__(message)
-        self.solution, self.estimate = solution, estimate
+        self.solution = solution
+        self.estimate = estimate
 
 
 @dataclass(eq=False)
@@ -161,8 +162,12 @@ class AdaptiveSolver:
     ) -> None:
         if not 0 < tolerance < float("inf"):
             raise ValueError(f"tolerance must be a positive, finite relative error, not {tolerance!r}.")
-        self.problem, self.tolerance, self.max_unknowns = problem, tolerance, max_unknowns
-        self.prior, self.output, self._batched = prior, output, not solver_parameters and not options
+        self.problem = problem
+        self.tolerance = tolerance
+        self.max_unknowns = max_unknowns
+        self.prior = prior
+        self.output = output
+        self._batched = not solver_parameters and not options
         if output is not None and isinstance(problem, Problem):
             check_name(problem.outputs, output)
         self._ladder: Ladder | None = None
@@ -187,11 +192,14 @@ class AdaptiveSolver:
 
     def _finer(self, level: _Level, marks: np.ndarray | None) -> _Level | None:
         """Return the level after another, unless it would pass the cap."""
-        step, last = None if marks is None else marks.tobytes(), level.solver.problem
+        step = None if marks is None else marks.tobytes()
+        last = level.solver.problem
         for child in level.children:
             if not anywhere(last.mesh.comm, child.steps[-1] != step):
                 return child
-        mesh, dimension, degree = last.mesh, last.mesh.topological_dimension, last.degree
+        mesh = last.mesh
+        dimension = last.mesh.topological_dimension
+        degree = last.degree
         if degree < _HIGHEST_DEGREE[dimension]:
             degree += 1
         elif len(level.steps) >= _MOST_LEVELS or (
@@ -242,7 +250,8 @@ class AdaptiveSolver:
     def at_once(self, instances: list[dict[str, float]], coming: int) -> list[Solution | None]:
         """Return the solutions that batches find within the tolerance, of the next of `coming` new instances."""
         solutions: list[Solution | None] = [None] * len(instances)
-        pending, number = list(range(len(instances))), self._start
+        pending = list(range(len(instances)))
+        number = self._start
         while pending:
             found = self._in_batch(
                 self._path[number].solver, [instances[i] for i in pending], coming * len(pending) // len(instances)
@@ -253,7 +262,8 @@ class AdaptiveSolver:
                     solutions[i] = self._accepted(solution, estimate, "", solution.errors.data_limit)
                 elif solution is not None:
                     missed.append((estimate, i, solution))
-            pending, number = [i for _, i, _ in missed], number + 1
+            pending = [i for _, i, _ in missed]
+            number = number + 1
             if missed and number == len(self._path) and not self._grow(self._path, max(missed)[2], max(missed)[0]):
                 break
             if number == self._start + 1 and len(missed) > 0.8 * len(instances):
@@ -262,7 +272,8 @@ class AdaptiveSolver:
 
     def _climb(self, path: list[_Level], number: int) -> tuple[_Level, Solution, float]:
         """Return the first level from `number` on that meets the tolerance, or else the best, with its results."""
-        best, comm = None, self.problem.mesh.comm
+        best = None
+        comm = self.problem.mesh.comm
         while True:
             solver = path[number].solver
             solution = self._in_batch(solver, [current(self.problem.parameters)], 1)[0] or solver.solve_present()
@@ -282,7 +293,8 @@ class AdaptiveSolver:
             # Start lower next time if this was easy, so that one hard instance does not slow a whole sweep.
             self._start = max(0, self._path.index(level) - (30 * _SAFETY * estimate <= self.tolerance))
             return found
-        comm, design = self.problem.mesh.comm, (current(self.problem.parameters), self.problem.snapshot())
+        comm = self.problem.mesh.comm
+        design = (current(self.problem.parameters), self.problem.snapshot())
         own = list(itertools.takewhile(lambda one: not anywhere(comm, one.made_for not in (None, design)), self._path))
         if len(own) == len(self._path) and not self._start:
             return found
@@ -359,10 +371,8 @@ class AdaptiveSolver:
                 with assigned(self.problem.parameters, instance):
                     level, solution, estimate = self._search()
             else:
-                level, estimate = (
-                    next(own for own in self._path if own.solver is solution.solver),
-                    self._estimate(solution),
-                )
+                level = next(own for own in self._path if own.solver is solution.solver)
+                estimate = self._estimate(solution)
             results.append(
                 (level.steps, solution.state, estimate, solution.errors.cause_of_slowness(), solution.errors.data_limit)
             )
@@ -404,7 +414,8 @@ class AdaptiveSolver:
         list of Solution
             One per sample, in order, on every member.
         """
-        instances, solutions = check_samples(self.problem, self.prior, samples, ensemble), []
+        instances = check_samples(self.problem, self.prior, samples, ensemble)
+        solutions = []
         if self._ladder is not None:
             return in_order(self._on_the_ladder(self._ladder, instances, ensemble))
         if ensemble is None:

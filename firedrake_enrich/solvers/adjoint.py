@@ -19,7 +19,8 @@ class _OutputBlock(pyadjoint.Block):
 
     def __init__(self, solver: Solver | AdaptiveSolver, name: str, controls: Sequence[fd.Function]) -> None:
         super().__init__()
-        self._solver, self._name = solver, name
+        self._solver = solver
+        self._name = name
         self._data_of_outputs = solver.problem.watch_outputs()
         self._last: tuple[Any, Solution] | None = None
         for control in controls:

@@ -73,13 +73,18 @@ class Solver:
             raise ValueError("rescale=True needs a linear problem. Leave it out for a nonlinear one.")
         if options.nullspace is None and floats(problem):
             raise ValueError(SINGULAR)
-        self.problem, self.method, self.options = problem, method, options.on(problem.space)
-        self.trial, self._derived = Trial.of(problem, method), derived
+        self.problem = problem
+        self.method = method
+        self.options = options.on(problem.space)
+        self.trial = Trial.of(problem, method)
+        self._derived = derived
         if not derived and (suited := suited_method(problem, method)) is not method:
             self.method = method = suited
             self.trial = Trial.of(problem, method)
         self._layers = Layers(problem) if method.strong else None
-        self._lazy, self._tolerance, self._box_is_clear = lazy, tolerance, False
+        self._lazy = lazy
+        self._tolerance = tolerance
+        self._box_is_clear = False
         self._discretisation: Discretisation | None = None
         self.outputs: Outputs | None = None
         self.seen: Snapshot | None = None
@@ -102,7 +107,9 @@ class Solver:
 
     def follow_changes(self) -> None:
         """Make again whatever a change of the user's has outdated."""
-        problem, comm, before = self.problem, self.problem.mesh.comm, self.seen
+        problem = self.problem
+        comm = self.problem.mesh.comm
+        before = self.seen
         problem.follow_changes()
         now = problem.snapshot()
         changed = anywhere(comm, now != before)
@@ -121,14 +128,16 @@ class Solver:
         ):
             self._rescaling = Rescaling(problem, self.trial, self.options, self.quadrature_degree)
         if problem.outputs and (outdated or self.outputs is None or self.outputs.changed()):
-            changed, self.outputs = True, Outputs(problem, self.trial, self.quadrature_degree + 2)
+            changed = True
+            self.outputs = Outputs(problem, self.trial, self.quadrature_degree + 2)
         if changed or outdated:
             self.batching = Batching(self, before is None, self._tolerance)
         self.seen = now
 
     def _falls_back_to_weak(self, first: bool, changed: bool) -> bool:
         """Give the strong source up for good, if it would lose a layer of the present data."""
-        mu, layers = self.problem.parameters, self._layers
+        mu = self.problem.parameters
+        layers = self._layers
         # The box is searched once. Beyond it, and for other data, each instance is tested.
         self._box_is_clear = first or (not changed and self._box_is_clear)
         if layers is None or not layers.possible or (not first and self._box_is_clear and in_box(mu, current(mu))):
@@ -222,7 +231,8 @@ class Solver:
     def solve_properly(self) -> Solution:
         """Solve at the present parameter values, and add what the quadrature has missed of jumps and peaks."""
         solution = self.solve_present()
-        state, discretisation = solution.state, self.discretisation
+        state = solution.state
+        discretisation = self.discretisation
 
         def solve(load: np.ndarray) -> np.ndarray:
             discretisation.restate(state)
@@ -283,7 +293,8 @@ class Solver:
                 solutions.append(None)
                 continue
             solutions.append(solution := Solution(self, found.state(0, number)))
-            solution.known_rows, solution.batching = found.rows_of(0, number), self.batching
+            solution.known_rows = found.rows_of(0, number)
+            solution.batching = self.batching
             solution.errors.take(found, number, 0.02 * self._tolerance)
         return solutions
 
@@ -332,7 +343,9 @@ class Solver:
     @no_annotations
     def _sweep(self, instances: list[dict[str, float]]) -> list[Solution]:
         self.follow_changes()
-        mu, samplers, solutions = self.problem.parameters, self.discretisation.samplers, []
+        mu = self.problem.parameters
+        samplers = self.discretisation.samplers
+        solutions = []
         size = max(self.problem.mesh.comm.allgather(sum(sampler.size for sampler in samplers)))
         batch = max(1, _VALUES_PER_BATCH // max(size, 1))
         with assigned(mu, {}):

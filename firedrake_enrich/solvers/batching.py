@@ -25,15 +25,18 @@ logger = logging.getLogger(__name__)
 # Quadrature degrees above 2k, by dimension, for the weak source and for the strong one.
 _LADDERS = {1: ((20, 40, 80, 160),) * 2, 2: ((8, 14, 22, 34), (4, 8, 14, 22, 34)), 3: ((6, 10, 14), (4, 6, 10))}
 _MOST_POINTS = 400_000
-_QUICK_UNKNOWNS, _USES_THAT_REPAY = 12_000, 16
-_LOOSE, _TIGHT = 0.15, 0.04
+_QUICK_UNKNOWNS = 12_000
+_USES_THAT_REPAY = 16
+_LOOSE = 0.15
+_TIGHT = 0.04
 _DEGREES_APART = 2  # between the rules of a solution and of its reference
 _SETTLED = 0.2, 0.05  # the shares of the estimate that the two rules may cost
 
 
 def _terms(batch: Batch, results: Results, side: int, number: int, linear: Linear) -> np.ndarray:
     """Return the ``[instance, term]`` parts of one of a batch's linear outputs."""
-    level, values = batch.levels[side], results.values[side]
+    level = batch.levels[side]
+    values = results.values[side]
     jumps = None
     if (nodes := level.jump_nodes) is not None:
         jumps = nodes, results.jumps[side].reshape(len(values), len(nodes), level.problem.space.value_size)
@@ -58,8 +61,12 @@ class Found:
     """
 
     def __init__(self, batching: Batching, instances: list[dict[str, float]], mu: np.ndarray, results: Results) -> None:
-        self.instances, self._batch, self._results = instances, cast(Batch, batching.batch), results
-        self.reference, self.shared, self.ripples = batching.reference, batching.shared, batching.ripples
+        self.instances = instances
+        self._batch = cast(Batch, batching.batch)
+        self._results = results
+        self.reference = batching.reference
+        self.shared = batching.shared
+        self.ripples = batching.ripples
         self.held = self.reference.seen, self.reference.outputs
         self.rows: tuple[dict[str, np.ndarray], ...] = {}, {}
         self.errors: dict[str, np.ndarray] = {}
@@ -67,7 +74,8 @@ class Found:
         for number, (side, name, linear) in enumerate(batching.linear):
             self.rows[side][name] = linear.values(mu, _terms(self._batch, results, side, number, linear))
             fit &= np.isfinite(self.rows[side][name]).all(1)
-        self.estimates, self.squared_sizes = np.where(fit, results.estimates, np.nan), results.squared_sizes
+        self.estimates = np.where(fit, results.estimates, np.nan)
+        self.squared_sizes = results.squared_sizes
 
     def state(self, side: int, number: int) -> State:
         """Return one instance's state."""
@@ -93,9 +101,14 @@ class Batching:
     """
 
     def __init__(self, solver: Any, eager: bool, tolerance: float) -> None:
-        self._solver, self._eager, self._tolerance = solver, eager, tolerance
-        self._uses, self._next_compression, self._estimates = 0, _USES_THAT_REPAY, list[float]()
-        method, options = solver.method, solver.options
+        self._solver = solver
+        self._eager = eager
+        self._tolerance = tolerance
+        self._uses = 0
+        self._next_compression = _USES_THAT_REPAY
+        self._estimates = list[float]()
+        method = solver.method
+        options = solver.options
         self._possible = not (
             method.weighted or method.rescale or options.nullspace or solver.problem.mesh.comm.size > 1
         )
@@ -108,11 +121,13 @@ class Batching:
         return self._possible or self.batch is not None
 
     def _set_up(self) -> Batch:
-        solver, problem = self._solver, self._solver.problem
+        solver = self._solver
+        problem = self._solver.problem
         self.reference = reference = solver.reference()
         reference.follow_changes()
         check_suited(problem, reference.problem)
-        spaces, strong = [(s.problem, s.trial) for s in (solver, reference)], reference.method.strong
+        spaces = [(s.problem, s.trial) for s in (solver, reference)]
+        strong = reference.method.strong
         self.linear = [
             (side, name, functional.linear)
             for side, s in enumerate((solver, reference))
@@ -120,8 +135,10 @@ class Batching:
             if functional.linear is not None
         ]
         instances = [current(problem.parameters), *corners(problem.parameters, 4)]
-        probes, outputs = _table(instances), [linear for *_, linear in self.linear]
-        ladder, last = _LADDERS[problem.mesh.topological_dimension][strong or solver.trial.prior is None], None
+        probes = _table(instances)
+        outputs = [linear for *_, linear in self.linear]
+        ladder = _LADDERS[problem.mesh.topological_dimension][strong or solver.trial.prior is None]
+        last = None
         for degree in (2 * problem.degree + extra for extra in ladder):
             if count_points(problem.mesh, degree) > _MOST_POINTS:
                 break
@@ -164,7 +181,8 @@ class Batching:
         if self.batch is not None and (prior := self.batch.prior) and self._uses >= self._next_compression:
             self._next_compression = 4 * self._uses
             # Well within the solutions' own error if that is cheap, and else well within the tolerance.
-            wanted, needed = max(0.01 * np.nanmedian([*self._estimates, 0.0]), 1e-12), 2e-3 * self._tolerance
+            wanted = max(0.01 * np.nanmedian([*self._estimates, 0.0]), 1e-12)
+            needed = 2e-3 * self._tolerance
             for accuracy in sorted({min(wanted, needed or wanted), needed or wanted}):
                 if accuracy < prior.accuracy / 10:
                     with contextlib.suppress(ValueError):  # the prior is not finite somewhere in the box
@@ -180,21 +198,23 @@ class Batching:
         """
         assert self.batch is not None
         for start in range(0, len(instances), self.batch.count):
-            some, found, fit = instances[start : start + self.batch.count], None, [False] * self.batch.count
-            mu, tolerance = _table(some), _LOOSE if len(some) > 1 else _TIGHT
+            some = instances[start : start + self.batch.count]
+            found = None
+            fit = [False] * self.batch.count
+            mu = _table(some)
+            tolerance = _LOOSE if len(some) > 1 else _TIGHT
             with contextlib.suppress(ValueError), np.errstate(all="ignore"):  # the prior is not finite for one of them
                 found = Found(self, some, mu, self.batch.solve(mu, tolerance, given.values[None] if given else None))
-                fit, self._estimates = (
-                    np.isfinite(found.estimates).tolist(),
-                    [*self._estimates[-31:], found.estimates[0]],
-                )
+                fit = np.isfinite(found.estimates).tolist()
+                self._estimates = [*self._estimates[-31:], found.estimates[0]]
             for number in range(len(some)):
                 is_cut = self._may_cut and self._defect.has(some[number], "jump")
                 yield found if fit[number] and not is_cut else None, number
 
     def slopes(self, name: str, state: State) -> np.ndarray:
         """Return the ``[parameter, row]`` derivatives of an output, for a state that a batch has found."""
-        batch, mu = cast(Batch, self.batch), state.mu
+        batch = cast(Batch, self.batch)
+        mu = state.mu
         results = batch.changes(mu, state.values)
         for number, (side, own, linear) in enumerate(self.linear):
             if (side, own) == (0, name):

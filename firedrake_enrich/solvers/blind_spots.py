@@ -51,8 +51,11 @@ class BlindSpots:
     """Scans a problem's present data and a prior. `degree` is that of the finest quadrature. All collective."""
 
     def __init__(self, problem: Problem, prior: Prior | None, degree: int) -> None:
-        self._problem, self._prior, self._degree = problem, prior, degree
-        self._comm, self._domain = problem.mesh.comm, problem.domain(whole=False)
+        self._problem = problem
+        self._prior = prior
+        self._degree = degree
+        self._comm = problem.mesh.comm
+        self._domain = problem.domain(whole=False)
         self._lattice = Lattice(self._domain, problem.degree + 2)
         self._regions = cell_regions(problem.mesh, prior.regions) if prior and prior.regions else None
 
@@ -80,7 +83,8 @@ class BlindSpots:
         return Points(self._domain.coordinates(cells, reference), mu, cells, reference)
 
     def _prior_at(self, values: dict[str, float], points: Points, requests: list[Request]) -> np.ndarray:
-        prior, x = cast(Prior, self._prior), points.x
+        prior = cast(Prior, self._prior)
+        x = points.x
         mu = np.array([[values[name] for name in prior.order(self._problem.parameters)]])
         x = x if self._regions is None else np.column_stack([x, self._regions[points.cells]])
         return prior.evaluator(self._domain.dimension, requests)(torch.tensor(x, device=prior.device), mu)[0]
@@ -92,7 +96,8 @@ class BlindSpots:
         if equations is None or not features:
             return np.ones(len(features))
         cells = np.array([feature.cell for feature in features]).repeat(4)
-        reference, centre = np.array([f.reference for f in features]), self._domain.cell_centres(cells).reference
+        reference = np.array([f.reference for f in features])
+        centre = self._domain.cell_centres(cells).reference
         shares = np.tile([0, 1e-4, 1e-3, 1e-2], len(features))[:, None]  # a few points, as terms may vanish at one
         points = self._points(values, cells, (1 - shares) * reference.repeat(4, axis=0) + shares * centre)
         unknowns = symbols(equations.residual, "u")
@@ -118,11 +123,13 @@ class BlindSpots:
         self, values: dict[str, float], u: CellPolynomials, node: Node, diffusion: bool
     ) -> tuple[list[tuple[float, Feature]], float]:
         """Return what each feature that the quadrature misses adds to an integral, and what to compare that with."""
-        equations, domain = self._equations, self._domain
+        equations = self._equations
+        domain = self._domain
         assert equations is not None
 
         def evaluate(root: Node, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
-            points, unknowns = self._points(values, cells, reference), symbols([root], "u")
+            points = self._points(values, cells, reference)
+            unknowns = symbols([root], "u")
             if unknowns:
                 jet: list[Any] = [u(cells, reference), domain.gradient(u, cells, reference)]
                 columns = [jet[len(s.axes)][:, s.entry, *s.axes] if len(s.axes) < 2 else 0 * cells for s in unknowns]
@@ -149,8 +156,10 @@ class BlindSpots:
 
         `solution` gives a rough one, for the terms that hold the unknown.
         """
-        comm, domain = self._comm, self._domain
-        by_cell, causes = np.zeros(domain.cell_count), [(0.0, "")]
+        comm = self._comm
+        domain = self._domain
+        by_cell = np.zeros(domain.cell_count)
+        causes = [(0.0, "")]
 
         def blame(size: float, message: str, feature: Feature) -> None:
             x = domain.coordinates(np.array([feature.cell]), feature.reference[None])[0]

@@ -56,8 +56,11 @@ def gain_constants(
     """
     if problem.space.value_shape:
         raise ValueError("The gain constants are defined for scalar problems alone.")
-    mesh, order = problem.mesh, problem.degree + 1
-    dimension, u_theta, M = mesh.geometric_dimension, checked_prior(prior).ufl(mesh, problem.parameters), fd.Constant(0)
+    mesh = problem.mesh
+    order = problem.degree + 1
+    dimension = mesh.geometric_dimension
+    u_theta = checked_prior(prior).ufl(mesh, problem.parameters)
+    M = fd.Constant(0)
 
     def sampled(u: Expr, order: int) -> tuple[float, float]:
         vector = _derivatives(u, order, dimension)
@@ -72,7 +75,8 @@ def gain_constants(
         M.assign(weight.choose_lift(low, high) if lift is None else lift)
         if low <= -float(M) <= high:
             raise ValueError(f"The weight prior + lift vanishes. Raise lift above {-low:.3g}.")
-        w, dx = u_theta + M, fd.dx(mesh, degree=accurate_degree(mesh, problem.degree))
+        w = u_theta + M
+        dx = fd.dx(mesh, degree=accurate_degree(mesh, problem.degree))
         # (u + M) / w is 1 + (u - u_theta) / w. Dropping the 1 keeps the digits when M is large.
         vectors = [_derivatives(u, order, dimension) for u in (exact, exact - u_theta, (exact - u_theta) / w)]
         plain, additive, ratio = map(math.sqrt, Integrals([ufl.inner(v, v) * dx for v in vectors])())

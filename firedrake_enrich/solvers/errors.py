@@ -22,7 +22,8 @@ from .ripples import Ripples, size_of_output
 
 _ROUNDING = 1e-11
 # Shares of the relative L2 error that an output's estimate keeps even if the two solves agree on it by luck.
-_LUCK_AT_A_POINT, _LUCK_IN_AN_INTEGRAL = 0.1, 0.03
+_LUCK_AT_A_POINT = 0.1
+_LUCK_IN_AN_INTEGRAL = 0.03
 _CUTS = (
     "A conditional or a narrow peak of the equation lies inside cells, where quadrature converges slowly. "
     "Let the mesh follow it."
@@ -59,7 +60,8 @@ class Errors:
     """
 
     def __init__(self, solution: Estimable) -> None:
-        self._solution, self._squared_size = weakref.proxy(solution), 0.0  # a cycle would delay freeing
+        self._solution = weakref.proxy(solution)
+        self._squared_size = 0.0  # a cycle would delay freeing
         self._finer: Any = None
         self._found: tuple[Found, int] | None = None
         self._outputs_differ = False
@@ -99,7 +101,8 @@ class Errors:
 
     @no_annotations
     def _compare(self, norm: str) -> None:
-        solution, stale = self._solution, self._is_stale()
+        solution = self._solution
+        stale = self._is_stale()
         if not self._hidden:
             self._check_present()
         with solution.trial.holding(solution.state):
@@ -125,7 +128,8 @@ class Errors:
 
     def take(self, found: Found, number: int, negligible: float = 0.0) -> None:
         """Keep what a batch has found. Hidden features are not sought if earlier scans found them `negligible`."""
-        self._found, self._squared_size = (found, number), found.squared_sizes.item(number)
+        self._found = (found, number)
+        self._squared_size = found.squared_sizes.item(number)
         self._visible["L2"] = estimate = found.estimates.item(number)
         self._ripples = found.ripples
         if self._ripples is not None:
@@ -134,7 +138,8 @@ class Errors:
 
     @no_annotations
     def _compare_in_batch(self) -> None:
-        solver, state = self._solution.solver, self._solution.state
+        solver = self._solution.solver
+        state = self._solution.state
         if (
             self.finer is None
             and solver.seen == self._solution.snapshot
@@ -180,7 +185,8 @@ class Errors:
 
     def of_output(self, name: str) -> np.ndarray:
         """Return the absolute error in each of an output's rows."""
-        errors, functional = self._by_comparison(name), self._solution.outputs.functionals[name]
+        errors = self._by_comparison(name)
+        functional = self._solution.outputs.functionals[name]
         if self._solution.pole(name) or (functional.may_have_a_pole and self.finer.pole(name)):
             return errors + np.inf
         return errors + functional.doubt(self._solution.state) if functional.is_in_doubt else errors
@@ -189,7 +195,8 @@ class Errors:
         if self._found is not None and name in self._found[0].rows[0] and not self._hidden["L2"].size:
             found, number = self._found
             if name not in found.errors:
-                rows, numbers = (side[name] for side in found.rows), (found.estimates, found.squared_sizes)
+                rows = (side[name] for side in found.rows)
+                numbers = (found.estimates, found.squared_sizes)
                 found.errors[name] = self._output_error(name, *rows, *(column[:, None] for column in numbers))
             return found.errors[name][number]
         values = self._solution.rows(name)
@@ -207,7 +214,8 @@ class Errors:
 
     def _at_kinks(self, name: str) -> np.ndarray | float:
         """Return how far an output of the reference may be off, for the cells in which materials meet."""
-        finer, comm = self.finer, self._solution.solver.problem.mesh.comm
+        finer = self.finer
+        comm = self._solution.solver.problem.mesh.comm
         if finer.doubt is None or not anywhere(comm, finer.doubt.any()):
             return 0.0
         slopes = np.nan_to_num(finer.outputs.functionals[name].slopes(finer.state))
@@ -215,7 +223,8 @@ class Errors:
 
     def hidden_cause(self, norm: str = "L2") -> str:
         """Return what to tell the user, if much of an estimate comes from features far smaller than a cell."""
-        total, hidden = self.total(norm), self._hidden.get(norm)
+        total = self.total(norm)
+        hidden = self._hidden.get(norm)
         return hidden.cause if hidden and hidden.size > max(total / 3, _ROUNDING) else ""
 
     def cause_of_slowness(self) -> str:

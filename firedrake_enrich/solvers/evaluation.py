@@ -48,7 +48,8 @@ def interpolate(solver: Owner, state: State, W: WithGeometry) -> fd.Function:
 
 def prior_at(solver: Owner, state: State, x: np.ndarray, requests: list[Request]) -> np.ndarray:
     """Return ``[point, request]`` derivatives of the prior alone."""
-    prior, dimension = cast(Prior, solver.trial.method.prior), solver.trial.space.mesh().geometric_dimension
+    prior = cast(Prior, solver.trial.method.prior)
+    dimension = solver.trial.space.mesh().geometric_dimension
     mu = np.array([[state.parameters[name] for name in prior.order(solver.trial.parameters)]])
     # A prior with modes keeps their values for as long as the points live.
     last: dict = solver.cached("last points", dict)
@@ -61,7 +62,8 @@ def prior_at(solver: Owner, state: State, x: np.ndarray, requests: list[Request]
 
 def _joined_at(solver: Owner, state: State, x: np.ndarray, read: Callable[[fd.Function], np.ndarray]) -> np.ndarray:
     """Return the prior less its jump. `read` gives a broken Function at the points, each from the same cell."""
-    width, jump = solver.trial.space.value_size, solver.trial.jump
+    width = solver.trial.space.value_size
+    jump = solver.trial.jump
     requests: list[Request] = [(k, ()) for k in range(width)]
     if jump is None:
         return prior_at(solver, state, x, requests)
@@ -71,14 +73,17 @@ def _joined_at(solver: Owner, state: State, x: np.ndarray, read: Callable[[fd.Fu
 
 def at(solver: Owner, state: State, points: ArrayLike) -> np.ndarray:
     """Evaluate a state at points of the mesh."""
-    mesh, prior = solver.trial.space.mesh(), solver.trial.method.prior
-    given, dimension = np.array(points, dtype=float), mesh.geometric_dimension
+    mesh = solver.trial.space.mesh()
+    prior = solver.trial.method.prior
+    given = np.array(points, dtype=float)
+    dimension = mesh.geometric_dimension
     if dimension == 1 and given.shape[1:] != (1,):
         given = given[..., None]
     with agreed(mesh.comm):
         if given.shape[-1:] != (dimension,) or not np.isfinite(given).all():
             raise ValueError(f"points must be finite, with dimension {dimension}; their shape is {given.shape}.")
-    shape, x = given.shape[:-1] + solver.trial.space.value_shape, mesh.comm.bcast(given.reshape(-1, dimension))
+    shape = given.shape[:-1] + solver.trial.space.value_shape
+    x = mesh.comm.bcast(given.reshape(-1, dimension))
     if anywhere(mesh.comm, x.tobytes() != given.tobytes()):
         raise ValueError("The ranks were given different points. Pass the same ones on each.")
     if not len(x):

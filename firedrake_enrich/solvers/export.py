@@ -37,7 +37,8 @@ class Exportable(Protocol):
 def resolved(solution: Exportable) -> fd.Function:
     """Interpolate with the lowest degree whose own error is small beside the solution's."""
     space = solution.trial.space
-    mesh, own = space.mesh(), space.ufl_element().degree()
+    mesh = space.mesh()
+    own = space.ufl_element().degree()
     if solution.trial.prior is None:
         return solution.interpolate(space)
     allowed = _allowed_loss(solution)
@@ -66,7 +67,8 @@ def checked_interpolant(solution: Exportable, space: fd.FunctionSpace) -> fd.Fun
 
 def _allowed_loss(solution: Exportable) -> float:
     # An estimate would cost a larger solve. The correction's roughness gives the error's order of magnitude.
-    comm, values = solution.trial.space.mesh().comm, solution.interpolate(solution.trial.space).dat.data_ro
+    comm = solution.trial.space.mesh().comm
+    values = solution.interpolate(solution.trial.space).dat.data_ro
     weight = rms(comm, values + solution.state.lift) if solution.trial.method.weighted else 1.0
     return max(1e-12, 0.3 * weight * rough_error(solution.trial, solution.state) / (rms(comm, values) or 1.0))
 
@@ -80,8 +82,10 @@ def on_body(function: fd.Function, body: fd.MeshGeometry) -> fd.Function:
 
 def save(solution: Exportable, path: str | os.PathLike, degree: int | None, shape: Deformation | None) -> fd.Function:
     """Write into a scratch folder, then move the finished files into place."""
-    path, space = Path(path), solution.trial.space
-    mesh, comm = space.mesh(), space.mesh().comm
+    path = Path(path)
+    space = solution.trial.space
+    mesh = space.mesh()
+    comm = space.mesh().comm
     if path.suffix not in (".pvd", ".h5"):
         raise ValueError(f"Cannot tell the format of {path}. End the name in .pvd (ParaView) or .h5 (CheckpointFile).")
     scratch = None

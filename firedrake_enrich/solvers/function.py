@@ -15,7 +15,8 @@ _MOST_UNKNOWNS = 2_000_000
 
 def fine_space(space: WithGeometry) -> WithGeometry:
     """Return a space on the same mesh that holds a smooth prior to nearly all its digits. Collective."""
-    mesh, own = space.mesh(), space.ufl_element().degree()
+    mesh = space.mesh()
+    own = space.ufl_element().degree()
     affordable = int(own * (_MOST_UNKNOWNS / space.dim()) ** (1 / mesh.topological_dimension))
     return lagrange_space(mesh, max(own + 2, min(_DEGREE[mesh.topological_dimension], affordable)), space.value_shape)
 
@@ -27,7 +28,8 @@ class SolutionFunction(fd.Function):
     def of(cls, space: WithGeometry, exact: Expr, interpolate: Callable[[], fd.Function]) -> "SolutionFunction":
         """Return the stand-in for `exact`. Collective, as is the first use of its values."""
         function = cls(space, name="solution")
-        function._exact, function._interpolate = exact, interpolate
+        function._exact = exact
+        function._interpolate = interpolate
         return function
 
     @property

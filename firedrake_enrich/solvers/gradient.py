@@ -22,7 +22,9 @@ Computed = Callable[[list[Instance]], np.ndarray]
 """Gives an output's ``[design, row]`` values."""
 
 _FAILURES = ValueError, fd.ConvergenceError, PETSc.Error
-_FIRST_STEP, _SHRINKAGE, _MOST_STEPS = 2e-4, 8, 7
+_FIRST_STEP = 2e-4
+_SHRINKAGE = 8
+_MOST_STEPS = 7
 _AGREEMENT = 3e-6  # between the orders 2 and 4, of which the latter is then far better unless rounding spoils both
 _NEGLIGIBLE = 1e-10  # of the output, across a parameter's scale
 
@@ -44,7 +46,8 @@ def by_differences(mu: Parameters, at: Instance, name: str, computed: Computed, 
 
     No step leaves the box, beyond which the problem may have no meaning.
     """
-    value, (low, high) = at[name], bounds(mu)[name]
+    value = at[name]
+    low, high = bounds(mu)[name]
     scale = min(high - low, abs(value)) or high - low
     size = abs(rows).max()
     for step in _FIRST_STEP * scale / _SHRINKAGE ** np.arange(_MOST_STEPS, dtype=float):
@@ -79,7 +82,8 @@ def gradient(
     `exact` gives them with every jump held in its place. The last two arguments hold the positions of the parameters
     that move one. An output's rule follows its jumps, so differences see their share; the equation's does not.
     """
-    names, slopes = list(mu), np.full((len(mu), len(rows)), np.nan)
+    names = list(mu)
+    slopes = np.full((len(mu), len(rows)), np.nan)
     if len({*in_equation, *in_output}) < len(names):
         try:
             with np.errstate(all="ignore"):

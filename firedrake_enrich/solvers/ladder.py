@@ -31,16 +31,22 @@ logger = logging.getLogger(__name__)
 SAFETY = 1.5
 """A design is accepted once this many times its estimate is within the tolerance."""
 
-FIRST_DEGREE, _HIGHEST_DEGREE = 3, 4
+FIRST_DEGREE = 3
+_HIGHEST_DEGREE = 4
 _SMOOTH = 0.03  # the saturation under which a higher degree pays
-_SHARE_OF_LEARNING, _SHARE_OF_A_PROBE = 1 / 16, 1 / 30  # of the tolerance
+_SHARE_OF_LEARNING = 1 / 16
+_SHARE_OF_A_PROBE = 1 / 30  # of the tolerance
 _AIM = 0.9  # of what is accepted, so that designs a little harder than the probes pass too
-_SCREENED, _PROBES = 10, 3
-_GROWTH_WORTH_A_STEP, _LEAST_GROWTH, _MOST_GROWTH = 1.1, 1.25, 2.0
+_SCREENED = 10
+_PROBES = 3
+_GROWTH_WORTH_A_STEP = 1.1
+_LEAST_GROWTH = 1.25
+_MOST_GROWTH = 2.0
 _ROOM_FOR_CONFORMITY = 0.95
 _USUAL_RATE = 1.0  # the error falls as this power of the unknowns
 _FAR_OUT_OF_REACH = 4  # times the cap; a rate is a rough guess
-_STEPS_TO_KNOW_THE_RATE, _MOST_STEPS = 3, 40
+_STEPS_TO_KNOW_THE_RATE = 3
+_MOST_STEPS = 40
 
 
 def can_climb(problem: Problem, tolerance: float, max_unknowns: float) -> bool:
@@ -69,7 +75,8 @@ def spread_out(problem: Problem, instances: list[Instance], count: int) -> list[
     """Return some designs that lie far from each other and from the middle, by farthest-point sampling."""
     low, high = np.reshape(list(bounds(problem.parameters).values()), (-1, 2)).T
     places = (np.reshape([list(own.values()) for own in instances], (len(instances), len(low))) - low) / (high - low)
-    distances, chosen = np.linalg.norm(places - places.mean(0), axis=1) + 1e-9, list[int]()
+    distances = np.linalg.norm(places - places.mean(0), axis=1) + 1e-9
+    chosen = list[int]()
     while len(chosen) < count and distances.any():
         chosen.append(int(distances.argmax()))
         distances = np.minimum(distances, np.linalg.norm(places - places[chosen[-1]], axis=1))
@@ -85,10 +92,13 @@ def next_degrees(
     problem: Problem, survey: Survey, designs: list[Instance], growth: float, most_unknowns: float
 ) -> Degrees | None:
     """Return a higher degree, or `growth` times the cells where some probed designs need them. None passes the cap."""
-    mesh, degree, size = survey.degrees.mesh, survey.degrees.degree, survey.degrees.high.space.dim()
+    mesh = survey.degrees.mesh
+    degree = survey.degrees.degree
+    size = survey.degrees.high.space.dim()
     if survey.saturation < _SMOOTH and degree < _HIGHEST_DEGREE and size * (1 + 1 / degree) ** 3 <= most_unknowns:
         return Degrees(problem, mesh, degree + 1)
-    growth, errors = min(growth, _ROOM_FOR_CONFORMITY * most_unknowns / size), survey.by_cell(designs)
+    growth = min(growth, _ROOM_FOR_CONFORMITY * most_unknowns / size)
+    errors = survey.by_cell(designs)
     while growth > _GROWTH_WORTH_A_STEP:
         finer = Degrees(problem, equidistributed(mesh, errors, growth), degree)
         if finer.high.space.dim() <= most_unknowns:
@@ -117,15 +127,20 @@ class Ladder:
         solver_parameters: dict[str, Any] | None,
         progress: bool | None,
     ) -> None:
-        self._problem, self._goal, self._cap, self._estimate = problem, goal, max_unknowns, estimate
+        self._problem = problem
+        self._goal = goal
+        self._cap = max_unknowns
+        self._estimate = estimate
         self._options = solver_parameters
         self._shown = is_shown(problem.mesh.comm, progress)
-        self._allowed, self._seen = goal.tolerance / SAFETY, problem.snapshot()
+        self._allowed = goal.tolerance / SAFETY
+        self._seen = problem.snapshot()
         self.first = Degrees(problem, problem.mesh, max(FIRST_DEGREE, problem.degree))
         self._restart()
 
     def _restart(self) -> None:
-        self._degrees, self._rate = self.first, _USUAL_RATE
+        self._degrees = self.first
+        self._rate = _USUAL_RATE
         self._survey: Survey | None = None
         self._pair: Pair | None = None
         self._made_for: list[Instance] = []
@@ -167,7 +182,8 @@ class Ladder:
                 survey = self._surveyed(finer, probes, survey)
                 gained = before * survey.factor / survey.error if 0 < survey.error < math.inf else 1.0
                 measured = math.log(max(gained, 1.0)) / math.log(finer.high.space.dim() / size)
-                self._degrees, self._rate = finer, max((self._rate + min(measured, 4)) / 2, _USUAL_RATE / 2)
+                self._degrees = finer
+                self._rate = max((self._rate + min(measured, 4)) / 2, _USUAL_RATE / 2)
                 self._made_for += probes
         self._survey = survey
         if self._pair is None or self._pair.degrees is not self._degrees:
@@ -178,7 +194,8 @@ class Ladder:
     def _follow_changes(self, ensemble: fd.Ensemble | None) -> None:
         self._problem.follow_changes()
         if anywhere(self._problem.mesh.comm, (now := self._problem.snapshot()) != self._seen):
-            self._seen, self._survey = now, None  # the mesh stays, but what was measured on it does not
+            self._seen = now
+            self._survey = None  # the mesh stays, but what was measured on it does not
         if ensemble is not None:
             mine = self._degrees.high.space.dim(), self._made_for, self._survey and self._survey.trust
             if anywhere(ensemble.global_comm, ensemble.ensemble_comm.bcast(mine) != mine):
@@ -189,18 +206,21 @@ class Ladder:
     ) -> Iterator[tuple[int, Solution | Miss | Exception]]:
         """Yield each design's position with its result. All members of an `ensemble` adapt alike, and get all."""
         self._follow_changes(ensemble)
-        pending, may_restart = dict(enumerate(instances)), True
+        pending = dict(enumerate(instances))
+        may_restart = True
         if instances and self._survey is None:
             self._adapt(instances, must_grow=False)
         while pending:
             assert self._pair is not None
-            positions, missed = list(pending), dict[int, Miss]()
+            positions = list(pending)
+            missed = dict[int, Miss]()
             for number, outcome in self._pair.study(list(pending.values()), ensemble):
                 if isinstance(outcome, Solution) and not (estimate := self._estimate(outcome)) <= self._allowed:
                     missed[positions[number]] = Miss(outcome, estimate, self._needed(estimate, self._allowed))
                 else:
                     yield positions[number], outcome
-            pending, degrees = {position: pending[position] for position in missed}, self._degrees
+            pending = {position: pending[position] for position in missed}
+            degrees = self._degrees
             by_error = sorted((i for i in missed if missed[i].estimate < math.inf), key=lambda i: -missed[i].estimate)
             # After a success, the rate says nothing of a design whose error lies elsewhere.
             has_succeeded = self._survey is not None and self._survey.error <= self._allowed
@@ -215,7 +235,8 @@ class Ladder:
                 others = {}
             others = {i: own for i, own in others.items() if len(others) == 1 or own not in self._made_for}
             yield from ((position, miss) for position, miss in missed.items() if position not in others)
-            pending, may_restart = others, False
+            pending = others
+            may_restart = False
             if pending:
                 logger.info("The mesh of earlier designs does not suit %d others, so they get their own.", len(pending))
                 self._restart()

@@ -32,7 +32,8 @@ class LearnedErrors(Errors):
 
     def __init__(self, solution: LearnedSolution, result: Result) -> None:
         super().__init__(solution)
-        self._estimate, self._outputs = result.estimate, result.rows
+        self._estimate = result.estimate
+        self._outputs = result.rows
 
     def total(self, norm: str = "L2") -> float:
         """Return the relative error."""
@@ -68,8 +69,11 @@ class LearnedSolution(Solution):
     solver: LearningOrigin
 
     def __init__(self, solver: LearningOrigin, result: Result) -> None:
-        self.solver, self.trial, self.snapshot = solver, solver.trial, cast(Snapshot, solver.seen)
-        self._result, self._data_of_outputs = result, solver.data_of_outputs.values()
+        self.solver = solver
+        self.trial = solver.trial
+        self.snapshot = cast(Snapshot, solver.seen)
+        self._result = result
+        self._data_of_outputs = solver.data_of_outputs.values()
         self.errors = LearnedErrors(self, result)
 
     @functools.cached_property
@@ -94,11 +98,14 @@ class LearnedSolution(Solution):
 
     def slopes(self, name: str) -> np.ndarray:
         """Return the ``[parameter, row]`` derivatives of an output."""
-        solver, at = self.solver, self._result.parameters
+        solver = self.solver
+        at = self._result.parameters
         if anywhere(solver.problem.mesh.comm, solver.data_of_outputs.values() != self._data_of_outputs):
             raise ValueError("The data of an output have changed since this solution was computed. Solve again.")
         solver.follow_changes()
-        learner, mu, rows = cast(Learner, solver.learner), solver.problem.parameters, self.rows(name)
+        learner = cast(Learner, solver.learner)
+        mu = solver.problem.parameters
+        rows = self.rows(name)
 
         def exact() -> np.ndarray:
             if learner.suits_differences(name, at):

@@ -73,9 +73,11 @@ class LearningSolver(Solver):
     ) -> None:
         if not isinstance(tolerance, int | float | np.floating) or not 0 < tolerance < 1:
             raise ValueError(f"tolerance must be a relative error between 0 and 1, not {tolerance!r}.")
-        self.tolerance, self.output = float(tolerance), output
+        self.tolerance = float(tolerance)
+        self.output = output
         self.learner: Learner | None = None
-        self._given, self._earlier_solves = None if prior is None else checked_prior(prior), 0
+        self._given = None if prior is None else checked_prior(prior)
+        self._earlier_solves = 0
         self._outputs_seen: list[bytes] | None = None
         self._made: tuple[Any, Prior] | None = None
         self._can_learn = isinstance(problem, Problem) and can_learn(problem, nullspace)
@@ -119,7 +121,8 @@ class LearningSolver(Solver):
         """Start from a prior, unless designs have been solved already."""
         if not self.mesh_solves:
             check_fits(self.problem, prior)
-            self._given, self.learner = prior, None
+            self._given = prior
+            self.learner = None
             self.follow_changes()
 
     @no_annotations
@@ -128,9 +131,12 @@ class LearningSolver(Solver):
         if not self._can_learn:
             super().follow_changes()
             return
-        problem, comm, learner = self.problem, self.problem.mesh.comm, self.learner
+        problem = self.problem
+        comm = self.problem.mesh.comm
+        learner = self.learner
         problem.follow_changes()
-        now, outputs = problem.snapshot(), self.data_of_outputs.values()
+        now = problem.snapshot()
+        outputs = self.data_of_outputs.values()
         if learner and not anywhere(
             comm, not learner.is_sound or now != self.seen or outputs is not self._outputs_seen
         ):
@@ -144,7 +150,8 @@ class LearningSolver(Solver):
         goal = Goal(self.tolerance, self.output)
         self.learner = Learner(problem, self.options, goal, lambda: self.discretisation, memory)
         self._earlier_solves += learner.mesh_solves if learner else 0
-        self.seen, self._outputs_seen = now, outputs
+        self.seen = now
+        self._outputs_seen = outputs
         self._is_cut = self._is_searched = False
 
     def reference(self) -> Solver:

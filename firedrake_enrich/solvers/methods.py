@@ -164,7 +164,8 @@ class MultiplicativeSolver(EnrichedSolver):
 
 def plain_solver(problem: Problem, **options: Any) -> StandardSolver:
     """Return a plain solver that also copes with a pure Neumann problem or a free body. Collective."""
-    space, x = problem.space, fd.SpatialCoordinate(problem.mesh)
+    space = problem.space
+    x = fd.SpatialCoordinate(problem.mesh)
     if not floats(problem):
         return StandardSolver(problem, **options)
     if not space.value_shape:

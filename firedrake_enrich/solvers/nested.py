@@ -28,8 +28,10 @@ from .solution import Solution
 from .survey import Degrees, Survey, Trust
 
 _LEAST_DEGREE = 3
-_PROBES, _TOLERANCE_OF_A_PROBE = 2, 1e-6
-_LEAST_TOLERANCE, _MOST_TOLERANCE = 1e-8, 3e-3
+_PROBES = 2
+_TOLERANCE_OF_A_PROBE = 1e-6
+_LEAST_TOLERANCE = 1e-8
+_MOST_TOLERANCE = 3e-3
 
 
 def outdoes_the_space(problem: Problem, prior: Prior | None) -> bool:
@@ -41,8 +43,11 @@ def outdoes_the_space(problem: Problem, prior: Prior | None) -> bool:
 
 
 def _pair_for(solver: Solver) -> Pair:
-    problem, prior, nullspace = solver.problem, solver.method.prior, solver.options.nullspace
-    nesting, modes = Nesting.of(prior, problem.mesh), element_modes(prior)
+    problem = solver.problem
+    prior = solver.method.prior
+    nullspace = solver.options.nullspace
+    nesting = Nesting.of(prior, problem.mesh)
+    modes = element_modes(prior)
     assert modes is not None
     mesh = problem.mesh if nesting is None else nesting.refined(problem.mesh)
     degrees = Degrees(problem, mesh, max(_LEAST_DEGREE, modes.degree, problem.degree + 1))
@@ -94,7 +99,8 @@ class NestedErrors(Errors):
 
     def of_output(self, name: str) -> np.ndarray:
         """Return the absolute error in each of an output's rows."""
-        rows, finer = self._solution.rows(name), self.finer
+        rows = self._solution.rows(name)
+        finer = self.finer
         self._check_outputs()
         return abs(rows - finer.rows(name)) + finer.errors.of_output(name)
 

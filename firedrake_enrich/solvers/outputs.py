@@ -24,7 +24,8 @@ class Outputs:
     """Reads the data of a problem's outputs once, so that solutions that keep it never change."""
 
     def __init__(self, problem: Problem, trial: Trial, degree: int) -> None:
-        self._problem, self._prior = problem, trial.method.prior
+        self._problem = problem
+        self._prior = trial.method.prior
         self.functionals = {
             name: functional_of(problem, trial, output, degree) for name, output in problem.outputs.items()
         }
@@ -44,7 +45,9 @@ class Outputs:
 
     def _try_shortcut(self, name: str) -> None:
         """Fit one, with no more passes of the network than a few seconds or the uses so far repay."""
-        functional, prior, mu = self.functionals[name], self._prior, self._problem.parameters
+        functional = self.functionals[name]
+        prior = self._prior
+        mu = self._problem.parameters
         self._next_fit[name] = math.inf
         if not (functional.linear and self.glimpses and prior and prior.box == bounds(mu) and len(mu)):
             return
@@ -58,7 +61,8 @@ class Outputs:
             self._next_fit[name] = passes
 
     def __call__(self, name: str, state: State) -> np.ndarray:
-        functional, mu = self.functionals[name], self._problem.parameters
+        functional = self.functionals[name]
+        mu = self._problem.parameters
         self._uses[name] += state.glimpse is not None
         if self._uses[name] >= self._next_fit[name]:
             self._try_shortcut(name)

@@ -30,7 +30,9 @@ class PairedErrors(Errors):
 
     def __init__(self, solution: Solution, lower: Solution, pair: Pair) -> None:
         super().__init__(solution)
-        self._lower, self._pair, self._trust = lower, pair, pair.trust
+        self._lower = lower
+        self._pair = pair
+        self._trust = pair.trust
         self._learned = [own.errors for own in (solution, lower) if isinstance(own, LearnedSolution)]
         self.data_limit = pair.data_limit
 
@@ -86,7 +88,8 @@ class Pair:
     """
 
     def __init__(self, degrees: Degrees, trust: Trust, goal: Goal, prior: Any = None, **arguments: Any) -> None:
-        self.degrees, self.trust = degrees, trust
+        self.degrees = degrees
+        self.trust = trust
         self.low = LearningSolver(degrees.low, *goal, **arguments)
         self.high = LearningSolver(degrees.high, *goal, prior, **arguments)
 

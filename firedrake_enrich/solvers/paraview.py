@@ -15,7 +15,8 @@ def _put_ends_first(path: Path) -> None:
     from vtkmodules.util.numpy_support import vtk_to_numpy
     from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader, vtkXMLUnstructuredGridWriter
 
-    reader, writer = vtkXMLUnstructuredGridReader(), vtkXMLUnstructuredGridWriter()
+    reader = vtkXMLUnstructuredGridReader()
+    writer = vtkXMLUnstructuredGridWriter()
     reader.SetFileName(str(path))
     reader.Update()
     grid = reader.GetOutput()

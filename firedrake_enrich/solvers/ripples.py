@@ -52,7 +52,9 @@ class Ripples:
     """
 
     def __init__(self, reference: Any, moved_to: Callable[[fd.MeshGeometry], Any], tolerance: float) -> None:
-        self._reference, self._moved_to, self._tolerance = reference, moved_to, tolerance
+        self._reference = reference
+        self._moved_to = moved_to
+        self._tolerance = tolerance
         self._misfit = misfit_of(reference.method.prior)
         self._probes: list[_Probe] = []
         self._shares: dict[str, np.ndarray] = {}
@@ -65,7 +67,8 @@ class Ripples:
         """Return the relative error in L2 that lies beyond a `visible` one."""
         if self._matters(visible):
             if self._is_due and may_solve:
-                self._probes, self._is_due = self._solve_probes(), False
+                self._probes = self._solve_probes()
+                self._is_due = False
             if self._probes:
                 return statistics.fmean(probe.distance**2 for probe in self._probes) ** 0.5
         return min(self._misfit, _MOST_OVER_VISIBLE * visible)
@@ -80,7 +83,9 @@ class Ripples:
         return np.where(self._matters(visible), self._shares[name], unmeasured)
 
     def _largest_share(self, name: str) -> np.ndarray:
-        output, gaps, sizes = self._reference.problem.outputs[name], [], []
+        output = self._reference.problem.outputs[name]
+        gaps = []
+        sizes = []
         for probe in self._probes:
             with contextlib.suppress(ValueError):  # it is not finite there
                 rows = probe.rough.rows(name)
@@ -93,7 +98,8 @@ class Ripples:
 
     def _finer_mesh(self) -> fd.MeshGeometry | None:
         problem: Problem = self._reference.problem
-        mesh, dimension = problem.mesh, problem.mesh.topological_dimension
+        mesh = problem.mesh
+        dimension = problem.mesh.topological_dimension
         if problem.space.dim() * 2**dimension > _MOST_UNKNOWNS:
             return None
         records = cast(Prior, self._reference.method.prior).settings.get("corners", [])
@@ -106,13 +112,16 @@ class Ripples:
         if (mesh := self._finer_mesh()) is None:
             logger.info("A finer mesh would be too large, so the prior's misfit stands for its ripples.")
             return []
-        finest, problem, probes = self._moved_to(mesh), self._reference.problem, []
+        finest = self._moved_to(mesh)
+        problem = self._reference.problem
+        probes = []
         centre = {name: (low + high) / 2 for name, (low, high) in bounds(problem.parameters).items()}
         x = problem.domain().interior(np.random.default_rng(0), _POINTS).x
         for design in [centre, *corners(problem.parameters, _CORNERS_OF_THE_BOX)]:
             try:
                 with assigned(problem.parameters, design):
-                    rough, fine = self._reference.solve_properly(), finest.solve_properly()
+                    rough = self._reference.solve_properly()
+                    fine = finest.solve_properly()
                 values = fine.at(x)
                 distance = np.linalg.norm(rough.at(x) - values) / (np.linalg.norm(values) or 1.0)
                 probes.append(_Probe(rough, fine, float(distance), float(np.square(values).sum()) / len(x)))

@@ -67,9 +67,12 @@ class Solution:
     doubt: np.ndarray | None = None  # in the unknowns, if they were corrected for jumps or peaks inside cells
 
     def __init__(self, solver: Origin, state: State) -> None:
-        self.solver, self.state, self.trial = solver, state, solver.trial
+        self.solver = solver
+        self.state = state
+        self.trial = solver.trial
         self.snapshot = cast(Snapshot, solver.seen)
-        self.outputs, self.known_rows = cast(Outputs, solver.outputs), dict[str, np.ndarray]()
+        self.outputs = cast(Outputs, solver.outputs)
+        self.known_rows = dict[str, np.ndarray]()
         self.errors = solver.errors_of(self)
 
     def __getattr__(self, name: str) -> Any:
@@ -139,7 +142,8 @@ class Solution:
     def distance(self, exact: Any, norm: str, degree: int | None = None) -> Distance:
         """Return the compiled distance to `exact`, whose holders are loaded if it is a solution too."""
         self._check_mesh()
-        solver, key = self.solver, exact
+        solver = self.solver
+        key = exact
         if isinstance(exact, Solution):
             if exact.parameters != self.parameters:
                 raise ValueError(f"The solutions are for different parameters: {exact.parameters}, {self.parameters}.")
@@ -147,7 +151,8 @@ class Solution:
                 key = exact = exact._expression
             else:
                 exact.trial.load(exact.state)
-                key, exact = exact.trial, exact.trial.expression
+                key = exact.trial
+                exact = exact.trial.expression
         at_least = solver.quadrature_degree + 2
         # The entry holds the key, so that its id stays unique.
         return solver.cached(
@@ -288,7 +293,9 @@ class Solution:
 
     def slopes(self, name: str) -> np.ndarray:
         """Return the ``[parameter, row]`` derivatives of an output."""
-        solver, mu, state = self.solver, self.solver.problem.parameters, self.state
+        solver = self.solver
+        mu = self.solver.problem.parameters
+        state = self.state
         functional = self.outputs.functionals[name]
 
         def exact() -> np.ndarray:

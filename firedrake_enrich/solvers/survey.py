@@ -33,22 +33,26 @@ logger = logging.getLogger(__name__)
 ENERGY = "the energy norm"
 """A target beside the outputs' names, and None for L2."""
 
-_UNMEASURED_FACTOR, _LARGEST_FACTOR = 2.0, 10.0
-_MARGIN, _MARGIN_WHERE_SMOOTH = 1.3, 3
+_UNMEASURED_FACTOR = 2.0
+_LARGEST_FACTOR = 10.0
+_MARGIN = 1.3
+_MARGIN_WHERE_SMOOTH = 3
 _LEAST_PROGRESS = 0.15  # the share of a squared gap that refinement must remove, to say anything of the rest
 _DUAL_RTOL = 1e-3
 # The two degrees may agree on an output by luck. Its error is then still taken as these shares of what the probes had:
 # of their gaps in that output, of its bound with no cancellation, and of their gaps in L2. At a point the dual
 # solution is singular, which makes the bound far too large.
 _OF_THE_GAPS = 0.5
-_OF_AN_INTEGRAL, _AT_A_POINT = (0.1, 0.01), (0.04, 0.3)
+_OF_AN_INTEGRAL = (0.1, 0.01)
+_AT_A_POINT = (0.04, 0.3)
 
 
 class Degrees:
     """A problem on a mesh of its part, in a `high` degree and in the `low` one below it."""
 
     def __init__(self, problem: Problem, mesh: fd.MeshGeometry, degree: int) -> None:
-        self.mesh, self.degree = mesh, degree
+        self.mesh = mesh
+        self.degree = degree
         self.low = problem.restated(mesh, degree - 1, SHRINK)
         self.high = problem.restated(mesh, degree, SHRINK**2)
 
@@ -117,7 +121,9 @@ class _Surveyor:
     """Solves in both degrees to a `tolerance` in L2, with PETSc `options`, and compares the results in a `target`."""
 
     def __init__(self, degrees: Degrees, target: str | None, tolerance: float, options: dict | None) -> None:
-        self._degrees, self._target, self._comm = degrees, target, degrees.mesh.comm
+        self._degrees = degrees
+        self._target = target
+        self._comm = degrees.mesh.comm
         solvers = (LearningSolver(own, tolerance, solver_parameters=options) for own in (degrees.low, degrees.high))
         self._low, self._high = (cast(Learner, solver.learner) for solver in solvers)
         self._low.trusts_quadrature = self._high.trusts_quadrature = (
@@ -135,14 +141,18 @@ class _Surveyor:
 
     def _by_cell(self, residual: np.ndarray) -> np.ndarray:
         """Return a residual's squared norm in each cell, by Jacobi's scaling (Bank and Smith, 1993)."""
-        space, matrix = self._degrees.high.space, self._high.teacher.system.matrix()
-        squares, diagonal = fd.Function(space), abs(matrix.getDiagonal().array_r)
+        space = self._degrees.high.space
+        matrix = self._high.teacher.system.matrix()
+        squares = fd.Function(space)
+        diagonal = abs(matrix.getDiagonal().array_r)
         squares.dat.data_wo.reshape(-1)[:] = self._free(residual) ** 2 / np.maximum(diagonal, np.finfo(float).tiny)
         return stored_cell_values(squares).sum((1, 2))
 
     def _dual_by_cell(self, loads: np.ndarray) -> np.ndarray:
         """Return the same for the low degree's adjoints of some ``[row, unknown]`` loads."""
-        low, high, squares = self._low.teacher, self._high.teacher, 0.0
+        low = self._low.teacher
+        high = self._high.teacher
+        squares = 0.0
         for load in loads:
             adjoint, _ = low.correction(self._degrees.restricted(self._free(load)), _DUAL_RTOL, transposed=True)
             squares += self._by_cell(load - high.system.times(self._degrees.raised(adjoint), transposed=True))
@@ -157,17 +167,24 @@ class _Surveyor:
 
     def probe(self, instance: Instance, earlier: _Probe | None, is_nested: bool) -> _Probe:
         """Compare the degrees at a design, whose `earlier` probe is of a space that may be nested in this one."""
-        degrees, start, carried = self._degrees, None, fd.Function(self._degrees.high.space)
+        degrees = self._degrees
+        start = None
+        carried = fd.Function(self._degrees.high.space)
         if earlier is not None:
             carry(earlier.solution, guess := fd.Function(degrees.low.space))
             carry(earlier.solution, carried)
             start = guess.dat.data_ro.flatten()
         low = self._low.solve_from(instance, start)
-        raised, began = degrees.raised(low), time.perf_counter()
+        raised = degrees.raised(low)
+        began = time.perf_counter()
         high = self._high.solve_from(instance, raised)
-        seconds, teacher, gap = time.perf_counter() - began, self._high.teacher, high - raised
+        seconds = time.perf_counter() - began
+        teacher = self._high.teacher
+        gap = high - raised
 
-        squared_gap, rows, lower_rows = self._energy(gap), teacher.outputs(high), self._low.teacher.outputs(low)
+        squared_gap = self._energy(gap)
+        rows = teacher.outputs(high)
+        lower_rows = self._low.teacher.outputs(low)
         sizes: dict[str | None, float] = {name: math.hypot(*own) for name, own in rows.items()}
         gaps: dict[str | None, float] = {name: math.dist(own, lower_rows[name]) for name, own in rows.items()}
         sizes |= {None: teacher.norm(high), ENERGY: math.sqrt(self._variation(teacher, high))}
@@ -183,9 +200,11 @@ class _Surveyor:
         total, of_primal = self._comm.allreduce(np.array([shares.sum(), primal.sum()]))
         bound = _ratio(total * squared_gap, of_primal * sizes[self._target])
         if not total:  # an output of the data alone
-            shares, total = primal, of_primal
+            shares = primal
+            total = of_primal
 
-        saturation, changes = math.nan, dict[str | None, float]()
+        saturation = math.nan
+        changes = dict[str | None, float]()
         if earlier is not None and is_nested:
             step = high - carried.dat.data_ro.ravel()
             moves: dict[str | None, float] = {name: math.dist(rows[name], earlier.rows[name]) for name in rows}
@@ -240,9 +259,11 @@ class Survey:
         below: Survey | None = None,
         solver_parameters: dict | None = None,
     ) -> None:
-        self.degrees, self._target = degrees, target
+        self.degrees = degrees
+        self._target = target
         self._probes: dict[tuple[float, ...], _Probe] = {}
-        surveyor, probed = _Surveyor(degrees, target, tolerance, solver_parameters), []
+        surveyor = _Surveyor(degrees, target, tolerance, solver_parameters)
+        probed = []
         is_nested = below is not None and below.degrees.degree == degrees.degree
         with assigned(degrees.high.parameters, {}):
             for design in designs:

@@ -18,7 +18,8 @@ Instance = dict[str, float]
 
 
 def _instances(problem: Problem, prior: Prior | None, samples: Sequence[Mapping[str, Any]]) -> list[Instance]:
-    comm, present = problem.mesh.comm, current(problem.parameters)
+    comm = problem.mesh.comm
+    present = current(problem.parameters)
     with agreed(comm):
         instances = [checked(problem.parameters, {**present, **sample}) for sample in samples]
     if comm.size > 1 and len(set(comm.allgather(len(instances)))) > 1:
@@ -76,7 +77,8 @@ def check_same_prior(ensemble: fd.Ensemble, problem: Problem, prior: Prior | Non
 
 def shared_out(ensemble: fd.Ensemble, instances: list[Any], solve: Callable[[list[Any]], list[T]]) -> list[T]:
     """Let each member solve its share, and return all results in order."""
-    across, members = ensemble.ensemble_comm, ensemble.ensemble_size
+    across = ensemble.ensemble_comm
+    members = ensemble.ensemble_size
     with agreed(across):
         mine = solve(instances[across.rank :: members])
     shares = across.allgather(mine)

@@ -29,7 +29,8 @@ def _may_have_seams(prior: Prior) -> bool:
 
 def suited_method(problem: Problem, method: Method) -> Method:
     """Return a method itself if its prior suits a problem's mesh, and else the nearest one that is right there."""
-    prior, comm = method.prior, problem.mesh.comm
+    prior = method.prior
+    comm = problem.mesh.comm
     if prior is None:
         return method
     if comm.size > 1:

@@ -55,7 +55,8 @@ def convergence(
     Study
         The columns are method, degree, h, unknowns, error, gain and the order fitted over all meshes.
     """
-    makers, truth = solver_makers(methods), Truth(exact)
+    makers = solver_makers(methods)
+    truth = Truth(exact)
     series: dict[tuple[int, str], list[tuple[float, int, float]]] = {}
     with progress(problem, "Convergence", makers, meshes, degrees) as bar:
         for level in spaces(problem, meshes, degrees):
@@ -64,7 +65,8 @@ def convergence(
                 (solution,) = make(level).solve_many([at or {}])
                 series.setdefault((level.degree, label), []).append((h, level.space.dim(), truth.error(solution, norm)))
                 bar.update()
-    rows, figure = [], Figure(figsize=(8, 4.2), layout="constrained")
+    rows = []
+    figure = Figure(figsize=(8, 4.2), layout="constrained")
     axes = figure.subplots()
     for (degree, label), points in series.items():
         sizes, _, errors = np.array(points).T
@@ -106,14 +108,17 @@ def gains(
     Study
         The columns are method, degree, h, and the gains' min, max, mean and std.
     """
-    makers, truth = solver_makers(methods), Truth(exact)
+    makers = solver_makers(methods)
+    truth = Truth(exact)
     instances = read_or_draw(problem.parameters, samples)
     if not instances or len(makers) == 1:
         raise ValueError("gains needs at least one sample, and one method besides plain FEM.")
-    rows, spreads = [], []
+    rows = []
+    spreads = []
     with progress(problem, "Gains", makers, meshes, degrees, instances) as bar:
         for level in spaces(problem, meshes, degrees):
-            h, errors = longest_edge(level.mesh), {}
+            h = longest_edge(level.mesh)
+            errors = {}
             for label, make in makers.items():
                 errors[label] = np.empty(len(instances))
                 for i, solution in enumerate(make(level).solve_many(instances)):

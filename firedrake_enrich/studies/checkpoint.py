@@ -41,7 +41,10 @@ class RowFile:
     def __init__(
         self, path: str | os.PathLike, columns: list[str], designs: list[dict[str, float]], study: str, comm: MPI.Comm
     ) -> None:
-        self.path, self._columns, self._study, self._comm = Path(path), columns, study, comm
+        self.path = Path(path)
+        self._columns = columns
+        self._study = study
+        self._comm = comm
         self.rows: dict[int, Row] = {}
         with agreed(comm):
             if comm.rank == 0 and self.path.exists():
@@ -92,7 +95,8 @@ class RowFile:
         return row
 
     def _read(self, designs: list[dict[str, float]]) -> dict[int, Row]:
-        open_designs, rows = defaultdict(list), {}
+        open_designs = defaultdict(list)
+        rows = {}
         for number, design in reversed(list(enumerate(designs))):
             open_designs[tuple(design.values())].append(number)
         names = list(designs[0]) if designs else []
@@ -136,9 +140,12 @@ class PriorFile:
     """
 
     def __init__(self, rows: Path, solver: LearningSolver, writes: bool) -> None:
-        self._path, self._solver, self._writes = rows.with_suffix(".prior.safetensors"), solver, writes
+        self._path = rows.with_suffix(".prior.safetensors")
+        self._solver = solver
+        self._writes = writes
         self._comm = solver.problem.mesh.comm
-        self._saved, self._due = 0, time.perf_counter() + _SECONDS_BETWEEN_PRIORS
+        self._saved = 0
+        self._due = time.perf_counter() + _SECONDS_BETWEEN_PRIORS
 
     def __enter__(self) -> None:
         pass
@@ -164,5 +171,6 @@ class PriorFile:
         began = time.perf_counter()
         if at_once or self._comm.bcast(began >= self._due):
             self._solver.prior.save(self._path, self._comm)
-            self._saved, now = self._solver.lessons, time.perf_counter()
+            self._saved = self._solver.lessons
+            now = time.perf_counter()
             self._due = now + max(_SECONDS_BETWEEN_PRIORS, _TIME_PER_SAVING * (now - began))

@@ -77,7 +77,8 @@ def costs(
         set-up and per instance. The break-even is the number of instances from which the method beats plain FEM in
         total time. A row is empty where no space reached the target; nothing is extrapolated.
     """
-    makers, truth = solver_makers(methods), Truth(exact)
+    makers = solver_makers(methods)
+    truth = Truth(exact)
     instances = read_or_draw(problem.parameters, samples)
     if not instances:
         raise ValueError("costs needs at least one sample.")
@@ -94,7 +95,8 @@ def costs(
             for label, found in measured.items()
         }
         for label, cost in best.items():
-            rival, pays = best[PLAIN], None
+            rival = best[PLAIN]
+            pays = None
             if cost and rival and label != PLAIN and not math.isnan(cost.training):
                 pays = break_even(cost.training + cost.set_up, cost.online, rival.set_up, rival.online)
             rows.append([float(target), label, *(cost or [None] * len(_Cost._fields)), pays])

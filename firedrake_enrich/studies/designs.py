@@ -49,7 +49,8 @@ def _row(
                 raise solution
             solution = solution or solver.solve(**instance)
         except ToleranceError as miss:
-            solution, row["failure"] = miss.solution, str(miss)
+            solution = miss.solution
+            row["failure"] = str(miss)
         row["unknowns"] = solution.space.dim()
         for name, own in titles.items():
             row.update(zip(own, solution.rows(name).tolist()))
@@ -81,7 +82,9 @@ def _by_turns(
     """Yield the rows of all members, who exchange them at the end, or `often`: every few seconds."""
     count = ensemble.ensemble_size if often else len(numbers)
     while numbers:
-        some, numbers, began = numbers[:count], numbers[count:], time.perf_counter()
+        some = numbers[:count]
+        numbers = numbers[count:]
+        began = time.perf_counter()
         yield from shared_out(ensemble, some, lambda mine: list(rows_of(mine)))
         quick = ensemble.global_comm.bcast(time.perf_counter() - began < _SECONDS_PER_TURN)
         count = 2 * count if quick else max(ensemble.ensemble_size, count // 2)

@@ -88,7 +88,8 @@ class _Digests:
         return [known[root] for root in roots]
 
     def _region(self, integral: ufl.Integral) -> list[int]:
-        markers, totals = integral.subdomain_id(), []
+        markers = integral.subdomain_id()
+        totals = []
         for marker in [] if markers == "everywhere" else np.ravel(markers).tolist():
             if integral.integral_type() == "cell":
                 cells = self._mesh.cell_subset(marker).indices
@@ -121,8 +122,10 @@ def fingerprint(problem: Problem) -> str:
     design = {name: low + (high - low) / np.e for name, (low, high) in bounds(problem.parameters).items()}
     with assigned(problem.parameters, design):
         problem.follow_changes()
-        digests, dirichlet = _Digests(problem), Dirichlet(problem)
-        held, data = fd.Function(problem.space), fd.Function(problem.space)
+        digests = _Digests(problem)
+        dirichlet = Dirichlet(problem)
+        held = fd.Function(problem.space)
+        data = fd.Function(problem.space)
         held.dat.data.reshape(-1)[dirichlet.fixed] = 1
         conditions = [(bc.sub_domain, digests.expression(ufl.as_ufl(boundary_datum(bc)))) for bc in problem.bcs]
         if not problem.is_linear:  # the guess selects one of several solutions

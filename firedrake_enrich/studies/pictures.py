@@ -24,7 +24,8 @@ from .report import Study, Table
 def _grid(mesh: fd.MeshGeometry, axis: int, position: float | None) -> tuple[np.ndarray, list[np.ndarray], str]:
     """Return points on a line, a plane or a slice, the ticks along their axes, and those axes' names."""
     vertices = np.concatenate(mesh.comm.allgather(mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)))
-    low, high = vertices.min(0), vertices.max(0)
+    low = vertices.min(0)
+    high = vertices.max(0)
     count = 800 if len(low) == 1 else 160
     ticks = [a + (b - a) * (np.arange(count) + 0.5) / count for a, b in zip(low, high)]
     if len(low) == 3:
@@ -70,7 +71,8 @@ def _draw(axes: Axes, title: str, values: np.ndarray, ticks: list[np.ndarray], n
         axes.plot(ticks[0], values, linewidth=1)
         axes.ticklabel_format(axis="y", scilimits=(-3, 4))
         return
-    low, high = np.nanmin(values), np.nanmax(values)
+    low = np.nanmin(values)
+    high = np.nanmax(values)
     size = max(-low, high)
     colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -size, "vmax": size} if min(-low, high) > 0.02 * size else {}
     image = axes.pcolormesh(*ticks, values.reshape(len(ticks[0]), -1).T, rasterized=True, **colours)
@@ -100,7 +102,8 @@ def pictures(
     Study
         The table has the least and the greatest value in each picture.
     """
-    mesh, solver = solution.space.mesh(), solution.solver
+    mesh = solution.space.mesh()
+    solver = solution.solver
     if (shape := solver.problem.deformation) is None:
         drawn, ticks, names = _grid(mesh, axis, position)
         points = drawn
@@ -127,7 +130,8 @@ def pictures(
         values[inside] = other.at(points[inside]).reshape(inside.sum(), -1)[:, component]
         return values
 
-    fields, prior = {"solution": of_solution(solution)}, solution.trial.method.prior
+    fields = {"solution": of_solution(solution)}
+    prior = solution.trial.method.prior
     inside = ~np.isnan(fields["solution"])
     if prior is not None:
         first = "xyz".index(names[0])

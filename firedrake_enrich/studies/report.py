@@ -55,7 +55,8 @@ class Table:
     """
 
     def __init__(self, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-        self.columns, self.rows = list(columns), [list(row) for row in rows]
+        self.columns = list(columns)
+        self.rows = [list(row) for row in rows]
         if any(len(row) != len(self.columns) for row in self.rows):
             raise ValueError(f"Each row needs one value for each of the columns {self.columns}.")
 

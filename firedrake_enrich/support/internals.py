@@ -65,10 +65,15 @@ class PartialAssembly:
     """
 
     def __init__(self, form: ufl.Form, space: WithGeometry, count: int, state: fd.Function | None) -> None:
-        comm, result, assembler = space.mesh().comm, fd.Cofunction(space.dual()), get_assembler(form)
+        comm = space.mesh().comm
+        result = fd.Cofunction(space.dual())
+        assembler = get_assembler(form)
         assembler.assemble(tensor=result)  # which also fills the halos of the coefficients
-        generator, nodes = np.random.default_rng(0), [np.empty(0, dtype=int)]
-        self._calls, self._kept, self.share = [], (result, assembler), 1.0
+        generator = np.random.default_rng(0)
+        nodes = [np.empty(0, dtype=int)]
+        self._calls = []
+        self._kept = (result, assembler)
+        self.share = 1.0
         for loop in assembler.parloops(result):
             size = loop.iterset.size
             share = min(1.0, count / max(comm.allreduce(size), 1))
@@ -152,8 +157,10 @@ def label_values(mesh: fd.MeshGeometry, label: str) -> list[int]:
 def original_vertices(mesh: fd.MeshGeometry) -> fd.Function:
     """Return the vertices that PETSc refines, which ignore any later move or curving of the mesh. Collective."""
     vertices = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1))
-    plex, ours = mesh.topology_dm, vertices.function_space().dm.getLocalSection()
-    theirs, values = plex.getCoordinateSection(), plex.getCoordinatesLocal().array_r
+    plex = mesh.topology_dm
+    ours = vertices.function_space().dm.getLocalSection()
+    theirs = plex.getCoordinateSection()
+    values = plex.getCoordinatesLocal().array_r
     data = vertices.dat.data_wo_with_halos.reshape(-1, mesh.geometric_dimension)
     for vertex in range(*plex.getDepthStratum(0)):
         data[ours.getOffset(vertex)] = values[theirs.getOffset(vertex) :][: data.shape[1]]
@@ -163,7 +170,8 @@ def original_vertices(mesh: fd.MeshGeometry) -> fd.Function:
 @contextlib.contextmanager
 def keeping_level(mesh: fd.MeshGeometry) -> Iterator[None]:
     """Give a mesh its place in its own hierarchy back, after a block has built another on its topology."""
-    place, level = get_level(mesh), mesh.topology_dm.getRefineLevel()
+    place = get_level(mesh)
+    level = mesh.topology_dm.getRefineLevel()
     try:
         yield
     finally:

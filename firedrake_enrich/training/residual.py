@@ -45,7 +45,8 @@ def prepare_run(
     device: torch.device,
 ) -> Run:
     """Return the run, new or resumed. Collective."""
-    problem, start = equations.problem, settings.start
+    problem = equations.problem
+    start = settings.start
     if settings.form["interface"] is None and start is None:
         _complete_interfaces(equations, hints, settings, saved)
     model, scales, found = _ansatz(equations, hints, snapshots, settings, saved, device)
@@ -92,7 +93,9 @@ def _ansatz(
     found = {key: earlier.settings[key] for key in _OF_CORNERS if key in earlier.settings} if earlier else {}
     if saved:
         return cast(Model, saved.best.model), Scales(**saved.best.settings["scales"]), found
-    comm, corners, scales = equations.problem.mesh.comm, [], fit_scales(snapshots, equations)
+    comm = equations.problem.mesh.comm
+    corners = []
+    scales = fit_scales(snapshots, equations)
     # Only the residual and the boundary rows can hold a singular function to its size.
     held = settings.weights["residual"] and settings.weights["boundary"]
     if settings.corners and held and not (earlier or settings.module or hints.level_set or hints.robin_level_set):
@@ -153,9 +156,11 @@ def _record(
 
 def _on_the_branch(model: Model, misfit: Objective) -> Model:
     """Fit the plain solutions roughly, so that the residual leads to the same one of several solutions."""
-    steps, optimizer = 300, cast(Optimizer, FirstOrder(misfit, Adam(), 500, model))
+    steps = 300
+    optimizer = cast(Optimizer, FirstOrder(misfit, Adam(), 500, model))
     if not unsuited(misfit, model, None):
-        steps, optimizer = 8, LevenbergMarquardt(misfit, None, model, False)
+        steps = 8
+        optimizer = LevenbergMarquardt(misfit, None, model, False)
     for step in range(steps):
         model, loss = optimizer.step(step, model)
         if loss < 1e-3:

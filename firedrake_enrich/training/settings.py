@@ -56,11 +56,13 @@ class Settings:
             )
         if self.start is not None and "snapshots" in self.start.settings:
             # Least squares leave nothing to go on from.
-            self.start, self.snapshots = None, not self.own_choices and self.snapshots is not False
+            self.start = None
+            self.snapshots = not self.own_choices and self.snapshots is not False
             if not self.snapshots:
                 warnings.warn("start was fitted to snapshots, so a new network is trained in its place.", stacklevel=4)
         self.weights = loss_weights(self.weights)
-        self.seed, self.points = problem.mesh.comm.bcast(int(self.seed)), self.points and int(self.points)
+        self.seed = problem.mesh.comm.bcast(int(self.seed))
+        self.points = self.points and int(self.points)
         self.network = MLP() if self.network is None else self.network
         self.optimizer = Adam() if self.optimizer == "adam" else self.optimizer
         if self.seconds is None and self.iterations is None:

@@ -45,8 +45,10 @@ from .residual import prepare_run
 from .settings import Settings
 from .verdict import describe_gain, measure_gain, seconds_to_measure, warn_if_beaten
 
-_SHARE_OF_MEASURING, _MOST_SECONDS_OF_MEASURING = 0.03, 6.0
-_SHARE_OF_MEASURING_MODES, _MOST_SHARE_OF_MEASURING = 0.1, 0.5
+_SHARE_OF_MEASURING = 0.03
+_MOST_SECONDS_OF_MEASURING = 6.0
+_SHARE_OF_MEASURING_MODES = 0.1
+_MOST_SHARE_OF_MEASURING = 0.5
 _TOLERANCE_FOR_HIDDEN_DATA = 1e-2
 _LEAST_SECONDS_FOR_BOTH = 30
 _UNRIVALLED_GAIN = 1e4
@@ -167,7 +169,8 @@ def train(
             (now or math.inf) <= (then or math.inf) for now, then in zip(spent, saved.state["budget"])
         ):
             return saved.best
-        saved, settings.snapshots = None, True
+        saved = None
+        settings.snapshots = True
     known = known and within_mesh(known, problem, equations.domain)
     pilots = [] if saved else take_snapshots(problem, equations.domain)
 

@@ -32,7 +32,8 @@ _POINTS = 4000
 _QUADRATURE = {1: (40, 40), 2: (18, 10), 3: (10, 6)}  # for the weak source, and for the strong one
 _QUADRATURE_OF_MOMENTS = 6
 _MOST_CELLS = {1: math.inf, 2: 30_000, 3: 12_000}
-_SECONDS_PER_CELL_OF_A_FIT, _SECONDS_PER_CELL_OF_A_NETWORK = 0.01, 0.003  # on one core of a Zen 3
+_SECONDS_PER_CELL_OF_A_FIT = 0.01
+_SECONDS_PER_CELL_OF_A_NETWORK = 0.003  # on one core of a Zen 3
 
 
 Outcome = list[tuple[Trial, State]]
@@ -41,9 +42,11 @@ Outcome = list[tuple[Trial, State]]
 
 def _in_batches(spaces: list[Problem], prior: Prior, samples: list[dict[str, float]], degree: int) -> list[Outcome]:
     """Solve with no kernel to compile, or raise `Unsuited`."""
-    (first, third, _, second), sides = spaces, []
+    first, third, _, second = spaces
+    sides = []
     check_suited(first, third)
-    mu, method = np.array([list(sample.values()) for sample in samples]), additive_method(prior)
+    mu = np.array([list(sample.values()) for sample in samples])
+    method = additive_method(prior)
     for pair, own in (((first, third), method), ((first, second), Method())):
         trials = [Trial.of(problem, own) for problem in pair]
         batch = Batch(list(zip(pair, trials)), (degree, degree), own.strong and not Layers(first).possible, [])
@@ -57,7 +60,8 @@ def _in_batches(spaces: list[Problem], prior: Prior, samples: list[dict[str, flo
 
 def _one_by_one(spaces: list[Problem], prior: Prior, samples: list[dict[str, float]], degree: int) -> list[Outcome]:
     """Solve, and leave out the instances that fail. A stated degree spares the trial solves."""
-    plain, outcomes = plain_solver(spaces[0], quadrature_degree=degree), []
+    plain = plain_solver(spaces[0], quadrature_degree=degree)
+    outcomes = []
     enriched = replace(additive_method(prior), quadrature_degree=degree)
     solvers = [*(Solver(space, enriched, plain.options, derived=True) for space in spaces[:2]), plain]
     solvers.append(Solver(spaces[3], plain.method, plain.options))
@@ -69,9 +73,11 @@ def _one_by_one(spaces: list[Problem], prior: Prior, samples: list[dict[str, flo
 
 def _beside_the_truth(spaces: list[Problem], prior: Prior, known: Known) -> list[Outcome]:
     """Solve as `_one_by_one` does, but for the second entry. That is a prior with the true coefficients."""
-    plain, model = plain_solver(spaces[0]), cast(Model, prior.model)
+    plain = plain_solver(spaces[0])
+    model = cast(Model, prior.model)
     method = replace(additive_method(prior), quadrature_degree=_QUADRATURE_OF_MOMENTS)
-    solvers, outcomes = [Solver(spaces[0], method, plain.options, derived=True), plain, plain_solver(spaces[3])], []
+    solvers = [Solver(spaces[0], method, plain.options, derived=True), plain, plain_solver(spaces[3])]
+    outcomes = []
     for design, coefficients in zip(known.designs, known.coefficients):
         truth = Prior(replace(model, outputs=tuple(map(constant, coefficients.tolist()))), prior.device)
         with assigned(spaces[0].parameters, design):
@@ -101,8 +107,10 @@ def measure_gain(problem: Problem, prior: Prior, seed: int, known: Known | None 
 
     Errors are measured against enriched P3. That cannot check finite element modes, whose truth has to be `known`.
     """
-    mesh, mu = problem.mesh, problem.parameters
-    domain, comm = problem.domain(whole=False), mesh.comm
+    mesh = problem.mesh
+    mu = problem.parameters
+    domain = problem.domain(whole=False)
+    comm = mesh.comm
     cells = comm.allreduce(domain.cell_count)
     if not _work(problem) or (known is None and element_modes(prior) is not None):
         return None
@@ -112,7 +120,8 @@ def measure_gain(problem: Problem, prior: Prior, seed: int, known: Known | None 
         if prior.regions is None
         else np.column_stack([points.x, cell_regions(mesh, prior.regions)[points.cells]])
     )
-    places, requests = torch.tensor(x, device=prior.device), [(k, ()) for k in range(problem.space.value_size)]
+    places = torch.tensor(x, device=prior.device)
+    requests = [(k, ()) for k in range(problem.space.value_size)]
 
     def values(trial: Trial, state: State) -> np.ndarray:
         trial.load(state)
@@ -124,10 +133,12 @@ def measure_gain(problem: Problem, prior: Prior, seed: int, known: Known | None 
         row = np.array([[state.parameters[name] for name in prior.order(mu)]])
         return found + prior.evaluator(domain.dimension, requests)(places, row)[0]
 
-    samples, errors = mu.sample(_INSTANCES if len(mu) else 1, seed=seed % 2**31 + 1009), []
+    samples = mu.sample(_INSTANCES if len(mu) else 1, seed=seed % 2**31 + 1009)
+    errors = []
     # The user's own solver will give the warnings and the errors.
     with warnings.catch_warnings(action="ignore"), contextlib.suppress(fd.ConvergenceError, ValueError):
-        first, degree = problem.on(degree=1), _QUADRATURE[domain.dimension][prior.is_smooth()]
+        first = problem.on(degree=1)
+        degree = _QUADRATURE[domain.dimension][prior.is_smooth()]
         spaces = [first, problem.restated(mesh, 3, SHRINK), first, problem.on(degree=2)]
         try:
             outcomes = _beside_the_truth(spaces, prior, known) if known else _in_batches(spaces, prior, samples, degree)
@@ -148,7 +159,8 @@ def measure_gain(problem: Problem, prior: Prior, seed: int, known: Known | None 
 
 def describe_gain(settings: dict[str, Any]) -> str:
     """Say what a prior with these settings was fitted to, and what it gains."""
-    gain, fit = settings["gain"], settings.get("snapshots")
+    gain = settings["gain"]
+    fit = settings.get("snapshots")
     mean, least, second = (f"{float(f'{gain[key]:.3g}'):,.12g}" for key in ("mean", "least", "plain_p2"))
     text = f"On {gain['instances']} new instance(s), enriched P1 gains {mean} (least {least}), and plain P2 {second}."
     solves = "Fitted to {count} solves of {unknowns:,} unknowns, which took {seconds:.0f} s. "

@@ -93,7 +93,8 @@ def describe(records: list[dict[str, Any]]) -> str:
 
 class _Analysis:
     def __init__(self, equations: Equations) -> None:
-        self.equations, self.domain = equations, equations.domain
+        self.equations = equations
+        self.domain = equations.domain
         dimension = self.domain.dimension
         slopes = [partial(flux, Symbol("u", 0, (j,))) for flux in equations.flux[0] for j in range(dimension)]
         self.tensor = with_arbitrary(slopes, "u")
@@ -136,7 +137,8 @@ class _Analysis:
         return np.array([[a, b], [c, d]]) if self.across_box([a * d - (b + c) ** 2 / 4]).min() > 1e-9 else None
 
     def corner(self, vertex: int, logarithm: int) -> Corner | None:
-        outline, (first, second) = self.outline, self.dirichlet[vertex]
+        outline = self.outline
+        first, second = self.dirichlet[vertex]
         if (tensor := self.frozen_tensor(vertex)) is None or (cut := outline.cut(vertex)) is None:
             return None
         angle = float(outline.angles[vertex])
@@ -170,7 +172,8 @@ class _Analysis:
     def own_share(self, vertex: int) -> float:
         """Return where the datum at a vertex lies between its limits along the two sides, from 0 to 1."""
         sides = [replace(self.outline.beside(side, np.array([vertex])), mu=self.instances[1:2]) for side in (0, 1)]
-        limits, own = [0.0, 0.0], 0.0
+        limits = [0.0, 0.0]
+        own = 0.0
         for facets, _, datum in self.equations.conditions:  # as in Firedrake, a later condition overrides
             for side, points in enumerate(sides):
                 if points.facets[0] in facets:
@@ -192,7 +195,8 @@ def find_corners(equations: Equations, scales: Scales, snapshots: list[Snapshot]
         return []
     if not len((analysis := _Analysis(equations)).outline.x):
         return []
-    outline, orders = analysis.outline, logarithm_orders(equations, analysis.outline, scales, snapshots)
+    outline = analysis.outline
+    orders = logarithm_orders(equations, analysis.outline, scales, snapshots)
     suspects = np.flatnonzero(outline.is_corner | (orders >= 0) | np.not_equal(*analysis.dirichlet.T))
     suspects = suspects[np.argsort(-outline.angles[suspects].round(6), kind="stable")][:_MOST_SUSPECTS]
     found = {

@@ -27,7 +27,8 @@ class Hints:
     @classmethod
     def translate(cls, equations: Equations, **given: Any) -> "Hints":
         """Translate and check `train`'s UFL arguments."""
-        hints, components = cls(), equations.components
+        hints = cls()
+        components = equations.components
         for name, value in given.items():
             items = value if isinstance(value, list | tuple) else () if value is None else [value]
             nodes = [node for item in items for node in equations.closed_form(item, name)]

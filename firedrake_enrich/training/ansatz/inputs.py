@@ -20,13 +20,15 @@ def hole_features(domain: Domain, inside_others: Sequence[np.ndarray] = ()) -> l
 
     Near a hole, solutions behave like a source and a dipole.
     """
-    centres, features = round_holes(domain) if domain.dimension == 2 else [], []
+    centres = round_holes(domain) if domain.dimension == 2 else []
+    features = []
     for point in inside_others:
         walls = np.linalg.norm(domain.facet_vertices(domain.boundary).x - point, axis=1)
         if all(np.linalg.norm(point - centre) > walls.min() for centre in centres):
             centres.append((float(point[0]), float(point[1])))
     for x0, y0 in centres if len(centres) <= _MOST_HOLES else ():
-        x, y = leaf("x", 0) - x0, leaf("x", 1) - y0
+        x = leaf("x", 0) - x0
+        y = leaf("x", 1) - y0
         square = x * x + y * y
         features += [apply("log", square), x / square, y / square]
     return features
@@ -34,7 +36,8 @@ def hole_features(domain: Domain, inside_others: Sequence[np.ndarray] = ()) -> l
 
 def bell_exponents(equations: Equations) -> list[Node]:
     """Return q for each factor ``exp(-q)`` of a source, as a Gaussian has, unless there are many."""
-    points, found = equations.domain.interior(np.random.default_rng(0), 4000), []
+    points = equations.domain.interior(np.random.default_rng(0), 4000)
+    found = []
     for node in ordered(equations.source):
         if node.op == "exp" and is_closed([node]) and symbols([node], "x"):
             exponent = equations.evaluate(node.args, points)
@@ -67,7 +70,8 @@ def source_wave_numbers(equations: Equations) -> np.ndarray:
 def network_inputs(equations: Equations, features: Sequence[Node], fourier_features: int) -> list[Node]:
     """Return coordinates, parameters, the user's features and Fourier features, all of about unit size."""
     domain = equations.domain
-    centre, half = (domain.high + domain.low) / 2, (domain.high - domain.low) / 2
+    centre = (domain.high + domain.low) / 2
+    half = (domain.high - domain.low) / 2
     x = [(leaf("x", i) - float(centre[i])) * float(1 / half[i]) for i in range(domain.dimension)]
     inputs = x + normalised_parameters(domain)
     points = domain.interior(np.random.default_rng(0), 4000)

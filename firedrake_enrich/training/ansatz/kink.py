@@ -47,7 +47,8 @@ def _vanishing_facets(equations: Equations, phi: Node) -> tuple[np.ndarray, np.n
     vertices = domain.vertices()
     vertices.mu[:] = domain.box.mean(1)
     values = equations.evaluate([phi], vertices).reshape(domain.cell_count, -1)
-    zero, pairs = 1e-7 * abs(values).max(), domain.interior_facets
+    zero = 1e-7 * abs(values).max()
+    pairs = domain.interior_facets
     on = abs(equations.evaluate([phi], domain.facet_vertices(pairs[:, 0]))) <= zero
     # The middles of the facets show where a chord cuts a curve short.
     middles = domain.facet_centres(np.arange(domain.cell_count * domain.facets_per_cell))
@@ -69,7 +70,8 @@ def flat_interfaces(equations: Equations) -> list[Node]:
 
 def stated_interfaces(equations: Equations) -> list[Node]:
     """Return the level sets of those conditionals that cut through cells, and make a coefficient jump there."""
-    coefficients, found = coefficients_of(equations), list[Node]()
+    coefficients = coefficients_of(equations)
+    found = list[Node]()
     tests = [node for node in ordered(coefficients) if node.op in ("lt", "le", "sign") and is_closed([node])]
     for phi in dict.fromkeys(test.args[0] - total(test.args[1:]) for test in tests if symbols([test], "x")):
         if len(cut := _vanishing_facets(equations, phi)[1]) and len(found) < _MOST_PLANES:

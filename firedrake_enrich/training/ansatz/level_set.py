@@ -80,7 +80,8 @@ def _blend(equations: Equations, component: int) -> Node:
     done: list[tuple[np.ndarray, float]] = []
     for facets, k, datum in equations.conditions:
         for normal, distance in planes(equations.domain, facets, 6) if k == component else ():
-            height, fade = distance_to(normal, distance), ONE
+            height = distance_to(normal, distance)
+            fade = ONE
             for other, other_distance in done:
                 gap = distance * float(normal @ other) - other_distance
                 if abs(normal @ other) > 1 - 1e-9 and abs(gap) > 1e-9 * equations.domain.size:

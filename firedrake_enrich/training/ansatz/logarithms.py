@@ -45,7 +45,8 @@ def _derivatives(dimension: int, *orders: int) -> list[Axes]:
 
 def _rows(equations: Equations, order: int) -> tuple[list[Node], list[Node]]:
     """Return the conditions on a side, and the PDE's rows, in which the highest derivatives have that order."""
-    dimension, on_side = equations.domain.dimension, []
+    dimension = equations.domain.dimension
+    on_side = []
     for steps in _derivatives(dimension - 1, order):
         natural = _along_side(equations.natural[0], steps[1:], dimension) if order else ZERO
         for row in equations.constraints:
@@ -74,7 +75,8 @@ def logarithm_orders(
     equations: Equations, outline: Outline | Edges, scales: Scales, snapshots: list[Snapshot]
 ) -> np.ndarray:
     """Return for each vertex the lowest order at which its data contradict each other, or -1."""
-    domain, rng = equations.domain, np.random.default_rng(0)
+    domain = equations.domain
+    rng = np.random.default_rng(0)
     vertices = np.arange(len(outline.x)).repeat(_INSTANCES)
     known = [snapshots[i % len(snapshots)] for i in range(_INSTANCES)] if snapshots else []
     instances = np.array([s.points.mu[0] for s in known]) if known else domain.parameters(rng, _INSTANCES)
@@ -93,9 +95,11 @@ def logarithm_orders(
     size, frequency, level = equations.evaluate(
         [scales.size(domain), scales.frequency(domain), *scales.offsets()], sides[0]
     ).T
-    taylor[:, 0], orders = level, np.full(len(vertices), HIGHEST_ORDER + 1)
+    taylor[:, 0] = level
+    orders = np.full(len(vertices), HIGHEST_ORDER + 1)
     for order in range(HIGHEST_ORDER + 1):
-        columns, unit = orders_of_columns == order, size * frequency**order
+        columns = orders_of_columns == order
+        unit = size * frequency**order
         # What the equations leave free is whatever the rest of the domain makes it.
         taylor[:, columns] += unit[:, None] * rng.uniform(0.5, 1, (len(vertices), columns.sum()))
         for i, snapshot in enumerate(known if order == 0 else []):

@@ -33,7 +33,8 @@ def take_snapshots(problem: Problem, domain: Domain) -> list[Snapshot]:
     if snapshots or problem.is_linear:
         return snapshots
     # Many equations degenerate where u or its gradient is zero, as both are in a new Function.
-    start, x = fd.Function(problem.space), fd.SpatialCoordinate(problem.mesh)
+    start = fd.Function(problem.space)
+    x = fd.SpatialCoordinate(problem.mesh)
     for bc in problem.bcs:
         bc.apply(start)
     level = max(extremes(problem.mesh.comm, start.dat.data_ro), key=abs) or 1.0
@@ -69,7 +70,8 @@ def stand_out(problem: Problem, domain: Domain, near: np.ndarray) -> bool:
     vertices, degree = _size(domain)
     if 2 * len(near) > domain.cell_count or vertices > _UNKNOWNS[domain.dimension]:
         return True
-    degree, verdicts = max(degree, 4), []
+    degree = max(degree, 4)
+    verdicts = []
     for _, u in _solutions(problem, degree, domain.parameters(np.random.default_rng(0), 3 if len(domain.box) else 1)):
         highest = np.concatenate(problem.mesh.comm.allgather(abs(highest_part(u)).max((1, 2), initial=0)))
         sizes = highest / domain.volumes ** (degree / domain.dimension)
@@ -78,9 +80,12 @@ def stand_out(problem: Problem, domain: Domain, near: np.ndarray) -> bool:
 
 
 def _snapshots(problem: Problem, domain: Domain) -> list[Snapshot]:
-    dimension, rng, (vertices, degree) = domain.dimension, np.random.default_rng(0), _size(domain)
+    dimension = domain.dimension
+    rng = np.random.default_rng(0)
+    vertices, degree = _size(domain)
     count = int(np.clip(1e5 // (vertices * degree**dimension), 1, 8 + 6 * len(domain.box))) if len(domain.box) else 1
-    points, snapshots = domain.interior(rng, 3000), []
+    points = domain.interior(rng, 3000)
+    snapshots = []
     inverse = np.linalg.inv(domain.coordinates.gradient(points.cells, points.reference))
     for values, solution in _solutions(problem, degree, domain.parameters(rng, count)):
         u = CellPolynomials(solution)

@@ -58,12 +58,14 @@ class ExactRobin:
     dirichlet: LevelSet | None
 
     def __call__(self, u: Node, component: int, new_output: Callable[[], Node]) -> Node:
-        equations, psi = self.equations, self.psi
+        equations = self.equations
+        psi = self.psi
         robin = meet_robin(equations, self.level + u, psi, robin_facets(equations, psi))
         if self.dirichlet is None:
             return robin
         # The blend of Sukumar and Srivastava (2022), as Barucq et al. use it.
-        phi, square = self.dirichlet.phi[0], psi * psi
+        phi = self.dirichlet.phi[0]
+        square = psi * psi
         if equations.evaluate([phi + square], equations.domain.vertices()).min() < 1e-6:
             raise ValueError("level_set and robin_level_set vanish together somewhere. Leave the second out.")
         return (phi * robin + square * self.dirichlet.lifting[0]) / (phi + square) + phi * square * u

@@ -55,7 +55,8 @@ def _rounded(values: Any, unit: float = 1.0) -> Any:
 def fit_logarithm(values: np.ndarray, snapshots: list[Snapshot], equations: Equations) -> list[float]:
     """Fit the logarithm of one value per snapshot linearly in the normalised parameters, if their slopes matter."""
     at = Points(np.array([s.points.x[0] for s in snapshots]), np.array([s.points.mu[0] for s in snapshots]))
-    t, logs = equations.evaluate([ZERO, *normalised_parameters(equations.domain)], at)[:, 1:], np.log(values)
+    t = equations.evaluate([ZERO, *normalised_parameters(equations.domain)], at)[:, 1:]
+    logs = np.log(values)
     slopes = np.zeros(t.shape[1])
     if len(values) >= 2 * t.shape[1] + 2 and t.shape[1]:
         design = np.column_stack([np.ones(len(t)), t])
@@ -67,7 +68,8 @@ def fit_logarithm(values: np.ndarray, snapshots: list[Snapshot], equations: Equa
 
 def _fit_offset(mu: np.ndarray, means: np.ndarray, spreads: np.ndarray) -> list[float]:
     """Fit a component's mean by a constant, or linearly if that brings it much closer."""
-    centre, best = mu.mean(0), (np.inf, [0.0])
+    centre = mu.mean(0)
+    best = (np.inf, [0.0])
     for columns in (0, mu.shape[1]) if len(mu) >= 2 * mu.shape[1] + 4 else (0,):
         # The part that grows with the spread is left to the network, whose output is scaled by it.
         grows = [spreads] if spreads.max() > 10 * spreads.min() else []
@@ -89,7 +91,8 @@ def rms(values: np.ndarray) -> float:
 
 def fit_scales(snapshots: list[Snapshot], equations: Equations) -> Scales:
     """Fit the scales to snapshots."""
-    domain, components = equations.domain, equations.components
+    domain = equations.domain
+    components = equations.components
     lowest = 2 / (domain.high - domain.low)
     if not snapshots:
         warnings.warn(
@@ -98,7 +101,8 @@ def fit_scales(snapshots: list[Snapshot], equations: Equations) -> Scales:
             stacklevel=5,
         )
         return Scales([0.0], [float(np.log(lowest.min()))], [[0.0]] * components, lowest.tolist())
-    mu, means = np.array([s.points.mu[0] for s in snapshots]), np.array([s.values.mean(0) for s in snapshots])
+    mu = np.array([s.points.mu[0] for s in snapshots])
+    means = np.array([s.values.mean(0) for s in snapshots])
     spreads = np.array([max(rms(s.values - m), 1e-9 * rms(m)) for s, m in zip(snapshots, means)])
     spreads[spreads == 0] = spreads.max() or 1.0
     offset = [_fit_offset(mu, column, spreads) for column in means.T]

@@ -50,30 +50,39 @@ class Frame:
         rows = np.eye(2) if axes is None else axes.round(14)
         x, y, *along = (total(offset * float(share) for offset, share in zip(offsets, row)) for row in rows)
         dx, dy = map(float, -cut.direction)
-        X, Y = x * dx + y * dy, y * dx - x * dy
-        real, imaginary, tiny = X + tau[0] * Y, tau[1] * Y, (2 * CORNER_RADIUS) ** 2
+        X = x * dx + y * dy
+        Y = y * dx - x * dy
+        real = X + tau[0] * Y
+        imaginary = tau[1] * Y
+        tiny = (2 * CORNER_RADIUS) ** 2
 
         def logarithm(real: Node) -> Complex:
             return Complex(0.5 * apply("log", real * real + imaginary * imaginary), apply("atan2", imaginary, real))
 
-        self.z, self.undefined, length = logarithm(real), apply("lt", x * x + y * y, tiny), 2 * cut.length / size
+        self.z = logarithm(real)
+        self.undefined = apply("lt", x * x + y * y, tiny)
+        length = 2 * cut.length / size
         self.end: Complex | None = None
         if cut.span is not None:
             square, angle = _beside_triangle(real, imaginary, along[0], length, *(2 * end / size for end in cut.span))
-            self.z, self.undefined = Complex(0.5 * apply("log", square), angle), apply("lt", square, tiny)
+            self.z = Complex(0.5 * apply("log", square), angle)
+            self.undefined = apply("lt", square, tiny)
         elif cut.length < math.inf:
             # Beyond its end, the cuts of z and of z - end cancel.
             shifted = real + length
-            self.end, dot = logarithm(shifted), real * shifted + imaginary * imaginary
+            self.end = logarithm(shifted)
+            dot = real * shifted + imaginary * imaginary
             self.z = Complex(self.z.log_size - self.end.log_size, apply("atan2", imaginary * length, dot))
             if cut.ends_on_boundary:
                 self.undefined += apply("lt", shifted * shifted + imaginary * imaginary, tiny)
 
     def power(self, exponent: Node | float, whole: int) -> Complex:
         """Return z**exponent. A `whole` power of the distance to the cut's end keeps that bounded."""
-        log_size, argument = self.z.log_size * exponent, self.z.argument * exponent
+        log_size = self.z.log_size * exponent
+        argument = self.z.argument * exponent
         if self.end is not None:
-            log_size, argument = log_size + self.end.log_size * whole, argument + self.end.argument * whole
+            log_size = log_size + self.end.log_size * whole
+            argument = argument + self.end.argument * whole
         return Complex(log_size, argument)
 
 
@@ -85,7 +94,8 @@ def _beside_triangle(x: Node, y: Node, z: Node, height: float, low: float, high:
     rays = (x, y, z - low), (x, y, z - high), (x + height, y, z - (low + high) / 2)
     dots = [[total(p * q for p, q in zip(a, b)) for b in rays[: i + 1]] for i, a in enumerate(rays)]
     a, b, c = (apply("sqrt", row[-1]) for row in dots)
-    between, length = dots[1][0], high - low
+    between = dots[1][0]
+    length = high - low
     angle = apply("atan2", y * (length * height), (a * b + between) * c + dots[2][0] * b + dots[2][1] * a)
     # Two forms of one number, each free of cancellation on its side.
     gap = apply("where", apply("lt", between, 0), (x * x + y * y) * length**2 / (a * b - between), a * b + between)
@@ -94,7 +104,8 @@ def _beside_triangle(x: Node, y: Node, z: Node, height: float, low: float, high:
 
 def singular_functions(corner: Corner, size: float) -> list[Node]:
     """Return a corner's functions, in a domain of the given size. At the corner they have a value and no slope."""
-    frame, functions = Frame(corner.x, corner.cut, size, corner.tau, corner.axes), list[Node]()
+    frame = Frame(corner.x, corner.cut, size, corner.tau, corner.axes)
+    functions = list[Node]()
     z = frame.z
     for exponent, values in corner.exponents:
         nearest = round(float(np.median(values)))

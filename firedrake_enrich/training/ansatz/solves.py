@@ -26,7 +26,8 @@ class PlainSolves:
 
     def __init__(self, original: Problem, mesh: fd.MeshGeometry, degree: int) -> None:
         self.problem = problem = original.restated(mesh, degree, min(1, original.degree / degree) ** 2)
-        self._quadrature_degree, self._affine = 2 * degree + 2, None
+        self._quadrature_degree = 2 * degree + 2
+        self._affine = None
         if not floats(problem) and (mesh.geometric_dimension < 3 or problem.space.dim() <= _MOST_UNKNOWNS_IN_A_SOLID):
             with contextlib.suppress(Unsuited, ValueError), np.errstate(all="ignore"):
                 check_suited(problem, problem)

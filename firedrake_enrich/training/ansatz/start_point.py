@@ -33,7 +33,8 @@ def _module_model(equations: Equations, module: torch.nn.Module, outputs: Sequen
     network.module.cpu()
     if not network.weight_count:
         raise ValueError("The module has no trainable parameters. Use Prior(module) to use it as it is.")
-    weights, points = network.own_weights(), domain.interior(np.random.default_rng(0), 5)
+    weights = network.own_weights()
+    points = domain.interior(np.random.default_rng(0), 5)
     try:
         given = network.call(weights, torch.from_numpy(points.x), torch.from_numpy(points.mu)).shape[1]
     except (RuntimeError, TypeError, IndexError) as error:
@@ -57,7 +58,8 @@ def new_model(
     seconds: float,
 ) -> Model:
     """Return an untrained model."""
-    domain, outputs = equations.domain, compose(terms_for(equations, hints, scales, corners), equations.components)
+    domain = equations.domain
+    outputs = compose(terms_for(equations, hints, scales, corners), equations.components)
     if isinstance(network, torch.nn.Module):
         if hints.features:
             raise ValueError("features are inputs of the library's own MLP. Compute them inside your module.")
@@ -68,7 +70,8 @@ def new_model(
     holes += vertex_features(corners, domain.size)
     bells = bell_features(equations) if corners and not hints.features else []
     inputs = network_inputs(equations, hints.features + holes + bells, network.fourier_features)
-    plain_inputs, count = domain.dimension + len(domain.box), output_count(outputs)
+    plain_inputs = domain.dimension + len(domain.box)
+    count = output_count(outputs)
     layers = (
         layers_beside_corners(plain_inputs + len(bells), count, seconds)
         if corners
@@ -117,7 +120,8 @@ def inherited_hints(prior: Prior, problem: Problem) -> Hints:
 
 def continued_model(equations: Equations, prior: Prior, scales: Scales) -> Model:
     """Return a prior's model, checked against the problem."""
-    problem, model = equations.problem, prior.model
+    problem = equations.problem
+    model = prior.model
     if isinstance(model, torch.nn.Module):
         return _module_model(equations, model, [leaf("w", k) for k in range(equations.components)])
     if not isinstance(model, Model):

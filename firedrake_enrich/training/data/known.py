@@ -33,7 +33,8 @@ def _array(values: ArrayLike, name: str, rows: int | None = None) -> np.ndarray:
 
 def within_mesh(known: Points, problem: Problem, domain: Domain) -> Points:
     """Leave out a few points that lie outside the mesh, and refuse data in other units. Collective."""
-    x, count = known.x, len(known.x)
+    x = known.x
+    count = len(known.x)
     cloud = fd.VertexOnlyMesh(problem.mesh, x, missing_points_behaviour="ignore")
     found = fd.Function(fd.FunctionSpace(cloud, "DG", 0)).assign(1)
     found = fd.Function(fd.FunctionSpace(cloud.input_ordering, "DG", 0)).interpolate(found)
@@ -93,11 +94,9 @@ class Data:
 
     def points(self, problem: Problem) -> Points:
         """Check the data against a problem. The points' values are u, then its gradient."""
-        names, dimension, components = (
-            list(problem.parameters),
-            problem.mesh.geometric_dimension,
-            problem.space.value_size,
-        )
+        names = list(problem.parameters)
+        dimension = problem.mesh.geometric_dimension
+        components = problem.space.value_size
         mu = self.mu
         if isinstance(mu, dict):
             if set(mu) != set(names):
@@ -137,13 +136,15 @@ class Data:
         -------
         Data
         """
-        domain, rng = problem.domain(), np.random.default_rng(seed)
+        domain = problem.domain()
+        rng = np.random.default_rng(seed)
         instances = read_or_draw(problem.parameters, samples, seed)
         if not instances or points < 1:
             raise ValueError("Data need at least one sample and one point.")
         parts = []
         for solution in plain_solver(problem).solve_many(instances):
-            u, at = CellPolynomials(solution.correction), domain.interior(rng, points)
+            u = CellPolynomials(solution.correction)
+            at = domain.interior(rng, points)
             mu = np.tile(list(solution.parameters.values()), (points, 1))
             parts.append((at.x, u(at.cells, at.reference), mu, domain.gradient(u, at.cells, at.reference)))
         x, values, mu, slopes = map(np.concatenate, zip(*parts))

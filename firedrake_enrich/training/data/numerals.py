@@ -19,7 +19,8 @@ class Cell(NamedTuple):
 
 def _readings(text: str) -> dict[str, float]:
     """Return the text's value for each decimal mark under which it is a number."""
-    text, readings = text.replace("\u2212", "-"), {}
+    text = text.replace("\u2212", "-")
+    readings = {}
     grouped = _GROUPED.fullmatch(text)
     for mark, other in (".,", ",."):
         digits = text.replace(grouped["group"], "") if grouped and grouped["group"] != mark else text

@@ -164,7 +164,8 @@ def _columns(
         numbers += [Cell(line, name, cells[position]) for name, (position,) in found.items()]
     values = np.reshape(to_floats(numbers, decimal), (len(rows), -1))
     # The sums of the columns. Positive and negative values that cancel prove nothing.
-    sums, sizes = values[:-1].sum(0), abs(values[:-1]).max(0, initial=0)
+    sums = values[:-1].sum(0)
+    sizes = abs(values[:-1]).max(0, initial=0)
     if (abs(values[-1] - sums) <= 2e-3 * abs(sums)).all() and len(values) > 3 and (abs(sums) > 1.5 * sizes).any():
         _leave_out(path, rows[-1][0], "a row that is the sum of the others")
         values = values[:-1]

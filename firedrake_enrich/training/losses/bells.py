@@ -30,8 +30,11 @@ class Bells:
     """
 
     def __init__(self, equations: Equations) -> None:
-        self._equations, domain = equations, equations.domain
-        self._jets, self.fade, axes = list[list[Node]](), ONE, range(domain.dimension)
+        self._equations = equations
+        domain = equations.domain
+        self._jets = list[list[Node]]()
+        self.fade = ONE
+        axes = range(domain.dimension)
         for q in bell_exponents(equations):
             hessian = [spatial(q, tuple(sorted(pair))) for pair in itertools.product(axes, axes)]
             reach = total(hessian[:: len(axes) + 1]) * ((REACH * domain.size) ** 2 / (2 * len(axes)))
@@ -42,7 +45,8 @@ class Bells:
                     self.fade = self.fade * (1 + q) / (1 + q + reach)
         if self._jets:
             self._sites = domain.interior(np.random.default_rng(0), _SITES)
-            self._tree, self._spacing = KDTree(self._sites.x), (domain.volumes.sum() / _SITES) ** (1 / len(axes))
+            self._tree = KDTree(self._sites.x)
+            self._spacing = (domain.volumes.sum() / _SITES) ** (1 / len(axes))
 
     def gathered(self, rng: np.random.Generator, points: Points) -> Points:
         """Move a share of some interior points to the sources, evenly over the decades of their distance."""

@@ -57,8 +57,10 @@ class CompiledTerm:
     """The programs that evaluate one term and its derivatives."""
 
     def __init__(self, term: Loss, model: Model) -> None:
-        self.source, self.plan = term, Plan(model, term.rows)
-        self.row_count, self._output_count = len(term.rows), 1 + max(s.entry for s in symbols(model.outputs, "w"))
+        self.source = term
+        self.plan = Plan(model, term.rows)
+        self.row_count = len(term.rows)
+        self._output_count = 1 + max(s.entry for s in symbols(model.outputs, "w"))
         self._symbols = symbols(self.plan.roots, "w")
         self._rows = Program(self.plan.roots, ("w",))
         parts = [part for row in self.plan.roots if (part := affine_parts(row, "w")) is not None]
@@ -78,7 +80,8 @@ class CompiledTerm:
             part.affine = self._arranged(self._rows_and_slopes.finish(part.outputs, read, weights))
             part.outputs = {}
         if not self._thetas:
-            part.jet, part.inputs = self._jet(part, weights[:0]), {}
+            part.jet = self._jet(part, weights[:0])
+            part.inputs = {}
         return part
 
     def _jet(self, part: Part, thetas: torch.Tensor) -> torch.Tensor:
@@ -88,7 +91,8 @@ class CompiledTerm:
 
     def residual(self, part: Part, model: Model) -> torch.Tensor:
         """Return the ``[row, point]`` weighted residuals."""
-        network, channels = model.network, self.plan.channels
+        network = model.network
+        channels = self.plan.channels
         jet = self._jet(part, model.weights[network.weight_count :])
         if isinstance(network, Perceptron):
             w = fast_forward(network, model.weights, jet, channels)
@@ -109,7 +113,8 @@ class CompiledTerm:
 
     def _arranged(self, columns: list[torch.Tensor]) -> tuple[torch.Tensor, torch.Tensor]:
         """Split the results of the program into rows, and their ``[row, channel, point, output]`` slopes."""
-        rows, slopes = torch.stack(columns[: self.row_count]), columns[self.row_count :]
+        rows = torch.stack(columns[: self.row_count])
+        slopes = columns[self.row_count :]
         arranged = rows.new_zeros(self.row_count, len(self.plan.channels), self._output_count, rows.shape[1])
         for (row, symbol), slope in zip(itertools.product(range(self.row_count), self._symbols), slopes):
             arranged[row, self.plan.channels.index(symbol.axes), symbol.entry] = slope
@@ -118,7 +123,8 @@ class CompiledTerm:
     def _seeds(self, part: Part, w: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         """Return the residuals, and their ``[row, channel, point, output]`` derivatives by the network's outputs."""
         if part.affine:
-            rows, slopes = self._affine_rows(part.affine, w), part.affine[1]
+            rows = self._affine_rows(part.affine, w)
+            slopes = part.affine[1]
         else:
             rows, slopes = self._arranged(self._rows_and_slopes.finish(part.outputs, self.plan.reader(w), part.weights))
         return rows * part.weights, slopes * part.weights[:, None]
@@ -153,7 +159,8 @@ class Batch:
     """This rank's share of the points of every term. `loss` and `gradient` are collective."""
 
     def __init__(self, parts: Sequence[Part], comm: MPI.Comm) -> None:
-        self.parts, self.comm = [part for part in parts if len(part.weights)], comm
+        self.parts = [part for part in parts if len(part.weights)]
+        self.comm = comm
         self.row_count = sum(part.term.row_count * len(part.weights) for part in self.parts)
 
     def total(self, values: torch.Tensor) -> torch.Tensor:
@@ -176,7 +183,8 @@ class Batch:
 
     def jacobian(self, model: Model, matrix: torch.Tensor) -> torch.Tensor:
         """Write this rank's Jacobian into `matrix`, and return its residuals."""
-        residual, start = model.weights.new_empty(self.row_count), 0
+        residual = model.weights.new_empty(self.row_count)
+        start = 0
         with agreed(self.comm):
             for part in self.parts:
                 shape = part.term.row_count, len(part.weights)
@@ -205,7 +213,9 @@ class Objective:
 
     def __init__(self, equations: Equations, terms: Sequence[Loss], model: Model, seed: int) -> None:
         self.comm: MPI.Comm = equations.problem.mesh.comm
-        self._equations, self._seed, self._device = equations, seed, model.weights.device
+        self._equations = equations
+        self._seed = seed
+        self._device = model.weights.device
         self._terms = [CompiledTerm(term, model) for term in terms]
         self.rows_per_point = sum(term.share * len(term.rows) for term in terms)
 
@@ -228,7 +238,8 @@ class Objective:
 
     def draw(self, number: int, points: int, model: Model, candidates: float = 1) -> Batch:
         """Draw fresh points. Of several `candidates` each, those with large residuals are favoured. Collective."""
-        rng, parts = np.random.default_rng([self._seed, self.comm.rank, 1, number]), []
+        rng = np.random.default_rng([self._seed, self.comm.rank, 1, number])
+        parts = []
         with agreed(self.comm):
             for term in self._terms:
                 count = self._count(term, points)

@@ -25,7 +25,8 @@ from ..ansatz.scales import Scales
 from .bells import Bells
 
 # A mismatch on a surface bends the solution more than its size suggests.
-_DIRICHLET_EMPHASIS, _FLUX_EMPHASIS = 4.0, 1.5
+_DIRICHLET_EMPHASIS = 4.0
+_FLUX_EMPHASIS = 1.5
 _SHARE_BESIDE_CORNERS = 0.8  # singular functions leave no residual, so only the boundary holds them
 _NUDGE = 1e-12
 _SURFACE_SHARE = {1: 0.1, 2: 0.3, 3: 0.6}
@@ -54,9 +55,13 @@ class Losses:
     def __init__(
         self, equations: Equations, outputs: Sequence[Node], scales: Scales, corners: list[dict[str, Any]]
     ) -> None:
-        self._equations, self._domain, self._outputs = equations, equations.domain, outputs
-        self._size, self._frequency = scales.size(self._domain), scales.frequency(self._domain)
-        self._offsets, self._corners = scales.offsets(), corners
+        self._equations = equations
+        self._domain = equations.domain
+        self._outputs = outputs
+        self._size = scales.size(self._domain)
+        self._frequency = scales.frequency(self._domain)
+        self._offsets = scales.offsets()
+        self._corners = corners
         self._grading: Grading | EdgeGrading | None = None
         # A solid has too much of its volume near edges to fade the mild ones out.
         self._faded = [corner for corner in corners if "to" not in corner or least_exponent(corner) < ROUGH]
@@ -97,7 +102,9 @@ class Losses:
 
     def interior(self, residual_weight: float, sobolev_weight: float) -> list[Loss]:
         """Return the residual and its gradient, which share their points."""
-        equations, rows, bells = self._equations, [], Bells(self._equations)
+        equations = self._equations
+        rows = []
+        bells = Bells(self._equations)
         factors = [self._sensitivity(row) / (self._fade(2) * bells.fade) for row in equations.residual]
         if residual_weight:
             rows += self._scaled(equations.residual, factors, residual_weight)
@@ -111,7 +118,8 @@ class Losses:
 
     def boundary(self, weight: float, exact_dirichlet: bool, robin_level_set: Sequence[Node]) -> list[Loss]:
         """Return the conditions that the prior does not meet by construction."""
-        equations, domain = self._equations, self._domain
+        equations = self._equations
+        domain = self._domain
         fixed = [equations.dirichlet_facets(k) for k in range(equations.components)]
         facets = np.setdiff1d(domain.boundary, [robin_facets(equations, psi) for psi in robin_level_set])
         if exact_dirichlet:
@@ -152,7 +160,8 @@ class Losses:
         if not weight:
             return []
         fluxes = [total(f * leaf("n", i) for i, f in enumerate(row)) for row in self._equations.flux]
-        values, factors = with_unknown(fluxes, self._outputs), [self._sensitivity(flux) for flux in fluxes]
+        values = with_unknown(fluxes, self._outputs)
+        factors = [self._sensitivity(flux) for flux in fluxes]
         jumps = [plus - minus for minus, plus in zip(on_side(values, "-"), on_side(values, "+"))]
         means = [0.5 * (minus + plus) for minus, plus in zip(on_side(factors, "-"), on_side(factors, "+"))]
         rows = [jump * (_FLUX_EMPHASIS * weight**0.5 / mean) for jump, mean in zip(jumps, means)]
@@ -163,7 +172,8 @@ class Losses:
         """Return the misfit to known values and derivatives. Of many data, a tenth is held out."""
         if not weight:
             return []
-        components, axes = range(self._equations.components), range(self._domain.dimension)
+        components = range(self._equations.components)
+        axes = range(self._domain.dimension)
         unknowns = [leaf("u", k) for k in components] + [leaf("u", k, (i,)) for k in components for i in axes]
         rows = [u - leaf("value", j) for j, u in enumerate(unknowns[: known.values.shape[1]])]
         order = np.random.default_rng(0).permutation(len(known.x))

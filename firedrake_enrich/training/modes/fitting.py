@@ -35,8 +35,10 @@ class _Lattices:
     """Nested lattices, each with the boxes in which it is in use."""
 
     def __init__(self, samples: Samples) -> None:
-        self._x, self._origin = samples.x, samples.x.min(0)
-        dimension, volume = samples.x.shape[1], np.sum(samples.spacing[~samples.held_out] ** samples.x.shape[1])
+        self._x = samples.x
+        self._origin = samples.x.min(0)
+        dimension = samples.x.shape[1]
+        volume = np.sum(samples.spacing[~samples.held_out] ** samples.x.shape[1])
         self._coarsest = max(volume ** (1 / dimension) / {2: 6, 3: 5}[dimension], np.ptp(samples.x, axis=0).max() / 40)
         self._deepest = np.log2(self._coarsest / (_SAMPLES_PER_SPACING * samples.spacing)).clip(0, _MOST_LEVELS)
         self.levels = np.zeros(len(samples.x), dtype=int)
@@ -52,7 +54,8 @@ class _Lattices:
         if gains.sum() <= 0.2 * misfits.sum():
             return False
         order = np.argsort(-gains)
-        marked, before = order[: np.searchsorted(np.cumsum(gains[order]), 0.9 * gains.sum()) + 1], self.levels.copy()
+        marked = order[: np.searchsorted(np.cumsum(gains[order]), 0.9 * gains.sum()) + 1]
+        before = self.levels.copy()
         for level in np.unique(before[marked]) + 1:
             _, boxes = np.unique(self._boxes(level), axis=0, return_inverse=True)
             inside = np.isin(boxes, boxes[marked[before[marked] == level - 1]])
@@ -61,7 +64,8 @@ class _Lattices:
 
     def gaussians(self) -> tuple[torch.Tensor, torch.Tensor]:
         """Return the centres and the widths."""
-        centres, widths = [], []
+        centres = []
+        widths = []
         for level in range(self.levels.max() + 1):
             # Well inside a finer level this one adds nothing, but the coarsest keeps the others small.
             boxes = np.unique(self._boxes(level)[(self.levels == level) | (level == 0)], axis=0)
@@ -76,7 +80,9 @@ def _least_squares(features: Features, samples: Samples) -> tuple[torch.Tensor, 
     x, values, weights, used = (
         torch.tensor(array, device="cpu") for array in (samples.x, samples.values, samples.weights, ~samples.held_out)
     )
-    gram, tiles, misses = x.new_zeros(len(features), len(features)), [], values * weights[:, None]
+    gram = x.new_zeros(len(features), len(features))
+    tiles = []
+    misses = values * weights[:, None]
     for rows, columns, (table,) in features.tiles(x, ((),)):
         table = table * weights[rows, None]
         tiles.append((rows, columns, table))
@@ -107,13 +113,16 @@ def fit_region(
     No finer fit is begun that would end after the `deadline`, a reading of ``time.perf_counter``, nor once `stop`
     is set.
     """
-    lattices, fits, last = _Lattices(samples), list[tuple[Features, torch.Tensor, float]](), 0.0
+    lattices = _Lattices(samples)
+    fits = list[tuple[Features, torch.Tensor, float]]()
+    last = 0.0
     while len(features := Features(tuple(functions), *lattices.gaussians())) <= _MOST_FEATURES or not fits:
         began = time.perf_counter()
         if fits and (stop.is_set() or began + last * (len(features) / len(fits[-1][0])) ** 1.6 > deadline):
             break
         weights, misfits = _least_squares(features, samples)
-        held_out, last = samples.held_out, time.perf_counter() - began
+        held_out = samples.held_out
+        last = time.perf_counter() - began
         error = float(np.sqrt(misfits[held_out].sum() / np.sum(samples.weights[held_out] ** 2)))
         fits.append((features, weights, error))
         stalled = len(fits) > 2 and error > 0.7 * fits[-3][2]

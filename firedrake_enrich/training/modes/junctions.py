@@ -86,13 +86,15 @@ class Junctions:
     """
 
     def __init__(self, equations: Equations, labels: np.ndarray) -> None:
-        self._equations, self._domain = equations, (domain := equations.domain)
+        self._equations = equations
+        self._domain = (domain := equations.domain)
         count, low, high = range(equations.components), *domain.box.T
         gradient = [Symbol("u", k, (j,)) for k in count for j in range(2)]
         self._tensor = with_arbitrary([partial(flux, s) for flux in equations.flux.flat for s in gradient], "u")
         rows = [equations.on(equations.dirichlet_facets(k)) * (k == m) for k in count for m in count]
         rows += [partial(row, Symbol("u", k)) for row in equations.constraints for k in count]
-        self._held, self._data = with_arbitrary(rows, "u"), [ZERO for _ in count]
+        self._held = with_arbitrary(rows, "u")
+        self._data = [ZERO for _ in count]
         for facets, k, datum in equations.conditions:
             self._data[k] = apply("where", equations.on(facets), datum, self._data[k])
         # Loads and film coefficients, without the part that turns with the normal.
@@ -102,7 +104,8 @@ class Junctions:
         extremes = np.where(rng.random((_INSTANCES // 2, len(low))) < 0.5, low, high)
         self._instances = np.vstack([(low + high) / 2, extremes, domain.parameters(rng, _INSTANCES // 2)])
 
-        around, suspected = defaultdict(list), set()
+        around = defaultdict(list)
+        suspected = set()
         for region in range(labels.max() + 1):
             outline = Outline(domain, region_facets(domain, labels, region))
             vertices = np.arange(len(outline.x))
@@ -130,7 +133,9 @@ class Junctions:
         return sorted(pieces, key=lambda p: (np.angle(heading[p] / zero) + 1e-9) % math.tau) * (len(first) < 2)
 
     def _junction(self, pieces: list[Piece]) -> Junction | None:
-        evaluate, width, instances = self._equations.evaluate, self._equations.components, self._instances
+        evaluate = self._equations.evaluate
+        width = self._equations.components
+        instances = self._instances
         tensors = []
         for piece in pieces:
             side = piece.beside(0, instances)
@@ -140,7 +145,10 @@ class Junctions:
         sizes = abs(stacked).max((1, 2, 3, 4, 5), keepdims=True)
         if not (np.isfinite(sizes).all() and sizes.all()):
             return None
-        stacked, held, data_jump, names = stacked / sizes, None, False, []
+        stacked = stacked / sizes
+        held = None
+        data_jump = False
+        names = []
         if self._on_boundary(pieces[0], 0):
             sides = pieces[0].beside(0, instances), pieces[-1].beside(1, instances)
             held = [evaluate(self._held, side)[0].reshape(-1, width) for side in sides]

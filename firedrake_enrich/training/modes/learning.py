@@ -45,7 +45,8 @@ logger = logging.getLogger(__name__)
 
 _SHARE_OF_SOLVES = 0.5
 _LEAST_ATTEMPTS = 3
-_FIRST_FIT, _REFIT_GROWTH = 12, 1.6
+_FIRST_FIT = 12
+_REFIT_GROWTH = 1.6
 _TOLERANCE = 1e-7
 _MOST_SNAPSHOTS = 1600
 _MOST_MODES = 160
@@ -97,15 +98,25 @@ class Learner:
         store: Callable[[Checkpoint], None] | None = None,
         resumed: Checkpoint | None = None,
     ) -> None:
-        self._store, self._resumed, self.interrupted = store, resumed, False
-        self._attempts, self._stored_at = 0, -math.inf
-        self._equations, self._labels, self._scales = equations, labels, scales
-        self._domain, self._comm = equations.domain, equations.problem.mesh.comm
-        self._budget, self._planned, self._seed, self._began = budget, planned, seed, time.perf_counter()
+        self._store = store
+        self._resumed = resumed
+        self.interrupted = False
+        self._attempts = 0
+        self._stored_at = -math.inf
+        self._equations = equations
+        self._labels = labels
+        self._scales = scales
+        self._domain = equations.domain
+        self._comm = equations.problem.mesh.comm
+        self._budget = budget
+        self._planned = planned
+        self._seed = seed
+        self._began = time.perf_counter()
         self._functions: list[list[Node]] = [[] for _ in range(labels.max() + 1)]
         self._records: list[dict] = []
         self._samples: list[_Sample] = []
-        self._history, self._ready = [(0.0, 0.0, 1.0, 1.0)], self._began
+        self._history = [(0.0, 0.0, 1.0, 1.0)]
+        self._ready = self._began
 
     def find_singularities(self) -> None:
         """Give each region the functions of its junctions, or in 3D of its edges."""
@@ -131,7 +142,8 @@ class Learner:
     def _compressed(self, earlier: Fit | None) -> _Compressed:
         places, rows, spreads = zip(*self._samples)
         t = np.array(places)
-        design, growth = np.column_stack([np.ones(len(t)), t]), fit_growth(t, np.array(spreads))
+        design = np.column_stack([np.ones(len(t)), t])
+        growth = fit_growth(t, np.array(spreads))
         table = np.array([np.pad(row, (0, max(len(rows[-1]), 1) - len(row))) for row in rows])
         left, singular, modes = np.linalg.svd(table / np.exp(design @ growth)[:, None], full_matrices=False)
         tails = np.sqrt(np.cumsum(singular[::-1] ** 2)[::-1] / len(t))
@@ -155,7 +167,9 @@ class Learner:
     def _solve(self, snapshots: Snapshots, bar: tqdm, stop: threading.Event) -> _Compressed | None:
         """Take snapshots until they predict each other, or their share of the budget is spent."""
         most = min(max(self._budget.iterations or _MOST_SNAPSHOTS, 1), _MOST_SNAPSHOTS)
-        due, fitted, result = _FIRST_FIT, 0, None
+        due = _FIRST_FIT
+        fitted = 0
+        result = None
         for t, values in itertools.islice(instances(self._domain, self._seed), self._attempts, most):
             is_late = self._spent() > _SHARE_OF_SOLVES and self._attempts >= _LEAST_ATTEMPTS
             if anywhere(self._comm, is_late or (stop.is_set() and self._samples)):
@@ -183,7 +197,8 @@ class Learner:
         if self._store is None or not self._samples:
             return
         result = result or self._on_first_rank(functools.partial(self._compressed, None))
-        width, count = self._equations.components, max(len(snapshots.basis), 1)
+        width = self._equations.components
+        count = max(len(snapshots.basis), 1)
         constants = np.tile(np.eye(width), snapshots.basis.shape[1] // width)
         basis = np.pad(snapshots.basis, ((0, count - len(snapshots.basis)), (0, 0)))
         modes = gathered_modes(snapshots.problem.space, np.vstack([basis, constants]))
@@ -198,7 +213,8 @@ class Learner:
 
     def _resume(self, snapshots: Snapshots, checkpoint: Checkpoint) -> None:
         """Take over the snapshots of an unfinished run, if they are on the same graded mesh."""
-        solves, earlier = checkpoint.state["solves"], checkpoint.best
+        solves = checkpoint.state["solves"]
+        earlier = checkpoint.best
         if earlier.settings["snapshots"]["unknowns"] != snapshots.problem.space.dim():
             logger.info("The checkpoint's snapshots are on another mesh, as for another budget. New ones are taken.")
             return
@@ -222,9 +238,13 @@ class Learner:
         self, snapshots: Snapshots, modes: np.ndarray, sizes: np.ndarray, tolerance: float, stop: threading.Event
     ) -> tuple[Modes, float]:
         """Return the modes and after them a constant for each component, with their misfit. The ranks share regions."""
-        fine, regions, comm = Domain(snapshots.problem.mesh), regions_of(self._domain, self._labels), self._comm
-        labels, width = regions(fine.cell_centres(np.arange(fine.cell_count)).x), self._equations.components
-        mine, segments = range(comm.rank, len(self._functions), comm.size), self._segments()
+        fine = Domain(snapshots.problem.mesh)
+        regions = regions_of(self._domain, self._labels)
+        comm = self._comm
+        labels = regions(fine.cell_centres(np.arange(fine.cell_count)).x)
+        width = self._equations.components
+        mine = range(comm.rank, len(self._functions), comm.size)
+        segments = self._segments()
         # Where regions meet or data are given. Elsewhere a snapshot's value at a corner is its least accurate.
         tied = np.array(["to" not in r and r["conditions"] != "natural-natural" for r in self._records], dtype=bool)
         places = [
@@ -235,7 +255,9 @@ class Learner:
             [polynomials(points.cells, points.reference) for points, *_ in places]
             for polynomials in map(fine.polynomials, snapshots.combined(modes * sizes[:, None]))
         ]
-        fits, counts, start = {}, np.cumsum([len(points.x) for points, *_ in places]), min(self._spent(), 1)
+        fits = {}
+        counts = np.cumsum([len(points.x) for points, *_ in places])
+        start = min(self._spent(), 1)
         with agreed(comm):
             for number, (region, (points, *rest)) in enumerate(zip(mine, places)):
                 values = np.stack([column[number] for column in columns], 2).reshape(len(points.x), -1)
@@ -258,7 +280,8 @@ class Learner:
 
     def go(self, device: torch.device, progress: bool | None) -> Prior | None:
         """Return the prior, unless plain finite elements fail on this problem."""
-        problem, domain = self._equations.problem, self._domain
+        problem = self._equations.problem
+        domain = self._domain
         exponents = np.array([max(least_exponent(record), 0.1) for record in self._records])
         with progress_bar(self._comm, progress, self._records) as bar:
             snapshots = Snapshots(problem, domain, self._segments(), exponents, _SHARE_OF_SOLVES * self._planned)
@@ -289,14 +312,17 @@ class Learner:
         device: torch.device,
     ) -> Prior:
         """Return `modes`, which end with a constant for each component, under a network with this `last` layer."""
-        problem, domain, (growth, _, sizes, fit) = self._equations.problem, self._domain, result
+        problem = self._equations.problem
+        domain = self._domain
+        growth, _, sizes, fit = result
         inputs = normalised_parameters(domain)
         size = apply("exp", growth[0] + total(t * slope for t, slope in zip(inputs, growth[1:].tolist())))
         outputs = *(size * leaf("w", j) for j in range(len(last))), *self._scales.offsets()
         network = Perceptron((max(len(inputs), 1), len(fit.first), len(last)))
         weights = torch.tensor(np.append(fit.first, last), device="cpu")
         prior = Prior(Model(domain.dimension, tuple(inputs or [ZERO]), network, outputs, weights, modes), device)
-        loss, count = fit.error**2 + misfit**2, len(self._samples)
+        loss = fit.error**2 + misfit**2
+        count = len(self._samples)
         solving = self._history[-1][1] - (self._began - self._budget.began)
         history = [*self._history[:-1], (count, time.perf_counter() - self._budget.began, self._history[-1][2], loss)]
         prior.box = bounds(problem.parameters)

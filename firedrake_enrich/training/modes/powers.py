@@ -27,7 +27,8 @@ def covering(exponents: np.ndarray, angle: float) -> list[complex]:
         return np.minimum(abs(wanted - chosen) * np.maximum(1 / abs(wanted + np.conj(chosen)), angle / 8), 1)
 
     # Polynomials, and the logarithms at 1 and 2, are always there. A weaker singularity may be matched less well.
-    misses, found = math.prod(map(left_by, (1, 1, 2, 2, 3))) / 10 ** (wanted.real - 6), list[complex]()
+    misses = math.prod(map(left_by, (1, 1, 2, 2, 3))) / 10 ** (wanted.real - 6)
+    found = list[complex]()
     while len(found) < _MOST_EXPONENTS and misses.max(initial=0) > 1:
         found.append(complex(wanted[misses.argmax()]))
         misses = misses * left_by(found[-1])
@@ -54,14 +55,17 @@ def _twists(junction: Junction, piece: int, frame: np.ndarray, tau: complex) -> 
 
 def singular_powers(junction: Junction, piece: int, size: float) -> list[Node]:
     """Return the functions of one piece of a junction, in a domain of the given size."""
-    (_, outline, vertex), sector = junction.pieces[piece], junction.sectors[piece]
+    _, outline, vertex = junction.pieces[piece]
+    sector = junction.sectors[piece]
     cut = outline.cut(vertex)
     axes = -np.array([cut.direction, cut.direction[::-1] * [-1, 1]])
     (xx, xy), (yx, yy) = axes @ np.einsum("kikj->ij", sector.tensor) @ axes.T
     tau = np.round(complex(-(xy + yx) / 2, math.sqrt(max(xx * yy - (xy + yx) ** 2 / 4, 0))) / (yy or 1), 12)
     tau = tau if tau.imag > 1e-6 else 1j
     frame = Frame(junction.x, cut, size, (constant(tau.real), constant(tau.imag)))
-    z, twists, functions = frame.z, _twists(junction, piece, axes, tau), []
+    z = frame.z
+    twists = _twists(junction, piece, axes, tau)
+    functions = []
 
     def twisted(power: Complex, count: int) -> list[tuple[Node, Node]]:
         return [Complex(power.log_size, power.argument - z.argument * (2 * j)).parts() for j in range(count + 1)]

@@ -31,7 +31,8 @@ def regions_of(domain: Domain, labels: np.ndarray) -> Regions:
     curved = np.unique(pairs[np.not_equal(*labels[pairs].T)])
     curved = curved if domain.mesh.coordinates.ufl_element().degree() > 1 else curved[:0]
     straight = np.setdiff1d(np.arange(domain.cell_count if labels.any() else 1), curved)
-    simplices, owners = [], []
+    simplices = []
+    owners = []
     for cells, divisions in ((straight, 1), (curved, _PIECES_OF_A_CURVE[domain.dimension])):
         lattice = _lattice(domain, divisions)
         pieces = lattice[Delaunay(lattice).simplices]
@@ -53,7 +54,9 @@ def fitting_points(
 
     The solvers read the prior at the `tied` ones of the `segments`, so those get a point of great weight.
     """
-    dimension, middle, simplex = domain.dimension, domain.reference_vertices.mean(0), domain.mesh.ufl_cell().is_simplex
+    dimension = domain.dimension
+    middle = domain.reference_vertices.mean(0)
+    simplex = domain.mesh.ufl_cell().is_simplex
     sizes = (domain.volumes * (math.factorial(dimension) if simplex else 1)) ** (1 / dimension)
     # Deep in a corner the singular functions rule, and few points tell them apart.
     deep = fade(domain.cell_centres(cells).x) < 0.3
@@ -76,7 +79,9 @@ def fitting_points(
     )
     weights *= np.where((gaps < 1e-10).any((1, 2))[owners] & (faded < 0.1), 1e-3, 1)
     at, local = np.nonzero((gaps[cells][..., tied] < 1e-10).any(2))
-    owners, reference = np.append(owners, cells[at]), np.vstack([reference, domain.reference_vertices[local]])
+    owners = np.append(owners, cells[at])
+    reference = np.vstack([reference, domain.reference_vertices[local]])
     weights = np.append(weights, np.full(len(at), _WEIGHT_OF_A_CORNER * np.percentile(weights, 90)))
-    spacing, held_out = np.append(spacing, sizes[cells[at]]), np.append(held_out, np.zeros(len(at), dtype=bool))
+    spacing = np.append(spacing, sizes[cells[at]])
+    held_out = np.append(held_out, np.zeros(len(at), dtype=bool))
     return domain.at(owners, reference), weights, spacing, held_out

@@ -29,7 +29,8 @@ _MOST_BASIS_VALUES = 2**25
 
 def instances(domain: Domain, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield points of [-1, 1]**p that crowd at its faces as Chebyshev's do, each with its parameter values."""
-    count, (low, high) = len(domain.box), domain.box.T
+    count = len(domain.box)
+    low, high = domain.box.T
     rest = np.sin(np.pi * (qmc.Sobol(count, seed=seed).random(4096) - 0.5)) if count else np.empty((0, 0))
     corners = np.array(list(itertools.product((-1.0, 1.0), repeat=count))) if 0 < count <= 4 else rest[:0]
     ratio = np.divide(high, low, out=np.ones_like(low), where=domain.logarithmic)
@@ -56,8 +57,11 @@ class Snapshots:
     def __init__(
         self, problem: Problem, domain: Domain, segments: np.ndarray, exponents: np.ndarray, seconds: float
     ) -> None:
-        self._original, self._segments, self._comm = problem, segments, problem.mesh.comm
-        dimension, width = domain.dimension, problem.space.value_size
+        self._original = problem
+        self._segments = segments
+        self._comm = problem.mesh.comm
+        dimension = domain.dimension
+        width = problem.space.value_size
         vertices = domain.vertices().x.reshape(domain.cell_count, -1, dimension)
         self.reach = np.ptp(vertices, axis=1).max(1)[distances(vertices.mean(1), segments).argmin(0)]
         affordable = seconds * _UNKNOWNS_PER_SECOND[dimension] / _USUAL_COUNTS[min(len(domain.box), 4)]
@@ -124,13 +128,16 @@ class Snapshots:
 
     def absorb(self, values: np.ndarray) -> tuple[np.ndarray, float]:
         """Return the coefficients of flattened values, and the share that the basis lacked and has now gained."""
-        spread, coefficients = self.spread(values) + 1e-6 * self._norm(values), np.zeros(len(self.basis))
+        spread = self.spread(values) + 1e-6 * self._norm(values)
+        coefficients = np.zeros(len(self.basis))
         for _ in range(2):
             step = self._comm.allreduce(self.basis @ (self._weights * values))
-            values, coefficients = values - step @ self.basis, coefficients + step
+            values = values - step @ self.basis
+            coefficients = coefficients + step
         rest = self._norm(values)
         if rest > _NEGLIGIBLE * spread and len(self.basis) * self.problem.space.dim() < _MOST_BASIS_VALUES:
-            self.basis, coefficients = np.vstack([self.basis, values / rest]), np.append(coefficients, rest)
+            self.basis = np.vstack([self.basis, values / rest])
+            coefficients = np.append(coefficients, rest)
         return coefficients, rest / (spread or 1)
 
     def combined(self, coefficients: np.ndarray) -> Iterator[fd.Function]:

@@ -29,16 +29,25 @@ from ..optimizers.loop import COLUMNS, SECONDS_BETWEEN_CHECKPOINTS, Budget, defe
 
 logger = logging.getLogger(__name__)
 
-_PROBES, _TOLERANCE_OF_A_PROBE = 4, 1e-5
+_PROBES = 4
+_TOLERANCE_OF_A_PROBE = 1e-5
 _LARGEST_GROWTH = 2.2
-_LEAST_TOLERANCE, _MOST_TOLERANCE = 1e-7, 3e-3
+_LEAST_TOLERANCE = 1e-7
+_MOST_TOLERANCE = 3e-3
 # The latest ends of the stages, as shares of the budget. The rest is for the network.
-_END_OF_GRADING, _END_OF_LESSONS, _END_OF_EXAMPLES = 0.5, 0.75, 0.88
+_END_OF_GRADING = 0.5
+_END_OF_LESSONS = 0.75
+_END_OF_EXAMPLES = 0.88
 _SECONDS_PER_UNKNOWN = 2e-5  # of a solve, for a run that must not depend on the clock
-_BYTES_PER_UNKNOWN, _BYTES_PER_COUPLED_COMPONENT = 3000, 6000  # the modes, and some ten matrices
+_BYTES_PER_UNKNOWN = 3000
+_BYTES_PER_COUPLED_COMPONENT = 6000  # the modes, and some ten matrices
 _SHARE_OF_MEMORY = 0.25
-_DESIGNS_TO_STUDY, _EXAMPLES_AT_ONCE, _HELD_OUT = 300, 50, 3
-_EXAMPLES_PER_SECOND, _LEAST_EXAMPLES, _MOST_EXAMPLES = 10, 200, 3000
+_DESIGNS_TO_STUDY = 300
+_EXAMPLES_AT_ONCE = 50
+_HELD_OUT = 3
+_EXAMPLES_PER_SECOND = 10
+_LEAST_EXAMPLES = 200
+_MOST_EXAMPLES = 3000
 _TIME_PER_SAVING = 8
 
 
@@ -81,12 +90,21 @@ class SolidRun:
         store: Callable[[Checkpoint], None] | None = None,
         resumed: Checkpoint | None = None,
     ) -> None:
-        self._problem, self._comm, self._budget, self._planned = problem, problem.mesh.comm, budget, planned
-        self._seed, self._store, self._resumed = seed, store, resumed
-        self._rng, self._domain = np.random.default_rng(seed), problem.domain(whole=False)
-        self._began, self._earlier_solves = time.perf_counter(), 0
-        self._error_of_the_mesh, self._most_unknowns = math.nan, _unknowns_that_fit(problem)
-        self.interrupted, self.known = False, cast(Known | None, None)
+        self._problem = problem
+        self._comm = problem.mesh.comm
+        self._budget = budget
+        self._planned = planned
+        self._seed = seed
+        self._store = store
+        self._resumed = resumed
+        self._rng = np.random.default_rng(seed)
+        self._domain = problem.domain(whole=False)
+        self._began = time.perf_counter()
+        self._earlier_solves = 0
+        self._error_of_the_mesh = math.nan
+        self._most_unknowns = _unknowns_that_fit(problem)
+        self.interrupted = False
+        self.known = cast(Known | None, None)
 
     def _spent(self) -> float:
         """Return the share of the budget that is gone."""
@@ -98,7 +116,8 @@ class SolidRun:
 
     def _affordable(self, survey: Survey) -> float:
         """Return on how many unknowns the box can be learned."""
-        seconds, per_unknown = _END_OF_LESSONS * self._planned, _SECONDS_PER_UNKNOWN
+        seconds = _END_OF_LESSONS * self._planned
+        per_unknown = _SECONDS_PER_UNKNOWN
         if self._budget.iterations is None and self._budget.seconds:
             seconds = (_END_OF_LESSONS - self._spent()) * self._budget.seconds
             per_unknown = survey.seconds / survey.degrees.high.space.dim()
@@ -108,7 +127,8 @@ class SolidRun:
 
     def _graded(self, bar: tqdm, stop: threading.Event) -> Degrees | None:
         """Refine where the error is, for as long as that leaves the time to learn. None says that all solves fail."""
-        problem, survey = self._problem, None
+        problem = self._problem
+        survey = None
         degrees = Degrees(problem, problem.mesh, max(FIRST_DEGREE, problem.degree))
         probes = spread_out(problem, self._designs(_DESIGNS_TO_STUDY), _PROBES)
         while True:
@@ -116,7 +136,9 @@ class SolidRun:
             survey = Survey(degrees, probes, ENERGY, _TOLERANCE_OF_A_PROBE, survey)
             if not (probes := [design for design, _ in survey.errors]):
                 return None
-            size, most, self._error_of_the_mesh = degrees.high.space.dim(), self._affordable(survey), survey.error_in_l2
+            size = degrees.high.space.dim()
+            most = self._affordable(survey)
+            self._error_of_the_mesh = survey.error_in_l2
             logger.info(
                 "With %d unknowns the error is %.1e in energy, and %d are affordable.", size, survey.error, most
             )
@@ -133,10 +155,12 @@ class SolidRun:
 
     def _resume(self, checkpoint: Checkpoint) -> Degrees | None:
         """Return the mesh of an unfinished run, and count the time that it has had."""
-        solves, modes = checkpoint.state["solves"], element_modes(checkpoint.best)
+        solves = checkpoint.state["solves"]
+        modes = element_modes(checkpoint.best)
         if "error_of_the_mesh" not in solves or modes is None:
             return None
-        self._error_of_the_mesh, self._earlier_solves = solves["error_of_the_mesh"], solves["attempts"]
+        self._error_of_the_mesh = solves["error_of_the_mesh"]
+        self._earlier_solves = solves["attempts"]
         self._budget = replace(self._budget, began=self._budget.began - solves["seconds"])
         self._began -= solves["seconds"]
         mesh = cast(Nesting, Nesting.of(checkpoint.best, self._problem.mesh)).refined(self._problem.mesh)
@@ -154,11 +178,14 @@ class SolidRun:
 
     def _learn(self, solver: LearningSolver, bar: tqdm, stop: threading.Event) -> None:
         """Solve the worst answered designs first, until all meet the tolerance or the budget ends."""
-        due, seen, most = -math.inf, solver.mesh_solves, max(self._budget.iterations or math.inf, 1)
+        due = -math.inf
+        seen = solver.mesh_solves
+        most = max(self._budget.iterations or math.inf, 1)
         for _ in solver.study(self._designs(_DESIGNS_TO_STUDY)) if self._solves(solver) < most else ():
             if solver.mesh_solves == seen:
                 continue
-            seen, spent = solver.mesh_solves, self._spent()
+            seen = solver.mesh_solves
+            spent = self._spent()
             bar.set_description_str(f"{self._solves(solver)} solves of {solver.problem.space.dim():,} unknowns", False)
             bar.update(min(max(spent, self._solves(solver) / most), _END_OF_LESSONS) - bar.n)
             if self._store is not None and self._comm.bcast((began := time.perf_counter()) > due):
@@ -170,7 +197,8 @@ class SolidRun:
 
     def _examples(self, learner: Learner, stop: threading.Event) -> list[tuple[Instance, np.ndarray]]:
         """Return new designs with the modes' answers."""
-        examples, count = [], np.clip(_EXAMPLES_PER_SECOND * self._planned, _LEAST_EXAMPLES, _MOST_EXAMPLES)
+        examples = []
+        count = np.clip(_EXAMPLES_PER_SECOND * self._planned, _LEAST_EXAMPLES, _MOST_EXAMPLES)
         for _ in range(int(count) // _EXAMPLES_AT_ONCE if len(self._problem.parameters) else 0):
             examples += learner.unchecked_coordinates(self._designs(_EXAMPLES_AT_ONCE))
             if anywhere(self._comm, self._spent() > _END_OF_EXAMPLES or stop.is_set()):
@@ -178,7 +206,8 @@ class SolidRun:
         return examples
 
     def _prior(self, solver: LearningSolver, memory: Memory) -> Prior:
-        seconds, count = time.perf_counter() - self._began, self._solves(solver)
+        seconds = time.perf_counter() - self._began
+        count = self._solves(solver)
         prior = as_prior(solver.problem, memory, self._seed)
         error = prior.settings["learned"]["error_in_parameters"]
         rows = [(0, 0, 1, 1), (count, time.perf_counter() - self._budget.began, error**2, error**2)]
@@ -192,7 +221,8 @@ class SolidRun:
 
     def _keep_apart(self, solver: LearningSolver) -> None:
         """Note some designs to measure the gain at."""
-        learner, mu = cast(Learner, solver.learner), self._problem.parameters
+        learner = cast(Learner, solver.learner)
+        mu = self._problem.parameters
         found = learner.unchecked_coordinates(mu.sample(_HELD_OUT if len(mu) else 1, seed=self._seed % 2**31 + 1009))
         if found:
             designs, coefficients = zip(*found)

@@ -37,7 +37,8 @@ class WedgeModes(NamedTuple):
 def _basis(degree: int) -> tuple[np.ndarray, ...]:
     """Return Gauss points and weights, and values and slopes of a first hat, the bubbles and a last hat."""
     t, weights = legendre.leggauss(degree + 6)
-    table, n = legendre.legvander(t, degree), np.arange(2, degree + 1)
+    table = legendre.legvander(t, degree)
+    n = np.arange(2, degree + 1)
     values = np.column_stack([(1 - t) / 2, (table[:, 2:] - table[:, :-2]) / np.sqrt(4 * n - 2), (1 + t) / 2])
     slopes = np.column_stack([np.full_like(t, -0.5), table[:, 1:-1] * np.sqrt(n - 0.5), np.full_like(t, 0.5)])
     return t, weights, values, slopes
@@ -59,7 +60,8 @@ def wedge_modes(sectors: Sequence[Sector], held: Sequence[np.ndarray] | None) ->
         angles.append(theta := sector.start + sector.angle * (t + 1) / 2)
         radial = np.column_stack([np.cos(theta), np.sin(theta)])
         parts = (radial, values), (radial[:, ::-1] * [-1, 1], slopes * 2 / sector.angle)
-        weighted, block = weights * sector.angle / 2, slice(start, start + width * (degree + 1))
+        weighted = weights * sector.angle / 2
+        block = slice(start, start + width * (degree + 1))
         (rr, rt), (tr, tt) = (
             [
                 np.einsum(

@@ -49,7 +49,9 @@ class FirstOrder:
     """Takes one epoch per `step`. All methods are collective."""
 
     def __init__(self, objective: Objective, recipe: Adam, points: int | None, model: Model) -> None:
-        self._objective, self._recipe, self._points = objective, recipe, points or 2000
+        self._objective = objective
+        self._recipe = recipe
+        self._points = points or 2000
         self._weights = model.weights.clone().requires_grad_()
         self._adam = torch.optim.Adam([self._weights], recipe.learning_rate)
         self._lbfgs = torch.optim.LBFGS(
@@ -88,7 +90,8 @@ class FirstOrder:
 
     def step(self, iteration: int, model: Model) -> tuple[Model, float]:
         """Return the next model, and the loss on its last batch."""
-        recipe, objective = self._recipe, self._objective
+        recipe = self._recipe
+        objective = self._objective
         self._weights.data.copy_(model.weights)
         if recipe.lbfgs_from is not None and iteration >= recipe.lbfgs_from:
             self._lbfgs_step(objective.draw(0, self._points, model), model)

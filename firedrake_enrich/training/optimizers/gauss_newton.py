@@ -35,7 +35,8 @@ def _points(objective: Objective, model: Model, points: int | None) -> int:
 
 def _memory_shortfall(objective: Objective, model: Model, points: int | None) -> str | None:
     """Say why the matrices would not fit, if they would not on some rank. Collective."""
-    comm, count = objective.comm, len(model.weights)
+    comm = objective.comm
+    count = len(model.weights)
     # On a CPU each thread sums a Gram matrix of its own.
     squares = 3 + (torch.get_num_threads() if model.weights.is_cpu else 1)
     rows = 1.5 * _points(objective, model, points) * objective.rows_per_point / comm.size
@@ -90,7 +91,8 @@ class LevenbergMarquardt:
     def __init__(self, objective: Objective, points: int | None, model: Model, trained: bool) -> None:
         if reason := _memory_shortfall(objective, model, points):
             raise ValueError(f'{reason} Use a smaller network, fewer points or optimizer="adam".')
-        self._objective, self._points = objective, _points(objective, model, points)
+        self._objective = objective
+        self._points = _points(objective, model, points)
         more = (self._points * factor for factor in _SETTLING if points is None)
         self._last_points = next((n for n in more if not _memory_shortfall(objective, model, n)), self._points)
         self._damping = 1e-7 if trained else 0.1  # relative to the mean of the Gram matrix's diagonal
@@ -114,9 +116,11 @@ class LevenbergMarquardt:
             if not anywhere(batch.comm, factor is None) and factor is not None:
                 step, quality = self._descend(batch, model, jacobian, residual, factor, self._damping * unit)
                 if quality > 0:
-                    self._damping, self._last_step = _next_damping(self._damping, quality), step
+                    self._damping = _next_damping(self._damping, quality)
+                    self._last_step = step
                     return replace(model, weights=model.weights + step), loss
-            self._damping, self._last_step = min(3 * self._damping, 1e6), self._last_step / 2
+            self._damping = min(3 * self._damping, 1e6)
+            self._last_step = self._last_step / 2
         return model, loss
 
     def _descend(
@@ -140,14 +144,17 @@ class LevenbergMarquardt:
         step, _ = corrected(torch.zeros_like(centre), residual)
         loss = batch.loss(residual)
         predicted = loss - batch.loss(residual + jacobian @ step)
-        best, best_loss = step, math.inf
-        targets, errors = [], []
+        best = step
+        best_loss = math.inf
+        targets = []
+        errors = []
         for attempt in range(_CORRECTIONS):
             if batch.comm.size > 1:  # ranks may round differently, but must keep the same weights
                 step = batch.comm.bcast(step.cpu()).to(step.device)
             residual = batch.residual(replace(model, weights=model.weights + step))
             if (new_loss := batch.loss(residual)) < best_loss:
-                best, best_loss = step, new_loss
+                best = step
+                best_loss = new_loss
             elif attempt > 1 or new_loss == math.inf:
                 break
             if loss - new_loss > 0.95 * predicted:
@@ -168,7 +175,8 @@ class LevenbergMarquardt:
 
     def restore(self, state: dict[str, Any]) -> None:
         """Continue from `state`."""
-        self._damping, self._last_step = state["damping"], state["last_step"].to(self._last_step.device)
+        self._damping = state["damping"]
+        self._last_step = state["last_step"].to(self._last_step.device)
 
 
 def _anderson_weights(errors: torch.Tensor) -> torch.Tensor:

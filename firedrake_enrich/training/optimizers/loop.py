@@ -28,7 +28,8 @@ COLUMNS = ("iteration", "seconds", "loss", "held_out")
 _HELD_OUT_POINTS = 4000
 SECONDS_BETWEEN_CHECKPOINTS = 20
 _STALL_SHARE = 0.25
-_SETTLING_SHARE, _LEAST_SETTLING_STEPS = 0.08, 16
+_SETTLING_SHARE = 0.08
+_LEAST_SETTLING_STEPS = 16
 _ROUNDING = 1e-28  # a loss below this is as good as zero
 
 
@@ -92,8 +93,11 @@ class Run:
     """One training run, from the prior `first`. All methods are collective."""
 
     def __init__(self, first: Prior, objective: Objective, optimizer: Optimizer, identity: dict[str, Any]) -> None:
-        self._identity, self.stalled = identity, False
-        self._first, self._optimizer, self._comm = first, optimizer, objective.comm
+        self._identity = identity
+        self.stalled = False
+        self._first = first
+        self._optimizer = optimizer
+        self._comm = objective.comm
         self._held_out = objective.held_out(_HELD_OUT_POINTS)
         self._model = self._best = cast(Model, first.model)
         self._best_loss = self._held_out.loss(self._held_out.residual(self._model))
@@ -110,18 +114,21 @@ class Run:
 
     def resume(self, checkpoint: Checkpoint) -> None:
         """Continue from a checkpoint of the same run."""
-        state, best = checkpoint.state, checkpoint.best
+        state = checkpoint.state
+        best = checkpoint.best
         if state["weights"].shape != self._model.weights.shape or state["weights"].dtype != self._model.weights.dtype:
             raise ValueError("The checkpoint's weights do not fit this network. Choose another file.")
         self._model = replace(self._model, weights=state["weights"].to(self._first.device))
-        self._best, self._best_loss = cast(Model, best.model), best.settings["held_out_loss"]
+        self._best = cast(Model, best.model)
+        self._best_loss = best.settings["held_out_loss"]
         self._history = list(zip(*(best.history[name].tolist() for name in COLUMNS)))
         self._optimizer.restore(state["optimizer"])
 
     def prior(self) -> Prior:
         """Return the best prior so far."""
         prior = Prior(self._best, self._first.device)
-        prior.box, prior.history = self._first.box, dict(zip(COLUMNS, np.array(self._history).T.copy()))
+        prior.box = self._first.box
+        prior.history = dict(zip(COLUMNS, np.array(self._history).T.copy()))
         prior.settings = self._first.settings | {"iterations": self._iteration, "held_out_loss": self._best_loss}
         if isinstance(self._best.network, Perceptron):
             prior.settings["layers"] = list(self._best.network.sizes[1:-1])
@@ -136,12 +143,15 @@ class Run:
         held_out = self._held_out.loss(self._held_out.residual(model))
         self._model = model
         if held_out < self._best_loss:
-            self._best, self._best_loss = model, held_out
+            self._best = model
+            self._best_loss = held_out
         self._history.append((self._iteration + 1.0, time.perf_counter() - clock_zero, loss, held_out))
 
     def go(self, budget: Budget, checkpoint: str | os.PathLike | None, progress: bool | None) -> Prior:
         """Train until the budget, which includes the time before a resume, is spent."""
-        clock_zero, saved, last_step = budget.began - self._history[-1][1], -math.inf, 0.0
+        clock_zero = budget.began - self._history[-1][1]
+        saved = -math.inf
+        last_step = 0.0
         # A budget that compiling has used up would otherwise return an untrained prior.
         set_up = time.perf_counter() - budget.began
         seconds = budget.seconds and max(budget.seconds, set_up + 0.3 * budget.seconds)
