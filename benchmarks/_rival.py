@@ -9,15 +9,15 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 import firedrake_enrich as fe
-from firedrake_enrich.batch.algebra import Envelope
-from firedrake_enrich.batch.plain import Affine
+from firedrake_enrich.batch.algebra import SkylineCholesky
+from firedrake_enrich.batch.plain import AffineSystem
 from firedrake_enrich.batch.terms import Unsuited
-from firedrake_enrich.geometry.rules import cell_rule
+from firedrake_enrich.quadrature.rules import cell_rule
 
 NO_CORNERS = np.empty(0)
 
 
-class Plain(Affine):
+class Plain(AffineSystem):
     """A problem whose affine terms are assembled once. Outputs would cost it one dot product each, and are left out."""
 
     def __init__(self, problem):
@@ -51,7 +51,7 @@ class Plain(Affine):
         ]
 
     def in_batches(self):
-        direct = Envelope(self.matrices, np.arange(len(self.level.free)))
+        direct = SkylineCholesky(self.matrices, np.arange(len(self.level.free)))
         return lambda mu: direct.solve(direct.factored(self.factors(mu)), self.loads(mu))
 
     def seconds_per_design(self, mu):

@@ -10,7 +10,8 @@ import numpy as np
 from _random_problems import Stock, draw, fitted_mesh, poor_prior, problem_of
 
 import firedrake_enrich as fe
-from firedrake_enrich.solvers.batching import Batching
+from firedrake_enrich.solutions.batched import BatchedSolution
+from firedrake_enrich.solutions.batching import Batching
 
 ROUTES = "standard", "additive", "multiplicative", "trained", "adaptive", "learning"
 GRADIENT_TOLERANCE = 1e-5
@@ -122,8 +123,8 @@ class Trial:
     def _judge_gradients(self, route, solver, solution, verdict):
         """Compare with differences of the same solver's outputs, for one parameter, where two steps agree on those."""
         names = list(self.problem.outputs)
-        if route == "adaptive" and solution.batching is None:
-            solver = solution.solver  # on the space that it chose
+        if route == "adaptive" and not isinstance(solution, BatchedSolution):
+            solver = solution.scheme  # on the space that it chose
         gradients = {name: solution.gradient(name) for name in names}
         for parameter, value in self.design.items():
             moves_an_edge = parameter == "a" and self.recipe.source == "moving"

@@ -28,8 +28,8 @@ from firedrake import *
 import firedrake_enrich as fe
 from firedrake_enrich.geometry.cells import cell_values
 from firedrake_enrich.geometry.refinement import equidistributed
-from firedrake_enrich.training.modes.solids import SolidRun
-from firedrake_enrich.training.optimizers.loop import Budget
+from firedrake_enrich.training.loop.budget import Budget
+from firedrake_enrich.training.snapshots.solids import ModeTrainer
 
 DESIGNS, TRAINING_SECONDS, PLANE_SECONDS = 1000, 300, 40
 TOLERANCES = dict(bridge=5e-3, package=5e-3, bracket=1e-2, sink=5e-3, blocks=5e-3)
@@ -119,8 +119,8 @@ def plane(names):
         mu = np.array([list(sample.values()) for sample in samples])
         judge = Judge(parts[name](2), mu)
         plain = judge.of_functions(problem.mesh, plain_solutions(problem, mu))
-        run = SolidRun(problem, Budget(time.perf_counter(), PLANE_SECONDS, None), PLANE_SECONDS, seed=0)
-        modes, gaussians = run.go(torch.device("cpu"), False), fe.train(problem, seconds=PLANE_SECONDS, snapshots=True)
+        run = ModeTrainer(problem, Budget(PLANE_SECONDS, None), PLANE_SECONDS, 0, torch.device("cpu"))
+        modes, gaussians = run.run(progress=False), fe.train(problem, seconds=PLANE_SECONDS, snapshots=True)
         solvers = fe.AdditiveSolver(problem, modes), fe.AdaptiveSolver(problem, gaussians, 1e-4)
         for kind, solver in zip(("modes", "Gaussians"), solvers):
             errors = judge.errors(solution.at(judge.x) for solution in solver.solve_many(samples))

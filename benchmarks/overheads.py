@@ -80,7 +80,7 @@ def large_solve(nodes):
     before, solver = peak(), solver_on(nodes)
     solver.solve()
     time = seconds(solver.solve, 1)
-    points = COMM_WORLD.allreduce(len(solver.discretisation.samplers[0]._points))
+    points = COMM_WORLD.allreduce(len(solver.discretisation.samplers[0].at))
     if COMM_WORLD.rank == 0:
         print(json.dumps([points, time, peak() - before]))
 

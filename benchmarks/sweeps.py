@@ -20,9 +20,8 @@ from _rival import Judge, Plain
 from firedrake import *
 
 import firedrake_enrich as fe
-from firedrake_enrich.bridge.projection import least_exponent
-from firedrake_enrich.geometry.grading import segments_of
 from firedrake_enrich.geometry.refinement import graded, refine
+from firedrake_enrich.prior.records import segments_of
 
 ELL = [(0, -1), (0, 0), (1, 0), (1, 1), (-1, 1), (-1, -1)]
 
@@ -38,8 +37,8 @@ def graded_families(meshes, prior):
 
     def family(mesh, size):
         yield mesh
-        corners = [corner for corner in prior.settings.get("corners", ()) if least_exponent(corner) < 2.1]
-        exponents = np.array(list(map(least_exponent, corners)))
+        corners = [corner for corner in prior.traits.corners if corner.least_exponent < 2.1]
+        exponents = np.array([corner.least_exponent for corner in corners])
         for depth in np.arange(1, 8.0) if corners else ():
             finer = graded(mesh, segments_of(corners), size / 2 ** np.floor(depth / exponents), 10**5)
             if finer is not mesh:

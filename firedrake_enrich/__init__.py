@@ -7,15 +7,16 @@ from .geometry.gmsh_files import read_gmsh
 from .problem.outputs import Maximum, Minimum, PointValue
 from .problem.parameters import Parameters
 from .problem.problem import Problem
-from .solvers.adaptive import AdaptiveSolver, ToleranceError
+from .solutions.solution import Solution
+from .solvers.adaptive import AdaptiveSolver
 from .solvers.adjoint import reduced_functional
 from .solvers.constants import gain_constants
+from .solvers.interface import ToleranceError
 from .solvers.learning import LearningSolver
 from .solvers.methods import AdditiveSolver, MultiplicativeSolver, StandardSolver
-from .solvers.solution import Solution
 from .training.ansatz.network import MLP
 from .training.data.known import Data
-from .training.optimizers.first_order import Adam
+from .training.residual.first_order import Adam
 from .training.train import train
 
 __version__ = "0.1.0"

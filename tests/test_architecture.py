@@ -1,6 +1,7 @@
 """The rules of docs/architecture.md."""
 
 import ast
+import collections
 import graphlib
 import re
 from pathlib import Path
@@ -10,23 +11,15 @@ import pytest
 import firedrake_enrich as fe
 
 ROOT, PACKAGE = Path(__file__).parents[1], Path(fe.__file__).parent
-TRAINING = [f"training/{name}" for name in ("data", "ansatz", "losses", "optimizers", "modes")]
 LAYERS = [
-    "prior",
-    "support",
-    "geometry",
-    "problem",
-    "bridge",
-    "discrete",
-    "batch",
-    "reduced",
-    "solvers",
-    *TRAINING,
+    *"support prior geometry quadrature problem symbolic singularities bridge discrete outputs".split(),
+    *"batch reduced solutions solvers".split(),
+    *(f"training/{name}" for name in ("data", "loop", "ansatz", "residual", "snapshots")),
     "training",
     "studies",
 ]
 FOREIGN = {"prior": {"firedrake", "ufl", "petsc4py", "mpi4py"}}
-FOREIGN |= {layer: {"torch", "prior"} for layer in ("support", "geometry", "problem")}
+FOREIGN |= {layer: {"torch", "prior"} for layer in ("support", "geometry", "quadrature", "problem")}
 TREES = {path: ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
 
 
@@ -85,6 +78,27 @@ def test_no_file_uses_the_underscored_names_of_another():
             "_repr_html_",
         }
         assert not private or path.name == "internals.py", path
+
+
+def test_the_priors_import_nothing_of_firedrake_through_other_files():
+    used = {item for path in TREES if folder_of(path) == "prior" for item in imports(path) if isinstance(item, Path)}
+    assert not {item for path in used for item in imports(path)} & FOREIGN["prior"]
+
+
+def test_no_name_means_two_things():
+    definitions = (node for tree in TREES.values() for node in tree.body if hasattr(node, "name"))
+    names = [node.name.lstrip("_") for node in definitions if isinstance(node, ast.ClassDef) or node.name[0] != "_"]
+    assert [name for name, count in collections.Counter(names).items() if count > 1] == []
+
+
+def test_each_threshold_has_a_name():
+    """A float inside a function is plain arithmetic, such as a half."""
+    bare = set()
+    for path, tree in TREES.items():
+        for function in (node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef | ast.Lambda)):
+            floats = [node for node in ast.walk(function) if type(getattr(node, "value", None)) is float]
+            bare |= {f"{path.name}:{node.lineno}" for node in floats if node.value not in (0, 0.5, 1, 2)}
+    assert not bare
 
 
 def test_the_public_names_are_documented():

@@ -28,7 +28,7 @@ typedef struct {
 typedef struct {
     long size, rows;
     const int *order, *ends;
-} Envelope;
+} Skyline;
 
 long lanes(void) { return LANES; }
 
@@ -75,7 +75,7 @@ static inline vec dot(long count, const vec *x, const vec *y) {
 }
 
 /* Overwrite a load with its solution, which is zero at the unknowns that are left out. */
-static void substitute(const Envelope *e, const vec *entries, vec *x, vec *y) {
+static void substitute(const Skyline *e, const vec *entries, vec *x, vec *y) {
     FOR(i, e->rows) {
         long width = e->ends[i + 1] - e->ends[i] - 1;
         y[i] = x[e->order[i]] - dot(width, entries + e->ends[i], y + i - width);
@@ -100,7 +100,7 @@ void multiply(const Stack *a, long count, const double *factors, const double *x
 }
 
 /* `assembly` takes the factors to the entries. A matrix that is not safely positive definite becomes NaN. */
-void factorise(const Envelope *e, const Stack *assembly, long count, const double *factors, vec *entries, vec *work) {
+void factorise(const Skyline *e, const Stack *assembly, long count, const double *factors, vec *entries, vec *work) {
     GROUPS(first, count) {
         load(factors, first, count, assembly->columns, work);
         product(assembly, 0, work, entries);
@@ -124,7 +124,7 @@ void factorise(const Envelope *e, const Stack *assembly, long count, const doubl
 }
 
 /* `stride` is the distance between the factorisations of two groups. */
-void solve(const Envelope *e, const vec *entries, long stride, long count, double *xs, vec *work) {
+void solve(const Skyline *e, const vec *entries, long stride, long count, double *xs, vec *work) {
     GROUPS(first, count) {
         load(xs, first, count, e->size, work);
         substitute(e, entries + first / LANES * stride, work, work + e->size);
@@ -136,7 +136,7 @@ void solve(const Envelope *e, const vec *entries, long stride, long count, doubl
  * and `up`. `limits` are a tolerance, and a number below all eigenvalues of the preconditioned matrix. That number gives
  * the Gauss-Radau bound on the error's energy (Meurant and Tichy, 2013). A lane is done once the bound is within the
  * tolerance of its change, and else gets NaN. */
-void iterate(const Stack *a, const Stack *diagonal, const Stack *down, const Stack *up, const Envelope *e,
+void iterate(const Stack *a, const Stack *diagonal, const Stack *down, const Stack *up, const Skyline *e,
              const vec *entries, long stride, long count, const double *factors, const double *loads, double *xs,
              const double *limits, vec *work) {
     long n = a->rows;

@@ -55,7 +55,7 @@ def _rows(table: np.ndarray, count: int, width: int) -> np.ndarray:
     return np.ascontiguousarray(table, dtype=float)
 
 
-def is_symmetric(matrix: sparse.csr_array) -> bool:
+def has_symmetric_entries(matrix: sparse.csr_array) -> bool:
     """Judge each row against its own size, since a penalty makes some larger than the others by many decades."""
     return bool((abs(matrix - matrix.T).sum(1) <= 1e-12 * (abs(matrix) + abs(matrix.T)).sum(1)).all())
 
@@ -85,7 +85,7 @@ class Combination(_Compiled):
         return result
 
 
-class Envelope(_Compiled):
+class SkylineCholesky(_Compiled):
     """Cholesky's method for the `free` unknowns, ordered so that each row is short.
 
     Attributes
@@ -128,11 +128,11 @@ class Envelope(_Compiled):
         return x
 
 
-class TwoLevels(Combination):
+class TwoLevelCG(Combination):
     """Conjugate gradients for the `free` unknowns of a space, into which `raising` takes those of a `coarse` one."""
 
     def __init__(
-        self, matrices: Sequence[sparse.csr_array], free: np.ndarray, coarse: Envelope, raising: sparse.csr_array
+        self, matrices: Sequence[sparse.csr_array], free: np.ndarray, coarse: SkylineCholesky, raising: sparse.csr_array
     ) -> None:
         super().__init__(*(only_rows(matrix, free) for matrix in matrices))
         diagonals = sparse.csr_array(np.column_stack([m.diagonal() for m in matrices]))

@@ -4,17 +4,17 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..bridge.inputs import Inputs
 from ..discrete.trial import Method, Trial
 from ..prior.separation import Factors
 from ..problem.problem import Problem
 from ..support.internals import DEFAULT_DIRECT_SOLVER
-from .algebra import is_symmetric
+from ..symbolic.inputs import Inputs
+from .algebra import has_symmetric_entries
 from .level import Level
 from .terms import Unsuited, regions_of
 
 
-class Affine:
+class AffineSystem:
     """A problem on one rank, for the data as they are now, on a rule of the given `degree`. May raise `Unsuited`.
 
     Attributes
@@ -27,8 +27,7 @@ class Affine:
 
     def __init__(self, problem: Problem, degree: int) -> None:
         inputs = Inputs(problem, problem.domain(whole=False))
-        no_corners = np.empty(0)
-        regions = regions_of(inputs, problem.residual, degree, no_corners, no_corners)
+        regions = regions_of(inputs, problem.residual, degree)
         factors = list(dict.fromkeys(factor for region in regions for factor in region.operators))
         self.level = level = Level(problem, Trial.of(problem, Method()), inputs, regions, regions, factors)
         if not factors or not len(level.free):
@@ -45,7 +44,7 @@ class Affine:
         self._entries = np.array([np.ravel(matrix.tocsr()[places]) for matrix in self.matrices])
         self._csr = pattern.indptr.astype(PETSc.IntType), pattern.indices.astype(PETSc.IntType), pattern.data
         self._matrix = PETSc.Mat().createAIJWithArrays(pattern.shape, self._csr, comm=fd.COMM_SELF)
-        self._symmetric = all(map(is_symmetric, self.matrices))
+        self._symmetric = all(map(has_symmetric_entries, self.matrices))
         self._x, self._b = self._matrix.createVecs()
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
         self.use(DEFAULT_DIRECT_SOLVER)

@@ -1,7 +1,6 @@
 """Solves a problem and the reference of its estimate, for many parameter values at once."""
 
 import functools
-import logging
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,32 +8,36 @@ import firedrake as fd
 import numpy as np
 from scipy import sparse
 
-from ..bridge.inputs import Inputs
-from ..bridge.projection import rough_segments
-from ..bridge.quadrature import stated_degree
-from ..discrete.pieces import Linear
+from ..bridge.points import sensor_rule
+from ..bridge.predictor import traits_of
 from ..discrete.trial import State, Trial
-from ..geometry.rules import Rule, cell_rule
-from ..geometry.tables import tabulate
+from ..geometry.domain import Domain
+from ..geometry.segments import NO_SEGMENTS
+from ..outputs.sums import LinearTerms
+from ..prior.autograd import value_requests
 from ..prior.graph import ONE
-from ..prior.separation import Factors, separate
+from ..prior.separation import Factors, affine_decomposition
 from ..problem import mesh_terms
-from ..problem.parameters import corners
+from ..problem.parameters import as_rows, box_vertices
 from ..problem.problem import Problem
 from ..problem.stand_ins import outer_operators
 from ..problem.strong_form import has_second_derivative, integrate_by_parts
-from .algebra import Combination, Envelope, TwoLevels, is_symmetric
-from .level import Level
+from ..quadrature.integrals import stated_degree
+from ..quadrature.rules import Rule, cell_rule
+from ..quadrature.tables import tabulate
+from ..support.choices import note
+from ..support.numerics import TINY
+from ..symbolic.inputs import Inputs
+from .algebra import Combination, SkylineCholesky, TwoLevelCG, has_symmetric_entries
+from .level import Level, PriorOnLevel
 from .prior_parts import Parts, PriorParts
 from .terms import Unsuited, regions_of
 
-logger = logging.getLogger(__name__)
-
-_MOST_UNKNOWNS = 60_000
-_LEAST_GLIMPSED = 1000
+_MOST_UNKNOWNS = 60_000  # on more, Firedrake's kernels take less time than these tables
 _VALUES_AT_ONCE = 2**19
 _STALLING = 0.01  # below this, a short run of Lanczos's method may be far above the least eigenvalue
-_MARGIN = 0.7
+_MARGIN = 0.7  # under Lanczos's estimate, which is from above
+_ZERO_WEIGHT = 1e-12  # of one basis function in another: rounding
 _USUAL_ROW_RATIO = 300  # what the elements and a mild contrast give, with no penalty
 
 
@@ -52,28 +55,42 @@ class Results(NamedTuple):
     of_prior: list[np.ndarray]
 
 
+def _obstacle(problem: Problem, finer: Problem) -> str | None:
+    form = problem.residual
+    integrals = form.integrals()
+    if problem.mesh.comm.size > 1:
+        return "the mesh is distributed"
+    if finer.space.dim() > _MOST_UNKNOWNS:
+        return f"the estimate's space has more than {_MOST_UNKNOWNS:,} unknowns"
+    if not problem.is_linear:
+        return "the problem is nonlinear"
+    if mesh_terms.sizes(form):
+        return "the equation has a cell size in it"
+    if has_second_derivative(form, problem.unknown) or has_second_derivative(form, fd.TestFunction(problem.space)):
+        return "the equation has second derivatives"
+    if any(own.metadata() or stated_degree(own) or own.subdomain_data() for own in integrals):
+        return "a measure states its own quadrature or subdomain_data"
+    if problem.root.stand_ins.in_use or any(outer_operators(form)) or form.base_form_operators():
+        return "the equation has an interpolation, an external operator or an assembled load"
+    if any(type(bc) is not fd.DirichletBC for bc in problem.root.bcs):
+        return "a condition is a subclass of DirichletBC"
+    return None
+
+
 def check_suited(problem: Problem, finer: Problem) -> None:
     """Raise `Unsuited` if a problem needs something that only Firedrake's own assembly has."""
-    form = problem.residual
-    test = fd.TestFunction(problem.space)
-    faults = {
-        "it is large or distributed": problem.mesh.comm.size > 1 or finer.space.dim() > _MOST_UNKNOWNS,
-        "it is nonlinear": not problem.is_linear,
-        "it has terms of the mesh": mesh_terms.sizes(form)
-        or any(has_second_derivative(form, f) for f in (test, problem.unknown)),
-        "it states a quadrature": any(i.metadata() or stated_degree(i) or i.subdomain_data() for i in form.integrals()),
-        "it has operators": problem.root.stand_ins.in_use
-        or any(True for _ in outer_operators(form))
-        or form.base_form_operators(),
-        "it has a condition of its own": any(type(bc) is not fd.DirichletBC for bc in problem.root.bcs),
-    }
-    if reason := next((reason for reason, holds in faults.items() if holds), None):
+    if reason := _obstacle(problem, finer):
         raise Unsuited(reason)
 
 
 def _across_the_box(problem: Problem) -> np.ndarray:
-    instances = [*corners(problem.parameters, 16), *problem.parameters.sample(8, sobol=True)]
-    return np.array([list(instance.values()) for instance in instances])
+    instances = [*box_vertices(problem.parameters, 16), *problem.parameters.sample(8, sobol=True)]
+    return as_rows(instances)
+
+
+def _no_prior(count: int) -> Parts:
+    nothing = np.empty((count, 0))
+    return Parts([PriorOnLevel(nothing, nothing, nothing)] * 2, 0.0, [], 0.0)
 
 
 class Batch:
@@ -96,66 +113,78 @@ class Batch:
         spaces: Sequence[tuple[Problem, Trial]],
         degrees: tuple[int, int],
         strong: bool,
-        outputs: Sequence[Linear],
+        outputs: Sequence[LinearTerms],
         neighbour: "Batch | None" = None,
     ) -> None:
         (problem, trial), (finer, _) = spaces
-        self.degree = degrees[1]
-        prior = trial.method.prior
+        _, self.degree = degrees
         domain = problem.domain(whole=False)
         inputs = Inputs(problem, domain)
-        rough = rough_segments(prior.settings if prior else {})
-        none = np.empty(0)
-        by_parts = integrate_by_parts(problem.residual, problem.unknown, True) if strong else None
-        regions = {}
-        for degree in set(degrees):
-            weak = regions_of(inputs, problem.residual, degree, none if strong else rough, rough)
-            regions[degree] = weak, weak if by_parts is None else regions_of(inputs, by_parts, degree, none, rough)
-        everywhere = (region for degree in degrees for some in regions[degree] for region in some)
-        factors = list(dict.fromkeys(factor for region in everywhere for factor in region.operators))
-        self._factors = Factors(factors)
         self._box = domain.box
-        self.levels = first, second = [
-            Level(*pair, inputs, *regions[degree], factors) for pair, degree in zip(spaces, degrees)
-        ]
-        if not all(map(is_symmetric, first.matrices)):
-            raise Unsuited("it is not symmetric")
-        self._width = problem.space.value_size
-        values = [(k, ()) for k in range(self._width)]
-        raising = tabulate(problem.space, domain, second.nodes, values)
-        raising.data[abs(raising.data) < 1e-12] = 0
+        self._set_up_levels(inputs, spaces, degrees, strong)
+        self._set_up_solves(domain, neighbour)
+        few = sensor_rule(domain)
+        prior = trial.method.prior
+        self.prior = None if prior is None else PriorParts(prior, self.levels, domain, few.points, outputs)
+        self._set_up_norms(inputs, cell_rule(domain, np.arange(domain.cell_count), 2 * finer.degree), few)
+        self.count = self._instances_at_once()
+
+    def _set_up_levels(
+        self, inputs: Inputs, spaces: Sequence[tuple[Problem, Trial]], degrees: tuple[int, int], strong: bool
+    ) -> None:
+        problem, trial = spaces[0]
+        rough = traits_of(trial.method.prior).rough_segments
+        weak = {
+            own: regions_of(inputs, problem.residual, own, NO_SEGMENTS if strong else rough, rough)
+            for own in set(degrees)
+        }
+        load = weak
+        if strong:
+            by_parts = integrate_by_parts(problem.residual, problem.unknown, True)
+            load = {own: regions_of(inputs, by_parts, own, NO_SEGMENTS, rough) for own in weak}
+        regions = [region for degree in degrees for region in weak[degree] + load[degree]]
+        factors = list(dict.fromkeys(factor for region in regions for factor in region.operators))
+        self._factors = Factors(factors)
+        self.levels = [Level(*pair, inputs, weak[own], load[own], factors) for pair, own in zip(spaces, degrees)]
+
+    def _set_up_solves(self, domain: Domain, neighbour: "Batch | None") -> None:
+        first, second = self.levels
+        space = first.problem.space
+        if not all(map(has_symmetric_entries, first.matrices)):
+            raise Unsuited("the matrix is not symmetric")
+        raising = tabulate(space, domain, second.nodes, value_requests(space.value_size))
+        raising.data[abs(raising.data) < _ZERO_WEIGHT] = 0
         self._raise = Combination(raising)
         self._matrix = Combination(*first.matrices)
-        self._direct = Envelope(first.matrices, first.free)
-        self._iterative = TwoLevels(second.matrices, second.free, self._direct, raising)
-        self.least_eigenvalue: float = (
-            neighbour.least_eigenvalue if neighbour else self._bound(_across_the_box(problem))
-        )
-        self.caution: float = neighbour.caution if neighbour else self._caution_at(_across_the_box(problem))
-        self._exact: tuple[Envelope, Combination] | None = None
+        self._direct = SkylineCholesky(first.matrices, first.free)
+        self._iterative = TwoLevelCG(second.matrices, second.free, self._direct, raising)
+        probes = _across_the_box(first.problem)
+        self.least_eigenvalue: float = neighbour.least_eigenvalue if neighbour else self._bound(probes)
+        self.caution: float = neighbour.caution if neighbour else self._caution_at(probes)
+        self._exact: SkylineCholesky | None = None
         if not self.least_eigenvalue >= _STALLING:
-            logger.info("Conjugate gradients would stall on the estimate's matrix, so it is factored.")
-            self._exact = Envelope(second.matrices, second.free), Combination(*second.matrices)
+            note("Conjugate gradients would stall on the estimate's matrix, so it is factored.")
+            self._exact = SkylineCholesky(second.matrices, second.free)
+            self._finer_matrix = Combination(*second.matrices)
 
-        cells = np.arange(domain.cell_count)
-        rules = (cell_rule(domain, cells, q, none) for q in range(2, 40, 2))
-        few = next((r for r in rules if len(r.weights) >= _LEAST_GLIMPSED), None) or cell_rule(domain, cells, 40, none)
-        self.prior = PriorParts(self.levels, domain, few.points, outputs) if prior else None
-        self._set_up_norms(inputs, cell_rule(domain, cells, 2 * finer.degree, none), few, values)
+    def _instances_at_once(self) -> int:
+        """Return as many as keep the widest array in the cache, in whole vectors of eight."""
+        _, second = self.levels
         rests = sum(len(region.rule.weights) * len(region.tests) for region in second.load if region.rest)
-        widest = max(second.size, (self._exact[0] if self._exact else self._direct).entries // 8, rests // 2)
-        self.count = int(np.clip(_VALUES_AT_ONCE // widest & ~7, 8, 256))
+        widest = max(second.size, (self._exact or self._direct).entries // 8, rests // 2)
+        return int(np.clip(_VALUES_AT_ONCE // widest // 8 * 8, 8, 256))
 
-    def _set_up_norms(self, inputs: Inputs, rule: Rule, few: Rule, values: list) -> None:
+    def _set_up_norms(self, inputs: Inputs, rule: Rule, few: Rule) -> None:
         """Prepare the distance between the two solutions, and on `few` points the size of the second."""
         shape = inputs.problem.deformation
         domain = inputs.domain
         first, second = self.levels
+        values = value_requests(first.problem.space.value_size)
         volume = inputs.translate(shape.volume).item() if shape else ONE
         inputs.load([volume])
 
         def measure(rule: Rule) -> tuple[Factors, np.ndarray]:
-            if (terms := separate(volume, functools.partial(inputs.evaluate, points=rule.points))) is None:
+            if (terms := affine_decomposition(volume, functools.partial(inputs.evaluate, points=rule.points))) is None:
                 raise Unsuited("the change of volume is no short sum of products")
             return Factors(list(terms)), np.array([(own * rule.weights).repeat(len(values)) for own in terms.values()])
 
@@ -173,10 +202,10 @@ class Batch:
     def _squared_gaps(self, mu: np.ndarray, change: np.ndarray) -> np.ndarray:
         return abs(np.einsum("ij,ij->i", change, self._mass(change, self._volumes(mu))))
 
-    def _squared_sizes(self, mu: np.ndarray, fine: np.ndarray, glimpses: np.ndarray | float) -> np.ndarray:
+    def _squared_sizes(self, mu: np.ndarray, fine: np.ndarray, of_prior: np.ndarray | float) -> np.ndarray:
         values = self._own(fine)
         factors, weights = self._few
-        values += glimpses
+        values += of_prior
         return (np.square(values, out=values) @ weights.T * factors(mu)).sum(1)
 
     def distances(self, mu: np.ndarray, first: Results, second: Results) -> list[np.ndarray]:
@@ -200,8 +229,8 @@ class Batch:
         self, mu: np.ndarray, start: np.ndarray, factors: np.ndarray, loads: np.ndarray, factored: Any, tolerance: float
     ) -> np.ndarray:
         if self._exact is not None:
-            direct, matrix = self._exact
-            return start - direct.solve(direct.factored(factors), matrix(start, factors) + loads)
+            residuals = self._finer_matrix(start, factors) + loads
+            return start - self._exact.solve(self._exact.factored(factors), residuals)
         least = self.least_eigenvalue
         outside = ((mu < self._box[:, 0]) | (mu > self._box[:, 1])).any(1)
         caution = self.caution
@@ -221,12 +250,13 @@ class Batch:
         factors = self._factors(mu)
         loads = [level.sources(mu) for level in self.levels]
         data = [level.data(mu) for level in self.levels]
-        parts = Parts((), (), (np.empty((len(mu), 0)),) * 2, 0.0, [], 0.0)
+        parts = _no_prior(len(mu))
         if self.prior is not None:
             parts = self.prior(mu, factors)
-            for side in (0, 1):
-                loads[side] += parts.loads[side]
-                data[side] -= parts.at_fixed[side]
+            for side, own in enumerate(parts.levels):
+                loads[side] += own.loads
+                data[side] -= own.at_fixed
+        jumps = [own.jumps for own in parts.levels]
         factored = self._direct.factored(factors)
         coarse = given
         if coarse is None:
@@ -237,10 +267,10 @@ class Batch:
         fine[:, second.fixed] = data[1]
         fine = self._solve_finer(mu, fine, factors, loads[1], factored, tolerance)
         change = np.subtract(fine, raised, out=raised)
-        errors = self._squared_gaps(mu, change if first.jump_nodes is None else np.hstack([change, *parts.jumps]))
-        sizes = self._squared_sizes(mu, fine, parts.glimpses)
-        estimates = np.sqrt(errors / sizes.clip(min=1e-300)) + parts.losses
-        return Results((coarse, fine), parts.jumps, estimates, sizes, parts.of_outputs)
+        errors = self._squared_gaps(mu, change if first.jump_nodes is None else np.hstack([change, *jumps]))
+        sizes = self._squared_sizes(mu, fine, parts.at_few_points)
+        estimates = np.sqrt(errors / sizes.clip(min=TINY)) + parts.losses
+        return Results((coarse, fine), jumps, estimates, sizes, parts.of_outputs)
 
     def changes(self, mu: np.ndarray, values: np.ndarray) -> Results:
         """Return one instance's solution `values`, followed by its derivative by each parameter, with no estimates."""
@@ -251,19 +281,18 @@ class Batch:
         loads = level.sources(mu, slopes=True) + self._matrix(values[None].repeat(count, 0), slopes)
         steps = np.zeros((count, level.size))
         steps[:, level.fixed] = level.data(mu, slopes=True)
-        parts = Parts((), (), (np.empty((1 + count, 0)),), 0.0, [], 0.0)
+        parts = _no_prior(1 + count)
         if self.prior is not None:
             parts = self.prior.with_slopes(mu)
-            loads += slopes @ parts.loads[0][0] + factors[0] @ parts.loads[0][1:]
-            steps[:, level.fixed] -= parts.at_fixed[0][1:]
-        steps -= self._direct.solve(
-            self._direct.factored(factors), loads + self._matrix(steps, factors.repeat(count, 0))
-        )
+            of_prior = parts.levels[0]
+            loads += slopes @ of_prior.loads[0] + factors[0] @ of_prior.loads[1:]
+            steps[:, level.fixed] -= of_prior.at_fixed[1:]
+        residuals = loads + self._matrix(steps, factors.repeat(count, 0))
+        steps -= self._direct.solve(self._direct.factored(factors), residuals)
         unknown = np.zeros(1 + count)
-        return Results((np.vstack([values, steps]),), parts.jumps, unknown, unknown, parts.of_outputs)
+        return Results([np.vstack([values, steps])], [parts.levels[0].jumps], unknown, unknown, parts.of_outputs)
 
     def state(self, results: Results, side: int, number: int, instance: dict[str, float]) -> State:
         """Return one instance's state in one of the two spaces."""
-        nodes = self.levels[side].jump_nodes
-        jump = None if nodes is None else (nodes, results.jumps[side][number].reshape(len(nodes), self._width))
+        jump = self.levels[side].as_jump(results.jumps[side][number])
         return State(instance, results.values[side][number], 1, jump=jump)

@@ -9,13 +9,15 @@ import torch
 import ufl
 from scipy import sparse
 
-from ..bridge.inputs import Inputs
-from ..geometry.rules import Rule, cell_rule, facet_rule
+from ..geometry.segments import NO_SEGMENTS
 from ..prior.autograd import Request
 from ..prior.calculus import collapse_laplacians, partial
-from ..prior.graph import ZERO, Node, Program, Symbol, substitute, symbols
-from ..prior.separation import separate
+from ..prior.graph import ZERO, Node, Program, Symbol, symbols, without
+from ..prior.separation import affine_decomposition
 from ..problem.strong_form import factor_of
+from ..quadrature.degrees import STEP
+from ..quadrature.rules import Rule, cell_rule, facet_rule
+from ..symbolic.inputs import Inputs
 
 
 class Unsuited(Exception):
@@ -84,7 +86,7 @@ def _region(inputs: Inputs, rule: Rule, integrand: ufl.core.expr.Expr) -> Region
 
     entries: dict[Node, list] = {}
     for (row, root), (column, unknown) in ((a, b) for a in enumerate(roots) for b in enumerate(unknowns)):
-        if (terms := separate(partial(root, unknown), evaluate)) is None:
+        if (terms := affine_decomposition(partial(root, unknown), evaluate)) is None:
             raise Unsuited("a coefficient is no short sum of products")
         for factor, values in terms.items():
             at = np.flatnonzero(values)
@@ -97,8 +99,8 @@ def _region(inputs: Inputs, rule: Rule, integrand: ufl.core.expr.Expr) -> Region
         operators[factor] = sparse.csr_array((values, tuple(places)), (count * len(rows), count * len(unknowns)))
     sources = dict[Node, np.ndarray]()
     rest = []
-    for row, root in enumerate(substitute(roots, lambda s: ZERO if s.kind == "u" else None)):
-        terms = separate(root, evaluate)
+    for row, root in enumerate(without(roots, "u")):
+        terms = affine_decomposition(root, evaluate)
         rest.append(root if terms is None else ZERO)
         for factor, values in (terms or {}).items():
             sources.setdefault(factor, np.zeros(shape))[:, row] = values * rule.weights
@@ -108,7 +110,7 @@ def _region(inputs: Inputs, rule: Rule, integrand: ufl.core.expr.Expr) -> Region
 
 
 def regions_of(
-    inputs: Inputs, form: ufl.Form, degree: int, in_cells: np.ndarray, on_facets: np.ndarray
+    inputs: Inputs, form: ufl.Form, degree: int, in_cells: np.ndarray = NO_SEGMENTS, on_facets: np.ndarray = NO_SEGMENTS
 ) -> list[Region]:
     """Take a residual apart. The rules are graded at the segments `in_cells` and `on_facets`."""
     domain = inputs.domain
@@ -127,11 +129,9 @@ def regions_of(
             raise Unsuited("a measure names a marker twice")
     for (kind, mask), integrand in integrands.items():
         if len(chosen := everything[kind][np.frombuffer(mask, bool)]):
-            cells = kind == "cell"
-            rule = (
-                cell_rule(domain, chosen, degree, in_cells)
-                if cells
-                else facet_rule(domain, chosen, degree + 4, on_facets)
-            )
+            if kind == "cell":
+                rule = cell_rule(domain, chosen, degree, in_cells)
+            else:
+                rule = facet_rule(domain, chosen, degree + 2 * STEP, on_facets)  # those points cost little
             found.append(_region(inputs, rule, integrand))
     return [region for region in found if region.tests]

@@ -1,1 +1,1 @@
-"""Priors inside UFL: the external operator, `expand`, and UFL as expression graphs."""
+"""Priors inside Firedrake: `Prior`, its values at points and nodes, its external operator, and `expand`."""

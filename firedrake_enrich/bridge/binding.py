@@ -17,9 +17,9 @@ from ..geometry.spaces import scalar_element
 from ..prior.autograd import Request
 from ..prior.calculus import LAPLACIAN, collapse_laplacians
 from ..prior.graph import Axes, Node, leaf, symbols
+from ..symbolic.translation import Index, Untranslatable, translate
 from .operator import PriorOperator, at_nodes, expand, operators
-from .sampling import Sampler
-from .translation import Index, Untranslatable, translate
+from .sampling import NodeSampler
 
 
 def _needed(group: list[PriorOperator], integrands: list[Expr], dimension: int) -> list[Request]:
@@ -62,7 +62,7 @@ class PriorField:
             nodes = nodes[nodes < space.node_set.size]
         prior = operator.operator_data.prior
         constants = operator.ufl_operands[1:]
-        self.sampler = Sampler(prior, constants, mesh, element, requests, nodes, to_integrate=tested)
+        self.sampler = NodeSampler(prior, constants, mesh, element, requests, nodes, to_integrate=tested)
 
     def refresh(self) -> None:
         """Evaluate the prior at the present parameter values. Collective."""
@@ -136,7 +136,7 @@ def bind(
     return [expand_derivatives(ufl.replace(form, mapping)) if mapping else form for form in forms], fields
 
 
-def interpolate(expression: Expr, space: WithGeometry) -> fd.Function:
+def interpolate_exactly(expression: Expr, space: WithGeometry) -> fd.Function:
     """Interpolate an expression that may contain priors, on its own mesh. Collective."""
     expression = at_nodes(expression, scalar_element(space))
     mapping, fields = _fields_for([expression], [])

@@ -6,7 +6,7 @@ A test function then sees the right integral, as with the graded `Projection`.
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import firedrake as fd
 import numpy as np
@@ -16,10 +16,12 @@ from scipy import sparse
 
 from ..geometry.cells import exponents, monomials
 from ..geometry.domain import Domain
-from ..geometry.rules import Entities, reference_rule
 from ..prior.autograd import Request
 from ..prior.element_modes import ElementModes
+from ..quadrature.integrals import is_default_rule
+from ..quadrature.rules import Entities, reference_rule
 from .nesting import Nesting
+from .predictor import Predictor
 
 _POINTS_AT_ONCE = 2**17
 _HIGHEST_DEGREE = 3
@@ -96,6 +98,23 @@ class Moments:
             kept = max(degree, _LEAST_DEGREE_TO_KEEP - order)
             nesting.moments[key] = _integrated(modes, nesting, entities, kept, requests)
         self._table = np.ascontiguousarray(nesting.moments[key][:, :, :count])
+
+    @classmethod
+    def of(
+        cls,
+        prior: Predictor,
+        mesh: fd.MeshGeometry,
+        element: FiniteElement,
+        x: torch.Tensor,
+        requests: Sequence[Request],
+    ) -> Self | None:
+        """Return those that a prior needs at the nodes of an element, if it has modes from a finer mesh."""
+        if (modes := prior.element_modes) is None or not is_default_rule(element):
+            return None
+        nesting = Nesting.of(prior, mesh)
+        if nesting is None or not nesting.is_split:
+            return None
+        return cls(modes, nesting, mesh, element, x.cpu().numpy(), requests)
 
     def __call__(self, coefficients: np.ndarray) -> np.ndarray:
         """Return the ``[instance, node, request]`` values for ``[instance, mode]`` coefficients. Not collective."""

@@ -16,11 +16,11 @@ import numpy as np
 from ..geometry.bisection import Bisection
 from ..geometry.cells import CellPolynomials, own_cells
 from ..geometry.refinement import bisected, can_refine_locally
-from ..geometry.rules import Entities, Rule, reference_rule
 from ..geometry.simplices import Simplices, barycentric, volumes_of
 from ..prior.element_modes import ElementModes
-from ..prior.model import Model
+from ..quadrature.rules import Entities, Rule, reference_rule
 from ..support.parallel import anywhere
+from .predictor import Predictor
 
 _LARGER = 1.4  # between 1 and the 2 of one bisection
 _TOWARDS_A_CORNER = 0.5
@@ -29,12 +29,6 @@ _MOST_PARTS_PER_CELL_OF_THE_MODES = 8
 
 _KNOWN: weakref.WeakKeyDictionary[fd.MeshGeometry, list[tuple[Any, bytes, Nesting]]] = weakref.WeakKeyDictionary()
 _KNOWN_PER_MESH = 2
-
-
-def element_modes(prior: Any) -> ElementModes | None:
-    """Return a prior's modes, if they are finite element functions."""
-    model = getattr(prior, "model", None)
-    return model.modes if isinstance(model, Model) and isinstance(model.modes, ElementModes) else None
 
 
 class Nesting:
@@ -68,12 +62,13 @@ class Nesting:
         first = own_cells(mesh).start
         own = np.flatnonzero((bisection.ancestors >= first) & (bisection.ancestors < first + mesh.cell_set.size))
         own = own[np.argsort(bisection.ancestors[own], kind="stable")]
-        self._cells, self._corners = bisection.ancestors[own] - first, self._weights(own)
+        self._cells = bisection.ancestors[own] - first
+        self._corners = self._weights(own)
 
     @staticmethod
-    def of(prior: Any, mesh: fd.MeshGeometry) -> Nesting | None:
+    def of(prior: Predictor | None, mesh: fd.MeshGeometry) -> Nesting | None:
         """Return that of a prior, if it has such modes and the mesh can be bisected. Collective."""
-        if (modes := element_modes(prior)) is None or not can_refine_locally(mesh):
+        if prior is None or (modes := prior.element_modes) is None or not can_refine_locally(mesh):
             return None
         known = _KNOWN.setdefault(mesh, [])
         shape = mesh.coordinates.dat.data_ro.tobytes()

@@ -17,17 +17,19 @@ from ufl.algorithms.apply_derivatives import GradRuleset
 from ufl.core.expr import Expr
 
 from ..geometry.spaces import scalar_element
-from ..prior.autograd import Request
+from ..prior.autograd import Request, value_requests
+from ..quadrature.degrees import usual_degree
+from ..quadrature.integrals import QUADRATURE_FAMILIES, quadrature_element, stated_degree, with_nodal_rule
 from ..support.watch import subexpressions
-from .quadrature import QUADRATURE_FAMILIES, quadrature_element, stated_degree, with_nodal_rule
-from .sampling import Evaluable, Sampler
+from .predictor import Predictor
+from .sampling import NodeSampler
 
 
 @dataclass(frozen=True)
 class Derivative:
     """The gradient of a prior with values of the given shape, taken `order` times."""
 
-    prior: Evaluable
+    prior: Predictor
     shape: tuple[int, ...]
     order: int
 
@@ -57,17 +59,17 @@ class PriorOperator(fd.AbstractExternalOperator):
         derivative = self.operator_data
         entries = [derivative.request(index) for index in np.ndindex(*self.ufl_shape)]
         requests = sorted(set(entries))
-        values = Sampler(derivative.prior, self.ufl_operands[1:], space.mesh(), scalar_element(space), requests)()
+        values = NodeSampler(derivative.prior, self.ufl_operands[1:], space.mesh(), scalar_element(space), requests)()
         result = fd.Function(space)
         result.dat.data_wo.reshape(-1, len(entries))[:] = values[:, [requests.index(entry) for entry in entries]]
         return result
 
-    def values_at_nodes(self, space: WithGeometry, nodes: np.ndarray | None = None) -> Sampler:
+    def values_at_nodes(self, space: WithGeometry, nodes: np.ndarray | None = None) -> NodeSampler:
         """Return a sampler of the prior's own values at all or some of this rank's nodes of `space`. Collective."""
-        requests = [(k, ()) for k in range(space.value_size)]
+        requests = value_requests(space.value_size)
         prior = self.operator_data.prior
         constants = self.ufl_operands[1:]
-        return Sampler(prior, constants, space.mesh(), scalar_element(space), requests, nodes)
+        return NodeSampler(prior, constants, space.mesh(), scalar_element(space), requests, nodes)
 
     def as_one_component(self) -> PriorOperator:
         """Return a scalar prior as a vector of length 1, as a displacement in 1D is."""
@@ -162,8 +164,9 @@ def expand(form: Any) -> Any:
     form = exactly(form)
     if not operators(form):
         return form
-    degree = max((f.ufl_element().embedded_superdegree or 1 for f in _finite_element_functions(form)), default=1)
-    return ufl.Form([_expand_integral(integral, 2 * degree + 6) for integral in expand_derivatives(form).integrals()])
+    degrees = [function.ufl_element().embedded_superdegree or 1 for function in _finite_element_functions(form)]
+    default = usual_degree(max(degrees, default=1))
+    return ufl.Form([_expand_integral(integral, default) for integral in expand_derivatives(form).integrals()])
 
 
 def _finite_element_functions(form: ufl.Form) -> list[fd.Function | fd.Argument]:

@@ -10,14 +10,14 @@ import ufl
 from ufl import classes
 from ufl.core.expr import Expr
 
-from ..bridge.inputs import Inputs
-from ..geometry.cut_cells import Cutter, Kind, Level, Simplices
 from ..geometry.domain import Points
-from ..geometry.rules import Entities
 from ..prior.calculus import partial
 from ..prior.graph import Node, Program, Symbol, symbols
 from ..prior.level_sets import LevelSet, level_sets, on_both_sides
+from ..quadrature.cut_cells import Cutter, Fragments, Kind, LevelFunction
+from ..quadrature.rules import Entities
 from ..support.watch import subexpressions
+from ..symbolic.inputs import Inputs
 from .pointwise import Pointwise
 from .trial import State, Trial
 
@@ -123,13 +123,13 @@ class Cuts:
 
         return torch.stack(program(read, torch.from_numpy(points.x)), 1).numpy()
 
-    def _levels(self, some: Sequence[LevelSet], state: State, correction: np.ndarray) -> list[Level]:
+    def _levels(self, some: Sequence[LevelSet], state: State, correction: np.ndarray) -> list[LevelFunction]:
         def values(function: Node, points: Points) -> np.ndarray:
             return self.evaluate([function], state, correction, points)[:, 0]
 
-        return [Level(Kind[own.feature.upper()], functools.partial(values, own.function)) for own in some]
+        return [LevelFunction(Kind[own.feature.upper()], functools.partial(values, own.function)) for own in some]
 
-    def split(self, state: State, correction: np.ndarray, only: Sequence[LevelSet] | None = None) -> Simplices | None:
+    def split(self, state: State, correction: np.ndarray, only: Sequence[LevelSet] | None = None) -> Fragments | None:
         """Return the parts of the entities that hold a feature, if there are any."""
         some = self.level_sets if only is None else only
         if not some or not len(self.entities):

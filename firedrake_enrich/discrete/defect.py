@@ -5,7 +5,6 @@ residual on the ordinary rule. One more linear solve turns it into the error tha
 (Stetter, 1978).
 """
 
-import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -15,22 +14,21 @@ import ufl
 from ufl import classes
 from ufl.core.expr import Expr
 
-from ..bridge.inputs import Inputs
-from ..bridge.translation import Index, translate
-from ..geometry.rules import Rule, reference_rule
-from ..geometry.tables import Halo
+from ..geometry.halo import Halo
 from ..prior.autograd import Request
 from ..prior.calculus import partial, spatial
 from ..prior.graph import ZERO, Axes, Node, leaf, ordered, symbols, total
 from ..problem.problem import Problem
+from ..quadrature.rules import Rule, reference_rule
+from ..support.choices import note
 from ..support.parallel import agreed, anywhere
 from ..support.watch import subexpressions
+from ..symbolic.inputs import Inputs
+from ..symbolic.translation import Index, translate
 from .cuts import Cuts, entities_of, may_be_rough
 from .laminates import Materials, largest_soft_flux, missing_flux, nearest_normals
 from .pointwise import Pointwise
 from .trial import State, Trial
-
-logger = logging.getLogger(__name__)
 
 _FLATNESS = 0.01  # an error needs to be known to a few per cent alone
 _SHARE_OF_A_DROP = 0.5  # the mean distance between a ramp and a step at its end
@@ -44,7 +42,7 @@ class Correction(NamedTuple):
     doubt: np.ndarray
 
 
-class _Term(NamedTuple):
+class _RoughIntegral(NamedTuple):
     """An integral: the rows of its `cuts` multiply the `tests`.
 
     `stiffness` is the trace of its diffusion. `edges` holds each level function of that, followed by its gradient.
@@ -71,14 +69,14 @@ class _Sum:
     Where materials meet, `normals` gives each point the direction across them, and `extra` a further flux.
     """
 
-    term: _Term
+    term: _RoughIntegral
     rule: Rule
     at: Pointwise
     normals: np.ndarray | None = None
     extra: np.ndarray | float = 0.0
 
 
-def _term(inputs: Inputs, trial: Trial, integral: ufl.Integral, degree: int) -> _Term:
+def _rough_integral(inputs: Inputs, trial: Trial, integral: ufl.Integral, degree: int) -> _RoughIntegral:
     def terminal(e: Expr, component: Index, axes: Axes) -> Node:
         if len(axes) > 1 and (isinstance(e, ufl.Argument) or e is inputs.problem.unknown):
             return ZERO  # stabilisation, which is small beside the other terms
@@ -101,7 +99,7 @@ def _term(inputs: Inputs, trial: Trial, integral: ufl.Integral, degree: int) -> 
         ):
             edges += [own.function, *(spatial(own.function, (axis,)) for axis in range(inputs.domain.dimension))]
     inputs.load(edges)
-    return _Term(cuts, [(test.entry, test.axes) for test in tests], stiffness, edges)
+    return _RoughIntegral(cuts, [(test.entry, test.axes) for test in tests], stiffness, edges)
 
 
 class Defect:
@@ -111,7 +109,7 @@ class Defect:
         self._problem = problem
         self._trial = trial
         self._comm = problem.mesh.comm
-        self._terms = list[_Term]()
+        self._terms = list[_RoughIntegral]()
         self._blind_movers = set[int]()
         if not (integrals := [integral for integral in form.integrals() if may_be_rough(integral.integrand())]):
             return
@@ -120,9 +118,9 @@ class Defect:
         inputs = Inputs(problem, self._domain)
         for integral in integrals:
             try:
-                term = _term(inputs, trial, integral, degree)
+                term = _rough_integral(inputs, trial, integral, degree)
             except ValueError as cause:
-                logger.info("An integral is not searched for jumps and peaks inside cells: %s", cause)
+                note("An integral is not searched for jumps and peaks inside cells: %s", cause)
                 conditions = (e for e in subexpressions(integral.integrand()) if isinstance(e, classes.Condition))
                 used = {part for e in conditions if may_be_rough(e) for part in subexpressions(e)}
                 mu = problem.parameters
@@ -179,7 +177,7 @@ class Defect:
             np.maximum.at(doubt, nodes, _SHARE_OF_A_DROP * np.ptp(values[nodes], axis=1, keepdims=True))
         return doubt.ravel()[: len(step)]
 
-    def _sums(self, term: _Term, state: State) -> list[_Sum]:
+    def _sums(self, term: _RoughIntegral, state: State) -> list[_Sum]:
         """Return the proper rule of a term's rough entities, and the ordinary one with its weights negated."""
         cuts = term.cuts
         correction = self._halo.filled(state.values)
@@ -198,7 +196,7 @@ class Defect:
         return sums
 
     def _materials(
-        self, term: _Term, rule: Rule, state: State, correction: np.ndarray, at: Pointwise | None = None
+        self, term: _RoughIntegral, rule: Rule, state: State, correction: np.ndarray, at: Pointwise | None = None
     ) -> Materials:
         points = rule.points
         shape = (self._problem.space.value_size, self._domain.dimension)
@@ -208,7 +206,7 @@ class Defect:
         cells = np.unique(points.cells, return_inverse=True)[1]
         return Materials(cells, points.x, abs(rule.weights), stiffness, term.flux(values[:, 1:], shape))
 
-    def _add_laminates(self, term: _Term, sums: list[_Sum], state: State, correction: np.ndarray) -> None:
+    def _add_laminates(self, term: _RoughIntegral, sums: list[_Sum], state: State, correction: np.ndarray) -> None:
         """Let the model of a laminate take over the flux across the materials."""
         whole = np.setdiff1d(term.cuts.entities.numbers, sums[0].rule.points.cells if sums else [])
         with agreed(self._comm):

@@ -29,7 +29,7 @@ class Dirichlet:
     def __init__(self, problem: Problem) -> None:
         space = problem.space
         owned = space.node_set.size
-        width = space.value_size
+        self._width = width = space.value_size
         layout = np.arange(owned * width).reshape(owned, width)
         picks = []
         for bc in problem.bcs:
@@ -42,6 +42,11 @@ class Dirichlet:
         free = np.setdiff1d(layout[boundary[boundary < owned]], self.fixed)
         self.everywhere = not anywhere(problem.mesh.comm, len(free))
         self._varied: dict[tuple, fd.DirichletBC | None] = {}
+
+    def nodes_and_positions(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the nodes of the fixed unknowns, and where those are among the nodes' flattened values."""
+        nodes, positions = np.unique(self.fixed // self._width, return_inverse=True)
+        return nodes, positions * self._width + self.fixed % self._width
 
     def values(self) -> np.ndarray:
         """Return the data at the fixed unknowns."""

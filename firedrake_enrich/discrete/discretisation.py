@@ -1,10 +1,9 @@
 """One method on one space with one quadrature degree."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import cast
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -12,23 +11,34 @@ import ufl
 from firedrake.petsc import PETSc
 
 from ..bridge.binding import bind
-from ..bridge.sampling import Sampler
 from ..problem.parameters import current
 from ..problem.problem import Problem
 from ..problem.stand_ins import outer_operators
+from ..quadrature.degrees import STEP, least_degree
+from ..quadrature.integrals import with_quadrature
+from ..support.choices import warn
 from ..support.internals import RepeatedAssembly
-from ..support.parallel import anywhere
-from . import weight
+from ..support.parallel import anywhere, largest_size, summed, value_range
 from .dirichlet import Dirichlet
-from .forms import enriched_forms, with_quadrature
+from .forms import enriched_forms
 from .linear import LinearSystem
 from .newton import NewtonSystem
 from .nullspace import rows_of
 from .options import Options
 from .trial import Method, State, Trial
+from .weight import choose_lift, divide_by_weight
 
-_SAME_BRANCH = 1e-2
-_GLIMPSED_NODES = 128
+_SAME_BRANCH = 1e-2  # of a plain solution's range: a prior so near leads Newton to the same one
+_CONSTANT = 1e-10  # the relative variation under which a null space is that of the constants
+
+
+class _BeforeSolve(NamedTuple):
+    """A `state` with no unknowns yet, the values of the fixed ones, and the `prior` at some nodes with its `size`."""
+
+    state: State
+    boundary_values: np.ndarray
+    prior: np.ndarray | None
+    size: float
 
 
 class Discretisation:
@@ -58,66 +68,76 @@ class Discretisation:
         self.degree = degree
         self._options = options
         method = trial.method
-        space = problem.space
-        self.dirichlet = dirichlet = Dirichlet(problem)
-        self._fixed = dirichlet.fixed[:0] if method.free_boundary else dirichlet.fixed
+        self.dirichlet = Dirichlet(problem)
+        self._fixed = self.dirichlet.fixed[:0] if method.free_boundary else self.dirichlet.fixed
         by_firedrake = options.need_firedrake or (method.prior is None and any(outer_operators(problem.written)))
-        self.is_bare = bare = problem.is_linear and not by_firedrake
-        forms, self.fields = enriched_forms(problem, trial, degree, not dirichlet.everywhere, not bare)
-
-        nodes = None
-        self.where_fixed = dirichlet.fixed
-        if bare and not method.weighted:
-            nodes = np.unique(dirichlet.fixed // space.value_size)
-            if problem.outputs:
-                count = space.node_set.size
-                nodes = np.union1d(nodes, np.linspace(0, count - 1, min(count, _GLIMPSED_NODES)).astype(int))
-            position = np.searchsorted(nodes, dirichlet.fixed // space.value_size)
-            self.where_fixed = position * space.value_size + dirichlet.fixed % space.value_size
-        self.at_nodes = None if trial.prior is None else trial.prior.values_at_nodes(space, nodes)
-        self.samplers = [field.sampler for field in self.fields] + ([self.at_nodes] if self.at_nodes else [])
-        self.across = None if trial.jump is None else trial.jump.sampler()
-        self.samplers += self.across[:1] if self.across else []
-
+        self.is_bare = problem.is_linear and not by_firedrake
+        self.forms, self.fields = enriched_forms(
+            problem, trial, degree, not self.dirichlet.everywhere, not self.is_bare
+        )
+        self._set_up_samplers()
         self._pinned = method.weighted and options.nullspace is not None
         self.takes_boundary_values = not (self._pinned or method.free_boundary)
         if self._pinned:
-            rows = rows_of(options.nullspace)
-            low, high = weight.extremes(problem.mesh.comm, rows)
-            if not bare or high - low > 1e-10 * abs(high):
-                raise ValueError(
-                    "MultiplicativeSolver takes nullspace= only for the constants, on a linear problem with plain "
-                    "PETSc options. Use AdditiveSolver."
-                )
-            # Constants are only nearly in the weighted space, so fix one unknown in place of a null space.
-            first = space.dof_dset.layout_vec.owner_range[0] == 0 and space.node_set.size > 0
-            self._fixed = np.zeros(int(first), dtype=int)
+            self._pin_one_unknown()
             options = replace(options, nullspace=None)
-
-        self.forms = forms
         self.system: LinearSystem | NewtonSystem
-        if bare:
-            residual, jacobian = forms
-            self._residual = RepeatedAssembly(residual, space)
-            shared = neighbour and neighbour.system
-            reuse = isinstance(shared, LinearSystem) and shared.form.equals(jacobian)
-            self.system = shared if shared and reuse else LinearSystem(jacobian, self._fixed, options)
-        else:
-            bcs = () if method.free_boundary else problem.bcs
-            # Plain FEM takes full steps first, as Firedrake does, and so finds the same one of several solutions.
-            searches = () if problem.is_linear else ("basic", "bt") if method.prior is None else ("bt", "basic")
-            self.system = NewtonSystem(forms, trial.correction, bcs, self._fixed, options, searches)
+        self.system = self._linear_system(options, neighbour) if self.is_bare else self._newton_system(options)
+
+    def _set_up_samplers(self) -> None:
+        trial = self.trial
+        self.samplers = [field.sampler for field in self.fields]
+        nodes = None
+        self.where_fixed = self.dirichlet.fixed
+        if self.is_bare and not trial.method.weighted:  # so that the prior is needed at the fixed nodes alone
+            nodes, self.where_fixed = self.dirichlet.nodes_and_positions()
+        self.at_nodes = self.across = None
+        if trial.prior is not None:
+            self.at_nodes = trial.prior.values_at_nodes(trial.space, nodes)
+            self.samplers.append(self.at_nodes)
+        if trial.jump is not None:
+            self.across = trial.jump.across()
+            self.samplers.append(self.across.sampler)
+
+    def _pin_one_unknown(self) -> None:
+        """Constants are only nearly in the weighted space, so one fixed unknown takes the place of a null space."""
+        space = self.problem.space
+        low, high = value_range(space.mesh().comm, rows_of(self._options.nullspace))
+        if not self.is_bare or high - low > _CONSTANT * abs(high):
+            raise ValueError(
+                "MultiplicativeSolver takes nullspace= only for the constants, on a linear problem with plain "
+                "PETSc options. Use AdditiveSolver."
+            )
+        owns_the_first = space.dof_dset.layout_vec.owner_range[0] == 0 and space.node_set.size > 0
+        self._fixed = np.zeros(int(owns_the_first), dtype=int)
+
+    def _linear_system(self, options: Options, neighbour: "Discretisation | None") -> LinearSystem:
+        residual, jacobian = self.forms
+        self._residual = RepeatedAssembly(residual, self.problem.space)
+        shared = neighbour and neighbour.system
+        if isinstance(shared, LinearSystem) and shared.form.equals(jacobian):
+            return shared
+        return LinearSystem(jacobian, self._fixed, options)
+
+    def _newton_system(self, options: Options) -> NewtonSystem:
+        method = self.trial.method
+        bcs = () if method.free_boundary else self.problem.bcs
+        # Plain FEM takes full steps first, as Firedrake does, and so finds the same one of several solutions.
+        searches: tuple[str, ...] = ("basic", "bt") if method.prior is None else ("bt", "basic")
+        if self.problem.is_linear:
+            searches = ()
+        return NewtonSystem(self.forms, self.trial.correction, bcs, self._fixed, options, searches)
 
     @functools.cached_property
     def _plain(self) -> "Discretisation":
         problem = self.problem
-        return Discretisation(problem, Trial.of(problem, Method()), self._options, 2 * problem.degree + 2)
+        return Discretisation(problem, Trial.of(problem, Method()), self._options, least_degree(problem.degree))
 
     @functools.cached_property
     def _source(self) -> Callable[[], np.ndarray]:
         unknown = self.problem.unknown
         at_zero = ufl.replace(self.problem.residual, {unknown: fd.Function(unknown.function_space())})
-        (form,), fields = bind([with_quadrature(at_zero, self.degree + 4)])
+        (form,), fields = bind([with_quadrature(at_zero, self.degree + 2 * STEP)])
         assembly = RepeatedAssembly(form, self.problem.space)
 
         def assemble() -> np.ndarray:
@@ -135,7 +155,7 @@ class Discretisation:
         if not self.system.checks.conserves:
             return 0.0
         shares = rows_of(self._options.nullspace) * self._source()
-        net, gross = self.problem.mesh.comm.allreduce(np.array([shares.sum(1), abs(shares).sum(1)]))
+        net, gross = summed(self.problem.mesh.comm, shares.sum(1), abs(shares).sum(1))
         return float(abs(net).max() / gross.max()) if gross.max() > 0 else 0.0
 
     def _starts(self, prior: np.ndarray | None, lift: float) -> list[np.ndarray | float]:
@@ -152,8 +172,8 @@ class Discretisation:
             plain = self._plain.solve().values
         except fd.ConvergenceError:
             return [0.0]
-        low, high = weight.extremes(comm, plain)
-        if weight.extremes(comm, abs(plain - prior))[1] <= _SAME_BRANCH * (high - low):
+        low, high = value_range(comm, plain)
+        if largest_size(comm, plain - prior) <= _SAME_BRANCH * (high - low):
             return [0.0]
         factor = prior + lift if self.trial.method.weighted else np.ones_like(prior)
         return [np.divide(plain - prior, factor, out=np.zeros_like(prior), where=factor != 0), 0.0]
@@ -162,14 +182,9 @@ class Discretisation:
     def _load(self) -> np.ndarray:
         return -self._residual()
 
-    def glimpses(self, mu: np.ndarray) -> np.ndarray:
-        """Return the `State.glimpse` of each row of parameter values."""
-        constants = [self.problem.parameters[name] for name in self.problem.parameters]
-        return cast(Sampler, self.at_nodes).many([dict(zip(constants, row)) for row in mu]).reshape(len(mu), -1)
-
     def restate(self, state: State) -> np.ndarray | None:
         """Make the forms those of a state at the present parameter values. Return the prior's `at_nodes`."""
-        prior = self._prepare(state.lift)[2]
+        prior = self._prepare(state.lift).prior
         self.trial.load(state)
         return prior
 
@@ -191,19 +206,18 @@ class Discretisation:
         """Solve with the Jacobian at the state that `restate` loaded, for no change of the fixed unknowns."""
         return self._linearised.solve(load, np.zeros(len(self._fixed)), transposed)[0]
 
-    def _prepare(self, given_lift: float | None) -> tuple[State, np.ndarray, np.ndarray | None, float]:
-        """Evaluate the prior. Return a state with no unknowns, the fixed ones, and the prior at nodes and its size."""
+    def _prepare(self, given_lift: float | None) -> _BeforeSolve:
+        """Evaluate the prior at the present parameter values."""
         method = self.trial.method
         comm = self.problem.mesh.comm
         for field in self.fields:
             field.refresh()
         jump = None
         if self.across and self.trial.jump:
-            jump = self.across[1], np.subtract(*np.split(self.across[0](), 2))
-            self.trial.jump.load(*jump)
+            jump = self.across.jump(self.across.sampler())
+            self.trial.jump.load(jump)
         boundary_values = self.dirichlet.values()
-        lift = 0.0
-        size = 0.0
+        lift = size = 0.0
         prior = None
         if self.at_nodes is not None:
             prior = self.at_nodes().reshape(-1)
@@ -211,23 +225,18 @@ class Discretisation:
             if method.weighted:
                 inside = np.concatenate([field.values() for field in self.fields])
                 stated = method.lift if given_lift is None else given_lift
-                lift = weight.choose_lift(*weight.extremes(comm, prior, inside)) if stated is None else stated
+                lift = choose_lift(*value_range(comm, prior, inside)) if stated is None else stated
                 self.trial.lift.assign(lift)
-                boundary_values = weight.divide_by_weight(
+                boundary_values = divide_by_weight(
                     comm, boundary_values, prior + lift, inside + lift, self.dirichlet.fixed, method.free_boundary
                 )
             if isinstance(self.system, NewtonSystem):
-                size = weight.extremes(comm, abs(prior))[1]
-                size /= weight.extremes(comm, abs(prior + lift))[1] if method.weighted else 1
+                size = largest_size(comm, prior)
+                size /= largest_size(comm, prior + lift) if method.weighted else 1
         if not self.takes_boundary_values:
             boundary_values = np.zeros(len(self._fixed))
-        glimpse = prior if self.problem.outputs else None
-        return (
-            State(current(self.problem.parameters), np.empty(0), 0, lift, jump=jump, glimpse=glimpse),
-            boundary_values,
-            prior,
-            size,
-        )
+        state = State(current(self.problem.parameters), np.empty(0), 0, lift, jump=jump)
+        return _BeforeSolve(state, boundary_values, prior, size)
 
     def solve(self, given_lift: float | None = None) -> State:
         """Solve at the present parameter values. `given_lift` overrides the method's."""
@@ -242,9 +251,8 @@ class Discretisation:
                 if not others:
                     raise
                 values, iterations = self.system.solve(others[0], boundary_values, size)
-                warnings.warn(
+                warn(
                     "Newton failed from the solution that the guess in u leads to, and started from the prior. If "
-                    "there are several solutions, this may be another. Refine the mesh, or train with that guess.",
-                    stacklevel=4,
+                    "there are several solutions, this may be another. Refine the mesh, or train with that guess."
                 )
-        return State(state.parameters, values, iterations, state.lift, jump=state.jump, glimpse=state.glimpse)
+        return State(state.parameters, values, iterations, state.lift, jump=state.jump)

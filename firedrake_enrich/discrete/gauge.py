@@ -7,8 +7,9 @@ import firedrake as fd
 import numpy as np
 
 from ..problem.problem import Problem
+from ..quadrature.degrees import FOR_ERRORS
 from ..support.internals import basis_functions
-from .functionals import Integrals, accurate_degree
+from .integrals import Integrals
 from .nullspace import rows_of
 from .trial import State, Trial
 from .variation import Derivatives
@@ -21,7 +22,7 @@ class Gauge:
         self._problem = problem
         self._trial = trial
         self._rows = rows_of(basis)
-        dx = fd.dx(problem.mesh, degree=accurate_degree(problem.mesh, problem.degree, degree))
+        dx = fd.dx(problem.mesh, degree=FOR_ERRORS.highest(problem.mesh, problem.degree, degree))
         v = fd.TestFunction(problem.space)
         if problem.deformation:
             v = v * problem.deformation.volume

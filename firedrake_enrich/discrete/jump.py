@@ -4,17 +4,39 @@ The solvers subtract the broken interpolant of that jump. What is left vanishes 
 interpolation error, so the order of convergence holds however poorly the regions fit together.
 """
 
+from typing import NamedTuple
+
 import firedrake as fd
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 
 from ..bridge.operator import PriorOperator
-from ..bridge.sampling import Sampler, cell_regions, node_regions
+from ..bridge.sampling import NodeSampler, cell_regions, node_regions
 from ..geometry.spaces import scalar_element
+from ..prior.autograd import value_requests
+
+
+class JumpValues(NamedTuple):
+    """The ``[..., node, component]`` `values` of a jump, at some `nodes` of the broken space."""
+
+    nodes: np.ndarray
+    values: np.ndarray
+
+
+class Across(NamedTuple):
+    """A `sampler` of the prior on one side of its interfaces and then on the other, at some `nodes`."""
+
+    sampler: NodeSampler
+    nodes: np.ndarray
+
+    def jump(self, sampled: np.ndarray) -> JumpValues:
+        """Return the jump in the sampler's values, or in their derivatives."""
+        own, other = np.split(sampled, 2, axis=-2)
+        return JumpValues(self.nodes, own - other)
 
 
 class Jump:
-    """The jump of a prior in a continuous space. Construction and `sampler` are collective.
+    """The jump of a prior in a continuous space. Construction and `across` are collective.
 
     Attributes
     ----------
@@ -33,8 +55,8 @@ class Jump:
         self.function, self.regions = (fd.Function(fd.FunctionSpace(mesh, shaped)) for _ in range(2))
         self._space = space
 
-    def sampler(self) -> tuple[Sampler, np.ndarray]:
-        """Return what evaluates both priors where they differ, and the nodes of `function` that this concerns."""
+    def across(self) -> Across:
+        """Return what evaluates both priors where they differ."""
         mesh = self._space.mesh()
         prior = self._prior.operator_data.prior
         width = self._space.value_size
@@ -44,14 +66,15 @@ class Jump:
         of_nodes = node_regions(mesh, self._element, prior.regions)[shared]
         self.regions.dat.data_wo.reshape(-1, width)[own] = of_cells[..., None]
         differ = of_cells != of_nodes
-        requests = [(k, ()) for k in range(width)]
         labels = np.append(of_cells[differ], of_nodes[differ])
         broken = fd.BrokenElement(self._element)
-        nodes = np.tile(own[differ], 2)
-        return Sampler(prior, self._prior.ufl_operands[1:], mesh, broken, requests, nodes, labels), own[differ]
+        constants = self._prior.ufl_operands[1:]
+        twice = np.tile(own[differ], 2)
+        sampler = NodeSampler(prior, constants, mesh, broken, value_requests(width), twice, labels)
+        return Across(sampler, own[differ])
 
-    def load(self, nodes: np.ndarray, values: np.ndarray) -> None:
-        """Set the function from ``[node, component]`` values."""
+    def load(self, jump: JumpValues) -> None:
+        """Set the function."""
         data = self.function.dat.data_wo.reshape(-1, self._space.value_size)
         data[:] = 0
-        data[nodes] = values
+        data[jump.nodes] = jump.values

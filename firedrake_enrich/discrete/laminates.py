@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..support.numerics import TINY
+
 _SOFT = 2.0  # within this factor, two stiffnesses are those of one material
 
 
@@ -32,7 +34,7 @@ def nearest_normals(cells: np.ndarray, edges: np.ndarray) -> np.ndarray:
     order = np.lexsort([distances.min(1), cells])
     points = order[np.unique(cells[order], return_index=True)[1]]
     which = distances[points].argmin(1)
-    return edges[points, which, 1:] / lengths[points, which, None].clip(min=np.finfo(float).tiny)
+    return edges[points, which, 1:] / lengths[points, which, None].clip(min=TINY)
 
 
 def largest_soft_flux(least: np.ndarray, stiffness: np.ndarray, fluxes: np.ndarray) -> np.ndarray:
@@ -57,7 +59,7 @@ def missing_flux(
     # The best that a polynomial slope across the layers can do, on the rule that the matrix has.
     depths = np.einsum("cpa,ca->cp", ordinary.x.reshape(count, weights.shape[1], -1), normals)
     depths = depths - depths.mean(1, keepdims=True)
-    slopes = np.polynomial.legendre.legvander(depths / abs(depths).max(1, keepdims=True).clip(min=1e-300), degree - 1)
+    slopes = np.polynomial.legendre.legvander(depths / abs(depths).max(1, keepdims=True).clip(min=TINY), degree - 1)
     means = np.einsum("cp,cpi->ci", weights, slopes)
     energies = np.einsum("cp,cpi,cpj->cij", weights * stiffness, slopes, slopes)
     compliance = np.einsum("ci,cij,cj->c", means, np.linalg.pinv(energies, hermitian=True), means)
@@ -66,6 +68,6 @@ def missing_flux(
     flux = ordinary.flux.reshape(count, weights.shape[1], *ordinary.flux.shape[1:])
     across = np.einsum("cp,cpka,ca->ck", weights, flux, normals)
     # A stiff layer carries a large flux along itself, whose error would pass for a flux into its soft neighbour.
-    across *= np.minimum(1, limits / np.linalg.norm(across, axis=1).clip(min=np.finfo(float).tiny))[:, None]
+    across *= np.minimum(1, limits / np.linalg.norm(across, axis=1).clip(min=TINY))[:, None]
     strains = (harmonic - compliance)[:, None, None] * across[:, :, None] * normals[:, None, :]
     return (stiffness[:, :, None, None] * strains[:, None]).reshape(ordinary.flux.shape)

@@ -5,22 +5,24 @@ spike which no point meets, and the step is lost. The divergence theorem then fa
 shows it with no call of the network.
 """
 
+import functools
+
 import firedrake as fd
 import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from ..geometry.sizes import MOST_POINTS, count_points
-from ..problem.parameters import assigned, corners, current
+from ..geometry.spaces import lagrange_space
+from ..problem.parameters import assigned, box_vertices, current
 from ..problem.problem import Problem
 from ..problem.rewriting import expanded
 from ..problem.strong_form import is_gentle, movable_flux
-from ..support.parallel import anywhere
-from .forms import with_quadrature
-from .functionals import Integrals
+from ..quadrature.degrees import FOR_LAYERS, least_degree
+from ..quadrature.integrals import with_quadrature
+from ..support.parallel import anywhere, largest_size
+from .integrals import Integrals
 
-_DEGREES = {1: (40, 10), 2: (18, 10, 6), 3: (12, 8, 6)}
-_TOLERANCE = 1e-9
+_TOLERANCE = 1e-9  # of the flux: above the rounding of a fine rule, and below any layer that matters
 
 
 def _is_field(e: Expr) -> bool:
@@ -44,45 +46,35 @@ class Layers:
         self.possible = bool(self._fluxes)
         # Such a layer lies wherever the solution passes some value, so no test can rule it out.
         self._in_the_unknown = not all(is_gentle(flux, lambda e: e is unknown) for flux in self._fluxes)
-        self._assemblies: list[Integrals] = []
 
-    def _assemble(self) -> list[np.ndarray]:
-        if not self._assemblies:
-            mesh = self._problem.mesh
-            unknown = self._problem.unknown
-            shape = ufl.grad(unknown).ufl_shape
-            dimension = mesh.geometric_dimension
-            slope = np.cos(1.0 + np.arange(np.prod(shape)) ** 2).reshape(shape)
-            extent = max(mesh.comm.allgather(abs(mesh.coordinates.dat.data_ro).max(initial=0)))
-            slope = fd.Constant(slope / extent)
-            linear = {unknown: ufl.dot(slope, fd.SpatialCoordinate(mesh)), ufl.grad(unknown): slope}
-            flux = ufl.replace(sum(self._fluxes), linear)
-            space = (
-                fd.VectorFunctionSpace(mesh, "CG", 1, dim=shape[0])
-                if unknown.ufl_shape
-                else fd.FunctionSpace(mesh, "CG", 1)
-            )
-            v = fd.TestFunction(space)
-            size = abs(fd.JacobianDeterminant(mesh)) ** (1 / dimension)
-            defect = (ufl.inner(flux, ufl.grad(v)) + ufl.inner(ufl.div(flux), v)) * fd.dx
-            defect -= ufl.inner(ufl.dot(flux, fd.FacetNormal(mesh)), v) * fd.ds
-            scale = ufl.sqrt(ufl.inner(flux, flux)) / size * (sum(v) if v.ufl_shape else v) * fd.dx
-            *generous, least = _DEGREES[dimension]
-            degree = next((q for q in generous if count_points(mesh, q) <= MOST_POINTS), least)
-            forms = with_quadrature(expanded(defect), degree), with_quadrature(scale, 2)
-            self._assemblies = [Integrals([form]) for form in forms]
-        return [assembly()[0].dat.data_ro for assembly in self._assemblies]
+    @functools.cached_property
+    def _integrals(self) -> tuple[Integrals, Integrals]:
+        """By how much the divergence theorem fails for a linear function, and the size of its flux, at each vertex."""
+        mesh = self._problem.mesh
+        unknown = self._problem.unknown
+        shape = ufl.grad(unknown).ufl_shape
+        any_slope = np.cos(1.0 + np.arange(np.prod(shape)) ** 2).reshape(shape)
+        slope = fd.Constant(any_slope / largest_size(mesh.comm, mesh.coordinates.dat.data_ro))
+        linear = {unknown: ufl.dot(slope, fd.SpatialCoordinate(mesh)), ufl.grad(unknown): slope}
+        flux = ufl.replace(sum(self._fluxes), linear)
+        v = fd.TestFunction(lagrange_space(mesh, 1, unknown.ufl_shape))
+        defect = (ufl.inner(flux, ufl.grad(v)) + ufl.inner(ufl.div(flux), v)) * fd.dx
+        defect -= ufl.inner(ufl.dot(flux, fd.FacetNormal(mesh)), v) * fd.ds
+        h = abs(fd.JacobianDeterminant(mesh)) ** (1 / mesh.geometric_dimension)
+        scale = ufl.sqrt(ufl.inner(flux, flux)) / h * (sum(v) if v.ufl_shape else v) * fd.dx
+        defect = with_quadrature(expanded(defect), FOR_LAYERS.highest(mesh, 0))
+        return Integrals([defect]), Integrals([with_quadrature(scale, least_degree(0))])
 
     def found(self, in_box: bool) -> bool:
         """Say whether a layer could be lost at the present parameter values or, if `in_box`, across their box."""
         if not self.possible or self._in_the_unknown:
             return self.possible
         mu = self._problem.parameters
-        others = [*corners(mu, 16), *mu.sample(8)] if in_box and len(mu) else []
+        others = [*box_vertices(mu, 16), *mu.sample(8)] if in_box and len(mu) else []
         for instance in [current(mu), *others]:
             with assigned(mu, instance):
                 self._problem.follow_changes()
-                defect, scale = self._assemble()
+                defect, scale = (integrals()[0].dat.data_ro for integrals in self._integrals)
             if anywhere(self._problem.mesh.comm, not (abs(defect) <= _TOLERANCE * scale).all()):
                 return True
         return False

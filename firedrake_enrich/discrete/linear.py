@@ -1,7 +1,6 @@
 """A linear system that is assembled and factored again only when its coefficients change."""
 
 import contextlib
-import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -12,13 +11,12 @@ from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
 from ..problem.problem import Problem
+from ..support.choices import note
 from ..support.internals import get_assembler
 from ..support.parallel import anywhere, interruptible
 from ..support.watch import Watch
 from .checks import Checks
 from .options import Options
-
-logger = logging.getLogger(__name__)
 
 
 def floats(problem: Problem) -> bool:
@@ -144,10 +142,10 @@ class LinearSystem:
             self._symmetric = None  # a new solver too: a failed factorisation breaks later ones
             failed = isinstance(error, fd.ConvergenceError | PETSc.Error)
             if failed and transposed and not (self._lacks_transpose or self.checks.symmetric):
-                logger.info("The solver failed on its matrix's transpose, so that gets a solver of its own.")
+                note("The solver failed on its matrix's transpose, so that gets a solver of its own.")
                 self._lacks_transpose = True
             elif failed and not self._pivoted and self._options.leave_the_choice:
-                logger.info("The default linear solver failed, so the matrix is factored with pivoting.")
+                note("The default linear solver failed, so the matrix is factored with pivoting.")
                 self._pivoted = True
             else:
                 self._pivoted = False

@@ -10,9 +10,9 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
-from ..bridge.quadrature import QUADRATURE_FAMILIES
 from ..geometry.cells import stored_cell_values
 from ..geometry.spaces import lagrange_space
+from ..quadrature.integrals import QUADRATURE_FAMILIES
 from ..support.internals import DEFAULT_DIRECT_SOLVER
 
 _MOST_COARSE_UNKNOWNS_TO_FACTOR = 30_000

@@ -11,6 +11,7 @@ from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 
 from ..support.internals import DEFAULT_AMG_PC, DEFAULT_DIRECT_SOLVER
+from ..support.numerics import TINY
 from .multigrid import LinearCoarsePC, linear_space, rigid_body_modes
 from .nullspace import orthonormal
 
@@ -112,7 +113,7 @@ class Options:
         elif symmetric and not pivoted and mesh.comm.size == 1 and space.dim() <= 5000:
             # On small systems MUMPS's overhead exceeds the solve. The usual pivot threshold depends on units.
             defaults |= {"ksp_type": "preonly", "pc_type": "cholesky"}
-            defaults |= {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 1e-300}
+            defaults |= {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": TINY}
         else:
             defaults |= {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric and not pivoted else "lu"}
             defaults["pc_factor_mat_solver_type"] = DEFAULT_DIRECT_SOLVER

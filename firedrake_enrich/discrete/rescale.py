@@ -14,14 +14,15 @@ from ufl.core.expr import Expr
 
 from ..problem.boundary import covers_markers, lies_on_boundary
 from ..problem.problem import Problem
-from ..problem.strong_form import split
+from ..problem.strong_form import source_and_flux
+from ..quadrature.degrees import FOR_ERRORS
+from ..quadrature.integrals import with_quadrature
 from ..support.internals import boundary_datum
-from .forms import with_quadrature
-from .functionals import Integrals, accurate_degree
+from .integrals import Integrals
 from .options import Options
-from .quadrature import discretise
 from .sensitivity import Sensitivity
 from .trial import Method, State, Trial
+from .trial_solves import discretise
 from .variation import Derivatives
 
 
@@ -53,7 +54,7 @@ class Rescaling:
         forms = [by_cell(residual), by_cell(stiffness), ufl.inner(ufl.grad(step), ufl.grad(step)) * cell * fd.dx]
         forms += [ufl.inner(ufl.grad(trial.expression), ufl.grad(trial.expression)) * cell * fd.dx]
         forms += [self._on_dirichlet(problem, step, False, cell)]
-        degree = accurate_degree(mesh, problem.degree, max(degree, self._plain.degree) + 2)
+        degree = FOR_ERRORS.highest(mesh, problem.degree, max(degree, self._plain.degree) + 2)
         self._integrals = Integrals(
             [with_quadrature(f, degree) for f in forms] + [with_quadrature(forms[0], degree - 2)]
         )
@@ -90,7 +91,7 @@ class Rescaling:
             return (load[index] * v[index] if index else load * v) * fd.ds(marker, domain=problem.mesh)
 
         for integral in form.integrals_by_type("cell"):
-            flux = ufl.dot(split(integral, v).flux, normal)
+            flux = ufl.dot(source_and_flux(integral, v).flux, normal)
             region = integral.subdomain_id()
             if region != "everywhere":
                 inside = fd.Function(fd.FunctionSpace(problem.mesh, "DG", 0))
@@ -101,7 +102,7 @@ class Rescaling:
                 reactions.append(on(marker, index, flux))
         # A ds integral may cover Dirichlet facets too, where it has no part in the problem.
         for integral in form.integrals_by_type("exterior_facet"):
-            source = split(integral, v).source
+            source = source_and_flux(integral, v).source
             region = integral.subdomain_id()
             for marker, index in self._dirichlet:
                 if "everywhere" in (marker, region) or marker in np.ravel(region):

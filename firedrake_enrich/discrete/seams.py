@@ -5,16 +5,16 @@ of another part may well have one: the singular function of a corner jumps along
 """
 
 import contextlib
-from collections.abc import Sequence
 
 import numpy as np
-import torch
 
+from ..bridge.points import PriorAt
 from ..bridge.prior import Prior
-from ..prior.autograd import Request
-from ..problem.parameters import corners, current
+from ..prior.autograd import value_requests
+from ..problem.parameters import as_rows, box_vertices, current
 from ..problem.problem import Problem
-from ..support.parallel import agreed
+from ..support.numerics import significant
+from ..support.parallel import agreed, whole
 
 _ORDER = 8  # of the differences, which leave next to nothing of a smooth function
 _SAMPLES = 2 * _ORDER + 1  # so that each zoom halves a path
@@ -24,11 +24,8 @@ _PATHS_AT_ONCE = 10_000
 _BEYOND = 1e-3  # the share of a path that lies behind a facet, where the prior may jump too
 _LEAST_JUMP = {0: 1e-6, 1: 1e-3}  # of the largest value, and of the largest slope
 _POINTS_OF_A_SIGNATURE = 8
-
-
-def _rows(problem: Problem, prior: Prior, instances: Sequence[dict[str, float]]) -> np.ndarray:
-    names = prior.order(problem.parameters)
-    return np.reshape([[instance[name] for name in names] for instance in instances], (len(instances), len(names)))
+_ALIKE = 1e-11  # processors differ in the last digits of a sine
+_LEAST_SIZE = 1e-290  # so that a share of a prior that vanishes is still a normal number
 
 
 def signature(problem: Problem, prior: Prior | None) -> np.ndarray:
@@ -38,16 +35,16 @@ def signature(problem: Problem, prior: Prior | None) -> np.ndarray:
     domain = problem.domain(whole=False)
     comm = problem.mesh.comm
     cells = np.arange(0, domain.cell_count, 1 + domain.cell_count // _POINTS_OF_A_SIGNATURE)
-    x = torch.tensor(np.vstack(comm.allgather(domain.cell_centres(cells).x)), device=prior.device)
-    requests: list[Request] = [(k, ()) for k in range(problem.space.value_size)]
+    x = whole(comm, domain.cell_centres(cells).x)
+    at = PriorAt(prior, x, value_requests(problem.space.value_size), problem.parameters)
     with agreed(comm), contextlib.suppress(ValueError):  # a solve explains what is wrong with it
-        return prior.evaluator(domain.dimension, requests)(x, _rows(problem, prior, problem.parameters.sample(2)))
+        return at(as_rows(problem.parameters.sample(2)))
     return np.empty(0)
 
 
 def are_alike(first: np.ndarray, second: np.ndarray) -> bool:
     """Say whether two signatures are those of one prior, up to the rounding of different processors."""
-    return first.shape == second.shape and bool((abs(first - second) <= 1e-11 * abs(first).max(initial=0)).all())
+    return first.shape == second.shape and bool((abs(first - second) <= _ALIKE * abs(first).max(initial=0)).all())
 
 
 class _Paths:
@@ -55,10 +52,10 @@ class _Paths:
 
     def __init__(self, problem: Problem, prior: Prior, order: int) -> None:
         self._domain = domain = problem.domain(whole=False)
-        self._device = prior.device
+        self._prior = prior
+        self._parameters = problem.parameters
         axes = [(i,) for i in range(domain.dimension)] if order else [()]
-        requests = [(k, along) for k in range(problem.space.value_size) for along in axes]
-        self._evaluate = prior.evaluator(domain.dimension, requests)
+        self._requests = [(k, along) for k in range(problem.space.value_size) for along in axes]
         facets = np.arange(domain.cell_count * domain.facets_per_cell)
         ends = domain.facet_centres(facets)
         middles = domain.cell_centres(ends.cells)
@@ -79,10 +76,9 @@ class _Paths:
 
     def steps(self, paths: np.ndarray, shares: np.ndarray, mu: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return ``[instance, path, window]`` differences, which peak at a jump, and each instance's largest value."""
-        x = self.places(paths, shares)
-        if self._labels is not None:
-            x = np.column_stack([x, self._labels[paths].repeat(shares.shape[1])])
-        values = self._evaluate(torch.tensor(x, device=self._device), mu).reshape(len(mu), *shares.shape, -1)
+        regions = None if self._labels is None else self._labels[paths].repeat(shares.shape[1])
+        at = PriorAt(self._prior, self.places(paths, shares), self._requests, self._parameters, regions)
+        values = at(mu).reshape(len(mu), *shares.shape, -1)
         return abs(np.diff(values, _ORDER, axis=2)).max(3), abs(values).max((1, 2, 3))
 
 
@@ -100,14 +96,14 @@ def _close_in(paths: _Paths, mu: np.ndarray, steps: np.ndarray, least: np.ndarra
         chosen = chosen[kept]
         shares = start + (stop - start) * grid
         steps, _ = paths.steps(chosen, shares, mu)
-    return [float(f"{x:.3g}") for x in paths.places(chosen[:1], shares[:1, :1])[0]]
+    return [significant(x, 3) for x in paths.places(chosen[:1], shares[:1, :1])[0]]
 
 
 def find_seam(problem: Problem, prior: Prior, order: int) -> list[float] | None:
     """Return a place inside the mesh where a prior jumps or, for `order` 1, its gradient does."""
     comm = problem.mesh.comm
     paths = _Paths(problem, prior, order)
-    mu = _rows(problem, prior, [current(problem.parameters), *corners(problem.parameters, 2)])
+    mu = as_rows([current(problem.parameters), *box_vertices(problem.parameters, 2)])
     grid = np.linspace(0, 1, _SAMPLES)
     count = len(paths.cells)
     groups = np.array_split(np.arange(count), 1 + count // _PATHS_AT_ONCE) if count else []
@@ -115,7 +111,7 @@ def find_seam(problem: Problem, prior: Prior, order: int) -> list[float] | None:
     found = None
     with agreed(comm), contextlib.suppress(ValueError):  # a solve explains what is wrong with the prior
         surveys = [paths.steps(some, paths.lengths[some, None] * grid, mu) for some in groups]
-    own = np.max([np.full(len(mu), 1e-290), *(sizes for _, sizes in surveys)], axis=0)
+    own = np.max([np.full(len(mu), _LEAST_SIZE), *(sizes for _, sizes in surveys)], axis=0)
     least = _LEAST_JUMP[order] * np.max(comm.allgather(own), axis=0)
     with agreed(comm), contextlib.suppress(ValueError):
         if surveys:

@@ -8,13 +8,14 @@ import numpy as np
 import ufl
 
 from ..bridge.operator import operators
+from ..problem.parameters import constants_of
 from ..problem.problem import Problem
 from ..problem.stand_ins import outer_operators
 from ..support.internals import RepeatedAssembly, boundary_datum
-from . import weight
 from .discretisation import Discretisation
 from .trial import State
 from .variation import Variation
+from .weight import lift_slope, over_weight
 
 
 class Partials(NamedTuple):
@@ -27,7 +28,7 @@ class Partials(NamedTuple):
 def check_differentiable(problem: Problem) -> None:
     """Raise ValueError if a problem follows its parameters in a way that UFL cannot see."""
     root = problem.root
-    constants = {problem.parameters[name] for name in problem.parameters}
+    constants = set(constants_of(problem.parameters))
     if root.stand_ins.follow(constants) or any(outer_operators(root.written)):
         raise ValueError("it has an interpolation, an external operator or a load that may follow the parameters")
     for bc in root.bcs:
@@ -63,26 +64,22 @@ class Sensitivity:
         boundary = of.dirichlet.derivatives(self._variation.steps)
         lift = 0.0
         jump = None
-        moved = None
         if of.across is not None:
-            sampler, nodes = of.across
-            jump = nodes, np.subtract(*np.split(sampler.tangent(constants), 2))
+            jump = of.across.jump(of.across.sampler.tangent(constants))
         if of.at_nodes is not None and prior is not None:
             moved = of.at_nodes.tangent(constants).reshape(-1)
             boundary -= moved[of.where_fixed]
             if method.weighted:
                 if method.lift is None:
                     values = np.concatenate([prior, *(field.values() for field in of.fields)])
-                    lift = weight.lift_slope(
-                        of.problem.mesh.comm, values, np.append(moved, self._variation.prior_changes())
-                    )
+                    lift = lift_slope(of.problem.mesh.comm, values, np.append(moved, self._variation.prior_changes()))
                 fixed = of.dirichlet.fixed
                 boundary -= state.values[fixed] * (moved[fixed] + lift)
-                boundary = weight.quotient(of.problem.mesh.comm, boundary, prior + state.lift, fixed)
+                boundary = over_weight(of.problem.mesh.comm, boundary, prior + state.lift, fixed)
         values = np.zeros_like(state.values)
         if of.takes_boundary_values:
             values[of.dirichlet.fixed] = boundary
-        return State(direction, values, 0, lift, coefficient=0.0, jump=jump, glimpse=moved)
+        return State(direction, values, 0, lift, coefficient=0.0, jump=jump)
 
     def partials(self, state: State) -> Partials:
         """Differentiate with the free unknowns held, which needs no solve."""

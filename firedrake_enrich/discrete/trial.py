@@ -15,9 +15,9 @@ from firedrake.functionspaceimpl import WithGeometry
 from ufl.core.expr import Expr
 
 from ..bridge.prior import Prior
-from ..problem.parameters import Parameters, assigned
+from ..problem.parameters import Parameters, as_rows, assigned
 from ..problem.problem import Problem
-from .jump import Jump
+from .jump import Jump, JumpValues
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,8 @@ class Method:
 class State:
     """The numbers that make the trial function one solution. `values` are this rank's, flattened.
 
-    `jump` holds the arguments of `Jump.load`, and `glimpse` the prior's values at some nodes. The *change* of a state
-    along a direction in the parameters is a state too: it holds that direction, and the derivative of each number.
+    `jump` is the prior's, between its regions. The *change* of a state along a direction in the parameters is a state
+    too: it holds that direction, and the derivative of each number.
     """
 
     parameters: dict[str, float]
@@ -50,13 +50,12 @@ class State:
     lift: float = 0.0
     coefficient: float = 1.0
     offset: float = 0.0
-    jump: tuple[np.ndarray, np.ndarray] | None = None
-    glimpse: np.ndarray | None = None
+    jump: JumpValues | None = None
 
     @property
     def mu(self) -> np.ndarray:
         """The parameter values as one row."""
-        return np.array([list(self.parameters.values())])
+        return as_rows([self.parameters])
 
     def combine(self, prior: Any, correction: Any, weighted: bool) -> Any:
         """Evaluate the trial function from values of its two parts."""
@@ -88,9 +87,8 @@ class Trial:
                 f"The prior returns the shape {['n', *self.prior.ufl_shape]}, but this problem needs the shape "
                 f"{['n', *space.value_shape]}. Use a prior with the solution's number of components."
             )
-        self.jump = (
-            Jump(space, self.prior) if self.prior is not None and method.prior and method.prior.regions else None
-        )
+        has_regions = method.prior is not None and method.prior.regions is not None
+        self.jump = Jump(space, self.prior) if self.prior is not None and has_regions else None
         self.weight = self.joined(self.prior) + self.lift if method.weighted else 1
 
     def joined(self, prior: Any) -> Any:
@@ -120,7 +118,7 @@ class Trial:
         self._coefficient.assign(state.coefficient)
         self._offset.assign(state.offset)
         if self.jump is not None and state.jump is not None:
-            self.jump.load(*state.jump)
+            self.jump.load(state.jump)
 
     @contextlib.contextmanager
     def holding(self, state: State) -> Iterator[None]:

@@ -10,7 +10,7 @@ import ufl
 from ..bridge.binding import PriorField
 from ..problem.parameters import Parameters
 from ..problem.rewriting import varied
-from .functionals import Integrals
+from .integrals import Integrals
 from .trial import State, Trial
 
 

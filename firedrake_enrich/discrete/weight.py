@@ -3,19 +3,11 @@
 import numpy as np
 from mpi4py import MPI
 
-from ..support.parallel import agreed
+from ..support.parallel import agreed, largest_size, value_range
 
 _VANISHING = 1e-11
 _SPREADS = 10
 _LEAST_SPREAD = 1e-6
-
-
-def extremes(comm: MPI.Comm, *arrays: np.ndarray) -> tuple[float, float]:
-    """Return the least and the greatest value on any rank."""
-    low = min(a.min(initial=np.inf) for a in arrays)
-    high = max(a.max(initial=-np.inf) for a in arrays)
-    lows, highs = zip(*comm.allgather((low, high)))
-    return float(min(lows)), float(max(highs))
 
 
 def choose_lift(low: float, high: float) -> float:
@@ -33,9 +25,9 @@ def lift_slope(comm: MPI.Comm, values: np.ndarray, slopes: np.ndarray) -> float:
     return _SPREADS * (_LEAST_SPREAD * np.sign(high) * high_slope if is_flat else high_slope - low_slope) - low_slope
 
 
-def quotient(comm: MPI.Comm, values: np.ndarray, at_nodes: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+def over_weight(comm: MPI.Comm, values: np.ndarray, at_nodes: np.ndarray, fixed: np.ndarray) -> np.ndarray:
     """Divide values at the fixed nodes by the weight, and give zero where that vanishes."""
-    vanishes = abs(at_nodes[fixed]) <= _VANISHING * extremes(comm, abs(at_nodes))[1]
+    vanishes = abs(at_nodes[fixed]) <= _VANISHING * largest_size(comm, at_nodes)
     return np.divide(values, at_nodes[fixed], out=np.zeros_like(values), where=~vanishes)
 
 
@@ -43,7 +35,7 @@ def divide_by_weight(
     comm: MPI.Comm, mismatch: np.ndarray, at_nodes: np.ndarray, at_points: np.ndarray, fixed: np.ndarray, free: bool
 ) -> np.ndarray:
     """Check the weight at nodes and quadrature points, and return ``mismatch / weight`` at the fixed nodes."""
-    low, high = extremes(comm, at_nodes, at_points)
+    low, high = value_range(comm, at_nodes, at_points)
     size = max(-low, high)
     sign = 1 if high >= -low else -1
     vanishes = abs(at_nodes[fixed]) <= _VANISHING * size
@@ -64,4 +56,4 @@ def divide_by_weight(
                 'boundary="free" needs a weight prior + lift that vanishes on the whole Dirichlet boundary, or the '
                 'conditions would be lost. Use lift=0 and a prior with a level set, or boundary="strong".'
             )
-    return quotient(comm, mismatch, at_nodes, fixed)
+    return over_weight(comm, mismatch, at_nodes, fixed)

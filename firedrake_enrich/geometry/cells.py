@@ -7,9 +7,11 @@ import math
 import firedrake as fd
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
-from mpi4py import MPI
 
 from ..support.internals import reference_nodes
+from ..support.parallel import largest_size
+
+LAGRANGE_FAMILIES = "Lagrange", "Q", "Discontinuous Lagrange", "DQ"
 
 
 def exponents(dimension: int, degree: int, simplex: bool) -> np.ndarray:
@@ -28,11 +30,14 @@ def monomials(points: np.ndarray, powers: np.ndarray, axis: int | None = None) -
     return functools.reduce(np.multiply, (table[:, power] for table, power in zip(tables, powers.T))) * factor
 
 
+def is_lagrange(space: WithGeometry) -> bool:
+    """Say whether a space is one of Lagrange, continuous or not."""
+    return len(space) == 1 and space.ufl_element().family() in LAGRANGE_FAMILIES
+
+
 def is_nodal(space: WithGeometry) -> bool:
-    """Say whether a space is one of Lagrange, continuous or not, whose unknowns are values at points."""
-    element = space.ufl_element()
-    is_lagrange = len(space) == 1 and element.family() in ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
-    return is_lagrange and (element.variant() or "spectral") in ("spectral", "equispaced")
+    """Say whether it is one with a single polynomial in each cell, whose unknowns are values at points."""
+    return is_lagrange(space) and space.ufl_element().variant() in (None, "spectral", "equispaced")
 
 
 def basis_at(space: WithGeometry, points: np.ndarray, axis: int | None = None) -> np.ndarray:
@@ -40,11 +45,6 @@ def basis_at(space: WithGeometry, points: np.ndarray, axis: int | None = None) -
     mesh = space.mesh()
     powers = exponents(mesh.topological_dimension, space.ufl_element().degree(), mesh.ufl_cell().is_simplex)
     return monomials(points, powers, axis) @ np.linalg.inv(monomials(reference_nodes(space), powers))
-
-
-def whole(comm: MPI.Comm, own: np.ndarray) -> np.ndarray:
-    """Join the ranks' rows in their order. Collective."""
-    return own if comm.size == 1 else np.concatenate(comm.allgather(own))
 
 
 def own_cells(mesh: fd.MeshGeometry) -> slice:
@@ -87,7 +87,9 @@ class CellPolynomials:
         mesh = space.mesh()
         degree = space.ufl_element().degree()
         self._powers = exponents(mesh.topological_dimension, degree, mesh.ufl_cell().is_simplex)
-        values = np.concatenate(mesh.comm.allgather(cell_values(function))) if whole else cell_values(function)
+        values = cell_values(function)
+        if whole:
+            values = np.concatenate(mesh.comm.allgather(values))
         self.coefficients = np.linalg.inv(monomials(reference_nodes(space), self._powers)) @ values
 
     def __call__(self, cells: np.ndarray, points: np.ndarray, axis: int | None = None) -> np.ndarray:
@@ -108,3 +110,11 @@ def highest_part(function: fd.Function) -> np.ndarray:
     lower, _ = np.linalg.qr(monomials(reference_nodes(space), powers))
     values = cell_values(function)
     return values - lower @ (lower.T @ values)
+
+
+def longest_edge(mesh: fd.MeshGeometry) -> float:
+    """Return h, the greatest distance between two vertices of a cell. Collective."""
+    vertices = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(fd.SpatialCoordinate(mesh))
+    corners = cell_values(vertices)
+    distances = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=-1)
+    return largest_size(mesh.comm, distances)

@@ -53,12 +53,13 @@ class Domain:
         self.cell_count = len(self.coordinates.coefficients)
         self._first_cell = own_cells(mesh).start if whole else 0
         self._simplex = mesh.ufl_cell().is_simplex
+        self.cells_per_box = math.factorial(dimension) if self._simplex else 1
         cell = as_fiat_cell(mesh.ufl_cell())
         self.reference_vertices = np.array(cell.get_vertices())
         self._facet_corners = self.reference_vertices[
             np.array([v for _, v in sorted(cell.get_topology()[dimension - 1].items())])
         ]
-        self.facets_per_cell = len(self._facet_corners)
+        self.facets_per_cell, self.vertices_per_facet, _ = self._facet_corners.shape
         self._reference_normals = np.array([self._outward(corners) for corners in self._facet_corners])
 
         vertices = self.coordinates(*self._corners())
@@ -74,7 +75,7 @@ class Domain:
         """Those of the cells, from their middles."""
         centres = self.cell_centres(np.arange(self.cell_count))
         determinants = abs(np.linalg.det(self.coordinates.gradient(centres.cells, centres.reference)))
-        return determinants / (math.factorial(self.dimension) if self._simplex else 1)
+        return determinants / self.cells_per_box
 
     @functools.cached_property
     def _cell_weights(self) -> np.ndarray:
@@ -143,9 +144,19 @@ class Domain:
         """Return the middle of the given cells."""
         return self.at(cells, np.tile(self.reference_vertices.mean(0), (len(cells), 1)))
 
+    def moved_inward(self, points: Points, share: float) -> Points:
+        """Return some points, a `share` of the way to the middles of their cells."""
+        inward = self.reference_vertices.mean(0) - points.reference
+        return self.at(points.cells, points.reference + share * inward)
+
     def vertices(self) -> Points:
         """Return the corners of every cell, cell by cell."""
         return self.at(*self._corners())
+
+    @property
+    def cell_vertices(self) -> np.ndarray:
+        """Their ``[cell, vertex, axis]`` coordinates."""
+        return self.vertices().x.reshape(self.cell_count, len(self.reference_vertices), self.dimension)
 
     def _combinations(self, rng: np.random.Generator, n: int, corners: int) -> np.ndarray:
         """Draw weights of a simplex's or a box's corners that give a uniform point in it."""
@@ -167,6 +178,10 @@ class Domain:
         """Draw points from the whole mesh."""
         return self.in_cells(rng, pick(rng, self._cell_weights, n))
 
+    def probes(self, n: int = 4000) -> Points:
+        """Return the same interior points each time, for sizes and checks that must not depend on a seed."""
+        return self.interior(np.random.default_rng(0), n)
+
     def weighted_on_facets(
         self, facets: np.ndarray, weights: np.ndarray, rng: np.random.Generator | None = None
     ) -> Points:
@@ -181,7 +196,7 @@ class Domain:
 
     def on_facets(self, rng: np.random.Generator, facets: np.ndarray) -> Points:
         """Draw one point on each of the given facets."""
-        return self.weighted_on_facets(facets, self._combinations(rng, len(facets), self._facet_corners.shape[1]), rng)
+        return self.weighted_on_facets(facets, self._combinations(rng, len(facets), self.vertices_per_facet), rng)
 
     def along_facets(self, facets: np.ndarray, t: np.ndarray, rng: np.random.Generator | None = None) -> Points:
         """Return the points a share `t` of the way along the given facets of a plane mesh."""
@@ -189,12 +204,12 @@ class Domain:
 
     def facet_vertices(self, facets: np.ndarray) -> Points:
         """Return the corners of the given facets, facet by facet."""
-        corners = self._facet_corners.shape[1]
+        corners = self.vertices_per_facet
         return self.weighted_on_facets(facets.repeat(corners), np.tile(np.eye(corners), (len(facets), 1)), None)
 
     def facet_centres(self, facets: np.ndarray) -> Points:
         """Return the middle of the given facets."""
-        corners = self._facet_corners.shape[1]
+        corners = self.vertices_per_facet
         return self.weighted_on_facets(facets, np.full((len(facets), corners), 1 / corners), None)
 
     def facet_weights(self, facets: np.ndarray) -> np.ndarray:

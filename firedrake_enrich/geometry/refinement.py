@@ -10,11 +10,11 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..support.internals import is_periodic, keeping_level, original_vertices, reference_nodes
-from ..support.parallel import anywhere
+from ..support.parallel import anywhere, whole
 from ..support.watch import Watch
 from .bisection import Bisection
-from .cells import basis_at, cell_values, is_nodal, own_cells, store_cell_values, stored_cell_values, whole
-from .grading import distances
+from .cells import basis_at, cell_values, is_nodal, own_cells, store_cell_values, stored_cell_values
+from .segments import distances
 from .simplices import Simplices, barycentric
 from .spaces import space_like
 
@@ -33,7 +33,7 @@ class Descent(NamedTuple):
         return self.corners[:, :1] + reference @ (self.corners[:, 1:] - self.corners[:, :1])
 
 
-class _Origin(NamedTuple):
+class _Parentage(NamedTuple):
     """The parent of a refined mesh. `shape` gives the mesh's coordinates, for the parent's present ones."""
 
     parent: fd.MeshGeometry
@@ -42,7 +42,7 @@ class _Origin(NamedTuple):
     watch: Watch
 
 
-_ORIGINS: weakref.WeakKeyDictionary[fd.MeshGeometry, _Origin] = weakref.WeakKeyDictionary()
+_ORIGINS: weakref.WeakKeyDictionary[fd.MeshGeometry, _Parentage] = weakref.WeakKeyDictionary()
 
 
 def can_refine_locally(mesh: fd.MeshGeometry) -> bool:
@@ -52,7 +52,7 @@ def can_refine_locally(mesh: fd.MeshGeometry) -> bool:
 
 def _adopted(parent: fd.MeshGeometry, descent: Descent | None, shape: Callable[[], fd.Function]) -> fd.MeshGeometry:
     mesh = fd.Mesh(shape())
-    _ORIGINS[mesh] = _Origin(parent, descent, shape, watch := Watch([parent]))
+    _ORIGINS[mesh] = _Parentage(parent, descent, shape, watch := Watch([parent]))
     watch.values()
     return mesh
 

@@ -11,8 +11,9 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..support.internals import CELL_LABEL, FACET_LABEL, label_values, marked_facets, original_vertices
-from .cells import cell_values, whole
-from .tables import global_numbers
+from ..support.parallel import whole
+from .cells import cell_values
+from .halo import global_numbers
 
 
 @dataclass(frozen=True)

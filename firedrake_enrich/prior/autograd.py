@@ -51,3 +51,8 @@ def nested_autograd(
                 "Compute it with torch operations alone, without detach(), no_grad() or numpy."
             )
     return columns if keep_graph else columns.detach()
+
+
+def value_requests(components: int) -> list[Request]:
+    """Return the requests for a function's own values."""
+    return [(k, ()) for k in range(components)]

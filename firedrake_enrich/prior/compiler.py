@@ -8,18 +8,15 @@ import contextlib
 import ctypes
 import functools
 import hashlib
-import logging
 import os
 import shlex
 import subprocess
 import sys
 import tempfile
-import warnings
 from pathlib import Path
 
+from ..support.choices import note, warn
 from .container import atomic_path
-
-logger = logging.getLogger(__name__)
 
 # Fast math would fold the kernel's rounding trick away, and some compilers have it on by default.
 _FLAGS = ["-O3", "-march=native", "-fno-fast-math", "-fno-math-errno", "-ffp-contract=fast", "-fPIC"]
@@ -87,16 +84,15 @@ def _library(source: str, compiler: str, folder: Path | None) -> ctypes.CDLL:
     try:
         return _load(code, folder)
     except OSError as error:  # a node with other system libraries may have filled the cache
-        logger.info("A cached kernel does not load here, so it is compiled again: %s", error)
+        note("A cached kernel does not load here, so it is compiled again: %s", error)
         return _load(_machine_code(source, compiler, folder, afresh=True), folder)
 
 
 def warn_of_fallback(cause: str) -> None:
     """Tell the user that slower code runs in place of a kernel."""
-    warnings.warn(
+    warn(
         f"A C kernel could not be built, so the slower torch code runs instead, and nothing is batched: {cause}\n"
-        "Set CC to a working compiler, or FIREDRAKE_ENRICH_COMPILE=0 to silence this.",
-        stacklevel=3,
+        "Set CC to a working compiler, or FIREDRAKE_ENRICH_COMPILE=0 to silence this."
     )
 
 

@@ -56,14 +56,14 @@ def _nesting(text: str) -> int:
     return int(steps.cumsum().max(initial=0))
 
 
-def plain(item: Any) -> Any:
+def as_json(item: Any) -> Any:
     """Return what strict JSON can hold of any object, so that no setting keeps a trained prior from being saved."""
     if isinstance(item, np.generic | np.ndarray | torch.Tensor):
         item = item.tolist()
     if isinstance(item, Mapping):
-        return {str(key): plain(value) for key, value in item.items()}
+        return {str(key): as_json(value) for key, value in item.items()}
     if isinstance(item, list | tuple | range):
-        return [plain(value) for value in item]
+        return [as_json(value) for value in item]
     if item is None or isinstance(item, str | int):
         return item
     return float(item) if isinstance(item, numbers.Real) and math.isfinite(item) else str(item)
@@ -71,7 +71,7 @@ def plain(item: Any) -> Any:
 
 def write(path: str | os.PathLike, header: Mapping[str, Any], tensors: Mapping[str, torch.Tensor]) -> None:
     """Write a header and tensors, so that `path` is never left half written. The header may need a later version."""
-    text = json.dumps(plain({"version": 1, **header}), separators=(",", ":"), allow_nan=False)
+    text = json.dumps(as_json({"version": 1, **header}), separators=(",", ":"), allow_nan=False)
     stored = {name: t.detach().cpu().clone(memory_format=torch.contiguous_format) for name, t in tensors.items()}
     content = safetensors.torch.save(stored, {_KEY: text, "sha256": _checksum(text, stored)})
     if int.from_bytes(content[:8], "little") > MAX_HEADER_BYTES or _nesting(text) > MAX_NESTING:

@@ -146,6 +146,11 @@ def substitute(roots: Sequence[Node], rule: Callable[[Symbol], Node | None]) -> 
     return [new[root] for root in roots]
 
 
+def without(roots: Sequence[Node], kind: str) -> list[Node]:
+    """Put zero in place of the inputs of one kind."""
+    return substitute(roots, lambda symbol: ZERO if symbol.kind == kind else None)
+
+
 def _scalar(value: float) -> torch.Tensor:
     # torch combines a 0-dimensional CPU tensor with tensors on any device.
     return torch.tensor(value, dtype=torch.float64, device="cpu")

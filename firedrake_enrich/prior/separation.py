@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..support.numerics import TINY
 from .calculus import partial
 from .graph import ONE, Node, Symbol, apply, constant, ordered
 from .operations import OPERATIONS
@@ -21,7 +22,7 @@ def _gathered(pairs: list[tuple[Node, np.ndarray]]) -> Terms | None:
     return terms if len(terms) <= _MOST_TERMS else None
 
 
-def separate(root: Node, evaluate: Callable[[Sequence[Node]], np.ndarray]) -> Terms | None:
+def affine_decomposition(root: Node, evaluate: Callable[[Sequence[Node]], np.ndarray]) -> Terms | None:
     """Map graphs in ``mu`` alone to their factors at some points, or return None if there is no such sum.
 
     `evaluate` gives the ``[point, node]`` values of nodes that are free of ``mu``.
@@ -37,7 +38,7 @@ def separate(root: Node, evaluate: Callable[[Sequence[Node]], np.ndarray]) -> Te
         mixed = [part for part in ordered([node]) if True in kinds[part]]
         local = list(dict.fromkeys(arg for part in mixed for arg in part.args if kinds[arg] == {False}))
         values = evaluate(local)
-        rounded = (values / abs(values).max(0, initial=1e-300)).round(12)
+        rounded = (values / abs(values).max(0, initial=TINY)).round(12)
         _, first, which = np.unique(rounded + 0.0, axis=0, return_index=True, return_inverse=True)
         if len(first) > _MOST_TERMS:
             return None

@@ -20,7 +20,7 @@ from ..support.internals import with_operands
 from ..support.parallel import anywhere
 from ..support.watch import Watch, subexpressions
 from .mesh_terms import size_power
-from .parameters import Parameters, assigned, bounds, corners, current, in_box
+from .parameters import Parameters, assigned, bounds, box_vertices, current, in_box
 from .rewriting import expanded
 from .strong_form import is_gentle
 
@@ -147,7 +147,7 @@ class Deformation:
         used = set(subexpressions(self.points))
         names = [name for name in mu if mu[name] in used]
         instances = [current(mu)] * (not len(mu))
-        instances += [*corners(mu, 256), *mu.sample(64 if names else 1)]
+        instances += [*box_vertices(mu, 256), *mu.sample(64 if names else 1)]
         instances = list({tuple(i[n] for n in names): {n: i[n] for n in names} for i in instances}.values())
         worst = min(instances, key=functools.partial(self._least_stretch, mu))
         if names:

@@ -5,6 +5,7 @@ from typing import Any
 import firedrake as fd
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
+from ufl.algorithms import expand_derivatives
 
 from ..support.watch import subexpressions
 from .rewriting import expanded
@@ -66,6 +67,13 @@ def _check_operators(form: ufl.Form) -> None:
                 f"{type(operator).__name__} of a trial or test function is unsupported. Write the expression itself "
                 "in the form; for reduced integration, give its measure a low degree."
             )
+
+
+def linearisation(form: ufl.Form, unknown: fd.Function) -> ufl.Form:
+    """Return the derivative of a form by its unknown, which is empty if it has none."""
+    if unknown not in form.coefficients():
+        return ufl.Form([])
+    return expand_derivatives(fd.derivative(form, unknown))
 
 
 def is_linear(residual: ufl.Form, jacobian: ufl.Form, unknown: fd.Function) -> bool:

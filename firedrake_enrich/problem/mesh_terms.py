@@ -1,12 +1,11 @@
 """Terms that depend on the size of the cells, such as streamline diffusion and penalties. They are no part of a PDE."""
 
-import warnings
-
 import firedrake as fd
 import ufl
 from ufl import classes
 from ufl.core.expr import Expr
 
+from ..support.choices import warn
 from ..support.watch import subexpressions
 from .strong_form import has_second_derivative
 
@@ -36,11 +35,10 @@ def sizes(form: ufl.Form) -> list[Expr]:
 def check_second_derivatives(jacobian: ufl.Form, unknown: fd.Function) -> None:
     """Warn of a stabilisation whose size is a plain number."""
     if has_second_derivative(jacobian, fd.TrialFunction(unknown.function_space())) and not sizes(jacobian):
-        warnings.warn(
+        warn(
             "The form has second derivatives of the unknown that do not fade with the cells' size, so a prior or a "
             "higher degree need not lead to its solution. Integrate them by parts, or write a stabilisation's size "
-            "with CellDiameter.",
-            stacklevel=4,
+            "with CellDiameter."
         )
 
 

@@ -12,7 +12,7 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from ..geometry.domain import Domain
-from ..geometry.rules import point_rule
+from ..quadrature.rules import point_rule
 from ..support.watch import subexpressions
 from .rewriting import expanded
 from .strong_form import has_second_derivative

@@ -2,11 +2,14 @@
 
 import contextlib
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 from firedrake import Constant
 from scipy.stats import qmc
+
+Instance = dict[str, float]
+"""A value for each parameter: one design."""
 
 
 def _finite_number(name: str, value: object) -> float:
@@ -172,7 +175,7 @@ def in_box(parameters: Parameters, values: Mapping[str, float]) -> bool:
     return all(low <= values[name] <= high for name, (low, high) in parameters._bounds.items())
 
 
-def corners(parameters: Parameters, most: int) -> list[dict[str, float]]:
+def box_vertices(parameters: Parameters, most: int) -> list[dict[str, float]]:
     """Return up to `most` corners of the box, in opposite pairs."""
     count = len(parameters)
     generator = np.random.default_rng(0)
@@ -194,3 +197,13 @@ def assigned(parameters: Parameters, values: Mapping[str, float]) -> Iterator[No
     finally:
         for name, value in before.items():
             parameters[name].assign(value)
+
+
+def as_rows(instances: Sequence[Mapping[str, float]]) -> np.ndarray:
+    """Return the ``[instance, parameter]`` values of complete instances, which are in the declared order."""
+    return np.array([list(instance.values()) for instance in instances])
+
+
+def constants_of(parameters: Parameters) -> list[Constant]:
+    """Return the Constants in the declared order."""
+    return list(parameters._constants.values())

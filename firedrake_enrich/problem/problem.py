@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import functools
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,14 +14,15 @@ from ufl.algorithms import expand_derivatives
 from ..geometry.domain import Domain
 from ..geometry.refinement import refine
 from ..geometry.spaces import lagrange_space
+from ..support.choices import warn
 from ..support.internals import boundary_datum
-from ..support.watch import Snapshot, Watch, subexpressions
+from ..support.watch import DataStamp, Watch, subexpressions
 from . import mesh_terms
 from .boundary import check_subclass, with_datum
 from .deformation import Deformation, as_mapping
 from .equation import as_residual, is_linear, is_zero, take_apart
 from .outputs import Output, read_outputs, rewritten, shape_of, ufl_of
-from .parameters import Parameters, bounds
+from .parameters import Parameters, bounds, constants_of
 from .rewriting import expanded
 from .stand_ins import StandIns, outer_operators, with_formulas
 from .transfer import Transfer
@@ -103,10 +103,9 @@ class Problem:
         # The parameters inside a load that is not assembled yet are hard to find.
         if all(isinstance(load, fd.Cofunction) for _, load in loads):
             for name in (name for name in self.parameters if self.parameters[name] not in used):
-                warnings.warn(
+                warn(
                     f"The problem does not use the parameter '{name}', so changing it changes nothing. interpolate, "
-                    "project, assign, assemble and float freeze its value: write the expression itself in the form.",
-                    stacklevel=2,
+                    "project, assign, assemble and float freeze its value: write the expression itself in the form."
                 )
 
     def _set_up(
@@ -142,7 +141,7 @@ class Problem:
         self.written = stand_ins.for_operators(given, apart_from=unknown)
         self.residual = stand_ins.for_point_values(expanded(stand_ins.for_operators(general)))
         self.trained = self.residual
-        if (inlined := with_formulas(general, set(self._constants), self.mesh)) is not general:
+        if (inlined := with_formulas(general, set(constants_of(self.parameters)), self.mesh)) is not general:
             self.trained = stand_ins.for_point_values(expanded(stand_ins.for_operators(inlined)))
         self.written = self.residual if self._is_ordinary() else expanded(self.written)
         self.jacobian = expand_derivatives(fd.derivative(self.residual, unknown))
@@ -156,10 +155,6 @@ class Problem:
     def _is_ordinary(self) -> bool:
         at_points = any(f.ufl_element().family() == "Quadrature" for f in self.written.coefficients())
         return not at_points and not any(True for _ in outer_operators(self.written))
-
-    @property
-    def _constants(self) -> list[fd.Constant]:
-        return [self.parameters[name] for name in self.parameters]
 
     @property
     def degree(self) -> int:
@@ -185,10 +180,9 @@ class Problem:
         if mesh is self.mesh and degree == self.degree:
             return self
         if self.root.stand_ins.densities:
-            warnings.warn(
+            warn(
                 "A Cofunction is a load on its own space alone, so the new problem has it spread over the cells of "
-                "that space. For a point load, assemble it on the new space and state the problem there.",
-                stacklevel=2,
+                "that space. For a point load, assemble it on the new space and state the problem there."
             )
         return self.restated(mesh, degree)
 
@@ -262,10 +256,12 @@ class Problem:
         """Return the shape of an output's values."""
         return shape_of(self.outputs[name], self.unknown)
 
-    def watch_outputs(self) -> Watch:
-        """Return a watch on the data of the outputs."""
+    def watch_outputs(self, with_residual: bool = False) -> Watch:
+        """Return a watch on the data of the outputs, and of the equation if a flux is taken from its residual."""
         forms = [item for output in self.outputs.values() for item in ufl_of(output)]
-        return Watch(forms, [self.unknown, *self._constants])
+        if with_residual:
+            forms.append(self.trained)
+        return Watch(forms, [self.unknown, *constants_of(self.parameters)])
 
     def check_shape(self, values: Mapping[str, float]) -> None:
         """Raise if the deformation, as the user wrote it, folds or tears the mesh at a design. Collective."""
@@ -280,15 +276,18 @@ class Problem:
             return False
         return True
 
-    def snapshot(self) -> Snapshot:
+    def stamp(self) -> DataStamp:
         """Record the user's data."""
         conditions = [boundary_datum(bc) for bc in self.bcs]
         if self._watched is None or self._watched[0] != conditions:
             # Derived Functions are left out, since they may follow the parameters.
             own = self._inputs if self._origin is None else []
-            self._watched = conditions, Watch([*own, *conditions], [*self._constants, *self.stand_ins.densities])
-        origin = self._origin and self._origin[0].snapshot()
-        return Snapshot(self.geometry.values(), self._watched[0], self._watched[1].values(), origin)
+            self._watched = (
+                conditions,
+                Watch([*own, *conditions], [*constants_of(self.parameters), *self.stand_ins.densities]),
+            )
+        origin = self._origin and self._origin[0].stamp()
+        return DataStamp(self.geometry.values(), self._watched[0], self._watched[1].values(), origin)
 
 
 def _checked_conditions(given: Any, unknown: fd.Function) -> Sequence[fd.DirichletBC]:

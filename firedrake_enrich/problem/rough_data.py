@@ -1,5 +1,7 @@
 """Finds the Function among a problem's data that limits its accuracy most."""
 
+from typing import NamedTuple
+
 import firedrake as fd
 
 from ..geometry.roughness import roughness
@@ -10,10 +12,17 @@ from .problem import Problem
 from .rewriting import unmixed
 
 
-def rough_data(problem: Problem) -> tuple[float, str]:
-    """Return the largest relative error that Functions among the user's data may carry, and a warning. Collective."""
+class DataLimit(NamedTuple):
+    """The `size` of the relative error that Functions among a user's data may carry, and what to tell that user."""
+
+    size: float = 0.0
+    warning: str = ""
+
+
+def rough_data(problem: Problem) -> DataLimit:
+    """Return the limit of the roughest Function. Collective."""
     root = problem.root
-    found = [(0.0, "")]
+    found = [DataLimit()]
     candidates = [("The coefficient", f, None) for f in root.residual.coefficients() if f is not root.unknown]
     for bc in root.bcs:
         data = (e for e in subexpressions(unmixed(boundary_datum(bc))) if isinstance(e, fd.Function))
@@ -32,5 +41,5 @@ def rough_data(problem: Problem) -> tuple[float, str]:
                 f"{role} '{function.name()}' is a Function of degree {element.degree()}, and may be that far from the "
                 "data it stands for. Give its expression, or interpolate into a higher degree"
             )
-        found.append((size, f"The data limit the accuracy to about {size:.0e}. {message}."))
+        found.append(DataLimit(size, f"The data limit the accuracy to about {size:.0e}. {message}."))
     return max(found)

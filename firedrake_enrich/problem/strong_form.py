@@ -32,7 +32,7 @@ _LINEAR = (
 )
 
 
-class Term(NamedTuple):
+class SourceAndFlux(NamedTuple):
     """An integral as the factors of the test function and of its gradient."""
 
     integral: ufl.Integral
@@ -59,9 +59,9 @@ def factor_of(integrand: Expr, test: fd.Argument, order: int) -> Expr:
     return ufl.as_tensor(entries.tolist()) if of.ufl_shape else entries.item()
 
 
-def split(integral: ufl.Integral, test: fd.Argument) -> Term:
+def source_and_flux(integral: ufl.Integral, test: fd.Argument) -> SourceAndFlux:
     """Split an integral whose derivatives are expanded. Second derivatives of the test function are left out."""
-    return Term(integral, *(factor_of(integral.integrand(), test, order) for order in (0, 1)))
+    return SourceAndFlux(integral, *(factor_of(integral.integrand(), test, order) for order in (0, 1)))
 
 
 def _is_continuous(flux: Expr, unknown: fd.Function) -> bool:

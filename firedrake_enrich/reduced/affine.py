@@ -8,18 +8,18 @@ from collections.abc import Callable, Iterable, Sequence
 
 import firedrake as fd
 import numpy as np
-import scipy.linalg
 import ufl
 from ufl.core.expr import Expr
 
-from ..bridge.translation import Index, Untranslatable, translate
 from ..geometry.domain import Domain
 from ..prior.graph import ONE, ZERO, Axes, Node, Symbol, apply, constant, leaf, ordered, substitute, symbols
+from ..prior.low_rank import interpolation_points
 from ..prior.operations import OPERATIONS
 from ..prior.separation import Factors
 from ..problem.parameters import bounds
 from ..problem.problem import Problem
 from ..support.watch import subexpressions
+from ..symbolic.translation import Index, Untranslatable, translate
 
 MOST_TERMS = 64  # each term of a matrix costs an assembly, and its memory
 _MOST_FACTORS = 512  # before those that depend on each other are dropped
@@ -165,7 +165,7 @@ def _cases(root: Node, fingerprints: _Fingerprints) -> list[Node]:
 class Interpolation:
     """Writes the factors at any design as a combination of those at a few `designs`.
 
-    Those are picked by pivoted QR (Drmač and Gugercin, 2016), so that the weights stay of order one in the box.
+    Those are its `interpolation_points`, so that the weights stay of order one in the box.
 
     Attributes
     ----------
@@ -187,7 +187,7 @@ class Interpolation:
         if values.any():
             left, singular, _ = np.linalg.svd(values, full_matrices=False)
             rank = int((singular > _DEPENDENT * singular[0]).sum())
-            picks = scipy.linalg.qr(left[:, :rank].T, mode="r", pivoting=True)[1][:rank]
+            picks = interpolation_points(left[:, :rank])
         self.designs = [dict(zip(bounds(problem.parameters), row)) for row in candidates[picks].tolist()]
         self._at_designs = values[picks]
         self._left, self._singular, self._right = np.linalg.svd(self._at_designs, full_matrices=False)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .memory import Instance
+from ..problem.parameters import Instance
 
 
 class Bound(NamedTuple):

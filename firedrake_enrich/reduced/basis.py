@@ -5,6 +5,8 @@ import numpy as np
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
 
+from ..prior.low_rank import orthogonalised
+
 _ROUNDING = 1e-11  # the share of a vector under which what is new in it is noise
 
 
@@ -67,12 +69,10 @@ class Basis:
         on_boundary[self._fixed] = True
         new = np.where(on_boundary == lift, values, 0.0)
         noise = _ROUNDING * self._norm(values)
-        for _ in range(2):  # the second pass restores the digits that the first loses
-            if not self._norm(new) > noise:
-                return False
-            new -= self.combined(self.coordinates(new))
-        size = self._norm(new)
-        if not size > noise or not self.room:
+        if not self.room or not self._norm(new) > noise:
+            return False
+        new, _ = orthogonalised(new, self.modes, self.coordinates)
+        if not (size := self._norm(new)) > noise:
             return False
         self._rows[len(self)] = new / size
         if lift:

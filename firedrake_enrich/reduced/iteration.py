@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry.domain import Domain
+from ..support.numerics import padded
 from .energy import Energy
 from .remainder import Evaluation
 
@@ -13,6 +14,8 @@ _MOST_ITERATIONS = 30
 _MOST_REMEMBERED = 512
 _HOPELESS = 3e-3  # once the modes see this share of the residual, a better fit cannot lower the rest
 _ROUNDING = 1e-13
+_NEIGHBOURS_PER_UNKNOWN = 3  # of the linear fit
+_FLAT = 1e-3  # neighbours that spread this little in a direction say nothing of the slope along it
 
 
 class Root(NamedTuple):
@@ -71,8 +74,8 @@ class History:
     def add(self, mu: np.ndarray, coordinates: np.ndarray, update: np.ndarray | None = None) -> None:
         """Remember a solution, and forget the oldest if there are many."""
         width = max(len(coordinates), self._coordinates.shape[1])
-        earlier = _padded(self._coordinates, (len(self._designs), width))
-        self._coordinates = np.vstack([earlier, _padded(coordinates, (width,))])[-_MOST_REMEMBERED:]
+        earlier = padded(self._coordinates, len(self._designs), width)
+        self._coordinates = np.vstack([earlier, padded(coordinates, width)])[-_MOST_REMEMBERED:]
         self._designs = np.vstack([self._designs, mu / self._widths])[-_MOST_REMEMBERED:]
         self._updates = [*self._updates, update][-_MOST_REMEMBERED:]
 
@@ -84,23 +87,20 @@ class History:
     def guess(self, mu: np.ndarray, size: int) -> np.ndarray:
         """Return the coordinates that a linear fit to the nearest solutions predicts."""
         order, offsets = self._nearest(mu)
-        count = 3 * (len(mu) + 1)
+        count = _NEIGHBOURS_PER_UNKNOWN * (len(mu) + 1)
+        if not len(order):
+            return np.zeros(size)
         if len(order) < count:
-            return _padded(self._coordinates[order[0]], (size,)) if len(order) else np.zeros(size)
-        table = np.column_stack([np.ones(count), offsets[:count]])
-        table[:, 1:] -= (centre := table[:, 1:].mean(0))
-        weights = np.append(1, -centre) @ np.linalg.pinv(table, rcond=1e-3)
-        return _padded(weights @ self._coordinates[order[:count]], (size,))
+            return padded(self._coordinates[order[0]], size)
+        centre = offsets[:count].mean(0)
+        table = np.column_stack([np.ones(count), offsets[:count] - centre])
+        weights = np.append(1, -centre) @ np.linalg.pinv(table, rcond=_FLAT)
+        return padded(weights @ self._coordinates[order[:count]], size)
 
     def update(self, mu: np.ndarray, size: int) -> np.ndarray:
         """Return what was added to the Jacobian of the nearest design."""
-        updates = (self._updates[i] for i in self._nearest(mu)[0])
-        return _padded(next((update for update in updates if update is not None), np.zeros((0, 0))), (size, size))
-
-
-def _padded(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Cut an array to a shape, or fill it up with zeros."""
-    result = np.zeros(shape)
-    common = tuple(slice(min(sizes)) for sizes in zip(shape, array.shape))
-    result[common] = array[common]
-    return result
+        order, _ = self._nearest(mu)
+        for position in order:
+            if (update := self._updates[position]) is not None:
+                return padded(update, size, size)
+        return np.zeros((size, size))

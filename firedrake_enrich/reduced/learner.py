@@ -6,37 +6,34 @@ choice among the designs that wait.
 
 import contextlib
 import functools
-import logging
 import math
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..discrete.discretisation import Discretisation
 from ..discrete.options import Options
-from ..problem.parameters import assigned, bounds, in_box
+from ..outputs.collection import check_finite
+from ..problem.parameters import Instance, assigned, in_box
 from ..problem.problem import Problem
-from ..support.parallel import anywhere
+from ..support.choices import note
+from ..support.parallel import FAILURES, anywhere
 from .answer import Answer
 from .calibration import Calibration
 from .goal import Estimate, Goal
-from .memory import Instance, Memory, Record
-from .model import Model
+from .memory import Memory, Record
+from .mesh_solves import MeshSolves
+from .model import ReducedModel
 from .policy import Policy
 from .recall import recall, settles
-from .splitting import Splitting, split
-from .teacher import Solved, Teacher
-
-logger = logging.getLogger(__name__)
+from .splitting import Splitting, split_residual
+from .teacher import Teacher
 
 MOST_MODES = 256
-FAILURES = fd.ConvergenceError, PETSc.Error, ValueError, ArithmeticError
 # While it learns, the solver asks for less than the tolerance. Its estimates move a little with each lesson and with
 # the number of ranks, and the margin spares a reloaded prior new lessons.
 _MARGIN = 0.75
@@ -45,10 +42,7 @@ _WAITING = 16, 512
 _UNKNOWNS_PER_WAITING_DESIGN = 800
 _MODES_THAT_DOUBLE_THE_COST = 40
 _DESIGNS_PER_ASSEMBLY = 1.5  # with the terms at hand, a lesson saves its own assembly and some iterations
-_SOLUTIONS_FOR_A_START = 8
 _EXAMPLES = 300
-_STEP = 0.01  # of a range
-_GRADIENT_RESIDUAL = 0.1  # times the tolerance's root, since a gradient's error is of first order in both residuals
 _LESSON_RTOL = _DUAL_RTOL = 0.03
 _LESSON_RESIDUAL = 0.1  # of what the tolerance allows
 _LARGEST_RESIDUAL_TO_IMPROVE = 0.35  # from further away, a few iterations are seldom enough
@@ -85,7 +79,9 @@ class Lesson(NamedTuple):
     duals: list[np.ndarray]
 
 
-class _Judged(NamedTuple):
+class Judged(NamedTuple):
+    """The `answer` to the design at a `position`, with its `estimate` and that one's `excess` in tolerances."""
+
     position: int
     answer: Answer
     estimate: Estimate | None
@@ -95,8 +91,7 @@ class _Judged(NamedTuple):
 class Learner:
     """Studies one problem, for its data as they are now. All methods are collective.
 
-    `plain` gives the ordinary discretisation, for when a shortcut fails. What `memory` holds is checked before it is
-    trusted.
+    `plain` is as for `MeshSolves`. What `memory` holds is checked before it is trusted.
 
     Attributes
     ----------
@@ -106,8 +101,6 @@ class Learner:
         How many designs were solved on the mesh here, and how many were learned from, also those of other members.
     is_sound
         False if an interruption has left the model half extended.
-    trusts_quadrature
-        Whether the teacher's rule needs no check, or has had it.
     may_give_up
         Whether learning stops once it is unlikely to reach the tolerance.
     """
@@ -120,15 +113,13 @@ class Learner:
         plain: Callable[[], Discretisation],
         memory: Memory | None,
     ) -> None:
-        self._problem = problem
+        self.problem = problem
         self._options = options
-        self._goal = goal
-        self._plain = plain
+        self.goal = goal
+        self.mesh = MeshSolves(problem, options, goal, plain)
         self.mesh_solves = self.lessons = 0
-        self.teacher = Teacher(problem, options, goal)
-        self.trusts_quadrature = False
         self._parts: Splitting | None = None
-        self.model: Model | None = None
+        self.model: ReducedModel | None = None
         self.is_sound = self.may_give_up = self._learning = True
         self._calibration = Calibration()
         self._policy = Policy(problem.parameters, MOST_MODES)
@@ -137,17 +128,21 @@ class Learner:
         self._records: list[Record] = []
         self._examples: deque[tuple[Instance, np.ndarray]] = deque(maxlen=_EXAMPLES)
         self._threshold = _MARGIN
-        self._recent: deque[np.ndarray] = deque(maxlen=_SOLUTIONS_FOR_A_START)
+
+    @property
+    def teacher(self) -> Teacher:
+        """What solves on the mesh."""
+        return self.mesh.teacher
 
     def memory(self, with_examples: bool = False) -> Memory | None:
         """Return what has been learned, if anything."""
         if with_examples:
-            self._begin()
+            self.begin()
         if self.model is None:
             return self._memory
         examples = list(self._examples)
         if with_examples and self.model.answers_are_cheap:
-            examples = self.unchecked_coordinates(self._problem.parameters.sample(_EXAMPLES, seed=1))
+            examples = self.unchecked_coordinates(self.problem.parameters.sample(_EXAMPLES, seed=1))
         return Memory(self.model.basis.modes, list(self._records), self._policy.accepted, examples)
 
     @contextlib.contextmanager
@@ -156,48 +151,7 @@ class Learner:
         yield
         self.is_sound = True
 
-    def _move_to(self, instance: Instance) -> None:
-        self._problem.check_shape(instance)
-        self._problem.parameters.assign(**instance)
-        self._problem.follow_changes()
-
-    def _check_quadrature(self, values: np.ndarray) -> bool:
-        """Take the plain solver's quadrature, and say so, if the economical one is not as good."""
-        suffices = self.trusts_quadrature or self.teacher.quadrature_suffices(values)
-        if not suffices:
-            logger.info("The lowest quadrature limits the accuracy, so trial solves choose one.")
-            self.teacher = Teacher(self._problem, self._options, self._goal, self._plain().degree)
-            self._problem.follow_changes()
-        self.trusts_quadrature = True
-        return not suffices
-
-    def _solved(self, start: np.ndarray | None, distance: float) -> Solved:
-        """Solve at the present parameter values, by the first way that works."""
-        solved = None
-        linear = self._problem.is_linear
-        if not self._options.need_firedrake:
-            try:
-                if start is None and self._recent:
-                    start = self.teacher.best_start(self._recent) if linear else self._recent[-1]
-                if start is None:
-                    start = self._problem.unknown.dat.data_ro.flatten() * (not linear)
-                solved = self.teacher.solve(start, distance)
-            except FAILURES as failure:
-                logger.info("A solve from the best guess failed, so the plain solver takes over: %s", failure)
-        solved = solved or self.teacher.solve(self._plain().solve().values, self._goal.tolerance)
-        if self._check_quadrature(solved.values):
-            solved = self.teacher.solve(solved.values)
-        self._recent.append(solved.values)
-        return solved
-
-    def solve_from(self, instance: Instance, start: np.ndarray | None) -> np.ndarray:
-        """Return a design's unknowns, and leave the teacher's system at them. Nothing is learned."""
-        self._move_to(instance)
-        values = self._solved(start, 1.0).values
-        self.teacher.linearise(values)
-        return values
-
-    def _begin(self, designs_to_come: float = math.inf) -> None:
+    def begin(self, designs_to_come: float = math.inf) -> None:
         """Build the model, once there is something to put into it, and enough designs to repay its terms."""
         memory = self._memory
         if self.model is not None or not self._learning or (memory is None and not self._unlearned):
@@ -205,13 +159,14 @@ class Learner:
         state = self._unlearned[0].values if self._unlearned else memory and self._stored_state(memory)
         if state is None:
             return
-        self._parts = self._parts or split(self._problem, self.teacher.residual, self.teacher.unknown)
+        self._parts = self._parts or split_residual(self.problem, self.teacher.residual, self.teacher.unknown)
         designs = len(self._unlearned) + designs_to_come
         if memory is None and designs < _DESIGNS_PER_ASSEMBLY * self._parts.assemblies:
+            note("Learning waits, since %d designs would not repay the assembly of the affine terms.", designs)
             return
         with self._changing():
             try:
-                self.model = Model(self.teacher, self._parts, state, MOST_MODES)
+                self.model = ReducedModel(self.teacher, self._parts, state, MOST_MODES)
             except FAILURES as failure:
                 self._stop(f"the problem cannot be assembled all over its box: {failure}")
                 return
@@ -228,16 +183,16 @@ class Learner:
         record = memory.records[-1]
         values = record.coordinates @ memory.modes[: len(record.coordinates)]
         try:
-            with assigned(self._problem.parameters, {}):
-                self._move_to(record.parameters)
+            with assigned(self.problem.parameters, {}):
+                self.mesh.move_to(record.parameters)
                 self.teacher.linearise(values)
-                self._check_quadrature(values)
+                self.mesh.check_quadrature(values)
         except FAILURES:
             return None
         return values
 
-    def _recall(self, model: Model, memory: Memory) -> None:
-        recalled = recall(model, memory, self._problem.parameters, self._goal.tolerance)
+    def _recall(self, model: ReducedModel, memory: Memory) -> None:
+        recalled = recall(model, memory, self.problem.parameters, self.goal.tolerance)
         if recalled is None:
             return
         self._records, self._calibration = recalled
@@ -248,7 +203,7 @@ class Learner:
             model.remember(record.parameters, record.coordinates)
 
     def _stop(self, reason: str) -> None:
-        logger.info("Learning stops, and each design is solved on the mesh, since %s.", reason)
+        note("Learning stops, and each design is solved on the mesh, since %s.", reason)
         self._memory = self.memory()
         self.model = None
         self._learning = False
@@ -276,13 +231,13 @@ class Learner:
             model.add(lesson.values)
         if with_duals:
             lesson.duals.extend(self._duals(instance, lesson.values))
-        self._add(lesson.duals)
+        self.add_modes(lesson.duals)
         after = None
         values = lesson.values
         rows = lesson.rows
         if rows is None:
             (after,) = model.answers([instance])
-            if not settles(before, after, self._goal.tolerance):
+            if not settles(before, after, self.goal.tolerance):
                 return None
             values = model.basis.combined(after.coordinates)
             rows = after.rows
@@ -290,7 +245,7 @@ class Learner:
         error = self.teacher.norm(values - model.basis.combined(before.coordinates))
         self._calibration.observe(before, error, rows, model.pessimism(before, coordinates))
         self._policy.note_design(instance)
-        self._policy.note_lesson(size, self._judged(0, before).excess)
+        self._policy.note_lesson(size, self.judged(0, before).excess)
         self._threshold = _MARGIN
         if has_room:
             self._records.append(Record(instance, size, coordinates))
@@ -301,42 +256,46 @@ class Learner:
         """Return what the modes lack of the target's adjoints, at the design that was just solved and learned."""
         model = self.model
         teacher = self.teacher
-        name = self._goal.output
+        name = self.goal.output
         if name is None or model is None or model.iterates or not model.basis.room:
             return []
         (answer,) = model.answers([instance])
         if not answer.bounds:
             return []
         # Where the output is the load's work, the lesson is its own dual.
-        good_enough = max(_LESSON_RESIDUAL * math.sqrt(self._goal.tolerance), 2 * answer.residual)
+        good_enough = max(_LESSON_RESIDUAL * math.sqrt(self.goal.tolerance), 2 * answer.residual)
         (rows,) = np.nonzero(answer.dual_residuals[name] > good_enough)
         if not len(rows):
             return []
-        self._move_to(instance)
-        slopes = teacher.quantities[name].slopes(values)
-        known = (teacher.system.times(model.basis.combined(answer.duals[name][row]), transposed=True) for row in rows)
-        return [teacher.correction(slopes[row] - image, _DUAL_RTOL, True)[0] for row, image in zip(rows, known)]
+        self.mesh.move_to(instance)
+        slopes = teacher.outputs.slopes(name, values)
+        duals = []
+        for row in rows:
+            known = model.basis.combined(answer.duals[name][row])
+            lacking = slopes[row] - teacher.system.times(known, transposed=True)
+            duals.append(teacher.correction(lacking, _DUAL_RTOL, transposed=True).values)
+        return duals
 
-    def _improved(self, model: Model, answer: Answer, lessons: list[Lesson]) -> Result | None:
+    def _improved(self, model: ReducedModel, answer: Answer, lessons: list[Lesson]) -> Result | None:
         """Learn from a few iterations on the mesh, and return the modes' new answer if its estimate allows it."""
         # The error of an output is the product of two residuals.
-        power = 1.0 if self._goal.output is None else 0.5
+        power = 1.0 if self.goal.output is None else 0.5
         estimate = self._calibration.estimate(answer)
-        excess = self._goal.excess(answer.rows, estimate) if estimate else math.inf
+        excess = self.goal.excess(answer.rows, estimate) if estimate else math.inf
         if not excess > 0 or not 0 < answer.residual < _LARGEST_RESIDUAL_TO_IMPROVE:
             return None
-        by_residual = _LESSON_RESIDUAL * self._goal.tolerance**power / answer.residual
+        by_residual = _LESSON_RESIDUAL * self.goal.tolerance**power / answer.residual
         rtol = min(_LESSON_RTOL, by_residual, (_LESSON_EXCESS / excess) ** power)
         if not rtol:
             return None
         try:
             values, iterations = self.teacher.improve(model.basis.combined(answer.coordinates), rtol)
         except FAILURES as failure:
-            logger.info("A lesson failed, so the design is solved in full: %s", failure)
+            note("A lesson failed, so the design is solved in full: %s", failure)
             return None
         lessons.append(Lesson(answer.parameters, values, None, []))
         after = self._learn(lessons[-1], answer, with_duals=True)
-        if after is None or not (judged := self._judged(0, after)).excess <= 1:
+        if after is None or not (judged := self.judged(0, after)).excess <= 1:
             return None
         return self._result(judged, iterations)
 
@@ -346,12 +305,12 @@ class Learner:
         if self.model is not None and answer is not None and answer.bounds and len(answer.coordinates):
             start = self.model.basis.combined(answer.coordinates)
             distance = min(answer.residual, 1.0)
-        self._move_to(instance)
-        solved = self._solved(start, distance)
+        solved = self.mesh.solve(instance, start, distance)
         for name, rows in solved.rows.items():
-            if not np.isfinite(rows).all():
-                raise ValueError(f"The output '{name}' is not finite at {instance}. Check its integrand there.")
-        if self._learning and in_box(self._problem.parameters, instance):
+            check_finite(name, rows, instance)
+        if not in_box(self.problem.parameters, instance):
+            note("The design %s is solved on the mesh, and not learned, since it is outside the box.", instance)
+        elif self._learning:
             lessons.append(Lesson(instance, solved.values, solved.rows, []))
             self._learn(lessons[-1], answer, with_duals=True)
         estimate = self.teacher.with_floor(solved.rows, solved.estimate)
@@ -366,10 +325,10 @@ class Learner:
         result = None
         lessons = list[Lesson]()
         self.mesh_solves += 1
-        with assigned(self._problem.parameters, {}):
-            in_full = in_full or not self._problem.is_linear or self._options.need_firedrake
+        with assigned(self.problem.parameters, {}):
+            in_full = in_full or not self.problem.is_linear or self._options.need_firedrake
             if not in_full and model is not None and model.basis.room and answer is not None and answer.bounds:
-                self._move_to(instance)
+                self.mesh.move_to(instance)
                 result = self._improved(model, answer, lessons)
                 answer = answer if result else model.answers([instance])[0]
             result = result or self._solved_in_full(instance, answer, lessons)
@@ -377,84 +336,42 @@ class Learner:
             self._stop("the errors fall too slowly")
         return result, lessons
 
-    def _add(self, duals: list[np.ndarray]) -> None:
+    def add_modes(self, duals: list[np.ndarray]) -> None:
+        """Extend the basis by some adjoints."""
         if self.model is not None:
             with self._changing():
                 for dual in duals:
                     self.model.add(dual)
 
-    def _accurate(self, name: str, answer: Answer) -> bool:
-        """Say whether an answer and the adjoints of an output are good enough for a gradient."""
-        if not self._judged(0, answer).excess <= 1 or self.model is None or self.model.iterates:
-            return False
-        worst = max(answer.residual, answer.dual_residuals[name].max())
-        return worst <= _GRADIENT_RESIDUAL * math.sqrt(self._goal.tolerance)
-
-    def suits_differences(self, name: str, instance: Instance) -> bool:
-        """Say whether the modes give an output near a design cheaply, and well enough for a gradient."""
-        self._begin(0)
-        if self.model is None or not self.model.answers_are_cheap or not in_box(self._problem.parameters, instance):
-            return False
-        # Over a tiny step, Dirichlet data that the lifts lack would pass for rounding.
-        neighbours = [
-            instance | {key: instance[key] + math.copysign(_STEP * (high - low), low + high - 2 * instance[key])}
-            for key, (low, high) in bounds(self._problem.parameters).items()
-        ]
-        answer, *others = self.model.answers([instance, *neighbours])
-        return all(other.bounds for other in others) and self._accurate(name, answer)
-
-    def unchecked_outputs(self, name: str, instances: list[Instance]) -> np.ndarray:
-        """Return the ``[design, row]`` values that the modes give an output."""
-        assert self.model is not None
-        answers = self.model.answers(instances)
-        if not all(answer.bounds for answer in answers):
-            raise ValueError("The modes have no answer.")
-        return np.array([answer.rows[name] for answer in answers])
-
     def unchecked_coordinates(self, instances: list[Instance]) -> list[tuple[Instance, np.ndarray]]:
         """Return each design that the modes can answer, with its coordinates."""
-        judged = self._tried(list(enumerate(instances)))
+        judged = self.tried(list(enumerate(instances)))
         return [(one.answer.parameters, one.answer.coordinates) for one in judged if one.answer.bounds]
 
     def error_of(self, instances: list[Instance]) -> float:
         """Return the largest relative error in L2 of the modes' answers to some designs, as far as it is known."""
-        estimates = (self._calibration.estimate(one.answer) for one in self._tried(list(enumerate(instances))))
+        estimates = (self._calibration.estimate(one.answer) for one in self.tried(list(enumerate(instances))))
         return max((estimate.relative_error for estimate in estimates if estimate), default=0.0)
 
-    def with_adjoints(self, name: str, result: Result) -> tuple[np.ndarray, np.ndarray]:
-        """Return a design's unknowns and the ``[row, unknown]`` adjoints of an output, good enough for a gradient."""
-        instance = result.parameters
-        ((_, answer, _, _),) = self._tried([(0, instance)])
-        if self.model is not None and self._accurate(name, answer):
-            return self.model.basis.combined(answer.coordinates), answer.duals[name] @ self.model.basis.modes
-        values = (result if result.is_solved else self.teach(instance, answer, in_full=True)[0]).values()
-        with assigned(self._problem.parameters, {}):
-            self._move_to(instance)
-            self.teacher.linearise(values)
-            slopes = self.teacher.quantities[name].slopes(values)
-            adjoints = [self.teacher.correction(row, self._goal.tolerance / 10, True)[0] for row in slopes]
-        if self.model is not None and not self.model.iterates and in_box(self._problem.parameters, instance):
-            self._add(adjoints)
-        return values, np.array(adjoints)
-
-    def _judged(self, position: int, answer: Answer) -> _Judged:
+    def judged(self, position: int, answer: Answer) -> Judged:
+        """Estimate an answer, unless its design is far from all lessons. Not collective."""
         estimate = self._calibration.estimate(answer)
         if estimate is None or self._policy.is_far(answer.parameters):
-            return _Judged(position, answer, None, math.inf)
+            return Judged(position, answer, None, math.inf)
         # A solve on the mesh would have the same floor.
-        excess = self._goal.excess(answer.rows, estimate)
-        return _Judged(position, answer, estimate, excess)
+        excess = self.goal.excess(answer.rows, estimate)
+        return Judged(position, answer, estimate, excess)
 
-    def _tried(self, designs: list[tuple[int, Instance]]) -> list[_Judged]:
+    def tried(self, designs: list[tuple[int, Instance]]) -> list[Judged]:
         """Answer designs from the modes. One outside the box gets no answer."""
         answers = {position: Answer(instance, np.zeros(0)) for position, instance in designs}
-        inside = {position: instance for position, instance in designs if in_box(self._problem.parameters, instance)}
-        inside = {position: instance for position, instance in inside.items() if self._problem.keeps_shape(instance)}
+        inside = {position: instance for position, instance in designs if in_box(self.problem.parameters, instance)}
+        inside = {position: instance for position, instance in inside.items() if self.problem.keeps_shape(instance)}
         if self.model is not None and inside:
             answers.update(zip(inside, self.model.answers(list(inside.values()))))
-        return [self._judged(position, answer) for position, answer in answers.items()]
+        return [self.judged(position, answer) for position, answer in answers.items()]
 
-    def _result(self, judged: _Judged, iterations: int = 0) -> Result:
+    def _result(self, judged: Judged, iterations: int = 0) -> Result:
         assert self.model is not None and judged.estimate is not None
         answer = judged.answer
         self._examples.append((answer.parameters, answer.coordinates))
@@ -467,15 +384,15 @@ class Learner:
         if self.model is None or not self.model.answers_are_cheap:
             return 1
         cost_of_answer = 1 + (len(self.model.basis) / _MODES_THAT_DOUBLE_THE_COST) ** 2
-        affordable = self._problem.space.dim() / _UNKNOWNS_PER_WAITING_DESIGN / cost_of_answer
+        affordable = self.problem.space.dim() / _UNKNOWNS_PER_WAITING_DESIGN / cost_of_answer
         return int(np.clip(affordable, *_WAITING))
 
-    def _answer_until_stuck(self, queue: deque[tuple[int, Instance]]) -> Generator[Finished, None, _Judged | None]:
+    def _answer_until_stuck(self, queue: deque[tuple[int, Instance]]) -> Generator[Finished, None, Judged | None]:
         """Yield what the modes can answer, and return the design to solve next. All others stay in the queue."""
         width = self._width()
-        waiting = list[_Judged]()
+        waiting = list[Judged]()
         while queue and len(waiting) < width:
-            batch = self._tried([queue.popleft() for _ in range(min(width, len(queue)))])
+            batch = self.tried([queue.popleft() for _ in range(min(width, len(queue)))])
             passed = [one for one in batch if one.excess <= self._threshold]
             waiting += [one for one in batch if not one.excess <= self._threshold]
             if passed and not waiting and self._policy.take_spot_check():
@@ -496,7 +413,7 @@ class Learner:
         members = MPI.COMM_SELF if members is None else members
         queue = deque(enumerate(instances))
         while anywhere(members, queue):
-            self._begin(members.allreduce(len(queue)))
+            self.begin(members.allreduce(len(queue)))
             worst = yield from self._answer_until_stuck(queue)
             lessons: list[Lesson] = []
             if worst is not None:

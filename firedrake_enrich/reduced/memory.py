@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-Instance = dict[str, float]
+from ..problem.parameters import Instance
 
 
 class Record(NamedTuple):

@@ -14,15 +14,15 @@ from firedrake.petsc import PETSc
 
 from ..discrete.checks import is_symmetric
 from ..geometry.domain import Domain
-from ..problem.parameters import assigned
+from ..problem.parameters import Instance, assigned
 from ..support.internals import RepeatedAssembly
+from ..support.numerics import TINY
 from .answer import Answer, Bound
 from .assembly import matrix_terms, recombine
 from .basis import Basis
 from .energy import Energy
 from .iteration import History, broyden
 from .lifts import Lifts
-from .memory import Instance
 from .outputs import Linearised, ReducedOutputs
 from .remainder import Evaluation, Remainder
 from .sketch import Sketch
@@ -36,7 +36,6 @@ _PROBING_DESIGNS = 64
 _ROUNDING = 1e-13
 _ROUNDING_OF_AN_ENTRY = 5e-16
 _NEGLIGIBLE_BLUR = 1e-3  # of the tolerance; below it a crude bound will do
-_TINY = 1e-300
 
 
 class _Designs(NamedTuple):
@@ -47,7 +46,7 @@ class _Designs(NamedTuple):
     load: np.ndarray
 
 
-class _Solved(NamedTuple):
+class _Solutions(NamedTuple):
     """A row for each design: its solution, and the Jacobian, the sketched residual and the least stiffness there.
 
     `doubt` and `sketch_doubt` are those of an `Evaluation`.
@@ -69,7 +68,7 @@ class _Adjoint(NamedTuple):
     residuals: np.ndarray
 
 
-def _rounding_of_loads(solved: _Solved, energy: Energy) -> np.ndarray:
+def _rounding_of_loads(solved: _Solutions, energy: Energy) -> np.ndarray:
     """Return the ``[design, free mode]`` size of the loads that rounding adds.
 
     Each mode touches the stiffest rows. A penalty there leaves the reduced matrix few digits of all the others.
@@ -79,7 +78,7 @@ def _rounding_of_loads(solved: _Solved, energy: Energy) -> np.ndarray:
     return _ROUNDING_OF_AN_ENTRY * roots * sizes
 
 
-class Model:
+class ReducedModel:
     """The reduced problem of a teacher's equation, which has these `parts`. All methods are collective.
 
     `state` is any solution, at which a nonlinear problem gets its reference matrix.
@@ -188,7 +187,7 @@ class Model:
         mu = np.array([list(instance.values()) for instance in instances])
         return _Designs(mu, self._parts.matrix.weights(mu), self._parts.load.weights(mu))
 
-    def _solve_linear(self, designs: _Designs, lifted: np.ndarray, energy: Energy) -> _Solved:
+    def _solve_linear(self, designs: _Designs, lifted: np.ndarray, energy: Energy) -> _Solutions:
         size = lifted.shape[1]
         rest = Evaluation(Projected(np.zeros(1), np.zeros(1)))
         if self._remainder is not None:
@@ -203,11 +202,11 @@ class Model:
         weakest_row = abs(designs.matrix @ self._weak_rows).min(1, initial=np.inf)
         coercivity = np.minimum(weakest_row, energy.coercivity(jacobians))
         sketches = images + load.sketch + rest.projected.sketch
-        return _Solved(coordinates, jacobians, sketches, coercivity, rest.doubt, rest.sketch_doubt)
+        return _Solutions(coordinates, jacobians, sketches, coercivity, rest.doubt, rest.sketch_doubt)
 
     def _iterate(
         self, design: _Designs, lifted: np.ndarray, energy: Energy, start: np.ndarray | None
-    ) -> _Solved | None:
+    ) -> _Solutions | None:
         """Solve one design whose remainder depends on the solution."""
         assert self._remainder is not None
         remainder = self._remainder
@@ -238,9 +237,9 @@ class Model:
             self._history.add(mu, root.coordinates, root.jacobian - first)
         (_, sketch), doubt, sketch_doubt = root.residual
         coercivity = np.array([root.coercivity])
-        return _Solved(root.coordinates[None], root.jacobian[None], sketch[None], coercivity, doubt, sketch_doubt)
+        return _Solutions(root.coordinates[None], root.jacobian[None], sketch[None], coercivity, doubt, sketch_doubt)
 
-    def _adjoint(self, designs: _Designs, solved: _Solved, output: Linearised, energy: Energy) -> _Adjoint:
+    def _adjoint(self, designs: _Designs, solved: _Solutions, output: Linearised, energy: Energy) -> _Adjoint:
         slopes = output.slopes
         duals = np.zeros_like(slopes.tested)
         loads = slopes.tested[..., energy.free].swapaxes(1, 2)
@@ -249,7 +248,7 @@ class Model:
         images = 0 if self.iterates else self._matrices.sketched(designs.matrix, duals, transposed=True)
         return _Adjoint(duals, energy.norms(duals[..., energy.free]), np.linalg.norm(slopes.sketch - images, axis=-1))
 
-    def _blur(self, solved: _Solved, energy: Energy, noise: np.ndarray) -> np.ndarray:
+    def _blur(self, solved: _Solutions, energy: Energy, noise: np.ndarray) -> np.ndarray:
         """Return how far the `noise` in its loads moves each design's solution in L2."""
         bound = energy.poincare**2 * np.linalg.norm(noise, axis=1) / solved.coercivity
         negligible = _NEGLIGIBLE_BLUR * self._teacher.goal.tolerance * np.linalg.norm(solved.coordinates, axis=1)
@@ -257,14 +256,16 @@ class Model:
             return bound[:, None]
         return np.linalg.norm(np.linalg.inv(solved.jacobians) * noise[:, None], axis=(1, 2))[:, None]
 
-    def _bounded(self, instances: list[Instance], designs: _Designs, solved: _Solved, energy: Energy) -> list[Answer]:
+    def _bounded(
+        self, instances: list[Instance], designs: _Designs, solved: _Solutions, energy: Energy
+    ) -> list[Answer]:
         """Add the outputs and the bounds to reduced solutions."""
         coordinates = solved.coordinates
         coercivity = solved.coercivity[:, None]
         sizes = energy.norms(coordinates[:, energy.free])[:, None]
         residuals = np.linalg.norm(solved.sketches, axis=1, keepdims=True) + solved.sketch_doubt
         errors = residuals / coercivity + _ROUNDING * sizes
-        relative_errors = errors / np.maximum(sizes, _TINY)
+        relative_errors = errors / np.maximum(sizes, TINY)
         # How far a residual of unit norm moves the field and each output, and how large those are.
         sensitivities: dict[str | None, np.ndarray] = {
             None: (self._remainder is not None) * energy.poincare / coercivity
@@ -284,7 +285,7 @@ class Model:
             rows[name] = magnitudes[name] = output.rows
             duals[name] = adjoint.coordinates
             sensitivities[name] = adjoint.sizes
-            dual_residuals[name] = adjoint.residuals / coercivity / np.maximum(adjoint.sizes, _TINY)
+            dual_residuals[name] = adjoint.residuals / coercivity / np.maximum(adjoint.sizes, TINY)
         goal = self._teacher.goal
         reach = np.linalg.norm(magnitudes[goal.output][-1]) / np.linalg.norm(sensitivities[goal.output][-1])
         if 0 < reach < np.inf:

@@ -1,26 +1,23 @@
 """The outputs of combinations of the modes: from projected terms if they are linear and affine, or else assembled."""
 
 import functools
-import logging
 from typing import NamedTuple
 
 import numpy as np
 import ufl
 
-from ..discrete.outputs import has_flux
 from ..geometry.domain import Domain
+from ..outputs.tabulated import has_flux
 from ..prior.graph import ONE
-from ..problem.equation import is_linear
+from ..problem.equation import is_linear, linearisation
 from ..problem.outputs import AtPoint, Extreme, Output
 from ..problem.problem import Problem
+from ..support.choices import note
 from .affine import MOST_TERMS, Decomposition, Interpolation
 from .basis import Basis
 from .sketch import Sketch
-from .splitting import linearisation
 from .teacher import Teacher
 from .terms import Loads, Projected
-
-logger = logging.getLogger(__name__)
 
 
 class Linearised(NamedTuple):
@@ -30,7 +27,7 @@ class Linearised(NamedTuple):
     slopes: Projected
 
 
-class _Affine(NamedTuple):
+class _AffineOutput(NamedTuple):
     weights: Interpolation
     constants: np.ndarray
     slopes: Loads
@@ -66,23 +63,27 @@ class ReducedOutputs:
     """Those of a teacher's problem, for a basis that is still empty. All methods are collective."""
 
     def __init__(self, teacher: Teacher, domain: Domain, basis: Basis, sketch: Sketch) -> None:
-        self._quantities = teacher.quantities
+        self._outputs = teacher.outputs
+        self._names = list(teacher.problem.outputs)
         self._basis = basis
         self._sketch = sketch
-        self._affine: dict[str, _Affine] = {}
+        self._affine: dict[str, _AffineOutput] = {}
         problem = teacher.problem
         zero = np.zeros(len(teacher.mass))
         decomposition = Decomposition(problem, problem.unknown, domain)
-        for name, quantity in self._quantities.items():
+        for name in self._names:
             weights = _weights(problem, problem.outputs[name], decomposition, domain)
             if weights is None:
-                logger.info("The output '%s' is not linear or not affine, so each design assembles it.", name)
+                note("The output '%s' is not linear or not affine, so each design assembles it.", name)
                 continue
-            rows = len(quantity(zero))
-            constants = decomposition.at_designs(weights, functools.partial(quantity, zero), rows)
-            slopes = decomposition.at_designs(weights, functools.partial(quantity.slopes, zero), rows, len(zero))
-            self._affine[name] = _Affine(weights, constants, Loads(slopes, basis, sketch))
-        self.are_affine = len(self._affine) == len(self._quantities)
+            at_zero = functools.partial(self._outputs.rows, name, zero)
+            rows = len(at_zero())
+            constants = decomposition.at_designs(weights, at_zero, rows)
+            slopes = decomposition.at_designs(
+                weights, functools.partial(self._outputs.slopes, name, zero), rows, len(zero)
+            )
+            self._affine[name] = _AffineOutput(weights, constants, Loads(slopes, basis, sketch))
+        self.are_affine = len(self._affine) == len(self._names)
 
     def extend(self) -> None:
         """Take the basis's newest mode in."""
@@ -94,15 +95,15 @@ class ReducedOutputs:
         found = {}
         size = coordinates.shape[1]
         values = np.empty(0) if self.are_affine else self._basis.combined(coordinates[0])
-        for name, quantity in self._quantities.items():
+        for name in self._names:
             if name in self._affine:
                 output = self._affine[name]
                 weights = output.weights(mu)
                 slopes = output.slopes.combined(weights, size)
                 rows = weights @ output.constants + (slopes.tested @ coordinates[..., None])[..., 0]
             else:
-                entries = quantity.slopes(values)
+                entries = self._outputs.slopes(name, values)
                 slopes = Projected(self._basis.tested(entries)[None, :, :size], self._sketch(entries)[None])
-                rows = quantity(values)[None]
+                rows = self._outputs.rows(name, values)[None]
             found[name] = Linearised(rows, slopes)
         return found

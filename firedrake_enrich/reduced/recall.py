@@ -1,17 +1,15 @@
 """Takes stored modes into a model, and checks whether their lessons still hold. All collective."""
 
-import logging
 from typing import NamedTuple
 
 import numpy as np
 
 from ..problem.parameters import Parameters, in_box
+from ..support.choices import note
 from .answer import Answer
 from .calibration import Calibration
 from .memory import Memory, Record
-from .model import Model
-
-logger = logging.getLogger(__name__)
+from .model import ReducedModel
 
 _SHARE_LEFT = 0.25
 _LARGEST_RESIDUAL = 0.1
@@ -30,7 +28,7 @@ def settles(before: Answer, after: Answer, tolerance: float) -> bool:
     return bool(after.bounds) and after.residual <= _SHARE_LEFT * corrected
 
 
-def _added(model: Model, memory: Memory) -> list[Record]:
+def _added(model: ReducedModel, memory: Memory) -> list[Record]:
     """Add the modes, and return the lessons in the coordinates that they then have."""
     basis = model.basis
     sizes = [0]
@@ -47,7 +45,7 @@ def _added(model: Model, memory: Memory) -> list[Record]:
     ]
 
 
-def recall(model: Model, memory: Memory, parameters: Parameters, tolerance: float) -> Recalled | None:
+def recall(model: ReducedModel, memory: Memory, parameters: Parameters, tolerance: float) -> Recalled | None:
     """Extend an empty model by a memory. Return None if its modes are no more than a guess."""
     records = [record for record in _added(model, memory) if in_box(parameters, record.parameters)]
     calibration = Calibration()
@@ -55,7 +53,7 @@ def recall(model: Model, memory: Memory, parameters: Parameters, tolerance: floa
         (before,) = model.answers([record.parameters], record.size, record.coordinates)
         (after,) = model.answers([record.parameters], start=record.coordinates)
         if not settles(before, after, tolerance):
-            logger.info("The prior's lessons do not solve this problem, so its modes are only a guess.")
+            note("The prior's lessons do not solve this problem, so its modes are only a guess.")
             return None
         error = after.coordinates.copy()
         error[: len(before.coordinates)] -= before.coordinates

@@ -5,7 +5,6 @@ vector is taken to be the same combination. That is gappy POD (Everson and Sirov
 and Rixen, 2013). What the combination misses of the sample measures its error, by a factor that full assemblies show.
 """
 
-import logging
 from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,13 +13,12 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..geometry.tables import Halo
+from ..geometry.halo import Halo
+from ..support.choices import note
 from ..support.internals import PartialAssembly, RepeatedAssembly
 from .basis import Basis
 from .sketch import Sketch
 from .terms import Projected
-
-logger = logging.getLogger(__name__)
 
 _CELLS_PER_INTEGRAL = 128
 _MOST_SNAPSHOTS = 400
@@ -41,7 +39,7 @@ class Evaluation(NamedTuple):
     sketch_doubt: float = 0.0
 
 
-class _Fit(NamedTuple):
+class _GappyFit(NamedTuple):
     weights: np.ndarray
     missed: np.ndarray
     misfit: float
@@ -66,7 +64,7 @@ class Remainder:
         self._sample = PartialAssembly(form, space, _CELLS_PER_INTEGRAL, self._state) if smooth else None
         self.assemblies = 0
         if self._sample is None:
-            logger.info("A jump or a kink moves in the integrals that are not affine, so each design assembles them.")
+            note("A jump or a kink moves in the integrals that are not affine, so each design assembles them.")
             return
         self._halo = Halo(space)
         self._scale = 1 / np.sqrt(self._halo.filled(sketch.diagonal)[self._sample.unknowns])
@@ -97,7 +95,7 @@ class Remainder:
             self._state.dat.data_wo.reshape(-1)[:] = self._basis.combined(coordinates)
         return self._whole()
 
-    def _fit(self, sample: PartialAssembly, coordinates: np.ndarray) -> _Fit:
+    def _fit(self, sample: PartialAssembly, coordinates: np.ndarray) -> _GappyFit:
         entries = sample(coordinates @ self._modes[: len(coordinates)]) * self._scale
         if self._comm.size > 1:
             entries = np.concatenate(self._comm.allgather(entries))
@@ -105,9 +103,9 @@ class Remainder:
         weights = earlier @ entries
         missed = entries - weights @ earlier
         misfit = float(np.linalg.norm(missed) + _ROUNDING * np.linalg.norm(entries))
-        return _Fit(weights, missed, misfit, sample.share)
+        return _GappyFit(weights, missed, misfit, sample.share)
 
-    def _learn(self, fit: _Fit, whole: np.ndarray, dual_norm: Callable[[np.ndarray], float]) -> Projected:
+    def _learn(self, fit: _GappyFit, whole: np.ndarray, dual_norm: Callable[[np.ndarray], float]) -> Projected:
         """Compare a fit with the full assembly, keep what was new in it, and return its projection."""
         count = len(fit.weights)
         known = self._known
@@ -124,7 +122,7 @@ class Remainder:
         squares = self._comm.allreduce(np.array([error**2, whole**2]) @ (1 / self._sketch.diagonal))
         unseen, size = np.sqrt(squares * fit.share)
         if unseen > _BLIND * (fit.misfit + _ROUNDING * size):
-            logger.info("A sample of cells misses the integrals that are not affine, so each design assembles them.")
+            note("A sample of cells misses the integrals that are not affine, so each design assembles them.")
             self._sample = None
             del self._snapshots
             return exact

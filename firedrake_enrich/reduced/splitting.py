@@ -1,21 +1,18 @@
 """Splits a residual into an affine matrix, an affine load, and the remainder that has to be assembled."""
 
-import logging
 from collections import defaultdict
 from dataclasses import dataclass
 
 import firedrake as fd
 import ufl
-from ufl.algorithms import expand_derivatives
 
 from ..geometry.domain import Domain
 from ..prior.graph import ONE, Node
-from ..problem.equation import is_linear
+from ..problem.equation import is_linear, linearisation
 from ..problem.problem import Problem
+from ..support.choices import note
 from ..support.internals import boundary_datum
 from .affine import MOST_TERMS, Decomposition, Interpolation
-
-logger = logging.getLogger(__name__)
 
 _LEAST_UNKNOWNS_FOR_REGIONS = 10_000  # on fewer, their kernels take longer to compile than they save
 
@@ -81,12 +78,7 @@ def _by_region(matrix: AffineForm, problem: Problem, decomposition: Decompositio
     return regions if None not in factors and 2 * _assemblies(regions) <= len(matrix.weights) else []
 
 
-def linearisation(form: ufl.Form, unknown: fd.Function) -> ufl.Form:
-    """Return the derivative of a form by its unknown, which is empty if it has none."""
-    return expand_derivatives(fd.derivative(form, unknown)) if unknown in form.coefficients() else ufl.Form([])
-
-
-def split(problem: Problem, residual: ufl.Form, unknown: fd.Function) -> Splitting:
+def split_residual(problem: Problem, residual: ufl.Form, unknown: fd.Function) -> Splitting:
     """Sort the integrals of a residual in `unknown`. Collective."""
     domain = problem.domain(whole=False)
     decomposition = Decomposition(problem, unknown, domain)
@@ -125,7 +117,7 @@ def split(problem: Problem, residual: ufl.Form, unknown: fd.Function) -> Splitti
     rest = ufl.Form(remainder)
     stock = all(type(bc) is fd.DirichletBC for bc in problem.bcs)  # a subclass may compute its datum in any way
     data = decomposition.factors(ufl.as_ufl(boundary_datum(bc)) for bc in problem.bcs) if stock else None
-    logger.info(
+    note(
         "The matrix has %d affine terms and the load %d. %d integrals are not affine.",
         len(matrix_part.weights),
         len(load_part.weights),

@@ -1,34 +1,31 @@
 """Solves designs on the mesh, from a good start and no further than the tolerance needs. All collective."""
 
 import functools
-import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
-from ufl.algorithms import estimate_total_polynomial_degree
 
-from ..bridge.quadrature import stated_degree, with_degree
 from ..discrete.dirichlet import Dirichlet
-from ..discrete.forms import exact_degree, with_quadrature
 from ..discrete.linear import LinearSystem
 from ..discrete.options import Options
 from ..discrete.sensitivity import check_differentiable, directions
 from ..discrete.trial import Method, State, Trial
 from ..discrete.variation import Variation
-from ..problem.parameters import assigned, corners, current
+from ..outputs.collection import PlainOutputs
+from ..problem.equation import linearisation
+from ..problem.parameters import assigned, box_vertices, current
 from ..problem.problem import Problem
+from ..quadrature.degrees import STEP, least_degree
+from ..quadrature.integrals import exact_degree, stated_degree, with_degree, with_estimated_degrees, with_quadrature
 from ..support.internals import RepeatedAssembly
 from .basis import lumped_mass
 from .goal import Estimate, Goal
-from .quantities import quantities
-from .splitting import linearisation
-
-logger = logging.getLogger(__name__)
 
 _MOST_ROUNDS = 40
 _FIRST_RTOL = 1e-5  # the first solve goes far, which shows how hard the matrix is for its preconditioner
@@ -49,6 +46,13 @@ _QUADRATURE_SHARE = 0.05  # of the tolerance
 _QUADRATURE_SAFETY = 3
 
 
+class Step(NamedTuple):
+    """This rank's `values` of a linear solve, and its `iterations`."""
+
+    values: np.ndarray
+    iterations: int
+
+
 @dataclass(frozen=True)
 class Solved:
     """This rank's `values` of a solution, its outputs' `rows`, and how far each may be from those of an exact solve."""
@@ -57,17 +61,6 @@ class Solved:
     iterations: int
     rows: dict[str, np.ndarray]
     estimate: Estimate
-
-
-def _economical(form: ufl.Form, most: int) -> ufl.Form:
-    """Give each integral the degree that UFL estimates, up to `most`, unless the user stated one."""
-    integrals = []
-    for integral in form.integrals():
-        degree = stated_degree(integral)
-        if degree is None and integral.ufl_domain().is_piecewise_linear_simplex_domain():
-            degree = min(most, estimate_total_polynomial_degree(integral.integrand()))
-        integrals.append(with_degree(integral, most if degree is None else degree))
-    return ufl.Form(integrals)
 
 
 class Teacher:
@@ -92,14 +85,14 @@ class Teacher:
         self.unknown = fd.Function(problem.space)
         self._linearised_at = fd.Function(problem.space)
         self._written = ufl.replace(problem.written, {problem.unknown: self.unknown})
-        self.degree = degree or 2 * problem.degree + 2
+        self.degree = degree or least_degree(problem.degree)
         if degree is None:
-            self.residual = _economical(self._written, self.degree)
+            self.residual = with_estimated_degrees(self._written, self.degree)
         else:
             self.residual = with_quadrature(self._written, degree, keep_stated=True)
         self.dirichlet = Dirichlet(problem)
         self.mass = lumped_mass(problem.space)
-        self.quantities = quantities(problem, self.degree + 2)
+        self.outputs = PlainOutputs(problem, self.degree + STEP)
         self._residual = RepeatedAssembly(self.residual, problem.space)
         jacobian = ufl.replace(linearisation(self.residual, self.unknown), {self.unknown: self._linearised_at})
         if options.need_firedrake:
@@ -143,14 +136,15 @@ class Teacher:
             change.values[self.dirichlet.fixed] = self.dirichlet.derivatives(variation.steps)
             variation.load(change)
             products.append(adjoints @ residual())
-        return self.quantities[name].derivatives(values, changes) - self._comm.allreduce(np.array(products))
+        partials = self.outputs[name].derivatives(self.outputs.state(values), changes)
+        return partials - self._comm.allreduce(np.array(products))
 
     def linearise(self, values: np.ndarray) -> None:
         """Take the Jacobian at this state from now on."""
         self._linearised_at.dat.data_wo.reshape(-1)[:] = values
 
-    def correction(self, load: np.ndarray, rtol: float, transposed: bool = False) -> tuple[np.ndarray, int]:
-        """Solve with the Jacobian, so that about the share `rtol` of the result is wrong. Return the iterations too."""
+    def correction(self, load: np.ndarray, rtol: float, transposed: bool = False) -> Step:
+        """Solve with the Jacobian, so that about the share `rtol` of the result is wrong."""
         rtol = min(rtol, _CHECKING_RTOL / self._hardness) if self._hardness else min(rtol, _FIRST_RTOL)
         rtol = max(rtol, _ROUNDING)
         values, iterations = self.system.solve(load, np.zeros(len(self.dirichlet.fixed)), transposed, rtol)
@@ -158,14 +152,10 @@ class Teacher:
             # CG gains a digit in about the root of the condition number of steps, and its residual can hide as much.
             per_digit = iterations / -math.log10(rtol)
             self._hardness = max(self._hardness, 1.0, (per_digit / 4) ** 2)
-        return values, iterations
-
-    def outputs(self, values: np.ndarray) -> dict[str, np.ndarray]:
-        """Return each output's rows."""
-        return {name: quantity(values) for name, quantity in self.quantities.items()}
+        return Step(values, iterations)
 
     def _target(self, values: np.ndarray) -> np.ndarray:
-        return np.zeros(1) if self.goal.output is None else self.quantities[self.goal.output](values)
+        return np.zeros(1) if self.goal.output is None else self.outputs.rows(self.goal.output, values)
 
     def _excess(self, values: np.ndarray, step: np.ndarray) -> float:
         """Return how many tolerances a step is worth, which has led to `values`."""
@@ -281,12 +271,12 @@ class Teacher:
         ]
         if not doubtful:
             return True
-        finer = [with_degree(integral, integral.metadata()["quadrature_degree"] + 2) for integral in doubtful]
+        finer = [with_degree(integral, integral.metadata()["quadrature_degree"] + STEP) for integral in doubtful]
         assemblies = [RepeatedAssembly(ufl.Form(part), self.problem.space) for part in (doubtful, finer)]
         self.unknown.dat.data_wo.reshape(-1)[:] = values
         mu = self.problem.parameters
         differences = []
-        for instance in [current(mu), *corners(mu, 4)]:
+        for instance in [current(mu), *box_vertices(mu, 4)]:
             with assigned(mu, instance):
                 self.problem.follow_changes()
                 differences.append(np.nan_to_num(assemblies[1]() - assemblies[0]()))

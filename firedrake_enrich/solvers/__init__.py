@@ -1,1 +1,1 @@
-"""What users hold: the solver classes and `Solution`, with error control and export."""
+"""The solvers that users hold, and their choice between the ordinary, the batched and the learned path."""

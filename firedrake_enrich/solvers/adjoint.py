@@ -9,31 +9,32 @@ import pyadjoint
 
 from ..problem.outputs import check_name
 from ..problem.parameters import assigned, current
-from .adaptive import AdaptiveSolver
-from .base import Solver
-from .solution import Solution
+from ..solutions.solution import Solution
+from ..support.parallel import anywhere
+from .interface import AnySolver
 
 
 class _OutputBlock(pyadjoint.Block):
     """One solve and one output. The solver's own Firedrake calls stay off every tape."""
 
-    def __init__(self, solver: Solver | AdaptiveSolver, name: str, controls: Sequence[fd.Function]) -> None:
+    def __init__(self, solver: AnySolver, name: str, controls: Sequence[fd.Function]) -> None:
         super().__init__()
         self._solver = solver
         self._name = name
         self._data_of_outputs = solver.problem.watch_outputs()
-        self._last: tuple[Any, Solution] | None = None
+        self._solved_for: tuple | None = None
         for control in controls:
             self.add_dependency(control)
 
     def solution(self, inputs: Sequence[fd.Function]) -> Solution:
         problem = self._solver.problem
         values = dict(zip(problem.parameters, map(float, inputs)))
-        key = values, problem.snapshot(), self._data_of_outputs.values()
-        if self._last is None or any(problem.mesh.comm.allgather(self._last[0] != key)):
+        key = values, problem.stamp(), self._data_of_outputs.values()
+        if anywhere(problem.mesh.comm, self._solved_for != key):
             with assigned(problem.parameters, {}):
-                self._last = key, self._solver.solve(**values)
-        return self._last[1]
+                self._solution = self._solver.solve(**values)
+            self._solved_for = key
+        return self._solution
 
     def recompute_component(self, inputs: Any, block_variable: Any, idx: int, prepared: Any) -> pyadjoint.AdjFloat:
         return pyadjoint.AdjFloat(self.solution(inputs).output(self._name))
@@ -61,7 +62,7 @@ class _OutputBlock(pyadjoint.Block):
         return float(np.dot(self.prepare_evaluate_adj(inputs, None, None), steps))
 
 
-def reduced_functional(solver: Solver | AdaptiveSolver, name: str) -> pyadjoint.ReducedFunctional:
+def reduced_functional(solver: AnySolver, name: str) -> pyadjoint.ReducedFunctional:
     """Return an output as a function of the parameters, for pyadjoint's ``minimize`` and ``taylor_test``. Collective.
 
     It has a tape of its own, and leaves the parameters as they were. It has first derivatives alone.
@@ -79,7 +80,7 @@ def reduced_functional(solver: Solver | AdaptiveSolver, name: str) -> pyadjoint.
         Its controls are ``Function``\\ s of the real space on the problem's mesh, one for each parameter in declared
         order. They start at the parameters' present values.
     """
-    if not isinstance(solver, Solver | AdaptiveSolver):
+    if not isinstance(solver, AnySolver):
         raise TypeError(f"reduced_functional needs a solver, not a {type(solver).__name__}.")
     problem = solver.problem
     check_name(problem.outputs, name)

@@ -9,13 +9,15 @@ import firedrake as fd
 import ufl
 from ufl.core.expr import Expr
 
-from ..bridge.binding import interpolate
+from ..bridge.binding import interpolate_exactly
 from ..bridge.prior import Prior
-from ..discrete import weight
-from ..discrete.functionals import Integrals, accurate_degree
+from ..discrete.integrals import Integrals
+from ..discrete.weight import choose_lift
 from ..problem.parameters import assigned
 from ..problem.problem import Problem
-from .methods import checked_prior
+from ..quadrature.degrees import FOR_ERRORS
+from ..support.parallel import value_range
+from .trust import checked_prior
 
 
 class GainConstants(NamedTuple):
@@ -65,18 +67,18 @@ def gain_constants(
     def sampled(u: Expr, order: int) -> tuple[float, float]:
         vector = _derivatives(u, order, dimension)
         space = fd.VectorFunctionSpace(mesh, "CG", 6, dim=len(vector))
-        return weight.extremes(mesh.comm, interpolate(vector, space).dat.data_ro)
+        return value_range(mesh.comm, interpolate_exactly(vector, space).dat.data_ro)
 
     def largest(u: Expr, order: int) -> float:
         return max(map(abs, sampled(u, order)))
 
     with assigned(problem.parameters, at or {}):
         low, high = sampled(u_theta, 0)
-        M.assign(weight.choose_lift(low, high) if lift is None else lift)
+        M.assign(choose_lift(low, high) if lift is None else lift)
         if low <= -float(M) <= high:
             raise ValueError(f"The weight prior + lift vanishes. Raise lift above {-low:.3g}.")
         w = u_theta + M
-        dx = fd.dx(mesh, degree=accurate_degree(mesh, problem.degree))
+        dx = fd.dx(mesh, degree=FOR_ERRORS.highest(mesh, problem.degree))
         # (u + M) / w is 1 + (u - u_theta) / w. Dropping the 1 keeps the digits when M is large.
         vectors = [_derivatives(u, order, dimension) for u in (exact, exact - u_theta, (exact - u_theta) / w)]
         plain, additive, ratio = map(math.sqrt, Integrals([ufl.inner(v, v) * dx for v in vectors])())

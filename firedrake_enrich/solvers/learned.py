@@ -2,130 +2,126 @@
 
 from __future__ import annotations
 
+import abc
 import functools
-from typing import Protocol, cast
+from typing import cast
 
 import numpy as np
 
-from ..discrete.trial import State
+from ..discrete.trial import Method, State
+from ..outputs.functional import Functional
 from ..problem.outputs import Extreme, check_name
 from ..problem.parameters import assigned
+from ..reduced.goal import Estimate
+from ..reduced.gradients import by_adjoints, cheap_outputs
 from ..reduced.learner import Learner, Result
+from ..solutions.approximation import Approximation
+from ..solutions.errors import Errors
+from ..solutions.gradient import by_differences
+from ..solutions.scheme import Scheme
+from ..solutions.solution import Solution
+from ..support.choices import note
 from ..support.parallel import anywhere
-from ..support.watch import Snapshot, Watch
-from .errors import Errors
-from .gradient import by_differences, gradient
-from .solution import Origin, Solution
+from ..support.watch import Watch
 
 
-class LearningOrigin(Origin, Protocol):
-    """What such a solution needs of its solver."""
+class LearningScheme(Scheme, abc.ABC):
+    """What such a solution needs of its solver.
+
+    Attributes
+    ----------
+    data_of_outputs
+        Those that its outputs were computed with.
+    """
 
     learner: Learner | None
     data_of_outputs: Watch
 
-    def follow_changes(self) -> None: ...
+    def plain(self) -> Scheme:
+        """Return the ordinary solve on the same space. Collective."""
+        return self.cached("plain", lambda: Scheme(self.problem.without_outputs(), Method(), self.options, lazy=True))
 
 
 class LearnedErrors(Errors):
-    """Those in L2 and in the outputs come with the answer. Any other is measured by a solve on the mesh."""
+    """Those in L2 and in the outputs come with the answer. Any other is measured by a solve on the mesh.
 
-    def __init__(self, solution: LearnedSolution, result: Result) -> None:
+    The plain solve has the same limits in the data, so those do not count.
+    """
+
+    def __init__(self, solution: Approximation, scheme: LearningScheme, estimate: Estimate) -> None:
         super().__init__(solution)
-        self._estimate = result.estimate
-        self._outputs = result.rows
+        self._scheme = scheme
+        self._estimate = estimate
+
+    @functools.cached_property
+    def _plain(self) -> Approximation:
+        scheme = self._scheme.plain()
+        with assigned(scheme.problem.parameters, self._solution.parameters):
+            return Approximation(scheme, self._scheme.journal.run(scheme.solve_for_state))
 
     def total(self, norm: str = "L2") -> float:
-        """Return the relative error."""
-        if norm == "L2":
-            return self._estimate.relative_error
-        return float(np.sqrt(self._solution.trial.space.mesh().comm.allreduce(self.by_cell(norm).sum())))
+        return self._estimate.relative_error if norm == "L2" else super().total(norm)
 
     def by_cell(self, norm: str) -> np.ndarray:
-        """Return its square in each of this rank's cells."""
-        solution = self._solution
         if norm not in self._squares:
             self._check_present()
-            with solution.trial.holding(solution.state):
-                self._finer = self._finer or solution.solver.reference().solve_present()
-                squares = abs(solution.distance(self._finer, norm).by_cell())
-            if norm == "L2" and (measured := solution.trial.space.mesh().comm.allreduce(squares.sum())):
-                squares *= self.total() ** 2 / measured
-            self._squares[norm] = squares
+            squares = self._squares_beside(self._plain, norm)
+            self._squares[norm] = self._adding_up_to(self.total(), squares) if norm == "L2" else squares
         return self._squares[norm]
 
     def of_output(self, name: str) -> np.ndarray:
-        """Return the absolute error in each of an output's rows."""
-        check_name(self._outputs, name)
+        check_name(self._scheme.problem.outputs, name)
         return self._estimate.errors[name]
-
-    def warn_of_limits(self, norm: str = "L2") -> None:
-        """The plain solve has the same limits, so they do not count."""
 
 
 class LearnedSolution(Solution):
     """A solution whose unknowns are put together from the modes only once they are needed."""
 
-    solver: LearningOrigin
+    scheme: LearningScheme
 
-    def __init__(self, solver: LearningOrigin, result: Result) -> None:
-        self.solver = solver
-        self.trial = solver.trial
-        self.snapshot = cast(Snapshot, solver.seen)
+    def __init__(self, scheme: LearningScheme, result: Result) -> None:
+        self.scheme = scheme
+        self.trial = scheme.trial
+        self.stamp = scheme.seen
+        self.known_rows = result.rows
         self._result = result
-        self._data_of_outputs = solver.data_of_outputs.values()
-        self.errors = LearnedErrors(self, result)
+        self._data_of_outputs = scheme.data_of_outputs.values()
+        self.errors = LearnedErrors(self, scheme, result.estimate)
 
     @functools.cached_property
     def state(self) -> State:  # type: ignore[override]
         return State(self._result.parameters, self._result.values(), self._result.iterations)
 
-    def rows(self, name: str) -> np.ndarray:
-        """Return an output as an array."""
-        check_name(self._result.rows, name)
-        return self._result.rows[name]
+    @property
+    def _learner(self) -> Learner:
+        return cast(Learner, self.scheme.learner)
+
+    def _functional(self, name: str) -> Functional:
+        return self._learner.teacher.outputs[name]
 
     def pole(self, name: str) -> list[float] | None:
-        """Return a place where the expression of an extreme grows without bound, if there is one."""
-        problem = self.solver.problem
-        if not isinstance(problem.outputs[name], Extreme):
-            return None
-        quantity = cast(Learner, self.solver.learner).teacher.quantities[name]
-        if not quantity.may_have_a_pole:
+        problem = self.scheme.problem
+        if not isinstance(problem.outputs[name], Extreme) or not self._functional(name).may_have_a_pole:
             return None
         with assigned(problem.parameters, self._result.parameters):
-            return quantity.pole(self.state.values)
+            return self._functional(name).pole(self.state)
 
-    def slopes(self, name: str) -> np.ndarray:
-        """Return the ``[parameter, row]`` derivatives of an output."""
-        solver = self.solver
-        at = self._result.parameters
-        if anywhere(solver.problem.mesh.comm, solver.data_of_outputs.values() != self._data_of_outputs):
+    def _check_unchanged(self) -> None:
+        super()._check_unchanged()
+        if anywhere(self.space.mesh().comm, self.scheme.data_of_outputs.values() != self._data_of_outputs):
             raise ValueError("The data of an output have changed since this solution was computed. Solve again.")
-        solver.follow_changes()
-        learner = cast(Learner, solver.learner)
-        mu = solver.problem.parameters
-        rows = self.rows(name)
+        self.scheme.follow_changes()
 
-        def exact() -> np.ndarray:
-            if learner.suits_differences(name, at):
-                # A Galerkin output is its own Lagrangian, so these are as good as the solution and the adjoint.
-                cheap = functools.partial(learner.unchecked_outputs, name)
-                (centre,) = cheap([at])
-                slopes = np.array([by_differences(mu, at, parameter, cheap, centre) for parameter in mu])
-                if np.isfinite(slopes).all():
-                    return slopes
-            values, adjoints = learner.with_adjoints(name, self._result)
-            solver.problem.follow_changes()
-            return learner.teacher.derivatives(name, values, adjoints)
+    def _exact_slopes(self, name: str) -> np.ndarray:
+        mu = self.scheme.problem.parameters
+        at = self._result.parameters
+        if (cheap := cheap_outputs(self._learner, name, at)) is not None:
+            (centre,) = cheap([at])
+            slopes = np.array([by_differences(mu, at, parameter, cheap, centre) for parameter in mu])
+            if np.isfinite(slopes).all():
+                return slopes
+        note("The modes do not suffice for a gradient of '%s', so it takes adjoints.", name)
+        return by_adjoints(self._learner, name, self._result)
 
-        def computed(instances: list[dict[str, float]]) -> np.ndarray:
-            found = []
-            for instance in instances:
-                with assigned(mu, instance):
-                    found.append(learner.teacher.quantities[name](solver.reference().solve_present().state.values))
-            return np.array(found)
-
-        with assigned(mu, at):
-            movers = solver.movers(self.state), learner.teacher.quantities[name].movers(self.state.values)
-            return gradient(mu, at, name, rows, exact, computed, *movers)
+    def _solved_again(self, name: str) -> np.ndarray:
+        return self._functional(name)(self.scheme.plain().solve_for_state())

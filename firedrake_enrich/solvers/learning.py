@@ -1,42 +1,37 @@
 """The solver that learns its prior from the designs that it has to solve."""
 
-import logging
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.petsc import PETSc
-from pyadjoint import no_annotations
 
 from ..bridge.prior import Prior
 from ..discrete.options import Options
 from ..discrete.trial import Method
 from ..problem.outputs import check_name
-from ..problem.parameters import assigned, current
+from ..problem.parameters import Instance, current
 from ..problem.problem import Problem
-from ..problem.samples import Samples
 from ..reduced.goal import Goal
-from ..reduced.learner import FAILURES, Learner, Result
-from ..reduced.memory import Instance, Memory
+from ..reduced.learner import Finished, Learner, Result
+from ..reduced.memory import Memory
 from ..reduced.priors import as_memory, as_prior, check_fits
+from ..solutions.solution import Solution
+from ..support.choices import note, recorded, warn
 from ..support.parallel import agreed, anywhere
 from ..support.watch import subexpressions
 from .base import Solver
-from .learned import LearnedSolution
-from .solution import Solution
-from .sweeps import check_samples, in_order, shared_out
+from .interface import Outcome
+from .learned import LearnedSolution, LearningScheme
+from .sweeps import check_problem, in_order, shared_out
 from .trust import checked_prior
-
-logger = logging.getLogger(__name__)
 
 _DESIGNS_TO_SEARCH = 4
 
 
-class LearningSolver(Solver):
+class LearningSolver(Solver, LearningScheme):
     """Answers within a tolerance of the plain solve on the problem's own space, and learns from each solve it needs.
 
     It needs no training. Solutions on the mesh become modes, and a design is answered by Galerkin's method on those
@@ -59,6 +54,7 @@ class LearningSolver(Solver):
         As for `StandardSolver`. With a null space nothing is learned, and the solutions are those of that solver.
     """
 
+    @recorded
     def __init__(
         self,
         problem: Problem,
@@ -79,14 +75,14 @@ class LearningSolver(Solver):
         self._given = None if prior is None else checked_prior(prior)
         self._earlier_solves = 0
         self._outputs_seen: list[bytes] | None = None
-        self._made: tuple[Any, Prior] | None = None
-        self._can_learn = isinstance(problem, Problem) and can_learn(problem, nullspace)
-        if isinstance(problem, Problem):
-            if output is not None:
-                check_name(problem.outputs, output)
-            if prior is not None:
-                check_fits(problem, prior)
-            self.data_of_outputs = problem.watch_outputs()
+        self._made_for: tuple[Learner | None, int] | None = None
+        check_problem(problem)
+        self._can_learn = can_learn(problem, nullspace)
+        if output is not None:
+            check_name(problem.outputs, output)
+        if prior is not None:
+            check_fits(problem, prior)
+        self.data_of_outputs = problem.watch_outputs()
         options = Options(dict(solver_parameters or {}), nullspace, near_nullspace, options_prefix)
         super().__init__(problem, Method(), options, lazy=True)
 
@@ -101,22 +97,21 @@ class LearningSolver(Solver):
         return self.mesh_solves + (self.learner.lessons if self.learner else 0)
 
     @property
-    @no_annotations
+    @recorded
     def prior(self) -> Prior:
         """What has been learned so far. It can be saved, and given to any solver. Collective."""
         self.follow_changes()
         if self._given is not None and not self.lessons:
             return self._given
         key = self.learner, self.lessons
-        if self._made is None or self._made[0] != key:
+        if self._made_for != key:
             memory = self.learner and self.learner.memory(with_examples=True)
-            self._made = (
-                key,
-                as_prior(self.problem, memory or Memory(np.empty((0, self.trial.correction.dat.data_ro.size)))),
-            )
-        return self._made[1]
+            nothing = Memory(np.empty((0, self.trial.correction.dat.data_ro.size)))
+            self._made = as_prior(self.problem, memory or nothing)
+            self._made_for = key
+        return self._made
 
-    @no_annotations
+    @recorded
     def recall(self, prior: Prior) -> None:
         """Start from a prior, unless designs have been solved already."""
         if not self.mesh_solves:
@@ -125,7 +120,7 @@ class LearningSolver(Solver):
             self.learner = None
             self.follow_changes()
 
-    @no_annotations
+    @recorded
     def follow_changes(self) -> None:
         """Learn again, with the modes so far as a guess, once the user has changed any data."""
         if not self._can_learn:
@@ -135,12 +130,13 @@ class LearningSolver(Solver):
         comm = self.problem.mesh.comm
         learner = self.learner
         problem.follow_changes()
-        now = problem.snapshot()
+        now = problem.stamp()
         outputs = self.data_of_outputs.values()
-        if learner and not anywhere(
-            comm, not learner.is_sound or now != self.seen or outputs is not self._outputs_seen
-        ):
-            return
+        has_changed = now != self.seen or outputs is not self._outputs_seen
+        if learner is not None:
+            if not anywhere(comm, has_changed or not learner.is_sound):
+                return
+            note("The data have changed or a lesson was interrupted, so the modes so far are only a guess.")
         if anywhere(comm, self.seen is None or now.geometry != self.seen.geometry):
             self._cache.clear()
             self._discretisation = None
@@ -154,12 +150,6 @@ class LearningSolver(Solver):
         self._outputs_seen = outputs
         self._is_cut = self._is_searched = False
 
-    def reference(self) -> Solver:
-        """Return the solver that estimates compare with."""
-        if not self._can_learn:
-            return super().reference()
-        return self.cached("plain", lambda: Solver(self.problem.without_outputs(), Method(), self.options, lazy=True))
-
     def _warn_of_cuts(self, instances: list[Instance]) -> None:
         """Say once if the plain solve itself depends on its quadrature, which no distance from it could show."""
         if self._is_cut or not instances:
@@ -171,78 +161,47 @@ class LearningSolver(Solver):
         self._is_searched = True
         self._is_cut = any(defect.has(instance, "jump") for instance in (some if defect.moves("jump") else some[:1]))
         if self._is_cut:
-            warnings.warn(
+            warn(
                 "A conditional of the equation jumps inside cells, so the plain solve depends on its quadrature, and "
-                "the stated errors leave that out. Let the mesh follow the jump, or smooth it.",
-                stacklevel=6,
+                "the stated errors leave that out. Let the mesh follow the jump, or smooth it."
             )
 
-    def _results(self, instances: list[Instance], ensemble: fd.Ensemble | None) -> Iterator[tuple[int, Any]]:
-        """Yield each design's position with its `Result`, its ordinary solution or its failure."""
+    def _results(self, instances: list[Instance], ensemble: fd.Ensemble | None) -> Iterator[Finished]:
         self.follow_changes()
-        if self.learner is not None:
-            self._warn_of_cuts(instances)
-            study = self.learner.study(instances, None if ensemble is None else ensemble.ensemble_comm)
-            while found := no_annotations(next)(study, None):
-                yield found
+        self._warn_of_cuts(instances)
+        yield from cast(Learner, self.learner).study(instances, None if ensemble is None else ensemble.ensemble_comm)
+
+    def study(self, instances: list[Instance], ensemble: fd.Ensemble | None = None) -> Iterator[Outcome]:
+        if not self._can_learn:
+            yield from super().study(instances)
             return
-        for position, instance in enumerate(instances):
-            try:
-                with assigned(self.problem.parameters, instance):
-                    self._earlier_solves += 1
-                    outcome: Solution | Exception = super().solve_present()
-            except FAILURES as failure:
-                outcome = failure
-            yield position, outcome
+        for position, result in self.journal.steps(self._results(instances, ensemble)):
+            yield position, result if isinstance(result, Exception) else LearnedSolution(self, result)
 
-    def study(
-        self, instances: list[Instance], ensemble: fd.Ensemble | None = None
-    ) -> Iterator[tuple[int, Solution | Exception]]:
-        """Yield each design's position with its solution or its failure, as they are finished.
-
-        The members of an `ensemble` each pass designs of their own, and share their lessons.
-        """
-        for position, outcome in self._results(instances, ensemble):
-            yield position, LearnedSolution(self, outcome) if isinstance(outcome, Result) else outcome
-
-    @PETSc.Log.EventDecorator("EnrichSolve")
     def solve_present(self) -> Solution:
-        """Solve at the values that the parameters have now."""
-        return self._sweep([current(self.problem.parameters)])[0]
+        if not self._can_learn:
+            self._earlier_solves += 1
+            return super().solve_present()
+        (solution,) = in_order(self.study([current(self.problem.parameters)]))
+        return solution
 
-    def _sweep(self, instances: list[Instance]) -> list[Solution]:
-        return in_order(self.study(instances))
-
-    def solve_many(self, samples: Samples, ensemble: fd.Ensemble | None = None) -> list[Solution]:
-        """Solve a sweep, the hardest designs first. Collective, also over `ensemble`.
-
-        Parameters
-        ----------
-        samples
-            The designs, as for `studies.sweep`. The parameters are left as they were.
-        ensemble
-            Spreads the instances over its members, which share what they learn. Each must have built the same problem
-            on ``ensemble.comm``.
-
-        Returns
-        -------
-        list of Solution
-            One per sample, in order, on every member.
-        """
-        if ensemble is None or not self._can_learn:
-            return super().solve_many(samples, ensemble)
+    def _solve_all(self, instances: list[Instance], ensemble: fd.Ensemble | None) -> list[Solution]:
+        if not self._can_learn:
+            return super()._solve_all(instances, ensemble)
+        if ensemble is None:
+            return in_order(self.study(instances))
 
         def share(mine: list[Instance]) -> list[Result]:
-            outcomes = dict(self._results(mine, ensemble))
+            outcomes = list(self._results(mine, ensemble))  # to the end, since the other members wait for lessons
             with agreed(self.problem.mesh.comm):
-                for outcome in outcomes.values():
-                    if isinstance(outcome, Exception):
-                        raise outcome
+                results = in_order(outcomes)
             # The members' bases differ, so the unknowns themselves are sent.
-            return [replace(outcomes[i], values=outcomes[i].values().copy) for i in range(len(mine))]
+            return [replace(result, values=result.values().copy) for result in results]
 
-        results = shared_out(ensemble, check_samples(self.problem, None, samples, ensemble), share)
-        return [LearnedSolution(self, result) for result in results]
+        return [LearnedSolution(self, result) for result in shared_out(ensemble, instances, share)]
+
+    def explain(self) -> str:
+        return "\n".join([f"{self.mesh_solves} designs have needed the mesh.", *self.journal.lines()])
 
 
 def can_learn(problem: Problem, nullspace: fd.VectorSpaceBasis | None) -> bool:
@@ -250,5 +209,5 @@ def can_learn(problem: Problem, nullspace: fd.VectorSpaceBasis | None) -> bool:
     has_operator = any(isinstance(e, ufl.classes.BaseFormOperator) for e in subexpressions(problem.written))
     if nullspace is not None or has_operator:
         cause = "an external operator of the solution or a prior" if has_operator else "a null space"
-        logger.info("Nothing is learned, and each design is solved on the mesh, since the problem has %s.", cause)
+        note("Nothing is learned, and each design is solved on the mesh, since the problem has %s.", cause)
     return nullspace is None and not has_operator

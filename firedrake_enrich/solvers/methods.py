@@ -28,7 +28,7 @@ def _check_choice(name: str, value: object, *choices: object) -> None:
 def additive_method(prior: Prior, source: str | None = None, interpolated: bool = False) -> Method:
     """Return the additive method, with the source that suits the prior unless one is stated."""
     smooth = checked_prior(prior).is_smooth()
-    if "interface" in prior.settings or prior.regions:
+    if prior.traits.has_interface or prior.regions:
         source = "weak"  # the flux of a prior with a kink jumps in every term
     strong = source == "strong" if source else smooth and not interpolated
     return Method(prior, strong=strong, source_stated=source is not None, interpolated=interpolated)

@@ -7,25 +7,30 @@ on the modes' own mesh, whose error is estimated in turn.
 from __future__ import annotations
 
 import functools
-import math
-from typing import Any
+from typing import cast
 
 import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
-from ..bridge.nesting import Nesting, element_modes
+from ..bridge.nesting import Nesting
 from ..bridge.prior import Prior
-from ..geometry.cells import own_cells, whole
+from ..discrete.trial import State
+from ..geometry.cells import own_cells
 from ..geometry.refinement import descent_of
+from ..prior.element_modes import ElementModes
 from ..problem.problem import Problem
 from ..reduced.goal import Goal
+from ..solutions.errors import Errors
+from ..solutions.scheme import Scheme
+from ..solutions.solution import Solution
+from ..support.choices import note
+from ..support.parallel import whole
 from .base import Solver
-from .errors import Errors
 from .learning import can_learn
 from .pair import Pair
-from .solution import Solution
 from .survey import Degrees, Survey, Trust
+from .sweeps import in_order
 
 _LEAST_DEGREE = 3
 _PROBES = 2
@@ -36,19 +41,19 @@ _MOST_TOLERANCE = 3e-3
 
 def outdoes_the_space(problem: Problem, prior: Prior | None) -> bool:
     """Say whether a prior has finite element modes that a problem's space cannot hold."""
-    if (modes := element_modes(prior)) is None:
+    if prior is None or (modes := prior.element_modes) is None:
         return False
     nesting = Nesting.of(prior, problem.mesh)
     return nesting is None or nesting.is_split or modes.degree > problem.degree
 
 
-def _pair_for(solver: Solver) -> Pair:
-    problem = solver.problem
-    prior = solver.method.prior
-    nullspace = solver.options.nullspace
+def _pair_for(scheme: Scheme) -> Pair:
+    problem = scheme.problem
+    prior = cast(Prior, scheme.method.prior)
+    modes = cast(ElementModes, prior.element_modes)
+    nullspace = scheme.options.nullspace
     nesting = Nesting.of(prior, problem.mesh)
-    modes = element_modes(prior)
-    assert modes is not None
+    note("Errors are estimated on the mesh of the prior's modes, since no coarser space could check those.")
     mesh = problem.mesh if nesting is None else nesting.refined(problem.mesh)
     degrees = Degrees(problem, mesh, max(_LEAST_DEGREE, modes.degree, problem.degree + 1))
     if not can_learn(problem, nullspace):
@@ -62,18 +67,15 @@ class NestedErrors(Errors):
     """The distance to the solution on the modes' mesh, and that one's own error."""
 
     @functools.cached_property
-    @no_annotations
-    def finer(self) -> Solution:  # type: ignore[override]
+    def finer(self) -> Solution:
         """The solution on the modes' mesh."""
-        solution = self._solution
+        scheme = self._solution.scheme
         self._check_present()
-        self._outputs_differ = solution.outputs is not None and solution.outputs.changed()
-        pair = solution.solver.for_present_data("pair", lambda: _pair_for(solution.solver))
-        ((_, outcome),) = pair.study([solution.state.parameters])
-        if isinstance(outcome, Exception):
-            raise outcome
-        self.data_limit = outcome.errors.data_limit
-        return outcome
+        self._note_outputs()
+        pair = scheme.for_present_data("pair", lambda: scheme.journal.run(_pair_for, scheme))
+        (finer,) = scheme.journal.run(in_order, pair.study([self._solution.parameters]))
+        self.data_limit = finer.errors.data_limit
+        return finer
 
     def _on_own_cells(self, squares: np.ndarray) -> np.ndarray:
         mesh = self._solution.trial.space.mesh()
@@ -83,38 +85,33 @@ class NestedErrors(Errors):
 
     @no_annotations
     def by_cell(self, norm: str) -> np.ndarray:
-        """Return the squared relative error in each of this rank's cells."""
         if norm not in self._squares:
-            finer: Any = self.finer
-            here = finer.solver.cached("coarse solution", lambda: fd.Function(finer.space))
+            finer = self.finer
+            here = finer.scheme.cached("coarse solution", lambda: fd.Function(finer.space))
             here.assign(self._solution.interpolate(finer.space))
             with finer.trial.holding(finer.state):
                 squares = abs(finer.distance(here, norm).by_cell())
             self._squares[norm] = self._on_own_cells(squares + finer.errors.by_cell(norm))
         return self._squares[norm]
 
-    def total(self, norm: str = "L2") -> float:
-        """Return the relative error."""
-        return math.sqrt(self._solution.trial.space.mesh().comm.allreduce(self.by_cell(norm).sum()))
-
     def of_output(self, name: str) -> np.ndarray:
-        """Return the absolute error in each of an output's rows."""
         rows = self._solution.rows(name)
         finer = self.finer
         self._check_outputs()
         return abs(rows - finer.rows(name)) + finer.errors.of_output(name)
 
     def warn_of_limits(self, norm: str = "L2") -> None:
-        """Warn of what a finer space would not mend."""
         self.finer.errors.warn_of_limits(norm)
 
 
 class EnrichedSolver(Solver):
     """A solver with a prior."""
 
-    def errors_of(self, solution: Solution) -> Errors:
-        """Return what will estimate a solution's errors."""
-        return NestedErrors(solution) if self._has_finer_modes else Errors(solution)
+    def solution_of(self, state: State) -> Solution:
+        solution = super().solution_of(state)
+        if self._has_finer_modes:
+            solution.errors = NestedErrors(solution)
+        return solution
 
     @functools.cached_property
     def _has_finer_modes(self) -> bool:

@@ -5,21 +5,23 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
-from ..problem.rough_data import rough_data
+from ..bridge.prior import Prior
+from ..problem.parameters import Instance
+from ..problem.rough_data import DataLimit, rough_data
 from ..reduced.basis import lumped_mass
 from ..reduced.goal import Goal
-from ..reduced.memory import Instance
-from .errors import Errors
+from ..solutions.errors import Errors
+from ..solutions.solution import Solution
+from ..support.numerics import TINY, slices
+from .interface import Outcome
 from .learned import LearnedSolution
 from .learning import LearningSolver
-from .solution import Solution
 from .survey import Degrees, Trust
 
 _DESIGNS_AT_ONCE = 1024  # the low degree's solutions wait for the high one's
@@ -40,42 +42,35 @@ class PairedErrors(Errors):
     def _in_l2(self) -> float:
         values = self._solution.state.values
         gap = values - self._pair.degrees.raised(self._lower.state.values)
-        squares = self._pair.degrees.mesh.comm.allreduce(np.array([gap, values]) ** 2 @ self._pair.mass)
-        relative = math.sqrt(squares[0] / (squares[1] or np.finfo(float).tiny))
+        of_gap, of_solution = self._comm.allreduce(np.array([gap, values]) ** 2 @ self._pair.mass)
+        relative = math.sqrt(of_gap / (of_solution or TINY))
         return self._combined(None, relative, [own.total() for own in self._learned])
 
     def _combined(self, target: str | None, gap: Any, of_learning: list[Any]) -> Any:
         factor = self._trust.factor(target)
-        return factor * gap + (of_learning[0] + min(factor, 1.0) * of_learning[1] if of_learning else 0.0)
+        if not of_learning:
+            return factor * gap
+        of_high, of_low = of_learning
+        return factor * gap + (of_high + min(factor, 1.0) * of_low)
 
     def total(self, norm: str = "L2") -> float:
-        """Return the relative error."""
-        if norm == "L2":
-            return self._in_l2
-        return math.sqrt(self._pair.degrees.mesh.comm.allreduce(self.by_cell(norm).sum()))
+        return self._in_l2 if norm == "L2" else super().total(norm)
 
     def by_cell(self, norm: str) -> np.ndarray:
-        """Return its square in each of this rank's cells."""
         if norm not in self._squares:
-            with self._solution.trial.holding(self._solution.state):
-                squares = abs(self._solution.distance(self._lower, norm).by_cell())
-            measured = self._pair.degrees.mesh.comm.allreduce(squares.sum())
-            scale = self.total() ** 2 / (measured or 1.0) if norm == "L2" else self._trust.factor(None)
-            self._squares[norm] = scale * squares
+            squares = self._squares_beside(self._lower, norm)
+            self._squares[norm] = (
+                self._adding_up_to(self._in_l2, squares) if norm == "L2" else self._trust.factor(None) * squares
+            )
         return self._squares[norm]
 
     def of_output(self, name: str) -> np.ndarray:
-        """Return the absolute error in each of an output's rows."""
         rows = self._solution.rows(name)
         if self._solution.pole(name):
             return np.full(len(rows), np.inf)
-        gap = np.maximum(abs(rows - self._lower.rows(name)), self._trust.floors.get(name, 0.0) * np.linalg.norm(rows))
+        floor = self._trust.floors.get(name, 0.0) * np.linalg.norm(rows)
+        gap = np.maximum(abs(rows - self._lower.rows(name)), floor)
         return self._combined(name, gap, [own.of_output(name) for own in self._learned])
-
-    def warn_of_limits(self, norm: str = "L2") -> None:
-        """Warn of what a finer space would not mend."""
-        if self.data_limit[0] and self.data_limit[0] > 3 * self.total(norm):
-            warnings.warn(f"The estimate is for the data as given. {self.data_limit[1]}", stacklevel=3)
 
 
 class Pair:
@@ -87,7 +82,9 @@ class Pair:
         What the solutions from now on make of their gaps.
     """
 
-    def __init__(self, degrees: Degrees, trust: Trust, goal: Goal, prior: Any = None, **arguments: Any) -> None:
+    def __init__(
+        self, degrees: Degrees, trust: Trust, goal: Goal, prior: Prior | None = None, **arguments: Any
+    ) -> None:
         self.degrees = degrees
         self.trust = trust
         self.low = LearningSolver(degrees.low, *goal, **arguments)
@@ -99,7 +96,7 @@ class Pair:
         return lumped_mass(self.degrees.high.space)
 
     @property
-    def data_limit(self) -> tuple[float, str]:
+    def data_limit(self) -> DataLimit:
         """As for `Errors`."""
         return self.high.for_present_data("rough data", lambda: rough_data(self.degrees.high))
 
@@ -111,16 +108,13 @@ class Pair:
         solution.errors = PairedErrors(solution, lower, self)
         return solution
 
-    def study(
-        self, instances: list[Instance], ensemble: fd.Ensemble | None = None
-    ) -> Iterator[tuple[int, Solution | Exception]]:
+    def study(self, instances: list[Instance], ensemble: fd.Ensemble | None = None) -> Iterator[Outcome]:
         """Yield each design's position with its solution or its failure. All members of an `ensemble` get all."""
         if ensemble is not None:
             solutions = (solver.solve_many(instances, ensemble) for solver in (self.high, self.low))
             yield from enumerate(itertools.starmap(self._paired, zip(*solutions)))
             return
-        for start in range(0, len(instances), _DESIGNS_AT_ONCE):
-            some = instances[start : start + _DESIGNS_AT_ONCE]
-            lower = dict(self.low.study(some))
-            for position, outcome in self.high.study(some):
-                yield start + position, self._paired(outcome, lower.pop(position))
+        for some in slices(len(instances), _DESIGNS_AT_ONCE):
+            lower = dict(self.low.study(instances[some]))
+            for position, outcome in self.high.study(instances[some]):
+                yield some.start + position, self._paired(outcome, lower.pop(position))

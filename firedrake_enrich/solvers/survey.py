@@ -7,7 +7,6 @@ multiple, so no solve of a still higher degree is needed.
 from __future__ import annotations
 
 import functools
-import logging
 import math
 import time
 from dataclasses import dataclass, field
@@ -18,17 +17,20 @@ import numpy as np
 import ufl
 
 from ..discrete.multigrid import embedding
-from ..geometry.cells import stored_cell_values, whole
+from ..discrete.options import Options
+from ..discrete.trial import Method, Trial
+from ..discrete.trial_solves import discretise
+from ..geometry.cells import stored_cell_values
 from ..geometry.refinement import carry
-from ..problem.parameters import assigned
+from ..problem.parameters import Instance, assigned
 from ..problem.problem import Problem
-from ..reduced.learner import FAILURES, Learner
-from ..reduced.memory import Instance
+from ..reduced.goal import Goal
+from ..reduced.mesh_solves import MeshSolves
 from ..reduced.teacher import Teacher
-from .estimate import SHRINK
-from .learning import LearningSolver
-
-logger = logging.getLogger(__name__)
+from ..solutions.reference import SHRINK
+from ..support.choices import note
+from ..support.numerics import TINY, ratio
+from ..support.parallel import FAILURES, summed, whole
 
 ENERGY = "the energy norm"
 """A target beside the outputs' names, and None for L2."""
@@ -45,6 +47,7 @@ _DUAL_RTOL = 1e-3
 _OF_THE_GAPS = 0.5
 _OF_AN_INTEGRAL = (0.1, 0.01)
 _AT_A_POINT = (0.04, 0.3)
+_WEIGHTS = 1e-100, 1e100  # so that a design with no error still has cells, and one with a pole a finite weight
 
 
 class Degrees:
@@ -55,6 +58,7 @@ class Degrees:
         self.degree = degree
         self.low = problem.restated(mesh, degree - 1, SHRINK)
         self.high = problem.restated(mesh, degree, SHRINK**2)
+        self.size = self.high.space.dim()
 
     @functools.cached_property
     def _embedding(self) -> fd.PETSc.Mat:
@@ -73,6 +77,13 @@ class Degrees:
         source.array_w[:] = load
         self._embedding.multTranspose(source, result)
         return result.array_r.copy()
+
+
+class DesignError(NamedTuple):
+    """A probed design, with its relative error in the target."""
+
+    design: Instance
+    error: float
 
 
 class _Probe(NamedTuple):
@@ -109,12 +120,23 @@ class _Probe(NamedTuple):
     seconds: float
 
 
-def _ratio(part: float, size: float) -> float:
-    return float(part / size) if size else math.inf if part else 0.0
-
-
 def _key(instance: Instance) -> tuple[float, ...]:
     return tuple(instance.values())
+
+
+def _mesh_solves(problem: Problem, tolerance: float, solver_parameters: dict | None) -> MeshSolves:
+    """The quadrature is not checked: the rules of the two degrees differ, so their gap has that error."""
+    options = Options(dict(solver_parameters or {}))
+    problem.follow_changes()
+    plain = functools.cache(lambda: discretise(problem, Trial.of(problem, Method()), options))
+    return MeshSolves(problem, options, Goal(tolerance, None), plain, is_trusted=True)
+
+
+def _solved(solves: MeshSolves, instance: Instance, start: np.ndarray | None) -> np.ndarray:
+    """Return a design's unknowns, and leave the teacher's system at them."""
+    values = solves.solve(instance, start).values
+    solves.teacher.linearise(values)
+    return values
 
 
 class _Surveyor:
@@ -124,11 +146,8 @@ class _Surveyor:
         self._degrees = degrees
         self._target = target
         self._comm = degrees.mesh.comm
-        solvers = (LearningSolver(own, tolerance, solver_parameters=options) for own in (degrees.low, degrees.high))
-        self._low, self._high = (cast(Learner, solver.learner) for solver in solvers)
-        self._low.trusts_quadrature = self._high.trusts_quadrature = (
-            True  # their rules differ, so the gap has that error
-        )
+        self._low = _mesh_solves(degrees.low, tolerance, options)
+        self._high = _mesh_solves(degrees.high, tolerance, options)
 
     def _free(self, values: np.ndarray) -> np.ndarray:
         free = values.copy()
@@ -145,7 +164,7 @@ class _Surveyor:
         matrix = self._high.teacher.system.matrix()
         squares = fd.Function(space)
         diagonal = abs(matrix.getDiagonal().array_r)
-        squares.dat.data_wo.reshape(-1)[:] = self._free(residual) ** 2 / np.maximum(diagonal, np.finfo(float).tiny)
+        squares.dat.data_wo.reshape(-1)[:] = self._free(residual) ** 2 / np.maximum(diagonal, TINY)
         return stored_cell_values(squares).sum((1, 2))
 
     def _dual_by_cell(self, loads: np.ndarray) -> np.ndarray:
@@ -174,10 +193,10 @@ class _Surveyor:
             carry(earlier.solution, guess := fd.Function(degrees.low.space))
             carry(earlier.solution, carried)
             start = guess.dat.data_ro.flatten()
-        low = self._low.solve_from(instance, start)
+        low = _solved(self._low, instance, start)
         raised = degrees.raised(low)
         began = time.perf_counter()
-        high = self._high.solve_from(instance, raised)
+        high = _solved(self._high, instance, raised)
         seconds = time.perf_counter() - began
         teacher = self._high.teacher
         gap = high - raised
@@ -195,10 +214,10 @@ class _Surveyor:
         if self._target is None:
             dual = self._dual_by_cell((teacher.mass * gap / (gaps[None] or 1.0))[None])
         elif self._target != ENERGY:
-            dual = self._dual_by_cell(teacher.quantities[self._target].slopes(high))
+            dual = self._dual_by_cell(teacher.outputs.slopes(self._target, high))
         shares = np.sqrt(primal * dual)
-        total, of_primal = self._comm.allreduce(np.array([shares.sum(), primal.sum()]))
-        bound = _ratio(total * squared_gap, of_primal * sizes[self._target])
+        total, of_primal = summed(self._comm, shares.sum(), primal.sum())
+        bound = ratio(total * squared_gap, of_primal * sizes[self._target])
         if not total:  # an output of the data alone
             shares = primal
             total = of_primal
@@ -209,13 +228,13 @@ class _Surveyor:
             step = high - carried.dat.data_ro.ravel()
             moves: dict[str | None, float] = {name: math.dist(rows[name], earlier.rows[name]) for name in rows}
             moves[None] = teacher.norm(step)
-            changes = {name: _ratio(own, earlier.gaps[name] * sizes[name]) for name, own in moves.items()}
+            changes = {name: ratio(own, earlier.gaps[name] * sizes[name]) for name, own in moves.items()}
             if squared_gap < (1 - _LEAST_PROGRESS) * earlier.squared_gap:
                 # By Galerkin's orthogonality, the step's energy is what the high degree's squared error has lost.
                 saturation = self._energy(step) / (earlier.squared_gap - squared_gap)
         carried.dat.data_wo.reshape(-1)[:] = high
-        relative = {name: _ratio(own, sizes[name]) for name, own in gaps.items()}
-        if self._target in rows and teacher.quantities[self._target].pole(high):
+        relative = {name: ratio(own, sizes[name]) for name, own in gaps.items()}
+        if self._target in rows and teacher.outputs[self._target].pole(teacher.outputs.state(high)):
             relative[self._target] = math.inf
         return _Probe(
             carried, squared_gap, rows, relative, changes, bound, shares / (total or 1.0), saturation, seconds
@@ -272,13 +291,13 @@ class Survey:
                     self._probes[_key(design)] = surveyor.probe(design, earlier, is_nested)
                     probed.append(design)
                 except FAILURES as failure:
-                    logger.info("The mesh is not adapted to %s, which fails: %s", design, failure)
+                    note("The mesh is not adapted to %s, which fails: %s", design, failure)
         known = [probe.saturation for probe in self._probes.values() if not math.isnan(probe.saturation)]
         self.saturation: float = float(max(known, default=below.saturation if below else math.nan))
         names = list(degrees.high.outputs) if probed else []
         factors = {name: self._factor(name) for name in (None, ENERGY, *names) if not math.isnan(self.saturation)}
         self.trust = Trust(factors, {name: self._floor(name) for name in names})
-        self.errors = [(design, self._error(self._probes[_key(design)])) for design in probed]
+        self.errors = [DesignError(design, self._error(self._probes[_key(design)])) for design in probed]
 
     def _factor(self, target: str | None) -> float:
         if target == ENERGY:
@@ -324,5 +343,5 @@ class Survey:
     def by_cell(self, designs: list[Instance]) -> np.ndarray:
         """Return where some probed designs have their errors, in the cells of the whole mesh."""
         probes = [self._probes[_key(design)] for design in designs]
-        weights = np.clip([self._error(probe) for probe in probes], 1e-100, 1e100)
+        weights = np.clip([self._error(probe) for probe in probes], *_WEIGHTS)
         return whole(self.degrees.mesh.comm, weights @ np.array([probe.shares for probe in probes]))

@@ -1,6 +1,5 @@
 """Checks the parameter values of a solve, and shares a sweep among the members of an ensemble. All collective."""
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -8,13 +7,19 @@ import firedrake as fd
 
 from ..bridge.prior import Prior
 from ..discrete.seams import are_alike, signature
-from ..problem.parameters import checked, current
+from ..problem.parameters import Instance, checked, current
 from ..problem.problem import Problem
 from ..problem.samples import Samples, read_samples
+from ..support.choices import warn
 from ..support.parallel import agreed, anywhere
 
 T = TypeVar("T")
-Instance = dict[str, float]
+
+
+def check_problem(problem: Problem) -> None:
+    """Raise if a solver was given anything else. Not collective."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"A solver needs a Problem, not a {type(problem).__name__}. Use Problem(a == L, ...).")
 
 
 def _instances(problem: Problem, prior: Prior | None, samples: Sequence[Mapping[str, Any]]) -> list[Instance]:
@@ -28,10 +33,9 @@ def _instances(problem: Problem, prior: Prior | None, samples: Sequence[Mapping[
         raise ValueError("The ranks were given different parameter values. Seed their samples alike.")
     for name, (low, high) in (prior and prior.box or {}).items():
         if not all(low <= instance[name] <= high for instance in instances):
-            warnings.warn(
+            warn(
                 f"Parameter '{name}' is outside the range [{low:g}, {high:g}] that the prior was trained on. "
-                "The solution is valid, but the gain may be small.",
-                stacklevel=4,
+                "The solution is valid, but the gain may be small."
             )
     return instances
 

@@ -1,17 +1,14 @@
 """Keeps a prior that was made for something else from costing more than accuracy. All collective."""
 
-import logging
-import warnings
 from dataclasses import replace
 
 from ..bridge.prior import Prior
 from ..discrete.seams import are_alike, find_seam, signature
-from ..discrete.trial import Method
+from ..discrete.trial import Method, Trial
 from ..problem.problem import Problem
 from ..reduced.priors import nested_prior
+from ..support.choices import note, warn
 from ..support.parallel import anywhere
-
-logger = logging.getLogger(__name__)
 
 _JUMPS = "The prior jumps near x = {}, which no correction can mend. It may have been made for another part."
 
@@ -24,7 +21,7 @@ def checked_prior(prior: Prior) -> Prior:
 
 
 def _may_have_seams(prior: Prior) -> bool:
-    return "corners" in prior.settings or "smooth_elsewhere" in prior.settings or not prior.is_smooth()
+    return bool(prior.traits.corners) or prior.traits.smooth_elsewhere is not None or not prior.is_smooth()
 
 
 def suited_method(problem: Problem, method: Method) -> Method:
@@ -33,6 +30,7 @@ def suited_method(problem: Problem, method: Method) -> Method:
     comm = problem.mesh.comm
     if prior is None:
         return method
+    Trial.of(problem, method)  # which explains a prior of another shape
     if comm.size > 1:
         own = signature(problem, prior)
         if anywhere(comm, not are_alike(comm.bcast(own), own)):
@@ -42,14 +40,10 @@ def suited_method(problem: Problem, method: Method) -> Method:
     if not _may_have_seams(prior):
         return method
     if place := find_seam(problem, prior, order=0):
-        warnings.warn(
-            f"{_JUMPS.format(place)} Plain finite elements take over. Train a prior on this part.", stacklevel=5
-        )
+        warn(f"{_JUMPS.format(place)} Plain finite elements take over. Train a prior on this part.")
         return Method(quadrature_degree=method.quadrature_degree)
     if method.strong and (place := find_seam(problem, prior, order=1)):
-        logger.info(
-            "The prior has a kink near x = %s, which the strong source would lose. The weak one is taken.", place
-        )
+        note("The prior has a kink near x = %s, which the strong source would lose. The weak one is taken.", place)
         return replace(method, strong=False)
     return method
 

@@ -8,11 +8,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from ..geometry.sizes import longest_edge
+from ..geometry.cells import longest_edge
 from ..problem.problem import Problem
 from ..problem.samples import Samples, read_or_draw
 from .plan import PLAIN, Methods, Truth, progress, solver_makers, spaces
-from .report import Study, Table, plain
+from .report import Study, Table, as_label
 
 
 def _ratio(plain_error: Any, error: Any) -> np.ndarray:
@@ -75,7 +75,7 @@ def convergence(
         ratios = _ratio([error for *_, error in series[degree, PLAIN]], errors)
         rows += [[label, degree, *point, float(gain), order] for point, gain in zip(points, ratios)]
         style = {"color": f"C{list(makers).index(label)}", "marker": "os^vD<>"[(degree - 1) % 7]}
-        axes.loglog(sizes, errors, label=plain(f"{label}, P{degree}: order {order:.2f}"), **style)
+        axes.loglog(sizes, errors, label=as_label(f"{label}, P{degree}: order {order:.2f}"), **style)
     ticks = sorted({h for points in series.values() for h, _, _ in points})
     axes.set(xlabel="h", ylabel=f"relative {norm} error", xticks=ticks, xticklabels=[f"{h:.2g}" for h in ticks])
     axes.xaxis.set_minor_formatter(NullFormatter())
@@ -134,7 +134,7 @@ def gains(
     for position, ratios in enumerate(spreads):
         axes.semilogx(ratios, np.full(len(ratios), position), "|", color="C0", markersize=10)
         axes.semilogx(ratios.mean(), position, "o", color="C3")
-    axes.set_yticks(range(len(rows)), [plain(f"{label}, P{degree}, h = {h:.2g}") for label, degree, h, *_ in rows])
+    axes.set_yticks(range(len(rows)), [as_label(f"{label}, P{degree}, h = {h:.2g}") for label, degree, h, *_ in rows])
     axes.set_xlim(10 ** np.floor(np.log10(axes.get_xlim()[0])), 10 ** np.ceil(np.log10(axes.get_xlim()[1])))
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.set(xlabel=f"gain in {norm}: each instance, and the mean", ylim=(len(rows) - 0.5, -0.5))

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import logging
 import math
 import os
 import time
@@ -15,10 +14,9 @@ from mpi4py import MPI
 from ..bridge.prior import Prior
 from ..prior.container import atomic_path
 from ..solvers.learning import LearningSolver
+from ..support.choices import note
 from ..support.parallel import agreed, on_first_rank
 from .report import csv_cell
-
-logger = logging.getLogger(__name__)
 
 Row = dict[str, Any]
 STUDY = "study"
@@ -162,7 +160,7 @@ class PriorFile:
                 prior = Prior.load(self._path)
             self._solver.recall(prior)
         except (OSError, ValueError) as error:
-            logger.info("The sweep resumes without what was learned before: %s", error)
+            note("The sweep resumes without what was learned before: %s", error)
 
     def save(self, at_once: bool = False) -> None:
         """Write the prior if there are new lessons, and if it is time or `at_once`."""

@@ -13,7 +13,7 @@ from ..problem.problem import Problem
 from ..problem.samples import Samples, read_or_draw
 from ..solvers.base import Solver
 from .plan import PLAIN, Methods, Truth, progress, solver_makers, spaces
-from .report import Study, Table, plain
+from .report import Study, Table, as_label
 
 
 class _Cost(NamedTuple):
@@ -106,7 +106,7 @@ def costs(
         for degree in sorted({cost.degree for cost in found}):
             _, unknowns, reached, _, _, online = zip(*(cost for cost in found if cost.degree == degree))
             style = {"color": f"C{number}", "marker": "os^vD<>"[(degree - 1) % 7]}
-            by_size.loglog(unknowns, reached, label=plain(f"{label}, P{degree}"), **style)
+            by_size.loglog(unknowns, reached, label=as_label(f"{label}, P{degree}"), **style)
             by_time.loglog(online, reached, **style)
     by_size.set(xlabel="unknowns", ylabel=f"relative {norm} error")
     by_time.set(xlabel="seconds per instance")

@@ -1,79 +1,79 @@
 """A table of outputs over many designs."""
 
 import contextlib
+import functools
 import math
 import os
 import time
-import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator
 
 import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
 from tqdm import tqdm
 
-from ..problem.parameters import assigned
+from ..problem.parameters import Instance, assigned
+from ..problem.problem import Problem
 from ..problem.samples import Samples
-from ..solvers.adaptive import AdaptiveSolver, ToleranceError
-from ..solvers.base import Solver
+from ..solutions.solution import Solution
+from ..solvers.interface import AnySolver, ToleranceError
 from ..solvers.learning import LearningSolver
-from ..solvers.solution import Solution
 from ..solvers.sweeps import check_samples, shared_out
-from ..support.parallel import is_shown
+from ..support.choices import warn
+from ..support.parallel import FAILURES, is_shown
 from .checkpoint import STUDY, PriorFile, Row, RowFile
 from .fingerprint import digest, fingerprint
 from .report import Table
 
-_FAILURES = fd.ConvergenceError, PETSc.Error, ValueError, ArithmeticError
 _SECONDS_PER_TURN = 1.0
 
 
-def _titles(solver: Solver | AdaptiveSolver, name: str) -> list[str]:
+def _titles(solver: AnySolver, name: str) -> list[str]:
     shape = solver.problem.output_shape(name)
     return [f"{name}[{k}]" for k in range(shape[0])] if shape else [name]
 
 
-def _row(
-    solver: Solver | AdaptiveSolver,
-    titles: dict[str, list[str]],
-    instance: dict[str, float],
-    solution: Solution | Exception | None,
-    errors: bool,
-    gradients: bool,
-) -> Row:
+def _fill(row: Row, solution: Solution, titles: dict[str, list[str]], errors: bool, gradients: bool) -> None:
+    """Put a solution's numbers into its row, as far as they can be computed."""
+    row["unknowns"] = solution.space.dim()
+    for name, own in titles.items():
+        row.update(zip(own, solution.rows(name).tolist()))
+    if errors and titles:
+        for name, own in titles.items():
+            for title, error in zip(own, solution.errors.of_output(name).tolist()):
+                row[f"{title} error"] = error
+        solution.errors.warn_of_limits()
+    for name, own in titles.items() if gradients else ():
+        for parameter, slopes in solution.gradient(name).items():
+            for title, slope in zip(own, np.ravel(slopes).tolist()):
+                row[f"d {title} / d {parameter}"] = slope
+
+
+def _row(instance: Instance, outcome: Solution | Exception, fill: Callable[[Row, Solution], None]) -> Row:
     """Return what is known of one design, and why the rest is not."""
     row: Row = dict(instance, failure="")
+    if isinstance(outcome, ToleranceError):
+        row["failure"] = str(outcome)
+        outcome = outcome.solution
     try:
-        try:
-            if isinstance(solution, Exception):
-                raise solution
-            solution = solution or solver.solve(**instance)
-        except ToleranceError as miss:
-            solution = miss.solution
-            row["failure"] = str(miss)
-        row["unknowns"] = solution.space.dim()
-        for name, own in titles.items():
-            row.update(zip(own, solution.rows(name).tolist()))
-        for name, own in titles.items() if errors else ():
-            for title, error in zip(own, solution.errors.of_output(name).tolist()):
-                row[title + " error"] = error
-        if errors and titles:
-            solution.errors.warn_of_limits()
-        for name, own in titles.items() if gradients else ():
-            for key, slopes in solution.gradient(name).items():
-                row.update(zip((f"d {title} / d {key}" for title in own), np.ravel(slopes).tolist()))
-    except _FAILURES as failure:
+        if isinstance(outcome, Exception):
+            raise outcome
+        fill(row, outcome)
+    except FAILURES as failure:
         row["failure"] = " ".join(f"{type(failure).__name__}: {failure}".split())
     return row
 
 
-def _solutions(
-    solver: Solver | AdaptiveSolver, instances: list[dict[str, float]], ensemble: fd.Ensemble | None
-) -> Iterator[tuple[int, Solution | Exception | None]]:
-    """Give each design's position with its solution or its failure, or with None if it has yet to be solved."""
-    if isinstance(solver, LearningSolver):
-        return solver.study(instances, ensemble)
-    return solver.study(instances) if isinstance(solver, AdaptiveSolver) else enumerate([None] * len(instances))
+def _columns(problem: Problem, titles: list[str], errors: bool, gradients: bool, reserved: list[str]) -> list[str]:
+    columns = [*problem.parameters, *titles]
+    if errors:
+        columns += [f"{title} error" for title in titles]
+    if gradients:
+        columns += [f"d {title} / d {name}" for title in titles for name in problem.parameters]
+    columns += ["unknowns", "failure"]
+    if twice := [name for name, count in Counter(columns + reserved).items() if count > 1]:
+        raise ValueError(f"The table would have two columns named {sorted(twice)}. Rename that output or parameter.")
+    return columns
 
 
 def _by_turns(
@@ -90,14 +90,14 @@ def _by_turns(
         count = 2 * count if quick else max(ensemble.ensemble_size, count // 2)
 
 
-def _study(solver: Solver | AdaptiveSolver, instances: list[dict[str, float]]) -> str:
+def _study(solver: AnySolver, instances: list[dict[str, float]]) -> str:
     """Return the name of a study in its checkpoint. Its first letter keeps it from being read as a number."""
     goal = getattr(solver, "tolerance", None), getattr(solver, "output", None)
     return "s" + digest(type(solver).__name__, goal, fingerprint(solver.problem), instances)
 
 
 def sweep(
-    solver: Solver | AdaptiveSolver,
+    solver: AnySolver,
     samples: Samples,
     ensemble: fd.Ensemble | None = None,
     *,
@@ -140,21 +140,14 @@ def sweep(
     KeyboardInterrupt
         After Ctrl-C. Its attribute ``table`` holds the finished rows.
     """
-    if not isinstance(solver, Solver | AdaptiveSolver):
+    if not isinstance(solver, AnySolver):
         raise TypeError(f"sweep needs a solver, not a {type(solver).__name__}.")
     problem = solver.problem
     by_output = {name: _titles(solver, name) for name in problem.outputs}
     titles = [title for own in by_output.values() for title in own]
-    columns = [*problem.parameters, *titles, *(f"{title} error" for title in titles if errors)]
-    columns += [f"d {title} / d {name}" for title in titles for name in problem.parameters if gradients]
-    columns += ["unknowns", "failure"]
-    if twice := {
-        column for column in columns if columns.count(column) + (column == STUDY and checkpoint is not None) > 1
-    }:
-        raise ValueError(f"The table would have two columns named {sorted(twice)}. Rename that output or parameter.")
-    instances = check_samples(
-        problem, solver.prior if isinstance(solver, AdaptiveSolver) else solver.method.prior, samples, ensemble
-    )
+    columns = _columns(problem, titles, errors, gradients, [] if checkpoint is None else [STUDY])
+    fill = functools.partial(_fill, titles=by_output, errors=errors, gradients=gradients)
+    instances = check_samples(problem, solver.trained_prior, samples, ensemble)
     everyone = problem.mesh.comm if ensemble is None else ensemble.global_comm
     shown = is_shown(everyone, progress)
     row_file = prior_file = None
@@ -172,8 +165,8 @@ def sweep(
 
     def rows_of(numbers: list[int]) -> Iterator[tuple[int, Row]]:
         mine = [instances[number] for number in numbers]
-        for position, solution in _solutions(solver, mine, ensemble):
-            yield numbers[position], _row(solver, by_output, mine[position], solution, errors, gradients)
+        for position, outcome in solver.study(mine, ensemble):
+            yield numbers[position], _row(mine[position], outcome, fill)
             if isinstance(solver, LearningSolver):
                 bar.set_postfix_str(f"{solver.mesh_solves - earlier_solves} needed the mesh", refresh=False)
             bar.update()
@@ -198,8 +191,5 @@ def sweep(
         row_file.rewrite()
     rows = [finished[number] for number in range(len(instances))]
     if failures := [row["failure"] for row in rows if row["failure"]]:
-        warnings.warn(
-            f'{len(failures)} of {len(rows)} designs failed; see the column "failure". The first: {failures[0]}',
-            stacklevel=2,
-        )
+        warn(f'{len(failures)} of {len(rows)} designs failed; see the column "failure". The first: {failures[0]}')
     return table()

@@ -8,7 +8,6 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from ..bridge.translation import Index, Untranslatable, translate
 from ..discrete.dirichlet import Dirichlet
 from ..geometry.cells import cell_values
 from ..prior.graph import Axes, Node, leaf, ordered
@@ -17,6 +16,7 @@ from ..problem.parameters import assigned, bounds
 from ..problem.problem import Problem
 from ..support.internals import boundary_datum, exterior_facets
 from ..support.watch import subexpressions
+from ..symbolic.translation import Index, Untranslatable, translate
 
 
 def digest(*items: Any) -> str:

@@ -14,10 +14,9 @@ from ufl.domain import extract_domains
 from ..bridge.prior import Prior
 from ..problem.deformation import Deformation
 from ..problem.parameters import assigned
-from ..solvers.evaluation import prior_at
-from ..solvers.export import on_body
+from ..solutions.export import on_body
+from ..solutions.solution import Solution
 from ..solvers.methods import StandardSolver
-from ..solvers.solution import Solution
 from .report import Study, Table
 
 
@@ -103,12 +102,12 @@ def pictures(
         The table has the least and the greatest value in each picture.
     """
     mesh = solution.space.mesh()
-    solver = solution.solver
-    if (shape := solver.problem.deformation) is None:
+    scheme = solution.scheme
+    if (shape := scheme.problem.deformation) is None:
         drawn, ticks, names = _grid(mesh, axis, position)
         points = drawn
     else:
-        with assigned(solver.problem.parameters, solution.parameters):
+        with assigned(scheme.problem.parameters, solution.parameters):
             body = shape.body()
         drawn, ticks, names = _grid(body, axis, position)
         origins = fd.Function(body.coordinates.function_space().reconstruct(mesh=mesh)).interpolate(
@@ -137,15 +136,13 @@ def pictures(
         first = "xyz".index(names[0])
         derivatives = {"prior": (), f"prior, d/d{names[0]}": (first,), f"prior, d²/d{names[0]}²": (first, first)}
         columns = np.full((len(points), len(derivatives)), np.nan)
-        columns[inside] = prior_at(
-            solver, solution.state, points[inside], [(component, axes) for axes in derivatives.values()]
-        )
+        columns[inside] = solution.prior_at(points[inside], [(component, axes) for axes in derivatives.values()])
         fields |= dict(zip(derivatives, columns.T)) | {"correction": sample(solution.correction)}
     if exact is not None:
-        with assigned(solver.problem.parameters, solution.parameters):
+        with assigned(scheme.problem.parameters, solution.parameters):
             truth = of_solution(exact) if isinstance(exact, Solution) else sample(_pulled(ufl.as_ufl(exact), shape))
             if prior is not None:
-                rival = StandardSolver(solver.problem, nullspace=solver.options.nullspace).solve()
+                rival = StandardSolver(scheme.problem, nullspace=scheme.options.nullspace).solve()
                 fields["error of plain FEM"] = of_solution(rival) - truth
                 fields["error of the prior"] = fields["prior"] - truth
         fields["error of the solution"] = fields["solution"] - truth

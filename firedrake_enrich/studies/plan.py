@@ -9,9 +9,9 @@ from tqdm import tqdm
 
 from ..bridge.prior import Prior
 from ..problem.problem import Problem
+from ..solutions.solution import Solution
 from ..solvers.base import Solver
 from ..solvers.methods import AdditiveSolver, StandardSolver
-from ..solvers.solution import Solution
 
 PLAIN = "plain"
 

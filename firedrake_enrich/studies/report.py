@@ -16,7 +16,7 @@ from ..prior.container import atomic_path
 from ..support.parallel import on_first_rank
 
 
-def plain(label: object) -> str:
+def as_label(label: object) -> str:
     """Keep matplotlib from reading a label as mathematics, or hiding it for a leading underscore."""
     text = str(label).replace("$", r"\$")
     return " " + text if text.startswith("_") else text

@@ -1,1 +1,1 @@
-"""What every layer needs of MPI and Firedrake: failing together, noticing changes, and private names."""
+"""What every layer needs: arithmetic, failing together, noticing changes, logging choices, and private names."""

@@ -64,10 +64,10 @@ class Watch:
         self._seen = None
 
 
-class Snapshot(NamedTuple):
+class DataStamp(NamedTuple):
     """What a problem's solution depends on, besides its parameters, as this rank sees it. Compare with ``==``."""
 
     geometry: list[bytes]
     conditions: list[Expr]
     values: list[bytes]
-    origin: "Snapshot | None"
+    origin: "DataStamp | None"

@@ -1,7 +1,6 @@
 """The settings of one training, checked."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +10,12 @@ import torch
 from ..bridge.prior import Prior
 from ..problem.problem import Problem
 from ..support.arguments import check_count
+from ..support.choices import warn
 from .ansatz.network import MLP
 from .ansatz.start_point import module_of
 from .data.known import Data
-from .losses.rows import loss_weights
-from .optimizers.first_order import Adam
+from .residual.first_order import Adam
+from .residual.losses import loss_weights
 
 DEFAULT_SECONDS = 60.0
 
@@ -54,12 +54,12 @@ class Settings:
                 f"snapshots=True needs a 2D or 3D problem, and fits a form of its own. "
                 f"Leave out {self.own_choices or 'it'}."
             )
-        if self.start is not None and "snapshots" in self.start.settings:
+        if self.start is not None and self.start.traits.fit is not None:
             # Least squares leave nothing to go on from.
             self.start = None
             self.snapshots = not self.own_choices and self.snapshots is not False
             if not self.snapshots:
-                warnings.warn("start was fitted to snapshots, so a new network is trained in its place.", stacklevel=4)
+                warn("start was fitted to snapshots, so a new network is trained in its place.")
         self.weights = loss_weights(self.weights)
         self.seed = problem.mesh.comm.bcast(int(self.seed))
         self.points = self.points and int(self.points)

@@ -1,177 +1,221 @@
-"""Measures what a new prior gains, on instances that training has not seen."""
+"""Measures what a new prior gains, on instances that training has not seen. All collective."""
 
 import contextlib
+import functools
 import math
+import sys
 import warnings
 from dataclasses import replace
-from typing import Any, cast
+from typing import NamedTuple, cast
 
 import firedrake as fd
 import numpy as np
-import torch
 
 from ..batch.system import Batch, check_suited
 from ..batch.terms import Unsuited
-from ..bridge.nesting import element_modes
+from ..bridge.points import PriorAt
 from ..bridge.prior import Prior
-from ..bridge.sampling import cell_regions
 from ..discrete.layers import Layers
 from ..discrete.trial import Method, State, Trial
 from ..geometry.cells import CellPolynomials
+from ..prior.autograd import value_requests
 from ..prior.graph import constant
 from ..prior.model import Model
-from ..problem.parameters import assigned
+from ..prior.records import Gain, Traits
+from ..problem.parameters import Instance, as_rows, assigned
 from ..problem.problem import Problem
-from ..solvers.base import Solver
-from ..solvers.estimate import SHRINK
+from ..quadrature.degrees import FOR_A_GAIN_BY_MOMENTS, FOR_A_STRONG_GAIN, FOR_A_WEAK_GAIN
+from ..solutions.reference import SHRINK
+from ..solutions.scheme import Scheme
 from ..solvers.methods import additive_method, plain_solver
-from .modes.solids import Known
+from ..support.choices import note, warn
+from ..support.numerics import significant
+from .snapshots.trainer import Known, unseen_designs
 
-_INSTANCES = 3
 _POINTS = 4000
-_QUADRATURE = {1: (40, 40), 2: (18, 10), 3: (10, 6)}  # for the weak source, and for the strong one
-_QUADRATURE_OF_MOMENTS = 6
 _MOST_CELLS = {1: math.inf, 2: 30_000, 3: 12_000}
+_SIMPLICES_PER_BOX = 4  # in the cost of a solve
 _SECONDS_PER_CELL_OF_A_FIT = 0.01
 _SECONDS_PER_CELL_OF_A_NETWORK = 0.003  # on one core of a Zen 3
+_RTOL_OF_THE_TRUTH = 1e-3  # of its difference from enriched P1
+_ROUNDING = 1e-14
+_EXACT = 1e-11  # where plain P1 is so good, there is nothing to gain
 
 
-Outcome = list[tuple[Trial, State]]
-"""One instance by enriched P1, enriched P3, plain P1 and plain P2."""
+class _Entrant(NamedTuple):
+    trial: Trial
+    state: State
 
 
-def _in_batches(spaces: list[Problem], prior: Prior, samples: list[dict[str, float]], degree: int) -> list[Outcome]:
+class _Contest(NamedTuple):
+    """One instance by enriched P1, by what stands for the truth, and by plain P1 and P2."""
+
+    enriched: _Entrant
+    truth: _Entrant
+    plain: _Entrant
+    plain_p2: _Entrant
+
+
+class _Spaces(NamedTuple):
+    p1: Problem
+    p2: Problem
+    p3: Problem
+
+
+def _in_batches(spaces: _Spaces, prior: Prior, samples: list[Instance], degree: int) -> list[_Contest]:
     """Solve with no kernel to compile, or raise `Unsuited`."""
-    first, third, _, second = spaces
-    sides = []
-    check_suited(first, third)
-    mu = np.array([list(sample.values()) for sample in samples])
-    method = additive_method(prior)
-    for pair, own in (((first, third), method), ((first, second), Method())):
-        trials = [Trial.of(problem, own) for problem in pair]
-        batch = Batch(list(zip(pair, trials)), (degree, degree), own.strong and not Layers(first).possible, [])
-        if not np.isfinite((results := batch.solve(mu, 1e-3)).estimates).all():
+    check_suited(spaces.p1, spaces.p3)
+    columns = []
+    for finer, method in ((spaces.p3, additive_method(prior)), (spaces.p2, Method())):
+        pair = [(problem, Trial.of(problem, method)) for problem in (spaces.p1, finer)]
+        batch = Batch(pair, (degree, degree), method.strong and not Layers(spaces.p1).possible, [])
+        results = batch.solve(as_rows(samples), _RTOL_OF_THE_TRUTH)
+        if not np.isfinite(results.estimates).all():
             raise Unsuited("an instance failed")
-        sides.append(
-            [[(trials[k], batch.state(results, k, i, sample)) for k in (0, 1)] for i, sample in enumerate(samples)]
-        )
-    return [enriched + plain for enriched, plain in zip(*sides)]
+        for side, (_, trial) in enumerate(pair):
+            columns.append([_Entrant(trial, batch.state(results, side, i, own)) for i, own in enumerate(samples)])
+    return list(map(_Contest, *columns))
 
 
-def _one_by_one(spaces: list[Problem], prior: Prior, samples: list[dict[str, float]], degree: int) -> list[Outcome]:
+def _solved(scheme: Scheme) -> _Entrant:
+    state = scheme.solve_for_state()
+    return _Entrant(scheme.trial, state)
+
+
+def _one_by_one(spaces: _Spaces, prior: Prior, samples: list[Instance], degree: int) -> list[_Contest]:
     """Solve, and leave out the instances that fail. A stated degree spares the trial solves."""
-    plain = plain_solver(spaces[0], quadrature_degree=degree)
-    outcomes = []
-    enriched = replace(additive_method(prior), quadrature_degree=degree)
-    solvers = [*(Solver(space, enriched, plain.options, derived=True) for space in spaces[:2]), plain]
-    solvers.append(Solver(spaces[3], plain.method, plain.options))
+    plain = plain_solver(spaces.p1, quadrature_degree=degree)
+    method = replace(additive_method(prior), quadrature_degree=degree)
+    enriched = [Scheme(space, method, plain.options) for space in (spaces.p1, spaces.p3)]
+    schemes = [*enriched, plain, Scheme(spaces.p2, plain.method, plain.options)]
+    contests = []
     for sample in samples:
-        with contextlib.suppress(fd.ConvergenceError, ValueError), assigned(spaces[0].parameters, sample):
-            outcomes.append([(solver.trial, solver.solve_present().state) for solver in solvers])
-    return outcomes
+        with contextlib.suppress(fd.ConvergenceError, ValueError), assigned(spaces.p1.parameters, sample):
+            contests.append(_Contest(*map(_solved, schemes)))
+    return contests
 
 
-def _beside_the_truth(spaces: list[Problem], prior: Prior, known: Known) -> list[Outcome]:
-    """Solve as `_one_by_one` does, but for the second entry. That is a prior with the true coefficients."""
-    plain = plain_solver(spaces[0])
-    model = cast(Model, prior.model)
-    method = replace(additive_method(prior), quadrature_degree=_QUADRATURE_OF_MOMENTS)
-    solvers = [Solver(spaces[0], method, plain.options, derived=True), plain, plain_solver(spaces[3])]
-    outcomes = []
+def _beside_the_truth(spaces: _Spaces, prior: Prior, known: Known) -> list[_Contest]:
+    """The truth is the prior with the true coefficients of its modes."""
+    plain = plain_solver(spaces.p1)
+    plain_p2 = plain_solver(spaces.p2)
+    method = replace(additive_method(prior), quadrature_degree=FOR_A_GAIN_BY_MOMENTS)
+    enriched = Scheme(spaces.p1, method, plain.options)
+    contests = []
     for design, coefficients in zip(known.designs, known.coefficients):
-        truth = Prior(replace(model, outputs=tuple(map(constant, coefficients.tolist()))), prior.device)
-        with assigned(spaces[0].parameters, design):
-            enriched, *others = ((solver.trial, solver.solve_present().state) for solver in solvers)
-        nothing = replace(enriched[1], values=0 * enriched[1].values)
-        outcomes.append([enriched, (Trial.of(spaces[0], Method(truth)), nothing), *others])
-    return outcomes
+        model = replace(cast(Model, prior.model), outputs=tuple(map(constant, coefficients.tolist())))
+        trial = Trial.of(spaces.p1, Method(Prior(model, prior.device)))
+        with assigned(spaces.p1.parameters, design):
+            own = _solved(enriched)
+            truth = _Entrant(trial, replace(own.state, values=0 * own.state.values))
+            contests.append(_Contest(own, truth, _solved(plain), _solved(plain_p2)))
+    return contests
+
+
+def _contests(problem: Problem, prior: Prior, seed: int, known: Known | None) -> list[_Contest]:
+    spaces = _Spaces(problem.on(degree=1), problem.on(degree=2), problem.restated(problem.mesh, 3, SHRINK))
+    if known is not None:
+        return _beside_the_truth(spaces, prior, known)
+    samples = unseen_designs(problem.parameters, seed)
+    degrees = FOR_A_STRONG_GAIN if prior.is_smooth() else FOR_A_WEAK_GAIN
+    degree = degrees[problem.mesh.geometric_dimension]
+    try:
+        return _in_batches(spaces, prior, samples, degree)
+    except (Unsuited, ValueError) as cause:
+        note("The gain is measured by ordinary solves, and not in batches: %s", cause)
+        return _one_by_one(spaces, prior, samples, degree)
 
 
 def _work(problem: Problem) -> int:
-    """Return the size of a problem in scalar simplices, or zero if it is too large to measure. Collective."""
+    """Return the size of a problem in scalar simplices, or zero if it is too large to measure."""
     mesh = problem.mesh
-    work = mesh.comm.allreduce(mesh.cell_set.size) * problem.space.value_size * (1 if mesh.ufl_cell().is_simplex else 4)
+    work = mesh.comm.allreduce(mesh.cell_set.size) * problem.space.value_size
+    if not mesh.ufl_cell().is_simplex:
+        work *= _SIMPLICES_PER_BOX
     return work if work <= _MOST_CELLS[mesh.topological_dimension] else 0
 
 
 def seconds_to_measure(problem: Problem, on_snapshots: bool) -> float:
-    """Guess how long `measure_gain` takes on a solid. In the plane it is next to nothing. Collective."""
+    """Guess how long `measure_gain` takes on a solid. In the plane it is next to nothing."""
     if problem.mesh.topological_dimension < 3:
         return 0.0
     per_cell = _SECONDS_PER_CELL_OF_A_FIT if on_snapshots else _SECONDS_PER_CELL_OF_A_NETWORK
     return per_cell * _work(problem) / problem.mesh.comm.size
 
 
-def measure_gain(problem: Problem, prior: Prior, seed: int, known: Known | None = None) -> dict[str, Any] | None:
-    """Return the mean and the least P1 gain, and plain P2's, or None if that fails or is dear. Collective.
+class _MonteCarlo:
+    """The L2 norm by random points in each cell, which needs no kernel."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._comm = problem.mesh.comm
+        domain = problem.domain(whole=False)
+        per_cell = 2 + _POINTS // self._comm.allreduce(domain.cell_count)
+        self._points = domain.in_cells(np.random.default_rng(0), np.arange(domain.cell_count).repeat(per_cell))
+        self._weights = domain.volumes[self._points.cells]
+        requests = value_requests(problem.space.value_size)
+        self._at = functools.cache(
+            lambda own: PriorAt.in_cells(own, domain, self._points, requests, problem.parameters)
+        )
+
+    def _of_function(self, function: fd.Function) -> np.ndarray:
+        return CellPolynomials(function, whole=False)(self._points.cells, self._points.reference)
+
+    def values(self, solved: _Entrant) -> np.ndarray:
+        trial, state = solved
+        trial.load(state)
+        values = self._of_function(trial.correction)
+        if trial.jump is not None:
+            values = values - self._of_function(trial.jump.function)
+        return values if trial.prior is None else values + self._at(trial.method.prior)(state.mu)[0]
+
+    def norm(self, values: np.ndarray) -> float:
+        return math.sqrt(self._comm.allreduce(self._weights @ np.sum(values**2, axis=1)))
+
+
+def measure_gain(problem: Problem, prior: Prior, seed: int, known: Known | None = None) -> Gain | None:
+    """Return the P1 gain, or None if that fails or is dear.
 
     Errors are measured against enriched P3. That cannot check finite element modes, whose truth has to be `known`.
     """
-    mesh = problem.mesh
-    mu = problem.parameters
-    domain = problem.domain(whole=False)
-    comm = mesh.comm
-    cells = comm.allreduce(domain.cell_count)
-    if not _work(problem) or (known is None and element_modes(prior) is not None):
+    if not _work(problem) or (known is None and prior.element_modes is not None):
         return None
-    points = domain.in_cells(np.random.default_rng(0), np.arange(domain.cell_count).repeat(2 + _POINTS // cells))
-    x = (
-        points.x
-        if prior.regions is None
-        else np.column_stack([points.x, cell_regions(mesh, prior.regions)[points.cells]])
-    )
-    places = torch.tensor(x, device=prior.device)
-    requests = [(k, ()) for k in range(problem.space.value_size)]
-
-    def values(trial: Trial, state: State) -> np.ndarray:
-        trial.load(state)
-        found = CellPolynomials(trial.correction, whole=False)(points.cells, points.reference)
-        if trial.jump is not None:
-            found = found - CellPolynomials(trial.jump.function, whole=False)(points.cells, points.reference)
-        if trial.prior is None:
-            return found
-        row = np.array([[state.parameters[name] for name in prior.order(mu)]])
-        return found + prior.evaluator(domain.dimension, requests)(places, row)[0]
-
-    samples = mu.sample(_INSTANCES if len(mu) else 1, seed=seed % 2**31 + 1009)
-    errors = []
+    rule = _MonteCarlo(problem)
+    gains = []
     # The user's own solver will give the warnings and the errors.
     with warnings.catch_warnings(action="ignore"), contextlib.suppress(fd.ConvergenceError, ValueError):
-        first = problem.on(degree=1)
-        degree = _QUADRATURE[domain.dimension][prior.is_smooth()]
-        spaces = [first, problem.restated(mesh, 3, SHRINK), first, problem.on(degree=2)]
-        try:
-            outcomes = _beside_the_truth(spaces, prior, known) if known else _in_batches(spaces, prior, samples, degree)
-        except (Unsuited, ValueError):
-            outcomes = [] if known else _one_by_one(spaces, prior, samples, degree)
-        for outcome in outcomes:
-            enriched, truth, plain, second = (values(*pair) for pair in outcome)
-            fields = truth, plain - truth, enriched - truth, second - truth
-            squares = [domain.volumes[points.cells] @ np.sum(u**2, axis=1) for u in fields]
-            size, *own = np.sqrt(comm.allreduce(np.array(squares)))
-            errors += [np.hypot(own, size * (known.error if known else 1e-14))] if own[0] > 1e-11 * size else []
-    if not errors:
+        for contest in _contests(problem, prior, seed, known):
+            truth = rule.values(contest.truth)
+            size = rule.norm(truth)
+            errors = [
+                rule.norm(rule.values(own) - truth) for own in (contest.plain, contest.enriched, contest.plain_p2)
+            ]
+            plain, enriched, plain_p2 = np.hypot(errors, size * (known.error if known else _ROUNDING))
+            if errors[0] > _EXACT * size:
+                gains.append((plain / enriched, plain / plain_p2))
+    if not gains:
         return None
-    gains = np.array([(row[0] / row[1], row[0] / row[2]) for row in errors])
-    mean, of_second = np.exp(np.log(gains).mean(0)).tolist()
-    return {"mean": mean, "least": float(gains[:, 0].min()), "plain_p2": of_second, "instances": len(gains)}
+    mean, of_p2 = np.exp(np.log(gains).mean(0)).tolist()
+    return Gain(mean, float(min(own for own, _ in gains)), of_p2, len(gains))
 
 
-def describe_gain(settings: dict[str, Any]) -> str:
-    """Say what a prior with these settings was fitted to, and what it gains."""
-    gain = settings["gain"]
-    fit = settings.get("snapshots")
-    mean, least, second = (f"{float(f'{gain[key]:.3g}'):,.12g}" for key in ("mean", "least", "plain_p2"))
-    text = f"On {gain['instances']} new instance(s), enriched P1 gains {mean} (least {least}), and plain P2 {second}."
-    solves = "Fitted to {count} solves of {unknowns:,} unknowns, which took {seconds:.0f} s. "
-    return solves.format(**fit) + text if fit else text
+def _spelled(gain: float) -> str:
+    return f"{significant(gain, 3):,.12g}"
 
 
-def warn_if_beaten(settings: dict[str, Any]) -> None:
-    """Warn if the user would do better with no prior."""
-    if (gain := settings.get("gain")) and (gain["mean"] < gain["plain_p2"] or gain["least"] < 1):
-        warnings.warn(
-            f"{describe_gain(settings)} Plain P2 would do better, in the mean or on some instance. Train for longer, "
-            "or narrow the parameter ranges.",
-            stacklevel=4,
+def report_gain(traits: Traits, is_shown: bool) -> None:
+    """Print what a prior gains if that `is_shown`, and warn if the user would do better with none. Not collective."""
+    if (gain := traits.gain) is None:
+        return
+    text = (
+        f"On {gain.instances} new instance(s), enriched P1 gains {_spelled(gain.mean)} (least {_spelled(gain.least)}), "
+        f"and plain P2 {_spelled(gain.plain_p2)}."
+    )
+    if fit := traits.fit:
+        text = f"Fitted to {fit.count} solves of {fit.unknowns:,} unknowns, which took {fit.seconds:.0f} s. {text}"
+    if is_shown:
+        print(text, file=sys.stderr)
+    if gain.mean < gain.plain_p2 or gain.least < 1:
+        warn(
+            f"{text} Plain P2 would do better, in the mean or on some instance. Train for longer, or narrow the "
+            "parameter ranges."
         )

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from firedrake_enrich.batch.algebra import Combination, Envelope, TwoLevels, is_symmetric
+from firedrake_enrich.batch.algebra import Combination, SkylineCholesky, TwoLevelCG, has_symmetric_entries
 
 
 def terms(rng, size):
@@ -24,7 +24,7 @@ def test_products_and_solves_for_any_pattern_and_count(seed, size, count, alike)
     rng = np.random.default_rng(seed)
     matrices, free, x = terms(rng, size), np.flatnonzero(rng.random(size) < 0.8), rng.normal(size=(count, size))
     factors = np.broadcast_to(rng.uniform(0.1, 3, (1 if alike else count, 2)), (count, 2))
-    whole, expected, direct = dense(matrices, factors), np.zeros_like(x), Envelope(matrices, free)
+    whole, expected, direct = dense(matrices, factors), np.zeros_like(x), SkylineCholesky(matrices, free)
     assert Combination(*matrices)(x, factors) == pytest.approx((whole @ x[..., None])[..., 0])
     expected[:, free] = np.linalg.solve(whole[:, free][:, :, free], x[:, free, None])[..., 0]
     assert direct.solve(direct.factored(factors), x) == pytest.approx(expected)
@@ -33,10 +33,10 @@ def test_products_and_solves_for_any_pattern_and_count(seed, size, count, alike)
 def test_two_levels_converge_and_an_indefinite_instance_spoils_no_other():
     rng, free = np.random.default_rng(0), np.arange(2, 20)
     matrices, raising = terms(rng, 20), sparse.csr_array(np.eye(10).repeat(2, 0))
-    coarse = Envelope([sparse.csr_array(raising.T @ matrix @ raising) for matrix in matrices], np.arange(1, 10))
+    coarse = SkylineCholesky([sparse.csr_array(raising.T @ matrix @ raising) for matrix in matrices], np.arange(1, 10))
     factors, (start, loads) = rng.uniform(0.1, 3, (11, 2)), rng.normal(size=(2, 11, 20))
     factors[5, 1] = -50
-    iterative = TwoLevels(matrices, free, coarse, raising)
+    iterative = TwoLevelCG(matrices, free, coarse, raising)
     least = iterative.least_eigenvalues(factors)
     matrix, up = dense(matrices, factors)[0][2:, 2:], raising.toarray()[2:, 1:]
     preconditioner = np.diag(1 / matrix.diagonal()) + up @ np.linalg.solve(up.T @ matrix @ up, up.T)
@@ -49,4 +49,6 @@ def test_two_levels_converge_and_an_indefinite_instance_spoils_no_other():
 
 def test_a_penalty_does_not_hide_convection():
     matrix = np.array([[1e15, -1, 0], [-1, 2, -1], [0, -1, 2]])
-    assert is_symmetric(sparse.csr_array(matrix)) and not is_symmetric(sparse.csr_array(matrix + 0.1 * np.eye(3, k=1)))
+    assert has_symmetric_entries(sparse.csr_array(matrix)) and not has_symmetric_entries(
+        sparse.csr_array(matrix + 0.1 * np.eye(3, k=1))
+    )

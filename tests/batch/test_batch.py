@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import firedrake_enrich as fe
 from firedrake_enrich.prior.graph import Program, apply, leaf
 from firedrake_enrich.prior.operations import OPERATIONS
-from firedrake_enrich.prior.separation import Factors, separate
+from firedrake_enrich.prior.separation import Factors, affine_decomposition
 
 
 def robin(cell, n):
@@ -33,7 +33,7 @@ def ordinary(problem, prior, tolerance):
 
 
 def was_batched(solution):
-    return solution.solver._discretisation is None
+    return solution.scheme._discretisation is None
 
 
 @pytest.mark.parametrize(
@@ -135,7 +135,7 @@ def test_separated_terms_add_up_to_their_graph(graph):
         columns = Program(nodes)(lambda s: x[:, s.entry] if s.kind == "x" else x.new_tensor(mu[0, s.entry]), x)
         return torch.stack(columns, 1).numpy()
 
-    if (terms := separate(graph, evaluate)) is not None:
+    if (terms := affine_decomposition(graph, evaluate)) is not None:
         assert Factors(list(terms))(mu)[0] @ np.reshape(list(terms.values()), (-1, 99)) == pytest.approx(
             evaluate([graph])[:, 0]
         )

@@ -7,7 +7,7 @@ from cases import *
 from firedrake import *
 
 import firedrake_enrich as fe
-from firedrake_enrich.solvers.blind_spots import BlindSpots
+from firedrake_enrich.solutions.blind_spots import BlindSpots
 
 STEPS = {
     "erf": erf,

@@ -5,7 +5,7 @@ from cases import *
 from firedrake import *
 
 import firedrake_enrich as fe
-from firedrake_enrich.discrete import multigrid, options, quadrature
+from firedrake_enrich.discrete import multigrid, options, trial_solves
 from firedrake_enrich.reduced import splitting
 
 
@@ -59,8 +59,8 @@ def test_p_multigrid_gives_the_adjoint_of_a_nonsymmetric_problem(monkeypatch, ca
 def test_only_an_exact_quadrature_spares_the_trial_solves():
     for problem, is_exact in ((wall(), True), (wall(cells=11), False), (plume(), False)):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(quadrature, "_LEAST_UNKNOWNS_TO_SPARE_SOLVES", 0)
-            assert quadrature._is_exact(problem, (6, 10), problem.parameters.sample(2)) == is_exact
+            patch.setattr(trial_solves, "_LEAST_UNKNOWNS_TO_SPARE_SOLVES", 0)
+            assert trial_solves._is_exact(problem, (6, 10), problem.parameters.sample(2)) == is_exact
 
 
 @pytest.mark.mpi

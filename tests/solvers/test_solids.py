@@ -13,7 +13,7 @@ from scipy.integrate import dblquad
 
 import firedrake_enrich as fe
 from firedrake_enrich.geometry.refinement import refine
-from firedrake_enrich.training.modes.solids import SolidRun
+from firedrake_enrich.training.snapshots.solids import ModeTrainer
 
 SINGULAR_MEAN = dblquad(lambda y, x: np.sqrt((np.hypot(x, y) - x) / 2), -0.5, 0.5, 0, 1)[0]
 
@@ -45,7 +45,7 @@ def test_a_sweep_meets_its_tolerance_with_few_solves_and_honest_errors():
     errors = abs(table["mean"] - np.array([mean(**design) for design in designs]))
     assert (errors < 1e-2 * np.array(table["mean"])).all() and not any(table["failure"])
     assert 0.7 < (table["mean error"] / errors).min() and (table["mean error"] / errors).max() < 4
-    assert solver._ladder._pair.high.mesh_solves < 12
+    assert solver._route._pair.high.mesh_solves < 12
     solution = solver.solve(a=1.5, k=2)
     assert 0.5 < solution.estimate() / solution.relative_error(exact) < 4
     assert solution.gradient("mean") == pytest.approx({"a": SINGULAR_MEAN, "k": -1 / 12}, rel=0.03)
@@ -71,7 +71,7 @@ def test_the_members_of_an_ensemble_get_the_same_solutions():
 
 
 def on_a_small_mesh(unknowns=8000):
-    return mock.patch.object(SolidRun, "_affordable", lambda *given: unknowns)
+    return mock.patch.object(ModeTrainer, "_affordable", lambda *given: unknowns)
 
 
 @functools.cache
@@ -153,13 +153,13 @@ def test_a_smooth_error_of_the_modes_falls_at_the_usual_order():
 def test_ctrl_c_keeps_the_lessons_and_the_same_call_resumes(tmp_path, monkeypatch):
     problem, _ = half_held()
     call = functools.partial(fe.train, problem, iterations=20, snapshots=True, checkpoint=tmp_path / "run")
-    save = SolidRun._save
+    save = ModeTrainer._checkpoint
     with on_a_small_mesh(3000), monkeypatch.context() as patch, pytest.warns(UserWarning, match="interrupted"):
         patch.setattr(
-            SolidRun, "_save", lambda *given: (save(*given), patch.undo(), signal.raise_signal(signal.SIGINT))
+            ModeTrainer, "_checkpoint", lambda run: (save(run), patch.undo(), signal.raise_signal(signal.SIGINT))[0]
         )
         early = call(measure=False).settings["snapshots"]
-    monkeypatch.setattr(SolidRun, "_graded", None)
+    monkeypatch.setattr(ModeTrainer, "_graded", None)
     prior = call()
     assert early["count"] == 1 < prior.settings["snapshots"]["count"]
     assert early["unknowns"] == prior.settings["snapshots"]["unknowns"]

@@ -39,10 +39,8 @@ def test_training_is_reproducible_quiet_and_leaves_torch_alone(capsys):
 
 def test_the_time_budget_ends_training(monkeypatch):
     ticks = iter(range(1000))
-    for module in ("optimizers.loop", "train"):
-        monkeypatch.setattr(
-            f"firedrake_enrich.training.{module}.time", type("Clock", (), {"perf_counter": ticks.__next__})
-        )
+    clock = type("Clock", (), {"perf_counter": ticks.__next__})
+    monkeypatch.setattr("firedrake_enrich.training.loop.budget.time", clock)
     assert 24 <= train(poisson(box("interval", 8))[0], seconds=30, network=SMALL).history["seconds"][-1] <= 30
 
 

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ...bridge.equations import Equations
 from ...prior.graph import Node
+from ...support.numerics import rms
+from ...symbolic.equations import Equations
+from ...symbolic.scales import Scales
+from ..data.pilot import Pilot
+from ..data.scales import fit_logarithm
 from .kink import flat_interfaces
 from .level_set import check_level_set, find_lifting, unit_level_set
-from .pilot import Snapshot
-from .scales import Scales, fit_logarithm, rms
 
 
 @dataclass
@@ -50,7 +52,7 @@ class Hints:
         return hints
 
 
-def with_exact_data(equations: Equations, hints: Hints, scales: Scales, snapshots: list[Snapshot]) -> Scales:
+def with_exact_data(equations: Equations, hints: Hints, scales: Scales, pilots: list[Pilot]) -> Scales:
     """Complete the liftings in `hints`, and return the scales of what they leave to the network."""
     if not hints.level_set:
         return scales
@@ -58,8 +60,8 @@ def with_exact_data(equations: Equations, hints: Hints, scales: Scales, snapshot
     reference = scales.size(domain)
     given: list[Any] = hints.lifting or [None] * equations.components
     hints.lifting = [find_lifting(equations, k, reference, lifting) for k, lifting in enumerate(given)]
-    if not snapshots or hints.robin_level_set:
+    if not pilots or hints.robin_level_set:
         return scales
-    rests = [s.values - equations.evaluate(hints.lifting, s.points) for s in snapshots]
-    sizes = [max(rms(rest), 0.1 * equations.evaluate([reference], s.points)[0, 0]) for rest, s in zip(rests, snapshots)]
-    return replace(scales, log_size=fit_logarithm(np.array(sizes), snapshots, equations))
+    rests = [s.values - equations.evaluate(hints.lifting, s.points) for s in pilots]
+    sizes = [max(rms(rest), 0.1 * equations.evaluate([reference], s.points)[0, 0]) for rest, s in zip(rests, pilots)]
+    return replace(scales, log_size=fit_logarithm(np.array(sizes), pilots, equations))

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...bridge.equations import Equations, is_closed
-from ...bridge.inputs import normalised_parameters
 from ...geometry.domain import Domain
 from ...geometry.holes import round_holes
 from ...prior.calculus import spatial
 from ...prior.graph import ONE, ZERO, Node, apply, leaf, ordered, substitute, symbols
+from ...symbolic.equations import Equations, is_closed
+from ...symbolic.inputs import normalised_parameters
 
 _MOST_HOLES = 6
 _MOST_BELLS = 4
@@ -36,7 +36,7 @@ def hole_features(domain: Domain, inside_others: Sequence[np.ndarray] = ()) -> l
 
 def bell_exponents(equations: Equations) -> list[Node]:
     """Return q for each factor ``exp(-q)`` of a source, as a Gaussian has, unless there are many."""
-    points = equations.domain.interior(np.random.default_rng(0), 4000)
+    points = equations.domain.probes()
     found = []
     for node in ordered(equations.source):
         if node.op == "exp" and is_closed([node]) and symbols([node], "x"):
@@ -62,7 +62,7 @@ def source_wave_numbers(equations: Equations) -> np.ndarray:
     jets = [
         spatial(source, axes) for source in sources or [ONE] for axes in [(), *((i,) for i in range(domain.dimension))]
     ]
-    values = np.nan_to_num(equations.evaluate(jets, domain.interior(np.random.default_rng(0), 2000)))
+    values = np.nan_to_num(equations.evaluate(jets, domain.probes(2000)))
     size, *slopes = np.sqrt(np.mean(values.reshape(-1, 1 + domain.dimension) ** 2, axis=0))
     return np.array(slopes) / (size or 1)
 
@@ -74,7 +74,7 @@ def network_inputs(equations: Equations, features: Sequence[Node], fourier_featu
     half = (domain.high - domain.low) / 2
     x = [(leaf("x", i) - float(centre[i])) * float(1 / half[i]) for i in range(domain.dimension)]
     inputs = x + normalised_parameters(domain)
-    points = domain.interior(np.random.default_rng(0), 4000)
+    points = domain.probes()
     for number, feature in enumerate(features):
         values = equations.evaluate([feature], points)
         if not np.isfinite(values).all() or np.ptp(values) == 0:

@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...bridge.equations import Equations, is_closed
-from ...bridge.materials import coefficients_of, differ, jumping_facets
 from ...geometry.domain import Points, pick
 from ...geometry.planes import planes
 from ...prior.calculus import spatial
 from ...prior.graph import Node, apply, leaf, ordered, substitute, symbols, total
+from ...support.numerics import rms
+from ...symbolic.equations import Equations, is_closed
+from ...symbolic.materials import coefficients_of, differ, jumping_facets
 from .level_set import distance_to
-from .scales import rms
 
 _MOST_PLANES = 4
 _NUDGE = 1e-11
@@ -21,7 +21,7 @@ class Kink:
     """Adds an output times the distance to the zero set of `phi`."""
 
     def __init__(self, equations: Equations, phi: Node) -> None:
-        points = equations.domain.interior(np.random.default_rng(0), 4000)
+        points = equations.domain.probes()
         self._distance = apply("abs", phi) * (0.5 / rms(equations.evaluate([phi], points)))
 
     def __call__(self, u: Node, component: int, new_output: Callable[[], Node]) -> Node:

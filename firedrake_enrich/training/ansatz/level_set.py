@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...bridge.equations import Equations, is_closed
 from ...geometry.planes import planes
 from ...prior.graph import ONE, ZERO, Node, Symbol, leaf, substitute, total
+from ...symbolic.equations import Equations, is_closed
 
 NEARLY_ZERO = 1e-7  # relative; meshes are often written with fewer digits than a float has
 
 
 @dataclass(frozen=True)
-class LevelSet:
+class ExactDirichlet:
     """Gives each component the values of `lifting` where `phi` vanishes."""
 
     phi: Sequence[Node]
@@ -34,7 +34,7 @@ def largest_on_facets(equations: Equations, node: Node, facets: np.ndarray) -> n
 def unit_level_set(equations: Equations, phi: Node, name: str) -> Node:
     """Scale a level set to be positive inside, with a root mean square of 1."""
     domain = equations.domain
-    values = equations.evaluate([phi], domain.interior(np.random.default_rng(0), 4000))[:, 0]
+    values = equations.evaluate([phi], domain.probes())[:, 0]
     if not np.isfinite(values).all() or not values.any():
         raise ValueError(f"{name} must be finite and non-zero inside the domain.")
     phi = phi * float(f"{np.sign(values.sum()) / np.sqrt(np.mean(values**2)):.2e}")
@@ -98,7 +98,7 @@ def find_lifting(equations: Equations, component: int, size: Node, given: Node |
         if not meets_data(equations, given, component, size):
             raise ValueError("lifting does not equal the Dirichlet data on the boundary. Correct it, or leave it out.")
         return given
-    inside = equations.domain.interior(np.random.default_rng(0), 1000)
+    inside = equations.domain.probes(1000)
     for candidate in [*(datum for _, k, datum in equations.conditions if k == component), None]:
         candidate = candidate or _blend(equations, component)
         usable = is_closed([candidate]) and np.isfinite(equations.evaluate([candidate], inside)).all()

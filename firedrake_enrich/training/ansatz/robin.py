@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ...bridge.equations import Equations, with_unknown
 from ...prior.calculus import partial, spatial
 from ...prior.graph import Node, Symbol, apply, constant, leaf, substitute, symbols, total
-from .level_set import NEARLY_ZERO, LevelSet, largest_on_facets
+from ...symbolic.equations import Equations, with_unknown
+from .level_set import NEARLY_ZERO, ExactDirichlet, largest_on_facets
 
 
 def robin_facets(equations: Equations, psi: Node) -> np.ndarray:
@@ -42,7 +42,7 @@ def meet_robin(equations: Equations, u: Node, psi: Node, facets: np.ndarray) -> 
             "robin_level_set needs one condition on its boundary, linear in grad(u) and with no Function in it. "
             "Leave it out, and the condition enters the loss."
         )
-    values = equations.evaluate([response], equations.domain.interior(np.random.default_rng(0), 4000))
+    values = equations.evaluate([response], equations.domain.probes())
     if not abs(values).min() > 0.02 * np.median(abs(values)) * (np.ptp(np.sign(values)) == 0):
         raise ValueError("The gradient of robin_level_set nearly vanishes inside. Use a distance to the boundary.")
     return u - psi * with_unknown([condition], [u])[0] / response
@@ -55,7 +55,7 @@ class ExactRobin:
     equations: Equations
     psi: Node
     level: Node
-    dirichlet: LevelSet | None
+    dirichlet: ExactDirichlet | None
 
     def __call__(self, u: Node, component: int, new_output: Callable[[], Node]) -> Node:
         equations = self.equations

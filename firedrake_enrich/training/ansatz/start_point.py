@@ -6,19 +6,19 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from ...bridge.equations import Equations
 from ...bridge.prior import Prior
-from ...prior.graph import ONE, Node, from_json, leaf, substitute
+from ...prior.graph import ONE, Node, leaf, substitute
 from ...prior.model import Model
 from ...prior.networks import ModuleNetwork, Perceptron
 from ...problem.problem import Problem
-from .corners import Corner
+from ...singularities.corners import Corner
+from ...symbolic.equations import Equations
+from ...symbolic.scales import Scales
 from .form import terms_for
 from .hints import Hints
 from .inputs import bell_features, hole_features, network_inputs, source_wave_numbers
 from .level_set import meets_data
 from .network import MLP, default_layers, initial_weights, layers_beside_corners
-from .scales import Scales
 from .singular import nonlinear_features, vertex_features
 from .terms import compose, output_count
 
@@ -34,7 +34,7 @@ def _module_model(equations: Equations, module: torch.nn.Module, outputs: Sequen
     if not network.weight_count:
         raise ValueError("The module has no trainable parameters. Use Prior(module) to use it as it is.")
     weights = network.own_weights()
-    points = domain.interior(np.random.default_rng(0), 5)
+    points = domain.probes(5)
     try:
         given = network.call(weights, torch.from_numpy(points.x), torch.from_numpy(points.mu)).shape[1]
     except (RuntimeError, TypeError, IndexError) as error:
@@ -114,8 +114,7 @@ def _in_our_order(roots: Sequence[Node], prior: Prior, problem: Problem) -> list
 def inherited_hints(prior: Prior, problem: Problem) -> Hints:
     """Return the parts of a prior's form that the losses need to know."""
     prior.check_dimension(problem.mesh.geometric_dimension)
-    stored = {name: from_json(prior.settings[name]) for name in INHERITED if name in prior.settings}
-    return Hints(**{name: _in_our_order(nodes, prior, problem) for name, nodes in stored.items()})
+    return Hints(**{name: _in_our_order(prior.traits.level_sets(name), prior, problem) for name in INHERITED})
 
 
 def continued_model(equations: Equations, prior: Prior, scales: Scales) -> Model:
@@ -131,7 +130,7 @@ def continued_model(equations: Equations, prior: Prior, scales: Scales) -> Model
     if module_of(prior) and prior.order(problem.parameters) != list(problem.parameters):
         raise ValueError(f"A module needs the parameters in the order it was trained with: {list(prior.box or ())}.")
     inputs, outputs = (tuple(_in_our_order(roots, prior, problem)) for roots in (model.inputs, model.outputs))
-    for k, output in enumerate(outputs) if prior.settings.get("exact_dirichlet") else ():
+    for k, output in enumerate(outputs) if prior.traits.exact_dirichlet else ():
         (anything,) = substitute([output], lambda symbol: ONE if symbol.kind == "w" else None)
         if not meets_data(equations, anything, k, scales.size(equations.domain)):
             raise ValueError("start has exact Dirichlet data that differ from this problem's. Train a new prior.")

@@ -1,5 +1,1 @@
-"""Known values of the solution: from arrays, from plain solves and from tables."""
-
-from .known import Data
-
-__all__ = ["Data"]
+"""What is known of the solution before training: pilot solves, their scales, and a user's data."""

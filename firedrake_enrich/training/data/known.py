@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Mapping
 
 import firedrake as fd
@@ -16,6 +15,7 @@ from ...problem.parameters import bounds
 from ...problem.problem import Problem
 from ...problem.samples import Samples, read_or_draw
 from ...solvers.methods import plain_solver
+from ...support.choices import warn
 from ...support.parallel import agreed
 from .table import read_columns
 
@@ -47,15 +47,14 @@ def within_mesh(known: Points, problem: Problem, domain: Domain) -> Points:
     if 2 * inside.sum() < count:
         raise ValueError(f"{outside}. {extents}")
     if not inside.all():
-        warnings.warn(f"{outside}, first in row {inside.argmin()}, and are left out. {extents}", stacklevel=3)
+        warn(f"{outside}, first in row {inside.argmin()}, and are left out. {extents}")
     elif 0 < np.linalg.norm(np.ptp(x, axis=0)) < 0.02 * domain.size and abs(x).max() < 0.02 * domain.size:
-        warnings.warn(f"The data points all lie next to the origin. {extents}", stacklevel=3)
+        warn(f"The data points all lie next to the origin. {extents}")
     for values, (name, (low, high)) in zip(known.mu[inside].T, bounds(problem.parameters).items()):
         if abs(np.median(values) - (low + high) / 2) > high - low or 0 < 10 * values.max() < low:
-            warnings.warn(
+            warn(
                 f"The data's '{name}' runs from {values.min():g} to {values.max():g}, far outside its range "
-                f"[{low:g}, {high:g}]. Check its unit.",
-                stacklevel=3,
+                f"[{low:g}, {high:g}]. Check its unit."
             )
     return Points(x[inside], known.mu[inside], values=known.values[inside])
 

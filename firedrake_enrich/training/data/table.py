@@ -6,12 +6,12 @@ import io
 import os
 import re
 import unicodedata
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
+from ...support.choices import warn
 from .numerals import Cell, is_number, to_floats
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
@@ -28,7 +28,7 @@ _SUMMARY = re.compile(
 )
 _MISSING = re.compile(r"#.*|n/?a|[+-]?(nan|inf)|null|none", re.IGNORECASE)
 
-Row = tuple[int, list[str]]
+Line = tuple[int, list[str]]
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
@@ -49,7 +49,7 @@ def _clean(cell: str) -> str:
     return unicodedata.normalize("NFKC", cell).replace("\u200b", "").replace("\0", "").strip().strip("'\"").strip()
 
 
-def _rows(text: str, separator: str) -> list[Row]:
+def _rows(text: str, separator: str) -> list[Line]:
     if separator == " ":
         text = "\n".join(" ".join(line.split()) for line in text.splitlines())
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
@@ -73,7 +73,7 @@ def _match(cells: list[str], names: Sequence[str]) -> dict[str, list[int]]:
     return found
 
 
-def _find_header(text: str, required: Sequence[str]) -> tuple[Row, str]:
+def _find_header(text: str, required: Sequence[str]) -> tuple[Line, str]:
     """Return the header, and the separator that reveals it."""
     nearest: tuple[int, int, list[str]] = (0, 0, list(required))
     for separator in _SEPARATORS:
@@ -92,10 +92,10 @@ def _find_header(text: str, required: Sequence[str]) -> tuple[Row, str]:
     raise ValueError(f"{where} the column(s) {nearest[2]}. Rename them, or give columns= or encoding=")
 
 
-def _body(text: str, header: Row, separator: str) -> list[Row]:
+def _body(text: str, header: Line, separator: str) -> list[Line]:
     """Return the rows below the header. numpy's header is free text, so their separator may be another."""
 
-    def rows(separator: str) -> list[Row]:
+    def rows(separator: str) -> list[Line]:
         below = (row for row in _rows(text, separator) if row[0] > header[0] and row[1] != header[1])
         return [(line, cells) for line, cells in below if not _COMMENT.match(cells[0]) and cells[0][:1] != "%"]
 
@@ -116,10 +116,10 @@ def _are_units(cells: list[str]) -> bool:
 
 
 def _leave_out(path: str | os.PathLike, line: int, what: str) -> None:
-    warnings.warn(f"{path}, line {line}: {what} is left out. Remove it, or start it with #.", stacklevel=5)
+    warn(f"{path}, line {line}: {what} is left out. Remove it, or start it with #.")
 
 
-def _without_trimmings(path: str | os.PathLike, rows: list[Row], positions: list[int]) -> list[Row]:
+def _without_trimmings(path: str | os.PathLike, rows: list[Line], positions: list[int]) -> list[Line]:
     """Drop a row of units above the numbers, labelled totals among them, and text below them."""
     if rows and _are_units([rows[0][1][i] for i in positions if i < len(rows[0][1])]):
         rows = rows[1:]

@@ -1,0 +1,135 @@
+"""A prior as the numerics see it: a model on a device, with what evaluates it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..prior import storage
+from ..prior.autograd import Request
+from ..prior.element_modes import ElementModes
+from ..prior.evaluator import Evaluator, TorchFunction
+from ..prior.model import Model
+from ..prior.modes import Modes
+from ..prior.networks import ModuleNetwork, copy_of
+from ..prior.records import Traits
+from ..prior.regions import Regions
+from ..prior.smoothness import is_smooth
+from ..prior.tangents import Tangents
+from ..problem.parameters import Parameters
+from .devices import choose_device
+
+
+def _ready_module(module: torch.nn.Module, device: torch.device) -> torch.nn.Module:
+    """Return the module, or a copy if it has to change: the user's own is left as it is."""
+    tensors = [*module.parameters(), *module.buffers()]
+    is_elsewhere = any(tensor.device != device for tensor in tensors)
+    is_single = any(tensor.is_floating_point() and tensor.dtype != torch.float64 for tensor in tensors)
+    in_training = [type(part).__name__ for part in module.modules() if part.training]
+    is_random = any("Dropout" in name or "BatchNorm" in name for name in in_training)
+    return copy_of(module).to(device) if is_elsewhere or is_single or is_random else module
+
+
+class Predictor:
+    """All of a `Prior` that knows nothing of a mesh. The arguments and attributes are that one's."""
+
+    def __init__(self, model: TorchFunction, device: str | torch.device | None = None) -> None:
+        if not callable(model):
+            raise TypeError(f"A prior needs a callable model(x, mu), not {model!r}. For a file, use Prior.load.")
+        self.device = choose_device(device)
+        self.box: dict[str, tuple[float, float]] | None = None
+        self.history: dict[str, np.ndarray] = {}
+        self.settings: dict[str, Any] = {}
+        if isinstance(model, Predictor):
+            self.box = model.box
+            self.history = model.history
+            self.settings = model.settings
+            model = model.model
+        if isinstance(model, Model):
+            model = model.to(self.device)
+        elif isinstance(model, torch.nn.Module):
+            model = _ready_module(model, self.device)
+        self.model: TorchFunction = model
+        self._evaluators: dict[tuple, Evaluator] = {}
+        self._tangents: dict[tuple, Tangents] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Compiled kernels stay behind, and graphs travel as in a file, since equal nodes have to be one object.
+        state = {name: value for name, value in vars(self).items() if name not in ("_evaluators", "_tangents")}
+        if isinstance(model := self.model, Model):
+            module = model.network.module if isinstance(model.network, ModuleNetwork) else None
+            header, tensors = storage.describe(model)
+            state["model"] = header, {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()}, module
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _evaluators={}, _tangents={})
+        if isinstance(state["model"], tuple):
+            header, arrays, module = state["model"]
+            tensors = {name: torch.from_numpy(array.copy()) for name, array in arrays.items()}
+            self.model = Predictor(storage.restore(header, tensors, len(self.box or ()), module), self.device).model
+
+    def check_dimension(self, dimension: int) -> None:
+        """Raise if the prior was made for another number of space dimensions."""
+        if isinstance(self.model, Model) and self.model.dimension != dimension:
+            raise ValueError(
+                f"The prior was made for space dimension {self.model.dimension}, not dimension {dimension}. "
+                "Train one for this problem."
+            )
+
+    def order(self, mu: Parameters) -> list[str]:
+        """Return the names of `mu` in the order that the model takes them."""
+        if self.box is not None and set(self.box) != set(mu):
+            raise ValueError(
+                f"The prior was trained for the parameters {list(self.box)}, but the problem has {list(mu)}. "
+                "Use the same names, or train a prior for this problem."
+            )
+        return list(mu if self.box is None else self.box)
+
+    def evaluator(self, dimension: int, requests: Sequence[Request]) -> Evaluator:
+        """Return what computes some derivatives of the prior, compiled once."""
+        key = dimension, tuple(requests)
+        if key not in self._evaluators:
+            self._evaluators[key] = Evaluator(self.model, dimension, requests)
+        return self._evaluators[key]
+
+    def tangents(self, dimension: int, requests: Sequence[Request], count: int) -> Tangents:
+        """Return what differentiates the same by the prior's `count` parameters."""
+        key = dimension, tuple(requests), count
+        if key not in self._tangents:
+            self._tangents[key] = Tangents(self.evaluator(dimension, requests), count)
+        return self._tangents[key]
+
+    @property
+    def regions(self) -> Regions | None:
+        """The regions between which the prior may jump, if there are several."""
+        modes = self.modes
+        return modes.regions if isinstance(modes, Modes) and len(modes.features) > 1 else None
+
+    @property
+    def traits(self) -> Traits:
+        """What training found out."""
+        return Traits(self.settings)
+
+    @property
+    def modes(self) -> Modes | ElementModes | None:
+        """The functions of space that the model combines, if it is of that kind."""
+        return self.model.modes if isinstance(self.model, Model) else None
+
+    @property
+    def element_modes(self) -> ElementModes | None:
+        """The same, if they are finite element functions."""
+        return self.modes if isinstance(self.modes, ElementModes) else None
+
+    def is_smooth(self) -> bool:
+        """Say whether the prior is sure to have no kink. Its corners do not count."""
+        if (known := self.traits.smooth_elsewhere) is not None:
+            return bool(known)
+        lower_bounds = [low for low, _ in (self.box or {}).values()]
+        return isinstance(self.model, Model) and is_smooth(self.model, lower_bounds)
+
+
+def traits_of(prior: Predictor | None) -> Traits:
+    """Return those of a prior, or of plain finite elements."""
+    return Traits() if prior is None else prior.traits

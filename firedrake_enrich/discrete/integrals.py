@@ -1,0 +1,135 @@
+"""Integrals of trial functions that are compiled once and evaluated for many solutions. All collective."""
+
+from collections.abc import Sequence
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
+from ufl.domain import extract_domains
+
+from ..bridge.binding import bind
+from ..bridge.operator import exactly, operators
+from ..problem.deformation import Deformation
+from ..problem.rewriting import expanded
+from ..problem.transfer import Transfer
+from ..quadrature.degrees import FOR_ERRORS, count_points
+from ..quadrature.integrals import quadrature_element
+from ..support.internals import get_assembler
+from ..support.watch import subexpressions
+from .trial import Trial
+
+
+class Integrals:
+    """Forms that may contain priors. Calling assembles them all, with one network call."""
+
+    def __init__(self, forms: Sequence[ufl.Form]) -> None:
+        self.forms, self.fields = bind(forms)
+        self._assemblers = [None if form.empty() else get_assembler(form) for form in self.forms]
+
+    def __call__(self) -> list:
+        for field in self.fields:
+            field.refresh()
+        return [0.0 if assembler is None else assembler.assemble() for assembler in self._assemblers]
+
+
+def _on_mesh(expression: Expr, source: fd.MeshGeometry, target: fd.MeshGeometry, degree: int) -> tuple:
+    """Rewrite an expression for integrals over `target`. Its Functions are evaluated at the quadrature points.
+
+    Return it with the interpolations that must run before each use.
+    """
+    expression = expand_derivatives(expression)
+    mapping = {}
+    updates = []
+    for e in subexpressions(expression) if source is not target else ():
+        base = e
+        while isinstance(base, ufl.classes.Grad):
+            base = base.ufl_operands[0]
+        if isinstance(base, fd.Function):
+            element = quadrature_element(target, degree)
+            space = fd.FunctionSpace(target, fd.TensorElement(element, shape=e.ufl_shape) if e.ufl_shape else element)
+            mapping[e] = fd.Function(space)
+        elif isinstance(e, ufl.classes.SpatialCoordinate):
+            mapping[e] = fd.SpatialCoordinate(target)
+    mapping |= {operator: operator.restated(mesh=target) for operator in operators(expression) if mapping}
+    # Inner nodes are replaced first, so a Function under a gradient needs a stand-in that has one.
+    gradients = {e: f for e, f in mapping.items() if isinstance(e, ufl.classes.Grad)}
+    moved = ufl.replace(ufl.replace(expression, gradients), mapping)
+    used = set(subexpressions(moved))
+    for e, function in mapping.items():
+        if isinstance(function, fd.Function) and function in used:
+            updates.append((fd.get_interpolator(fd.interpolate(e, function.function_space())), function))
+    return moved, updates
+
+
+class Distance:
+    """The norm of ``exact - trial`` and of `exact`, on the finer of their meshes, over the body's `shape`."""
+
+    def __init__(
+        self,
+        trial: Trial,
+        exact: Expr,
+        norm: str,
+        degree: int | None,
+        at_least: int = 0,
+        shape: Deformation | None = None,
+    ) -> None:
+        if norm not in ("L2", "H10", "H1"):
+            raise ValueError(f'norm must be "L2", "H10" (the gradient alone) or "H1", not {norm!r}.')
+        ours = trial.space.mesh()
+        exact = expanded(exactly(exact))
+        if exact.ufl_shape != trial.space.value_shape:
+            raise ValueError(f"exact has the shape {exact.ufl_shape}, but the solution {trial.space.value_shape}.")
+        theirs, *more = extract_domains(exact) or [ours]
+        if more or theirs.geometric_dimension != ours.geometric_dimension:
+            raise ValueError("exact must be written on one mesh, of the solution's dimension.")
+        functions = [e for e in subexpressions(exact) if isinstance(e, fd.Function)]
+        self.mesh = theirs if functions and count_points(theirs, 20) >= count_points(ours, 20) else ours
+        if not functions and not operators(exact):
+            exact = Transfer(theirs, ours)(exact)
+            theirs = ours
+        if shape and not operators(exact) and any(isinstance(e, ufl.SpatialCoordinate) for e in subexpressions(exact)):
+            exact = Deformation(Transfer(ours, theirs)(shape.points), theirs, shape.sign)(exact)
+        if degree is None:
+            highest = max(f.ufl_element().embedded_superdegree or 0 for f in [trial.correction, *functions])
+            degree = FOR_ERRORS.highest(ours, highest, at_least) if self.mesh is ours else 2 * highest + 2
+        self._updates: list = []
+        self.meshes = [ours, theirs]
+
+        def moved(part: Expr, source: fd.MeshGeometry) -> Expr:
+            part, updates = _on_mesh(part, source, self.mesh, degree)
+            self._updates += updates
+            return part
+
+        def parts(u: Expr, source: fd.MeshGeometry) -> list[Expr]:
+            slope = ufl.grad(u) if extract_domains(u) else ufl.zero(*u.ufl_shape, ours.geometric_dimension)
+            found = [moved(u, source)] * (norm != "H10")
+            if norm != "L2":
+                slope = moved(slope, source)
+                found.append(ufl.dot(slope, moved(shape.inverse, ours)) if shape else slope)
+            return found
+
+        pairs = list(zip(parts(exact, theirs), parts(trial.expression, ours)))
+        # One form for both squares: compiled once, and cell by cell.
+        squares = [sum(ufl.inner(a - b, a - b) for a, b in pairs), sum(ufl.inner(a, a) for a, _ in pairs)]
+        squares = [square * (moved(shape.volume, ours) if shape else 1) for square in squares]
+        cell = fd.TestFunction(fd.VectorFunctionSpace(self.mesh, "DG", 0, dim=2))
+        self._integrals = Integrals([ufl.inner(ufl.as_vector(squares), cell) * fd.dx(self.mesh, degree=degree)])
+
+    def by_cell(self) -> np.ndarray:
+        """Return the squared relative error in each of this rank's cells."""
+        for interpolator, function in self._updates:
+            interpolator.assemble(tensor=function)
+        (squares,) = self._integrals()
+        data = squares.dat.data_ro if squares else np.zeros((self.mesh.cell_set.size, 2))
+        error, size = self.mesh.comm.allreduce(data.sum(0))
+        self.squared_size = float(size)
+        if not np.isfinite(error + size):
+            raise ValueError("The exact solution is not finite at these parameter values.")
+        if size == 0 and error > 0:
+            raise ValueError("The exact solution is zero in this norm, so a relative error has no meaning.")
+        return data[:, 0] / (size or 1.0)
+
+    def __call__(self) -> float:
+        return float(np.sqrt(abs(self.mesh.comm.allreduce(self.by_cell().sum()))))

@@ -1,0 +1,156 @@
+"""Chooses the quadrature degree by experiment, so that it does not limit the accuracy. All collective."""
+
+import itertools
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+
+from ..bridge.predictor import traits_of
+from ..bridge.sampling import NodeSampler
+from ..geometry.cells import cell_values, highest_part
+from ..problem.parameters import Instance, assigned, box_vertices, current
+from ..problem.problem import Problem
+from ..problem.stand_ins import outer_operators
+from ..quadrature.degrees import FOR_SOLVES, MOST_POINTS, count_points, lowest_confirmed
+from ..quadrature.integrals import stated_degree, with_quadrature
+from ..support.choices import note, warn
+from ..support.internals import RepeatedAssembly
+from ..support.parallel import FAILURES, anywhere, global_rms
+from .discretisation import Discretisation
+from .options import Options
+from .trial import State, Trial
+
+_SHARE_OF_ERROR = 0.05  # of the discretisation's, which the quadrature may add
+_ROUNDING = 1e-12
+_SOLVER_MARGIN = 10  # an iteration's error may exceed its tolerance by this factor
+_MOST_VERTICES_OF_THE_BOX = 8
+_WORTH_A_WARNING = 10  # times the discretisation's error
+_LEAST_UNKNOWNS_TO_SPARE_SOLVES = 10_000  # on fewer, two more kernels cost more than the solves
+_SAME_RESIDUAL = 1e-13
+
+
+def rough_error(trial: Trial, state: State) -> float:
+    """Guess the error of the correction, by extrapolating how much its highest degree contributes."""
+    trial.load(state)
+    mesh = trial.space.mesh()
+    degree = trial.space.ufl_element().degree()
+    values = cell_values(trial.correction)
+    highest = global_rms(mesh.comm, highest_part(trial.correction))
+    mean = mesh.comm.allreduce(values.sum((0, 1))) / mesh.comm.allreduce(values.shape[0] * values.shape[1])
+    spread = global_rms(mesh.comm, values - mean)
+    return 0.5 * highest * (highest / spread) ** (1 / degree) if spread else 0.0
+
+
+def _attempt(discretisation: Discretisation, instance: dict[str, float], lift: float | None = None) -> State | None:
+    try:
+        with assigned(discretisation.problem.parameters, instance):
+            discretisation.problem.follow_changes()
+            return discretisation.solve(lift)
+    except FAILURES:
+        return None  # the user may never ask for this instance, and gets the error then if they do
+
+
+def _rounding(trial: Trial, at_nodes: NodeSampler | None, state: State, tolerance: float) -> float:
+    """Return the change in the correction that rounding could explain, or the tolerances of a solver and a prior."""
+    comm = trial.space.mesh().comm
+    of_correction = max(_ROUNDING, _SOLVER_MARGIN * tolerance) * global_rms(comm, state.values)
+    if at_nodes is None:
+        return of_correction
+    with assigned(trial.parameters, state.parameters):
+        prior = at_nodes()
+    size = global_rms(comm, prior)
+    if trial.method.weighted:
+        size /= global_rms(comm, prior + state.lift)
+    # No coarse correction mends what the mesh of a prior's modes has missed.
+    share = _ROUNDING + _SHARE_OF_ERROR * traits_of(trial.method.prior).error_of_the_mesh
+    return share * size + of_correction
+
+
+def _is_exact(problem: Problem, degrees: tuple[int, int], instances: list[dict[str, float]]) -> bool:
+    """Say whether two degrees give a large linear problem the same residuals, which spares the trial solves."""
+    if not problem.is_linear or problem.space.dim() < _LEAST_UNKNOWNS_TO_SPARE_SOLVES:
+        return False
+    comm = problem.mesh.comm
+    probe = fd.Function(problem.space)
+    residual = ufl.replace(problem.written, {problem.unknown: probe})
+    forms = [with_quadrature(residual, degree, keep_stated=True) for degree in degrees]
+    if forms[0].equals(forms[1]):
+        return True
+    low, high = (RepeatedAssembly(form, problem.space) for form in forms)
+    rough = np.random.default_rng(0).standard_normal(probe.dat.data_ro.shape)
+    for instance, size in itertools.product(instances, (0.0, 1.0)):  # the load alone, and then the matrix
+        probe.dat.data_wo[:] = size * rough
+        with assigned(problem.parameters, instance):
+            problem.follow_changes()
+            if not global_rms(comm, high() - (entries := low())) <= _SAME_RESIDUAL * global_rms(comm, entries):
+                return False
+    return True
+
+
+class _TrialSolves:
+    """The solutions that no higher degree has confirmed yet, and by how many errors the `worst` has changed."""
+
+    def __init__(self, first: Discretisation, instances: list[Instance]) -> None:
+        trial = first.trial
+        self.states = [state for instance in instances if (state := _attempt(first, instance))]
+        self._at_nodes = None if trial.prior is None else trial.prior.values_at_nodes(trial.space)
+        self.worst = 0.0
+
+    def confirm(self, high: Discretisation, low: Discretisation) -> bool:
+        """Solve again with a higher degree, and say whether nothing changes that matters."""
+        comm = low.problem.mesh.comm
+        unsettled = []
+        self.worst = 0.0
+        for state in self.states:
+            # The automatic lift depends on the points, and another lift alone would change the correction.
+            better = _attempt(high, state.parameters, state.lift) or _attempt(high, state.parameters)
+            if better is None:
+                continue
+            change = global_rms(comm, better.values - state.values)
+            error = rough_error(high.trial, better)
+            noise = _rounding(high.trial, self._at_nodes, better, high.system.tolerance)
+            if anywhere(comm, change > _SHARE_OF_ERROR * error + noise):
+                unsettled.append(better)
+                self.worst = max(self.worst, change / (error + noise or change))
+        self.states = unsettled
+        return not unsettled
+
+
+@PETSc.Log.EventDecorator("EnrichSetUp")
+def discretise(problem: Problem, trial: Trial, options: Options) -> Discretisation:
+    """Return the discretisation with the lowest degree that a higher one confirms.
+
+    The instances tried are the present one and vertices of the box, where layers and sources are sharpest.
+    """
+    if trial.method.quadrature_degree is not None:
+        return Discretisation(problem, trial, options, trial.method.quadrature_degree)
+    is_plain = trial.prior is None
+    stated = max(stated_degree(integral) or 0 for integral in problem.residual.integrals())
+    lowest, *higher = FOR_SOLVES.rungs(problem.mesh, problem.degree, 0 if is_plain else stated)
+    first = Discretisation(problem, trial, options, lowest)
+    if not higher or (is_plain and any(outer_operators(problem.written))):
+        return first
+    affordable = MOST_POINTS // count_points(problem.mesh, higher[0]) - 1
+    vertices = box_vertices(problem.parameters, min(_MOST_VERTICES_OF_THE_BOX, affordable))
+    instances = [current(problem.parameters), *vertices]
+    if is_plain and _is_exact(problem, (lowest, higher[0]), instances):
+        return first
+    solves = _TrialSolves(first, instances)
+    if not solves.states:
+        return first
+
+    def after(neighbour: Discretisation, degree: int) -> Discretisation:
+        return Discretisation(problem, trial, options, degree, neighbour)
+
+    attempts = itertools.accumulate(higher, after, initial=first)
+    found, is_confirmed = lowest_confirmed(attempts, solves.confirm)
+    assert found is not None
+    note("Trial solves chose quadrature of degree %d.", found.degree)
+    if not is_confirmed and solves.worst > _WORTH_A_WARNING:
+        warn(
+            f"Quadrature of degree {found.degree} may still limit the accuracy. The data or the prior jump "
+            "or vary fast inside cells: align or refine the mesh, or set quadrature_degree."
+        )
+    return found

@@ -1,0 +1,1 @@
+"""A problem's named outputs, with their derivatives, for any state of a trial function."""

@@ -1,0 +1,169 @@
+"""Quadrature in numpy, over cells or boundary facets, with a graded rule wherever one touches a corner."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from finat.element_factory import as_fiat_cell
+from finat.quadrature import make_quadrature
+
+from ..geometry.domain import Domain, Points
+from ..geometry.segments import NO_SEGMENTS, distances
+
+# By dimension: the power of the grading, and the points along a direction that is graded and along another.
+_GRADED = {1: (4, 16, 8), 2: (3, 12, 5), 3: (3, 7, 4)}
+_INSIDE = 1e-3
+_TOUCHING = 1e-7
+
+
+class Rule(NamedTuple):
+    """Points of a domain, and their weights."""
+
+    points: Points
+    weights: np.ndarray
+
+
+@functools.cache
+def flags_of(cell: Any) -> np.ndarray:
+    """Split a cell into simplices that each run from a vertex, over the middle of an edge, to the cell's middle."""
+    reference = as_fiat_cell(cell)
+    entities = [list(map(set, of_dimension.values())) for _, of_dimension in sorted(reference.get_topology().items())]
+    chains = (chain for chain in itertools.product(*entities) if all(a < b for a, b in itertools.pairwise(chain)))
+    return np.array([[np.array(reference.get_vertices())[list(entity)].mean(0) for entity in c] for c in chains])
+
+
+@functools.cache
+def reference_rule(cell: Any, degree: int, singular: bytes = b"") -> tuple[np.ndarray, np.ndarray]:
+    """Return points and weights. They close in on those vertices of the cell's flags that are `singular`, if any."""
+    if not any(singular):
+        rule = make_quadrature(as_fiat_cell(cell), degree)
+        weights = functools.reduce(np.outer, (np.array(factor.weights) for factor in getattr(rule, "factors", [rule])))
+        return np.reshape(rule.point_set.points, (weights.size, -1)), weights.ravel()
+    flags = flags_of(cell)
+    points = []
+    all_weights = []
+    steepness, *counts = _GRADED[dimension := flags.shape[2]]
+    for flag, graded in zip(flags, np.frombuffer(singular, bool).reshape(len(flags), -1)):
+        x = flag[-1:]
+        w = np.array([abs(np.linalg.det(flag[1:] - flag[0]))])
+        for order, (apex, steep) in enumerate(zip(flag[-2::-1], graded[-2::-1])):
+            s, ds = np.polynomial.legendre.leggauss(counts[not steep])
+            s = (s + 1) / 2
+            power = steepness if steep else 1
+            x = (apex + s[:, None, None] ** power * (x - apex)).reshape(-1, dimension)
+            w = np.outer(ds / 2 * power * s ** (power * (order + 1) - 1), w).ravel()
+        points.append(x)
+        all_weights.append(w)
+    return np.concatenate(points), np.concatenate(all_weights)
+
+
+def singular_flags(cell: Any, count: int, place: Callable[..., np.ndarray], segments: np.ndarray) -> np.ndarray:
+    """Say for `count` cells which vertices of their flags lie on a segment. ``place(numbers, reference)`` maps them."""
+    flags = flags_of(cell)
+    vertices, which = np.unique(flags.reshape(-1, flags.shape[2]), axis=0, return_inverse=True)
+    if not len(segments) or not count:
+        return np.zeros((count, which.size), dtype=bool)
+    x = place(np.arange(count).repeat(len(vertices)), np.tile(vertices, (count, 1))).reshape(count, len(vertices), -1)
+    return (distances(x, segments).min(2) < 1e-6 * np.ptp(x, axis=1).max(1, keepdims=True))[:, which.ravel()]
+
+
+def _composite(cell: Any, degree: int, singular: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the cell, the reference coordinates and the reference weight of each point."""
+    parts = [(np.flatnonzero(~singular.any(1)), reference_rule(cell, degree))]
+    parts += [(np.array([i]), reference_rule(cell, 0, singular[i].tobytes())) for i in np.flatnonzero(singular.any(1))]
+    columns = [(some.repeat(len(w)), np.tile(x, (len(some), 1)), np.tile(w, len(some))) for some, (x, w) in parts]
+    return tuple(map(np.concatenate, zip(*columns)))
+
+
+class Entities:
+    """Some of a domain's cells or boundary facets, by their `numbers`.
+
+    Attributes
+    ----------
+    cell
+        Their shape. Methods take positions among the `numbers`, and reference coordinates in this shape.
+    are_points
+        Whether they are the facets of intervals, which have no shape.
+    """
+
+    def __init__(self, domain: Domain, numbers: np.ndarray, on_facets: bool = False) -> None:
+        self._domain = domain
+        self.numbers = numbers
+        self.on_facets = on_facets
+        self.cell = domain.mesh.ufl_cell()
+        self.are_points = on_facets and domain.dimension == 1
+        if on_facets:
+            self.cell = (
+                ufl.interval if domain.dimension < 3 else ufl.triangle if self.cell.is_simplex else ufl.quadrilateral
+            )
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def hold(self, positions: np.ndarray, points: Points) -> np.ndarray:
+        """Say which points lie in some of these entities."""
+        return np.isin(points.facets if self.on_facets else points.cells, self.numbers[positions])
+
+    def points(self, positions: np.ndarray, places: np.ndarray) -> Points:
+        """Return one point for each position."""
+        if not self.on_facets:
+            return self._domain.at(self.numbers[positions], places)
+        shares = [1 - places.sum(1), places, np.zeros((len(places), int(not self.cell.is_simplex)))]
+        return self._domain.weighted_on_facets(self.numbers[positions], np.column_stack(shares))
+
+    def centres_of_cells(self, positions: np.ndarray) -> Points:
+        """Return the middle of the cell behind each of some facets, with that facet's normal."""
+        facets = self._domain.facet_centres(self.numbers[positions])
+        return replace(self._domain.cell_centres(facets.cells), facets=facets.facets, normals=facets.normals)
+
+    def rule(self, positions: np.ndarray, places: np.ndarray, weights: np.ndarray) -> Rule:
+        """Map a rule from the reference shape."""
+        points = self.points(positions, places)
+        stretch = self._domain.coordinates.gradient(points.cells, points.reference)
+        if not self.on_facets:
+            return Rule(points, weights * abs(np.linalg.det(stretch)))
+        steps = [self.points(positions, places + step).reference - points.reference for step in np.eye(places.shape[1])]
+        sides = stretch @ np.stack(steps, 2)
+        return Rule(points, weights * np.sqrt(np.linalg.det(sides.transpose(0, 2, 1) @ sides)))
+
+    def graded_rule(self, degree: int, segments: np.ndarray) -> Rule:
+        """Return a rule of some degree that closes in on the `segments`."""
+        if self.are_points:
+            return Rule(self._domain.facet_centres(self.numbers), np.ones(len(self)))
+        singular = singular_flags(self.cell, len(self), lambda *where: self.points(*where).x, segments)
+        return self.rule(*_composite(self.cell, degree, singular))
+
+
+def cell_rule(domain: Domain, cells: np.ndarray, degree: int, segments: np.ndarray = NO_SEGMENTS) -> Rule:
+    """Return a rule for some cells."""
+    return Entities(domain, cells).graded_rule(degree, segments)
+
+
+def facet_rule(domain: Domain, facets: np.ndarray, degree: int, segments: np.ndarray = NO_SEGMENTS) -> Rule:
+    """Return a rule for some facets."""
+    return Entities(domain, facets, on_facets=True).graded_rule(degree, segments)
+
+
+def point_rule(domain: Domain, x: np.ndarray, in_all_cells: bool = False) -> Rule | None:
+    """Return a point in one of its cells, or its mean `in_all_cells`. None is outside the mesh. Collective."""
+    vertices = domain.vertices().x.reshape(domain.cell_count, len(domain.reference_vertices), domain.dimension)
+    cells = np.flatnonzero(abs(vertices.mean(1) - x).max(1) <= np.ptp(vertices, axis=1).max(1))
+    reference = domain.locate(np.tile(x, (len(cells), 1)), np.empty(0), cells).reference
+    far = reference.sum(1) if domain.mesh.ufl_cell().is_simplex else reference.max(1)
+    depths = np.minimum(reference.min(1), 1 - far)
+    depths[~(abs(domain.coordinates(cells, reference) - x).max(1) <= 1e-9 * domain.size)] = -np.inf
+    comm = domain.mesh.comm
+    if max(everyone := comm.allgather(depths.max(initial=-np.inf))) < -_INSIDE:
+        return None
+    chosen = np.argsort(-depths)[: int(np.argmax(everyone) == comm.rank)]
+    if in_all_cells:
+        chosen = np.flatnonzero(depths >= min(max(everyone), 0) - _TOUCHING)
+    # A hair inside, since a point on a crack or an interface has to be in its cell.
+    inward = 1e-11 * (domain.reference_vertices.mean(0) - reference[chosen])
+    return Rule(
+        domain.at(cells[chosen], reference[chosen] + inward), np.ones(len(chosen)) / comm.allreduce(len(chosen))
+    )

@@ -1,0 +1,77 @@
+"""Solves one design on the mesh, by the first way that works. All collective."""
+
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from ..discrete.discretisation import Discretisation
+from ..discrete.options import Options
+from ..problem.parameters import Instance
+from ..problem.problem import Problem
+from ..support.choices import note
+from ..support.parallel import FAILURES
+from .goal import Goal
+from .teacher import Solved, Teacher
+
+_SOLUTIONS_FOR_A_START = 8  # each costs a product with the matrix
+
+
+class MeshSolves:
+    """A `teacher` with its fall-backs. `plain` gives the ordinary discretisation, for when a shortcut fails.
+
+    The teacher's economical quadrature is checked at the first solve, unless it `is_trusted`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        options: Options,
+        goal: Goal,
+        plain: Callable[[], Discretisation],
+        is_trusted: bool = False,
+    ) -> None:
+        self._problem = problem
+        self._options = options
+        self._goal = goal
+        self._plain = plain
+        self._is_trusted = is_trusted
+        self._recent: deque[np.ndarray] = deque(maxlen=_SOLUTIONS_FOR_A_START)
+        self.teacher = Teacher(problem, options, goal)
+
+    def move_to(self, instance: Instance) -> None:
+        """Assign a design, and with it the data that follow the parameters."""
+        self._problem.check_shape(instance)
+        self._problem.parameters.assign(**instance)
+        self._problem.follow_changes()
+
+    def check_quadrature(self, values: np.ndarray) -> bool:
+        """Say whether the teacher's rule suffices at a solution. If not, a new teacher has the plain solver's."""
+        suffices = self._is_trusted or self.teacher.quadrature_suffices(values)
+        if not suffices:
+            note("The lowest quadrature limits the accuracy, so trial solves choose one.")
+            self.teacher = Teacher(self._problem, self._options, self._goal, self._plain().degree)
+            self._problem.follow_changes()
+        self._is_trusted = True
+        return suffices
+
+    def _start(self) -> np.ndarray:
+        guess = self._problem.unknown.dat.data_ro.flatten()
+        if not self._problem.is_linear:
+            return self._recent[-1] if self._recent else guess
+        return self.teacher.best_start(self._recent) if self._recent else np.zeros_like(guess)
+
+    def solve(self, instance: Instance, start: np.ndarray | None, distance: float = 1.0) -> Solved:
+        """Solve a design, from a `start` at about a relative `distance` if there is one."""
+        self.move_to(instance)
+        solved = None
+        if not self._options.need_firedrake:
+            try:
+                solved = self.teacher.solve(self._start() if start is None else start, distance)
+            except FAILURES as failure:
+                note("A solve from the best guess failed, so the plain solver takes over: %s", failure)
+        solved = solved or self.teacher.solve(self._plain().solve().values, self._goal.tolerance)
+        if not self.check_quadrature(solved.values):
+            solved = self.teacher.solve(solved.values)
+        self._recent.append(solved.values)
+        return solved

@@ -1,0 +1,244 @@
+"""One state of a scheme as a function: at points, at the nodes of other spaces, and beside another function."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, cast
+
+import firedrake as fd
+import numpy as np
+import torch
+from firedrake.functionspaceimpl import WithGeometry
+from numpy.typing import ArrayLike
+from ufl import as_ufl
+from ufl.core.expr import Expr
+from ufl.domain import extract_domains
+
+from ..bridge.points import PriorAt
+from ..bridge.prior import Prior
+from ..bridge.sampling import check_nodal, node_points
+from ..discrete.integrals import Distance
+from ..discrete.trial import State, Trial
+from ..geometry.spaces import scalar_element
+from ..outputs.collection import Outputs
+from ..prior.autograd import Request, value_requests
+from ..problem.outputs import check_name
+from ..problem.parameters import Parameters, bounds
+from ..quadrature.degrees import STEP
+from ..support.parallel import agreed, anywhere
+from ..support.watch import DataStamp
+from .scheme import Scheme
+
+
+class Approximation:
+    """A `state` of a `scheme`, which later solves never change. All methods are collective.
+
+    Attributes
+    ----------
+    stamp, outputs
+        The scheme's data and outputs, as they were.
+    known_rows
+        The outputs that have been evaluated.
+    doubt
+        In the unknowns, if they were corrected for jumps or peaks inside cells.
+    """
+
+    doubt: np.ndarray | None = None
+
+    def __init__(self, scheme: Scheme, state: State) -> None:
+        self.scheme = scheme
+        self.state = state
+        self.trial = scheme.trial
+        self.stamp = scheme.seen
+        self.outputs = cast(Outputs, scheme.outputs)
+        self.known_rows: dict[str, np.ndarray] = {}
+
+    @staticmethod
+    def with_cut_cells(scheme: Scheme) -> Approximation:
+        """Solve at the present parameter values, and add what the quadrature has missed of jumps and peaks."""
+        state, doubt = scheme.with_cut_cells(scheme.solve_for_state())
+        approximation = Approximation(scheme, state)
+        approximation.doubt = doubt
+        return approximation
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The parameter values of this solution."""
+        return dict(self.state.parameters)
+
+    @property
+    def space(self) -> WithGeometry:
+        """The space of the correction."""
+        return self.trial.space
+
+    @functools.cached_property
+    def _expression(self) -> Expr:
+        frozen = Parameters(**bounds(self.trial.parameters))
+        frozen.assign(**self.parameters)
+        trial = Trial(self.space, frozen, self.trial.method)
+        trial.load(self.state)
+        return trial.expression
+
+    def is_stale(self) -> bool:
+        """Say whether the user has changed the problem's data since."""
+        problem = self.scheme.problem
+        return anywhere(problem.mesh.comm, problem.stamp() != self.stamp)
+
+    def check_mesh(self) -> None:
+        """Raise if the mesh has moved since."""
+        problem = self.scheme.problem
+        if anywhere(problem.mesh.comm, problem.geometry.values() != cast(DataStamp, self.stamp).geometry):
+            raise ValueError("The mesh has moved since this solution was computed. Solve again.")
+
+    def rows(self, name: str) -> np.ndarray:
+        """Return an output as an array."""
+        if name not in self.known_rows:
+            check_name(self.scheme.problem.outputs, name)
+            self.known_rows[name] = self.scheme.journal.run(self.outputs, name, self.state)
+        return self.known_rows[name]
+
+    def pole(self, name: str) -> list[float] | None:
+        """Return a place where the expression of an extreme grows without bound, if there is one."""
+        return self.outputs.functionals[name].pole(self.state)
+
+    def distance(self, exact: Any, norm: str, degree: int | None = None) -> Distance:
+        """Return the compiled distance to `exact`, whose holders are loaded if it is a solution too."""
+        self.check_mesh()
+        scheme = self.scheme
+        key = exact
+        if isinstance(exact, Approximation):
+            if exact.parameters != self.parameters:
+                raise ValueError(f"The solutions are for different parameters: {exact.parameters}, {self.parameters}.")
+            if exact.trial is self.trial or exact.trial.parameters is not self.trial.parameters:
+                key = exact = exact._expression
+            else:
+                exact.trial.load(exact.state)
+                key = exact.trial
+                exact = exact.trial.expression
+        at_least = scheme.quadrature_degree + STEP
+        # The entry holds the key, so that its id stays unique.
+        return scheme.cached(
+            (id(key), norm, degree),
+            lambda: (Distance(self.trial, as_ufl(exact), norm, degree, at_least, scheme.problem.deformation), key),
+            extract_domains(as_ufl(exact)),
+        )[0]
+
+    def relative_error(self, exact: Any, norm: str = "L2", *, quadrature_degree: int | None = None) -> float:
+        """Measure the error against a known solution.
+
+        Parameters
+        ----------
+        exact
+            A UFL expression, read at this solution's parameter values; a ``Function``, on this mesh or on a finer
+            one; or a more accurate `Solution`.
+        norm
+            ``"L2"``, ``"H10"`` (the gradient alone) or ``"H1"``.
+        quadrature_degree
+            Overrides the generous default.
+
+        Returns
+        -------
+        float
+            The norm of the difference, over the norm of `exact`.
+        """
+        with self.trial.holding(self.state):
+            return self.distance(exact, norm, quadrature_degree)()
+
+    def interpolate(self, W: WithGeometry) -> fd.Function:
+        """Interpolate the solution, with the prior exact at the nodes.
+
+        Parameters
+        ----------
+        W
+            A continuous or discontinuous Lagrange space, on this mesh or another. Its degree or its mesh has to be
+            finer than the correction's to keep the gain.
+
+        Returns
+        -------
+        firedrake.Function
+        """
+        self.check_mesh()
+        trial = self.trial
+        check_nodal(W, self.space.value_shape)
+        result = fd.Function(W, name="solution")
+        with trial.holding(self.state):
+            transfer = self.scheme.cached(
+                W, lambda: fd.get_interpolator(fd.interpolate(trial.correction, W)), [W.mesh()]
+            )
+            transfer.assemble(result)
+            if trial.prior is None:
+                return result
+            if trial.jump is None:
+                prior = trial.prior.values_at_nodes(W)()
+            else:
+                x = node_points(W.mesh(), scalar_element(W), torch.device("cpu")).numpy()
+                prior = self._joined_at(x, lambda broken: fd.Function(W).interpolate(broken).dat.data_ro)
+        result.dat.data_wo[...] = self._combined(prior, result.dat.data_ro)
+        return result
+
+    def _combined(self, prior: np.ndarray, correction: np.ndarray) -> np.ndarray:
+        return self.state.combine(prior.reshape(correction.shape), correction, self.trial.method.weighted)
+
+    def prior_at(self, x: np.ndarray, requests: list[Request], regions: np.ndarray | None = None) -> np.ndarray:
+        """Return ``[point, request]`` derivatives of the prior alone."""
+        # The next solution is likely to be asked at the same points, where a prior keeps the values of its modes.
+        last: dict[tuple, PriorAt] = self.scheme.cached("last points", dict)
+        key = x.tobytes(), tuple(requests), None if regions is None else regions.tobytes()
+        if key not in last:
+            last.clear()
+            last[key] = PriorAt(cast(Prior, self.trial.method.prior), x, requests, self.trial.parameters, regions)
+        with agreed(self.space.mesh().comm):
+            (values,) = last[key](self.state.mu)
+        return values
+
+    def _joined_at(self, x: np.ndarray, read: Callable[[fd.Function], np.ndarray]) -> np.ndarray:
+        """Return the prior less its jump. `read` gives a broken Function at the points, each from the same cell."""
+        width = self.space.value_size
+        if (jump := self.trial.jump) is None:
+            return self.prior_at(x, value_requests(width))
+        regions = read(jump.regions).reshape(-1, width)[:, 0].round()
+        return self.prior_at(x, value_requests(width), regions) - read(jump.function).reshape(-1, width)
+
+    def at(self, points: ArrayLike) -> np.ndarray:
+        """Evaluate the solution at points of the mesh.
+
+        Parameters
+        ----------
+        points
+            ``[n, d]`` coordinates, or those of one point; the same on every rank. In 1D ``[n]`` will do.
+
+        Returns
+        -------
+        numpy.ndarray
+            One value or vector per point, on every rank.
+        """
+        self.check_mesh()
+        mesh = self.space.mesh()
+        given = _checked_points(mesh, points)
+        shape = given.shape[:-1] + self.space.value_shape
+        x = given.reshape(-1, mesh.geometric_dimension)
+        if not len(x):
+            return np.empty(shape)
+        self.trial.load(self.state)
+        try:
+            read = self.scheme.cached(x.tobytes(), lambda: fd.PointEvaluator(mesh, x)).evaluate
+            values = read(self.trial.correction)
+        except fd.VertexOnlyMeshMissingPointsError as error:
+            raise ValueError(f"Some points lie outside the mesh: {error}") from error
+        if self.trial.prior is not None:
+            values = self._combined(self._joined_at(x, read), values)
+        return values.reshape(shape)[()]
+
+
+def _checked_points(mesh: fd.MeshGeometry, points: ArrayLike) -> np.ndarray:
+    given = np.array(points, dtype=float)
+    dimension = mesh.geometric_dimension
+    if dimension == 1 and given.shape[1:] != (1,):
+        given = given[..., None]
+    with agreed(mesh.comm):
+        if given.shape[-1:] != (dimension,) or not np.isfinite(given).all():
+            raise ValueError(f"points must be finite, with dimension {dimension}; their shape is {given.shape}.")
+    if anywhere(mesh.comm, mesh.comm.bcast(given.tobytes()) != given.tobytes()):
+        raise ValueError("The ranks were given different points. Pass the same ones on each.")
+    return given

@@ -1,0 +1,188 @@
+"""Errors that a solve of higher degree would share: features of the prior or of the data far smaller than a cell."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
+
+import firedrake as fd
+import numpy as np
+import ufl
+from finat.element_factory import as_fiat_cell
+from finat.quadrature import make_quadrature
+
+from ..bridge.points import PriorAt
+from ..bridge.prior import Prior
+from ..geometry.cells import CellPolynomials
+from ..geometry.domain import Points
+from ..geometry.lattice import Feature, Lattice
+from ..prior.autograd import Request
+from ..prior.calculus import partial
+from ..prior.graph import Node, Symbol, apply, leaf, substitute, symbols, total
+from ..problem.parameters import Instance, as_rows
+from ..problem.problem import Problem
+from ..problem.strong_form import is_gentle
+from ..support.numerics import TINY
+from ..support.parallel import agreed
+from ..symbolic.equations import Equations, with_arbitrary
+
+_SPIKE = (
+    "The prior has a feature far smaller than a cell near x = {}, which the PDE does not call for and the mesh cannot "
+    "correct. Refine the mesh there, or train again with singular features rounded off."
+)
+_UNSEEN = (
+    "A coefficient or the source has a feature near x = {} that lies between the quadrature points, so the solution "
+    "leaves it out. Refine the mesh there, or raise quadrature_degree."
+)
+
+
+def _unknowns_as_values(roots: list[Node], unknowns: list[Symbol]) -> list[Node]:
+    return substitute(roots, lambda symbol: leaf("value", unknowns.index(symbol)) if symbol.kind == "u" else None)
+
+
+class Hidden(NamedTuple):
+    """Squared relative errors in this rank's cells, their root sum over all ranks, and the cause of most of it."""
+
+    by_cell: np.ndarray
+    size: float
+    cause: str
+
+
+class BlindSpots:
+    """Scans a problem's present data and a prior. `degree` is that of the finest quadrature. All collective."""
+
+    def __init__(self, problem: Problem, prior: Prior | None, degree: int) -> None:
+        self._problem = problem
+        self._prior = prior
+        self._degree = degree
+        self._comm = problem.mesh.comm
+        self._domain = problem.domain(whole=False)
+        self._lattice = Lattice(self._domain, problem.degree + 2)
+
+    @functools.cached_property
+    def _equations(self) -> Equations | None:
+        with contextlib.suppress(ValueError):  # a form that train would refuse
+            equations = Equations(self._problem, self._domain)
+            equations.load(equations.residual)
+            return equations
+        return None
+
+    @functools.cached_property
+    def _data(self) -> list[tuple[Node, bool]]:
+        """The sources and the diffusion, if they vary, each with whether it is the diffusion."""
+        integrands = [integral.integrand() for integral in self._problem.trained.integrals_by_type("cell")]
+        gentle = all(is_gentle(e, lambda part: isinstance(part, ufl.SpatialCoordinate)) for e in integrands)
+        if gentle or (equations := self._equations) is None:
+            return []
+        trace = total(partial(flux, Symbol("u", k, (i,))) for (k, i), flux in np.ndenumerate(equations.flux))
+        data = [*((source, False) for source in equations.source), (with_arbitrary([trace], "u")[0], True)]
+        return [(node, diffusion) for node, diffusion in data if symbols([node], "x")]
+
+    def _points(self, values: dict[str, float], cells: np.ndarray, reference: np.ndarray) -> Points:
+        mu = np.broadcast_to(np.array(list(values.values())), (len(cells), len(values)))
+        return Points(self._domain.coordinates(cells, reference), mu, cells, reference)
+
+    def _prior_at(self, values: Instance, points: Points, requests: list[Request]) -> np.ndarray:
+        at = PriorAt.in_cells(cast(Prior, self._prior), self._domain, points, requests, self._problem.parameters)
+        return at(as_rows([values]))[0]
+
+    def _share_at_fault(
+        self, equations: Equations | None, values: dict[str, float], features: list[Feature]
+    ) -> np.ndarray:
+        """Return the residual at each feature of the prior, over its largest terms. A true feature leaves none."""
+        if equations is None or not features:
+            return np.ones(len(features))
+        cells = np.array([feature.cell for feature in features]).repeat(4)
+        reference = np.array([f.reference for f in features])
+        centre = self._domain.cell_centres(cells).reference
+        shares = np.tile([0, 1e-4, 1e-3, 1e-2], len(features))[:, None]  # a few points, as terms may vanish at one
+        points = self._points(values, cells, (1 - shares) * reference.repeat(4, axis=0) + shares * centre)
+        unknowns = symbols(equations.residual, "u")
+        terms = total(apply("abs", partial(row, s) * leaf(*s)) for row in equations.residual for s in unknowns)
+        roots = [total(apply("abs", row) for row in equations.residual), terms]
+        roots = _unknowns_as_values(roots, unknowns)
+        try:
+            points.values = self._prior_at(values, points, [(s.entry, s.axes) for s in unknowns])
+        except ValueError:
+            return np.ones(len(features))
+        residual, size = equations.evaluate(roots, points).reshape(len(features), 4, 2).sum(1).T
+        return np.nan_to_num(np.minimum(residual / np.maximum(size, TINY), 1), nan=1)
+
+    def _in_prior(self, values: dict[str, float], norm: str) -> tuple[np.ndarray, list[Feature]]:
+        axes = [()] * (norm != "H10") + [(i,) for i in range(self._domain.dimension) if norm != "L2"]
+        requests: list[Request] = [(k, along) for k in range(self._problem.space.value_size) for along in axes]
+        squares, features, _ = self._lattice.scan(
+            lambda cells, reference: self._prior_at(values, self._points(values, cells, reference), requests)
+        )
+        return squares, features
+
+    def _in_data(
+        self, values: dict[str, float], u: CellPolynomials, node: Node, diffusion: bool
+    ) -> tuple[list[tuple[float, Feature]], float]:
+        """Return what each feature that the quadrature misses adds to an integral, and what to compare that with."""
+        equations = self._equations
+        domain = self._domain
+        assert equations is not None
+
+        def evaluate(root: Node, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:
+            points = self._points(values, cells, reference)
+            unknowns = symbols([root], "u")
+            if unknowns:
+                jet: list[Any] = [u(cells, reference), domain.gradient(u, cells, reference)]
+                columns = [jet[len(s.axes)][:, s.entry, *s.axes] if len(s.axes) < 2 else 0 * cells for s in unknowns]
+                points.values = np.column_stack(columns)
+            return equations.evaluate(_unknowns_as_values([root], unknowns), points)
+
+        _, features, mean = self._lattice.scan(functools.partial(evaluate, node))
+        rule = make_quadrature(as_fiat_cell(self._problem.mesh.ufl_cell()), self._degree)
+        seen_at = np.reshape(rule.point_set.points, (-1, domain.dimension))
+        missed = [feature for feature in features if feature.misfit(seen_at).max() < 0.01 * feature.height]
+        if not diffusion:
+            centres = domain.cell_centres(np.arange(domain.cell_count))
+            flux = evaluate(total(apply("abs", f) for f in equations.flux.flat), centres.cells, centres.reference)
+            whole = domain.volumes @ (mean + np.nan_to_num(flux[:, 0]) / domain.size)
+            return [(feature.volume * feature.height, feature) for feature in missed], whole
+        # A thin layer that insulates matters as much as its resistance.
+        least = [min(abs(evaluate(node, np.array([f.cell]), f.reference[None]).item()), mean) for f in missed]
+        return [(f.volume * f.height / max(k, 1e-30 * mean), f) for f, k in zip(missed, least)], domain.volumes.sum()
+
+    def __call__(
+        self, values: dict[str, float], norm: str, prior_factor: float, solution: Callable[[], fd.Function]
+    ) -> Hidden:
+        """Scan one instance. `prior_factor` turns a squared error of the prior into the solution's relative one.
+
+        `solution` gives a rough one, for the terms that hold the unknown.
+        """
+        comm = self._comm
+        domain = self._domain
+        by_cell = np.zeros(domain.cell_count)
+        causes = [(0.0, "")]
+
+        def blame(size: float, message: str, feature: Feature) -> None:
+            x = domain.coordinates(np.array([feature.cell]), feature.reference[None])[0]
+            causes.append(
+                (size, message.format([float(f"{xi:.3g}") for xi in np.round(x / domain.size, 5) * domain.size]))
+            )
+
+        # A fit to snapshots was checked between its points, and owes its singular parts to them, not to the residual.
+        if self._prior is not None and self._prior.traits.fit is None:
+            with agreed(comm):
+                squares, features = self._in_prior(values, norm)
+            if comm.allreduce(len(features)):
+                equations = self._equations
+                with agreed(comm):
+                    shares = self._share_at_fault(equations, values, features)
+                # The cells that were not searched are taken to be like the least rough one that was.
+                by_cell = squares * prior_factor * (shares[-1] if features else 0) ** 2
+                for feature, share in zip(features, shares):
+                    by_cell[feature.cell] = squares[feature.cell] * prior_factor * share**2
+                    blame(by_cell[feature.cell], _SPIKE, feature)
+        u = domain.polynomials(solution()) if self._data else None
+        for node, diffusion in self._data:
+            with agreed(comm):
+                missed, whole = self._in_data(values, cast(CellPolynomials, u), node, diffusion)
+            lost, whole = comm.allreduce(np.array([sum(mass for mass, _ in missed), whole]))
+            for mass, feature in missed:
+                by_cell[feature.cell] += (square := mass * lost / (lost + whole) ** 2 if lost else 0.0)
+                blame(square, _UNSEEN, feature)
+        return Hidden(by_cell, float(np.sqrt(comm.allreduce(by_cell.sum()))), max(comm.allgather(max(causes)))[1])

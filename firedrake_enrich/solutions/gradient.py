@@ -1,0 +1,105 @@
+"""Derivatives of outputs by the parameters. All collective.
+
+They are exact wherever UFL and the prior can be differentiated. What is left, such as an external operator, gets
+differences that check themselves. A derivative that is not known is NaN, with a warning.
+"""
+
+from collections.abc import Callable, Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from ..problem.parameters import Instance, Parameters, bounds
+from ..support.choices import note, warn
+from ..support.parallel import FAILURES
+
+Computed = Callable[[list[Instance]], np.ndarray]
+"""Gives an output's ``[design, row]`` values."""
+
+_FIRST_STEP = 2e-4
+_SHRINKAGE = 8
+_MOST_STEPS = 7
+_AGREEMENT = 3e-6  # between the orders 2 and 4, of which the latter is then far better unless rounding spoils both
+_NEGLIGIBLE = 1e-10  # of the output, across a parameter's scale
+
+
+class _Stencil(NamedTuple):
+    """Multiples of a step, with the weights of order 4 and of order 2 for the output's changes there."""
+
+    offsets: tuple[int, ...]
+    fine: tuple[float, ...]
+    rough: tuple[float, ...]
+
+
+_CENTRAL = _Stencil((-2, -1, 1, 2), (1 / 12, -2 / 3, 2 / 3, -1 / 12), (0, -1 / 2, 1 / 2, 0))
+_ONE_SIDED = _Stencil((1, 2, 3, 4), (4, -3, 4 / 3, -1 / 4), (2, -1 / 2, 0, 0))
+
+
+def by_differences(mu: Parameters, at: Instance, name: str, computed: Computed, rows: np.ndarray) -> np.ndarray:
+    """Return the derivative of an output's `rows` by one parameter, or NaN if no step confirms it.
+
+    No step leaves the box, beyond which the problem may have no meaning.
+    """
+    value = at[name]
+    low, high = bounds(mu)[name]
+    scale = min(high - low, abs(value)) or high - low
+    size = abs(rows).max()
+    for step in _FIRST_STEP * scale / _SHRINKAGE ** np.arange(_MOST_STEPS, dtype=float):
+        is_central = low <= value - 2 * step and value + 2 * step <= high
+        stencil = _CENTRAL if is_central else _ONE_SIDED
+        step = (value + (step if value + 4 * step <= high else -step)) - value
+        if not step:
+            break
+        try:
+            values = computed([at | {name: value + offset * step} for offset in stencil.offsets])
+        except FAILURES:
+            continue
+        fine, rough = np.array([stencil.fine, stencil.rough]) @ (values - rows) / step
+        size = max(size, abs(values).max())
+        if abs(fine - rough).max() <= _AGREEMENT * abs(fine).max() + _NEGLIGIBLE * size / scale:
+            return fine
+    return np.full(len(rows), np.nan)
+
+
+def gradient(
+    mu: Parameters,
+    at: Instance,
+    output: str,
+    rows: np.ndarray,
+    exact: Callable[[], np.ndarray],
+    computed: Computed,
+    in_equation: Collection[int],
+    in_output: Collection[int],
+) -> np.ndarray:
+    """Return the ``[parameter, row]`` derivatives of an output with the values `rows`.
+
+    `exact` gives them with every jump held in its place. The last two arguments hold the positions of the parameters
+    that move one. An output's rule follows its jumps, so differences see their share; the equation's does not.
+    """
+    names = list(mu)
+    slopes = np.full((len(mu), len(rows)), np.nan)
+    if len({*in_equation, *in_output}) < len(names):
+        try:
+            with np.errstate(all="ignore"):
+                slopes = exact()
+        except ValueError as cause:
+            note("The output '%s' is differentiated by differences: %s", output, cause)
+    centre = None
+    for position, name in enumerate(names):
+        if position in in_equation:
+            slopes[position] = np.nan
+        elif position in in_output or not np.isfinite(slopes[position]).all():
+            note("The derivative of '%s' by '%s' is taken by differences.", output, name)
+            centre = computed([at])[0] if centre is None else centre  # by the same route as its neighbours
+            slopes[position] = by_differences(mu, at, name, computed, centre)
+    if refused := [names[position] for position in sorted(in_equation)]:
+        warn(
+            f"The derivatives by {refused} are NaN: they move the edge of a conditional in the equation, whose jump "
+            "the quadrature does not follow. Smooth it, as with tanh, or put it on facets that deformation= moves."
+        )
+    if unsettled := [name for name, own in zip(names, slopes) if np.isnan(own).any() and name not in refused]:
+        warn(
+            f"The derivatives of the output '{output}' by {unsettled} are NaN: it has a kink, a jump or a pole at "
+            f"{at}, as from abs, sqrt or a conditional. Smooth that term, or move off this design."
+        )
+    return slopes

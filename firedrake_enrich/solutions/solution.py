@@ -1,0 +1,213 @@
+"""The result of a solve."""
+
+from __future__ import annotations
+
+import functools
+import os
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from ufl.core.expr import Expr
+
+from ..outputs.functional import Functional
+from ..problem.parameters import Instance, assigned
+from . import export
+from .approximation import Approximation
+from .errors import Errors
+from .function import SolutionFunction, fine_space
+from .gradient import gradient
+
+
+class Solution(Approximation):
+    """The result of one solve, which later solves never change. Solvers create it; all methods are collective."""
+
+    errors: Errors  # which its solver sets
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("function_space", "ufl_shape", "ufl_element", "dat", "dx", "sub", "subfunctions"):
+            raise AttributeError(f"A Solution is not a Function, and has no '{name}'. Write solution.ufl in its place.")
+        raise AttributeError(f"A Solution has no attribute '{name}'.")
+
+    def __repr__(self) -> str:
+        return f"<Solution at {self.parameters}, {self.space.dim()} unknowns>"
+
+    @property
+    def iterations(self) -> int:
+        """The Newton iterations of a nonlinear solve, or the Krylov iterations of a linear one."""
+        return self.state.iterations
+
+    @property
+    def coefficient(self) -> float:
+        """The prior's coefficient: 1, unless the solver has ``rescale=True``."""
+        return self.state.coefficient
+
+    @property
+    def lift(self) -> float | None:
+        """M, for the multiplicative method."""
+        return self.state.lift if self.trial.method.weighted else None
+
+    @functools.cached_property
+    def correction(self) -> fd.Function:
+        """The finite element part ``p``: the summand, the factor or, for plain FEM, the whole solution."""
+        correction = fd.Function(self.space, name="correction")
+        correction.dat.data_wo.reshape(-1)[:] = self.state.values + self.trial.method.weighted
+        return correction
+
+    @functools.cached_property
+    def ufl(self) -> Expr:
+        """The solution for your own forms, norms and plots.
+
+        To Firedrake it is a ``Function`` of a high degree. In a form that goes through `expand`, it is the prior and
+        its correction themselves, which is exact and cheaper.
+        """
+        if self.trial.prior is None:
+            return self._expression
+        space = self.scheme.cached("fine space", lambda: fine_space(self.space))
+        return SolutionFunction.of(space, self._expression, lambda: export.checked_interpolant(self, space))
+
+    def estimate(self, norm: str = "L2") -> float:
+        """Estimate the relative error with no exact solution, from one more solve of degree k + 2.
+
+        Features of the prior and of the data that are too small for either solve are added, with a warning. Another
+        warning says if data given as a ``Function`` limit the accuracy.
+
+        Parameters
+        ----------
+        norm
+            As for `relative_error`.
+
+        Returns
+        -------
+        float
+        """
+        self.check_mesh()
+        self.errors.warn_of_limits(norm)
+        return self.errors.total(norm)
+
+    def indicators(self, norm: str = "L2") -> fd.Function:
+        """Show where the estimated error is.
+
+        Parameters
+        ----------
+        norm
+            As for `relative_error`.
+
+        Returns
+        -------
+        firedrake.Function
+            One value per cell. Their squares add up to the square of `estimate`.
+        """
+        self.check_mesh()
+        field = fd.Function(fd.FunctionSpace(self.space.mesh(), "DG", 0), name="error_indicator")
+        field.dat.data_wo[:] = np.sqrt(self.errors.by_cell(norm))
+        return field
+
+    def _shaped(self, name: str, rows: np.ndarray) -> Any:
+        return rows.copy() if self.scheme.problem.output_shape(name) else float(rows[0])
+
+    def output(self, name: str) -> Any:
+        """Return one of the problem's outputs.
+
+        Parameters
+        ----------
+        name
+            Its name.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            An array for a vector at a point.
+        """
+        return self._shaped(name, self.rows(name))
+
+    def output_error(self, name: str) -> Any:
+        """Estimate an output's absolute error, from the solve that `estimate` makes too.
+
+        Parameters
+        ----------
+        name
+            Its name.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            As for `output`.
+        """
+        errors = self.errors.of_output(name)
+        self.errors.warn_of_limits()
+        return self._shaped(name, errors)
+
+    def gradient(self, name: str) -> dict[str, Any]:
+        """Differentiate an output as it is computed, so that the prior's dependence on the parameters counts.
+
+        That takes one adjoint solve. With ``rescale=True`` or a null space it takes one for each parameter.
+
+        Parameters
+        ----------
+        name
+            Its name.
+
+        Returns
+        -------
+        dict
+            The derivative by each parameter, shaped as for `output`. It is NaN, with a warning, if the parameter moves
+            a jump of the equation's data, or if the output has no derivative there.
+        """
+        slopes = self.scheme.journal.run(self._slopes, name)
+        return {parameter: self._shaped(name, own) for parameter, own in zip(self.state.parameters, slopes)}
+
+    def _check_unchanged(self) -> None:
+        if self.is_stale():
+            raise ValueError(
+                "The mesh, a coefficient or a boundary value has changed since this solution was computed. "
+                "Take the gradient before the change, or solve again."
+            )
+
+    def _functional(self, name: str) -> Functional:
+        return self.outputs.functionals[name]
+
+    def _exact_slopes(self, name: str) -> np.ndarray:
+        """Return an output's ``[parameter, row]`` derivatives, with every jump held in its place."""
+        self.scheme.problem.follow_changes()
+        return self.scheme.exact_slopes(self._functional(name), self.state)
+
+    def _solved_again(self, name: str) -> np.ndarray:
+        """Return an output at the present parameter values."""
+        return self.outputs(name, self.scheme.solve_for_state())
+
+    def _slopes(self, name: str) -> np.ndarray:
+        rows = self.rows(name)
+        self._check_unchanged()
+        mu = self.scheme.problem.parameters
+        at = self.state.parameters
+
+        def computed(instances: list[Instance]) -> np.ndarray:
+            found = []
+            for instance in instances:
+                with assigned(mu, instance):
+                    found.append(self._solved_again(name))
+            return np.array(found)
+
+        with assigned(mu, at):
+            in_equation = self.scheme.movers(self.state)
+            in_output = self._functional(name).movers(self.state)
+            return gradient(mu, at, name, rows, lambda: self._exact_slopes(name), computed, in_equation, in_output)
+
+    def save(self, path: str | os.PathLike, degree: int | None = None) -> fd.Function:
+        """Export the solution, in a space fine enough to keep its accuracy.
+
+        Parameters
+        ----------
+        path
+            A ``.pvd`` file for ParaView, or a ``.h5`` file for Firedrake's ``CheckpointFile``. The function in it
+            is named ``"solution"``.
+        degree
+            The Lagrange degree to export. By default it is raised until interpolation adds no error that matters.
+
+        Returns
+        -------
+        firedrake.Function
+            What was written. It is on the deformed body, if the problem has a deformation.
+        """
+        return export.save(self, path, degree, self.scheme.problem.deformation)

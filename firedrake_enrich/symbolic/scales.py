@@ -1,0 +1,39 @@
+"""How large a solution is, and over what length it varies, as graphs in the parameters."""
+
+from dataclasses import dataclass
+
+from ..geometry.domain import Domain
+from ..prior.graph import Node, apply, constant, leaf, total
+from .inputs import normalised_parameters
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Fits over the parameters. Each list holds a constant, then one slope per parameter.
+
+    `log_size` and `log_frequency` are linear in the normalised parameters. A component's `offset` is linear in the
+    raw ones. `axis_frequency` is the typical wave number along each axis.
+    """
+
+    log_size: list[float]
+    log_frequency: list[float]
+    offset: list[list[float]]
+    axis_frequency: list[float]
+
+    @staticmethod
+    def _exponential(fit: list[float], domain: Domain) -> Node:
+        return apply("exp", fit[0] + total(t * slope for t, slope in zip(normalised_parameters(domain), fit[1:])))
+
+    def size(self, domain: Domain) -> Node:
+        """Return how far the solution strays from its offset."""
+        return self._exponential(self.log_size, domain)
+
+    def frequency(self, domain: Domain) -> Node:
+        """Return the inverse of the length over which the solution varies."""
+        return self._exponential(self.log_frequency, domain)
+
+    def offsets(self) -> list[Node]:
+        """Return each component's mean level."""
+        return [
+            constant(fit[0]) + total(leaf("mu", j) * slope for j, slope in enumerate(fit[1:])) for fit in self.offset
+        ]

@@ -1,0 +1,114 @@
+"""A few cheap finite element solves, which make training independent of units with no tuning."""
+
+import functools
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+
+from ...geometry.cells import CellPolynomials, highest_part
+from ...geometry.domain import Domain, Points
+from ...problem.problem import Problem
+from ...singularities.corners import Corner, find_corners
+from ...singularities.logarithms import PlainSolution
+from ...support.parallel import value_range
+from ...symbolic.equations import Equations
+from ...symbolic.scales import Scales
+from .solves import PlainSolves
+
+_UNKNOWNS = {1: 200, 2: 1500, 3: 3000}
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """A finite element solution at sample points: ``[point, component, ...]`` values and derivatives."""
+
+    points: Points
+    values: np.ndarray
+    gradients: np.ndarray
+    hessians: np.ndarray
+    solution: CellPolynomials
+
+
+def solve_pilots(problem: Problem, domain: Domain) -> list[Pilot]:
+    """Solve at a few parameter values, skipping any at which the solve fails. Collective."""
+    pilots = _pilots(problem, domain)
+    if pilots or problem.is_linear:
+        return pilots
+    # Many equations degenerate where u or its gradient is zero, as both are in a new Function.
+    start = fd.Function(problem.space)
+    x = fd.SpatialCoordinate(problem.mesh)
+    for bc in problem.bcs:
+        bc.apply(start)
+    level = max(value_range(problem.mesh.comm, start.dat.data_ro), key=abs) or 1.0
+    ramp = level * (1 + sum(x[i] - low for i, low in enumerate(domain.low.tolist())) / domain.size)
+    start.interpolate(fd.as_vector([ramp] * len(start)) if start.ufl_shape else ramp)
+    residual = fd.replace(problem.residual, {problem.unknown: start})
+    with warnings.catch_warnings(action="ignore"):  # the user's own problem has given them
+        restarted = Problem(residual == 0, start, problem.bcs, problem.parameters)
+    return _pilots(restarted, domain)
+
+
+def _size(domain: Domain) -> tuple[float, int]:
+    """Return about how many vertices the mesh has, and the degree that makes a solve cheap but accurate."""
+    dimension = domain.dimension
+    vertices = domain.cell_count / ({1: 1, 2: 2, 3: 6}[dimension] if domain.mesh.ufl_cell().is_simplex else 1)
+    degree = int(np.clip(round((_UNKNOWNS[dimension] / vertices) ** (1 / dimension)), 2, 4 if dimension == 3 else 6))
+    return vertices, 1 if vertices * 2**dimension > 20 * _UNKNOWNS[dimension] else degree
+
+
+def _solutions(problem: Problem, degree: int, instances: np.ndarray) -> Iterator[tuple[np.ndarray, fd.Function]]:
+    """Yield parameter values with their solution, skipping any at which the solve fails."""
+    try:
+        solve = PlainSolves(problem, problem.mesh, degree)
+    except ValueError:
+        return
+    for values in instances:
+        if (solution := solve(values)) is not None:
+            yield values, solution
+
+
+def stand_out(problem: Problem, domain: Domain, near: np.ndarray) -> bool:
+    """Say whether high derivatives of the solution may be far larger in some cells than elsewhere. Collective."""
+    vertices, degree = _size(domain)
+    if 2 * len(near) > domain.cell_count or vertices > _UNKNOWNS[domain.dimension]:
+        return True
+    degree = max(degree, 4)
+    verdicts = []
+    for _, u in _solutions(problem, degree, domain.parameters(np.random.default_rng(0), 3 if len(domain.box) else 1)):
+        highest = np.concatenate(problem.mesh.comm.allgather(abs(highest_part(u)).max((1, 2), initial=0)))
+        sizes = highest / domain.volumes ** (degree / domain.dimension)
+        verdicts.append(sizes[near].max() > 6 * np.percentile(np.delete(sizes, near), 75))
+    return any(verdicts) or not verdicts
+
+
+def corners_of(equations: Equations, scales: Scales, pilots: list[Pilot]) -> list[Corner]:
+    """Return the corners or edges at which the solution is not smooth, the most singular first. Collective."""
+    solutions = [PlainSolution(pilot.points.mu[0], pilot.solution) for pilot in pilots]
+    return find_corners(equations, scales, solutions, functools.partial(stand_out, equations.problem, equations.domain))
+
+
+def _pilots(problem: Problem, domain: Domain) -> list[Pilot]:
+    dimension = domain.dimension
+    rng = np.random.default_rng(0)
+    vertices, degree = _size(domain)
+    count = int(np.clip(1e5 // (vertices * degree**dimension), 1, 8 + 6 * len(domain.box))) if len(domain.box) else 1
+    points = domain.interior(rng, 3000)
+    pilots = []
+    inverse = np.linalg.inv(domain.coordinates.gradient(points.cells, points.reference))
+    for values, solution in _solutions(problem, degree, domain.parameters(rng, count)):
+        u = CellPolynomials(solution)
+        gradients = u.gradient(points.cells, points.reference) @ inverse
+        steps = [u.gradient(points.cells, points.reference + 1e-4 * e) @ inverse - gradients for e in np.eye(dimension)]
+        hessians = np.stack(steps, 3) / 1e-4 @ inverse[:, None]
+        here = Points(points.x, np.tile(values, (len(points.x), 1)))
+        pilots.append(Pilot(here, u(points.cells, points.reference), gradients, hessians, u))
+    return pilots
+
+
+def as_points(pilots: list[Pilot]) -> Points:
+    """Return the pilots' values as data."""
+    x, mu, values = map(np.concatenate, zip(*((s.points.x, s.points.mu, s.values) for s in pilots)))
+    return Points(x, mu, values=values)

@@ -1,1 +1,0 @@
-"""Levenberg-Marquardt and Adam, the loop that runs them, and its checkpoints."""

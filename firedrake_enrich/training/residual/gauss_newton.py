@@ -1,0 +1,189 @@
+"""Levenberg-Marquardt that follows the curved valleys of the loss.
+
+Each iteration draws fresh points and factors ``J^T J + damping`` once, which is most of its cost. It then solves the
+damped *nonlinear* least-squares problem with that factor and Jacobian (the chord method, with Anderson mixing). These
+cheap corrections keep a long step in the valley, so the damping can fall by orders of magnitude more than usual.
+"""
+
+import contextlib
+import math
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import torch
+
+from ...bridge.devices import share_of_memory
+from ...prior.model import Model
+from ...support.parallel import anywhere
+from .objective import Collocation, Objective
+
+_MOST_WEIGHTS_BY_DEFAULT = 4000
+_ROWS_PER_WEIGHT = 1.5
+_CANDIDATES = 3  # drawn for each point that is kept
+_SETTLING = 8, 4, 2  # times as many points at the end, as the memory allows
+_CORRECTIONS = 12
+_MOMENTUM = 0.6
+_SINGLE_PRECISION_DAMPING = 3e-5  # above this, float32's rounding in the Gram matrix does not matter
+
+
+def _points(objective: Objective, model: Model, points: int | None) -> int:
+    return points or max(300, round(_ROWS_PER_WEIGHT * len(model.weights) / math.sqrt(objective.rows_per_point)))
+
+
+def _memory_shortfall(objective: Objective, model: Model, points: int | None) -> str | None:
+    """Say why the matrices would not fit, if they would not on some rank. Collective."""
+    comm = objective.comm
+    count = len(model.weights)
+    # On a CPU each thread sums a Gram matrix of its own.
+    squares = 3 + (torch.get_num_threads() if model.weights.is_cpu else 1)
+    rows = 1.5 * _points(objective, model, points) * objective.rows_per_point / comm.size
+    needed = 8 * count * (squares * count + rows)
+    if anywhere(comm, needed > 0.7 * share_of_memory(comm, model.weights.device)):
+        return f"Levenberg-Marquardt needs {needed / 1e9:.1f} GB of memory for {count} weights: too much."
+    return None
+
+
+def unsuited(objective: Objective, model: Model, points: int | None) -> str | None:
+    """Say why this optimizer is a poor default, if it is. Collective."""
+    reason = _memory_shortfall(objective, model, points)
+    if reason is None and len(model.weights) > _MOST_WEIGHTS_BY_DEFAULT:
+        return f"Levenberg-Marquardt is slow for {len(model.weights)} weights."
+    return reason
+
+
+def _gram(jacobian: torch.Tensor) -> torch.Tensor:
+    """Return ``J^T J``."""
+    if not jacobian.is_cpu:
+        return (jacobian.T @ jacobian).double()
+    # numpy knows that the product is symmetric, which halves torch's work. Its own threads would fight torch's.
+    first, *others = np.array_split(jacobian.numpy(), torch.get_num_threads())
+    with ThreadPoolExecutor(len(others) + 1) as pool:
+        products = pool.map(lambda rows: rows.T @ rows, others)
+        gram = first.T @ first
+        for product in products:
+            gram += product
+    return torch.from_numpy(gram).double()
+
+
+def _cholesky(gram: torch.Tensor, damping: float) -> torch.Tensor | None:
+    """Return U with ``U^T U = gram + damping`` in its upper triangle, or None if that is not positive definite."""
+    matrix = gram.clone()
+    matrix.diagonal().add_(damping)
+    if matrix.is_cpu:
+        failed = scipy.linalg.lapack.dpotrf(matrix.numpy().T, lower=True, clean=False, overwrite_a=True)[1]
+    else:
+        matrix, failed = torch.linalg.cholesky_ex(matrix, upper=True)
+    return None if failed else matrix
+
+
+def _next_damping(damping: float, quality: float) -> float:
+    if quality > 0.98 and damping > 1e-6:
+        return damping / 5
+    return max(1e-14, damping / 2 if quality > 0.8 else damping / 1.15 if quality >= 0.5 else damping * 1.5)
+
+
+class LevenbergMarquardt:
+    """Takes one iteration per `step`. All methods are collective."""
+
+    def __init__(self, objective: Objective, points: int | None, model: Model, trained: bool) -> None:
+        if reason := _memory_shortfall(objective, model, points):
+            raise ValueError(f'{reason} Use a smaller network, fewer points or optimizer="adam".')
+        self._objective = objective
+        self._points = _points(objective, model, points)
+        more = (self._points * factor for factor in _SETTLING if points is None)
+        self._last_points = next((n for n in more if not _memory_shortfall(objective, model, n)), self._points)
+        self._damping = 1e-7 if trained else 0.1  # relative to the mean of the Gram matrix's diagonal
+        self._last_step = torch.zeros_like(model.weights)
+        self._storage = model.weights.new_empty(0, len(model.weights))
+
+    def step(self, iteration: int, model: Model) -> tuple[Model, float]:
+        """Return the next model, and the loss of this one on the iteration's points."""
+        batch = self._objective.draw(iteration, self._points, model, _CANDIDATES)
+        if len(self._storage) < batch.row_count:
+            self._storage = model.weights.new_empty(batch.row_count + 16, len(model.weights))
+        jacobian = self._storage[: batch.row_count]
+        residual = batch.jacobian(model, jacobian)
+        loss = batch.loss(residual)
+        gram = batch.total(_gram(jacobian.float() if self._damping > _SINGLE_PRECISION_DAMPING else jacobian))
+        unit = float(gram.diagonal().mean())
+        if not (math.isfinite(loss) and 0 < unit < math.inf):
+            return model, loss  # a point hit a singularity; the next ones will differ
+        for _ in range(8):
+            factor = _cholesky(gram, self._damping * unit)
+            if not anywhere(batch.comm, factor is None) and factor is not None:
+                step, quality = self._descend(batch, model, jacobian, residual, factor, self._damping * unit)
+                if quality > 0:
+                    self._damping = _next_damping(self._damping, quality)
+                    self._last_step = step
+                    return replace(model, weights=model.weights + step), loss
+            self._damping = min(3 * self._damping, 1e6)
+            self._last_step = self._last_step / 2
+        return model, loss
+
+    def _descend(
+        self,
+        batch: Collocation,
+        model: Model,
+        jacobian: torch.Tensor,
+        residual: torch.Tensor,
+        factor: torch.Tensor,
+        damping: float,
+    ) -> tuple[torch.Tensor, float]:
+        """Return a step, and the share of the predicted decrease that it achieves."""
+        # Damping pulls towards part of the last step, not towards zero: momentum.
+        centre = _MOMENTUM * self._last_step
+
+        def corrected(step: torch.Tensor, residual: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+            gradient = batch.total(residual @ jacobian) + damping * (step - centre)
+            whitened = torch.linalg.solve_triangular(factor.T, gradient[:, None], upper=False)
+            return step - torch.linalg.solve_triangular(factor, whitened, upper=True)[:, 0], whitened[:, 0]
+
+        step, _ = corrected(torch.zeros_like(centre), residual)
+        loss = batch.loss(residual)
+        predicted = loss - batch.loss(residual + jacobian @ step)
+        best = step
+        best_loss = math.inf
+        targets = []
+        errors = []
+        for attempt in range(_CORRECTIONS):
+            if batch.comm.size > 1:  # ranks may round differently, but must keep the same weights
+                step = batch.comm.bcast(step.cpu()).to(step.device)
+            residual = batch.residual(replace(model, weights=model.weights + step))
+            if (new_loss := batch.loss(residual)) < best_loss:
+                best = step
+                best_loss = new_loss
+            elif attempt > 1 or new_loss == math.inf:
+                break
+            if loss - new_loss > 0.95 * predicted:
+                break
+            target, error = corrected(step, residual)
+            targets.append(target)
+            errors.append(error)
+            step = _anderson_weights(torch.stack(errors)) @ torch.stack(targets)
+        return best, (loss - best_loss) / predicted if predicted > 0 else 0.0
+
+    def settle(self) -> None:
+        """Take more points. With few, each step also fits their chance, which leaves errors of a long wavelength."""
+        self._points = self._last_points
+
+    def state(self) -> dict[str, Any]:
+        """Return what a resumed run needs."""
+        return {"damping": self._damping, "last_step": self._last_step}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Continue from `state`."""
+        self._damping = state["damping"]
+        self._last_step = state["last_step"].to(self._last_step.device)
+
+
+def _anderson_weights(errors: torch.Tensor) -> torch.Tensor:
+    """Return the weights, adding up to 1, that combine the rows of `errors` into the smallest."""
+    products = (errors @ errors.T).cpu().numpy()
+    weights = np.zeros(len(products))
+    weights[-1] = 1
+    with contextlib.suppress(np.linalg.LinAlgError):
+        weights = np.linalg.solve(products + 1e-10 * np.diag(products.diagonal()), np.ones(len(products)))
+    return torch.tensor(weights / weights.sum(), device=errors.device)

@@ -1,0 +1,104 @@
+"""Draws points as a mesh would that is graded towards some of its vertices or edges."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...geometry.domain import Domain, Points, pick
+from ...geometry.segments import REACH, distances
+
+_SHARE = 0.25
+_POWER = 2
+
+
+class EdgeGrading:
+    """Puts a share of the points near the `segments` of a solid."""
+
+    def __init__(self, domain: Domain, segments: np.ndarray) -> None:
+        self._domain = domain
+        self._segments = segments
+
+    def _density(self, x: np.ndarray, power: float, least: float) -> np.ndarray:
+        gaps = distances(x, self._segments).min(1) / (REACH * self._domain.size)
+        return (gaps + least) ** -power / (1 + gaps**2)
+
+    def _thinned(self, rng: np.random.Generator, many: Points, n: int, usual: Points, power: float) -> Points:
+        """Add to the `usual` points those of `many` that chance and their nearness choose."""
+        chosen = pick(rng, np.cumsum(self._density(many.x, power, 0.02)), n - len(usual.x))
+        names = "x", "mu", "cells", "reference", *["facets", "normals"] * bool(len(many.facets))
+        joined: dict[str, Any] = {n: np.concatenate([getattr(usual, n), getattr(many, n)[chosen]]) for n in names}
+        return Points(**joined)
+
+    def interior(self, rng: np.random.Generator, n: int) -> Points:
+        """Draw points from the whole mesh."""
+        domain = self._domain
+        near = round(_SHARE * n)
+        weights = domain.volumes * self._density(domain.cell_centres(np.arange(domain.cell_count)).x, 0, 1)
+        many = domain.in_cells(rng, pick(rng, np.cumsum(weights), 8 * near + 1))
+        return self._thinned(rng, many, n, domain.interior(rng, n - near), 1.2)
+
+    def on(self, facets: np.ndarray) -> Callable[[np.random.Generator, int], Points]:
+        """Return a function that draws points from some boundary facets."""
+        domain = self._domain
+        cumulative = self._domain.facet_weights(facets)
+
+        def sample(rng: np.random.Generator, n: int) -> Points:
+            usual, many = (
+                domain.on_facets(rng, facets[pick(rng, cumulative, m)]) for m in (n - round(_SHARE * n), 3 * n + 1)
+            )
+            return self._thinned(rng, many, n, usual, 0.6)
+
+        return sample
+
+
+class Grading:
+    """Puts a share of the points near the `corners` of a plane, each according to its entry of `emphasis`."""
+
+    def __init__(self, domain: Domain, corners: np.ndarray, emphasis: np.ndarray) -> None:
+        self._domain = domain
+        self._corners = corners
+        self._emphasis = emphasis
+        vertices = domain.vertices().x.reshape(domain.cell_count, -1, domain.dimension)
+        self._cells = self._weights(vertices, domain.volumes)
+
+    def _weights(self, vertices: np.ndarray, measures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the cumulative weights of cells or facets, and which vertex of each is at a corner, or -1."""
+        reach = REACH * self._domain.size
+        dimension = self._domain.dimension - (vertices.shape[1] == 2)
+        distances = np.linalg.norm(vertices[:, :, None] - self._corners, axis=3)
+        middle = distances.mean(1)
+        # Evenly over the scales, out to the reach.
+        density = measures[:, None] / middle ** (dimension - 0.5) / (1 + (middle / reach) ** 2)
+        weights = density / density.sum(0) @ self._emphasis
+        nearest = distances.min(2)
+        return np.cumsum(weights), np.where(nearest.min(1) < 1e-9 * self._domain.size, nearest.argmin(1), -1)
+
+    def interior(self, rng: np.random.Generator, n: int) -> Points:
+        """Draw points from the whole mesh."""
+        domain = self._domain
+        cumulative, tips = self._cells
+        near = round(_SHARE * n)
+        usual = domain.interior(rng, n - near)
+        drawn = domain.in_cells(rng, pick(rng, cumulative, near))
+        tip = domain.reference_vertices[tips[drawn.cells]]
+        shrink = np.where(tips[drawn.cells] < 0, 1, rng.random(near) ** _POWER + 1e-5)[:, None].clip(max=1)
+        reference = np.vstack([usual.reference, tip + shrink * (drawn.reference - tip)])
+        return domain.at(np.append(usual.cells, drawn.cells), reference, rng)
+
+    def on(self, facets: np.ndarray) -> Callable[[np.random.Generator, int], Points]:
+        """Return a function that draws points from some boundary facets."""
+        domain = self._domain
+        ends = domain.facet_vertices(facets).x.reshape(len(facets), 2, -1)
+        cumulative, tips = self._weights(ends, np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1))
+        usual = domain.facet_weights(facets)
+
+        def sample(rng: np.random.Generator, n: int) -> Points:
+            near = round(_SHARE * n)
+            chosen = np.append(pick(rng, cumulative, near), pick(rng, usual, n - near))
+            t = rng.random(n)
+            graded = (np.arange(n) < near) & (tips[chosen] >= 0)
+            distance = (t ** (_POWER + 1)).clip(min=1e-6)
+            return domain.along_facets(facets[chosen], np.where(graded, abs(tips[chosen] - distance), t), rng)
+
+        return sample

@@ -1,0 +1,219 @@
+"""The terms of the loss, each as rows of residuals at random points.
+
+Every row is divided by how much it would change if u changed by its own size, at its own length scale. That makes
+all rows dimensionless and comparable, whatever the units and however the coefficients vary.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...geometry.domain import Points, pick
+from ...geometry.segments import REACH
+from ...prior.calculus import partial, spatial
+from ...prior.graph import ONE, ZERO, Node, Symbol, apply, leaf, substitute, symbols, total
+from ...prior.records import Singularity, segments_of
+from ...symbolic.equations import Equations, with_arbitrary, with_unknown
+from ...symbolic.scales import Scales
+from ..ansatz.hints import Hints
+from ..ansatz.kink import interface_sampler, on_side
+from ..ansatz.robin import robin_facets
+from .bells import Bells
+from .grading import EdgeGrading, Grading
+
+# A mismatch on a surface bends the solution more than its size suggests.
+_DIRICHLET_EMPHASIS = 4.0
+_FLUX_EMPHASIS = 1.5
+_SHARE_BESIDE_CORNERS = 0.8  # singular functions leave no residual, so only the boundary holds them
+_NUDGE = 1e-12
+_SURFACE_SHARE = {1: 0.1, 2: 0.3, 3: 0.6}
+
+DEFAULT_WEIGHTS = {"residual": 1.0, "boundary": 1.0, "interface": 1.0, "data": 1.0, "sobolev": 0.0}
+Draw = Callable[[np.random.Generator, int], Points]
+
+
+@dataclass(frozen=True)
+class Loss:
+    """`rows`, in the network's outputs, whose mean square over ``sample`` points is one term of the loss.
+
+    `share` is its number of points relative to the interior's. `held_out` draws other points, if `sample` cannot.
+    """
+
+    name: str
+    rows: list[Node]
+    sample: Draw
+    share: float
+    held_out: Draw | None = None
+
+
+class Losses:
+    """Builds the terms for a prior whose components are `outputs`."""
+
+    def __init__(
+        self, equations: Equations, outputs: Sequence[Node], scales: Scales, corners: list[Singularity]
+    ) -> None:
+        self._equations = equations
+        self._domain = equations.domain
+        self._outputs = outputs
+        self._size = scales.size(self._domain)
+        self._frequency = scales.frequency(self._domain)
+        self._offsets = scales.offsets()
+        self._corners = corners
+        self._grading: Grading | EdgeGrading | None = None
+        # A solid has too much of its volume near edges to fade the mild ones out.
+        self._faded = [corner for corner in corners if corner.to is None or corner.is_rough]
+        if self._faded and self._domain.dimension == 3:
+            self._grading = EdgeGrading(self._domain, segments_of(self._faded))
+        elif self._faded:
+            emphasis = np.array([1 / (0.5 + corner.least_exponent) for corner in corners])
+            self._grading = Grading(self._domain, np.array([corner.x for corner in corners]), emphasis)
+
+    def _fade(self, order: int) -> Node:
+        """Return the weight that keeps a row with derivatives of some order bounded at the corners."""
+        weight = ONE
+        for corner in self._faded:
+            offsets = [leaf("x", i) - x for i, x in enumerate(corner.x)]
+            if corner.to is not None:
+                span = np.subtract(corner.to, corner.x)
+                share = total(offset * float(s) for offset, s in zip(offsets, span / (span @ span)))
+                share = 0.5 * (apply("abs", share) - apply("abs", share - 1) + 1)
+                offsets = [offset - share * float(s) for offset, s in zip(offsets, span)]
+            square = total(offset**2 for offset in offsets)
+            weight = weight * (square / (square + (REACH * self._domain.size) ** 2)) ** (order / 2)
+        return weight
+
+    def _sensitivity(self, row: Node) -> Node:
+        def typical(symbol: Symbol) -> Node | None:
+            if symbol.kind != "u":
+                return None
+            if not symbol.axes:
+                return self._offsets[symbol.entry] + 0.5 * self._size
+            return 0.5 * self._size * self._frequency if len(symbol.axes) == 1 else ZERO
+
+        changes = [partial(row, s) * self._frequency ** len(s.axes) for s in symbols([row], "u")]
+        norm = apply("sqrt", total(change * change for change in substitute(changes, typical)))
+        return self._size * apply("where", norm, norm, 1)
+
+    def _scaled(self, rows: Sequence[Node], factors: Sequence[Node], weight: float) -> list[Node]:
+        return [row * (weight**0.5 / factor) for row, factor in zip(with_unknown(rows, self._outputs), factors)]
+
+    def interior(self, residual_weight: float, sobolev_weight: float) -> list[Loss]:
+        """Return the residual and its gradient, which share their points."""
+        equations = self._equations
+        rows = []
+        bells = Bells(self._equations)
+        factors = [self._sensitivity(row) / (self._fade(2) * bells.fade) for row in equations.residual]
+        if residual_weight:
+            rows += self._scaled(equations.residual, factors, residual_weight)
+        for axis in range(self._domain.dimension) if sobolev_weight else ():
+            slopes = [spatial(row, (axis,)) for row in equations.residual]
+            rows += self._scaled(
+                slopes, [factor * self._frequency / self._fade(1) for factor in factors], sobolev_weight
+            )
+        draw = (self._grading or self._domain).interior
+        return [Loss("residual", rows, lambda rng, n: bells.gathered(rng, draw(rng, n)), 1.0)] if rows else []
+
+    def boundary(self, weight: float, exact_dirichlet: bool, robin_level_set: Sequence[Node]) -> list[Loss]:
+        """Return the conditions that the prior does not meet by construction."""
+        equations = self._equations
+        domain = self._domain
+        fixed = [equations.dirichlet_facets(k) for k in range(equations.components)]
+        facets = np.setdiff1d(domain.boundary, [robin_facets(equations, psi) for psi in robin_level_set])
+        if exact_dirichlet:
+            facets = facets[~np.all([np.isin(facets, f) for f in fixed], axis=0)]
+        if not weight or not len(facets):
+            return []
+        rows = equations.boundary_rows(dirichlet=not exact_dirichlet)
+        factors = [
+            apply(
+                "where",
+                equations.on(f),
+                self._size / _DIRICHLET_EMPHASIS,
+                self._sensitivity(natural) / _FLUX_EMPHASIS / self._fade(1),
+            )
+            for f, natural in zip(fixed, equations.natural)
+        ]
+        rows += equations.constraints
+        factors += [self._sensitivity(row) / _DIRICHLET_EMPHASIS for row in equations.constraints]
+        cumulative = domain.facet_weights(facets)
+        # A term such as u / r has no value on the axis itself, but has a limit there.
+        probes = with_arbitrary([*equations.natural, *equations.constraints], "u")
+        singular = facets[~np.isfinite(equations.evaluate(probes, domain.facet_centres(facets))).all(1)]
+        if any(
+            corner.is_crack for corner in self._corners
+        ):  # its two faces differ in nothing but the side that they are seen from
+            singular = facets
+        graded = self._grading and self._grading.on(facets)
+
+        def sample(rng: np.random.Generator, n: int) -> Points:
+            points = graded(rng, n) if graded else domain.on_facets(rng, facets[pick(rng, cumulative, n)])
+            points.x -= _NUDGE * domain.size * points.normals * np.isin(points.facets, singular)[:, None]
+            return points
+
+        share = _SURFACE_SHARE[domain.dimension] * max(0.4, len(facets) / len(domain.boundary))
+        share = _SHARE_BESIDE_CORNERS if self._corners else share
+        return [Loss("boundary", self._scaled(rows, factors, weight), sample, share)]
+
+    def interface(self, weight: float, phi: Node) -> list[Loss]:
+        """Return the jump of the flux across the zero set of `phi`."""
+        if not weight:
+            return []
+        fluxes = [total(f * leaf("n", i) for i, f in enumerate(row)) for row in self._equations.flux]
+        values = with_unknown(fluxes, self._outputs)
+        factors = [self._sensitivity(flux) for flux in fluxes]
+        jumps = [plus - minus for minus, plus in zip(on_side(values, "-"), on_side(values, "+"))]
+        means = [0.5 * (minus + plus) for minus, plus in zip(on_side(factors, "-"), on_side(factors, "+"))]
+        rows = [jump * (_FLUX_EMPHASIS * weight**0.5 / mean) for jump, mean in zip(jumps, means)]
+        sample = interface_sampler(self._equations, phi)
+        return [Loss("interface", rows, sample, _SURFACE_SHARE[self._domain.dimension] / 2)]
+
+    def data(self, weight: float, known: Points) -> list[Loss]:
+        """Return the misfit to known values and derivatives. Of many data, a tenth is held out."""
+        if not weight:
+            return []
+        components = range(self._equations.components)
+        axes = range(self._domain.dimension)
+        unknowns = [leaf("u", k) for k in components] + [leaf("u", k, (i,)) for k in components for i in axes]
+        rows = [u - leaf("value", j) for j, u in enumerate(unknowns[: known.values.shape[1]])]
+        order = np.random.default_rng(0).permutation(len(known.x))
+        spare = len(order) // 10 if len(order) >= 500 else 0
+
+        def sampler(pool: np.ndarray) -> Draw:
+            def sample(rng: np.random.Generator, n: int) -> Points:
+                chosen = pool if n >= len(pool) else rng.choice(pool, n, replace=False)
+                return Points(known.x[chosen], known.mu[chosen], values=known.values[chosen])
+
+            return sample
+
+        scaled = self._scaled(rows, [self._sensitivity(row) for row in rows], weight)
+        return [Loss("data", scaled, sampler(order[spare:]), 1.0, sampler(order[: spare or None]))]
+
+    def all(
+        self,
+        weights: Mapping[str, float],
+        exact_dirichlet: bool,
+        hints: Hints,
+        known: Points | None,
+    ) -> list[Loss]:
+        """Return every term with a weight. Collective."""
+        terms = self.interior(weights["residual"], weights["sobolev"])
+        terms += self.data(weights["data"], known) if known else []
+        if not terms:
+            raise ValueError("There is nothing to train on. Give weights a residual, or give data=.")
+        terms += self.boundary(weights["boundary"], exact_dirichlet, hints.robin_level_set)
+        terms += [term for phi in hints.interface for term in self.interface(weights["interface"], phi)]
+        rows = [row for term in terms for row in term.rows]
+        self._equations.load(substitute(rows, lambda s: leaf(s.kind.lstrip("-+"), s.entry, s.axes)))
+        return terms
+
+
+def loss_weights(given: Mapping[str, float] | None) -> dict[str, float]:
+    """Complete and check the weights of the loss terms."""
+    for name, weight in (given or {}).items():
+        if name not in DEFAULT_WEIGHTS:
+            raise ValueError(f"There is no loss '{name}'. weights takes {list(DEFAULT_WEIGHTS)}.")
+        if not 0 <= weight < math.inf:
+            raise ValueError(f"The weight of the loss '{name}' must be finite and not negative, not {weight}.")
+    return DEFAULT_WEIGHTS | {name: float(weight) for name, weight in (given or {}).items()}

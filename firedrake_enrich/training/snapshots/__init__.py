@@ -1,0 +1,1 @@
+"""Fits a prior to finite element solves, as modes in space times coefficients in the parameters."""
