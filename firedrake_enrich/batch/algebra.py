@@ -19,6 +19,7 @@ from .terms import Unsuited
 
 _MOST_WORK = 5e8
 _LANCZOS_STEPS = 30
+_SYMMETRIC = 1e-12  # the rounding of a sum over many points
 
 
 @functools.cache
@@ -39,9 +40,8 @@ class _Compiled:
 
     def _call(self, name: str, *arguments: Any, work: int) -> None:
         arguments += (self._room(work),)
-        getattr(self._library, name)(
-            *(ctypes.c_void_p(a.ctypes.data if isinstance(a, np.ndarray) else a) for a in arguments)
-        )
+        addresses = [own.ctypes.data if isinstance(own, np.ndarray) else own for own in arguments]
+        getattr(self._library, name)(*map(ctypes.c_void_p, addresses))
 
     def _room(self, vectors: int) -> np.ndarray:
         """Return memory in which no vector straddles two cache lines."""
@@ -57,7 +57,9 @@ def _rows(table: np.ndarray, count: int, width: int) -> np.ndarray:
 
 def has_symmetric_entries(matrix: sparse.csr_array) -> bool:
     """Judge each row against its own size, since a penalty makes some larger than the others by many decades."""
-    return bool((abs(matrix - matrix.T).sum(1) <= 1e-12 * (abs(matrix) + abs(matrix.T)).sum(1)).all())
+    asymmetry = abs(matrix - matrix.T).sum(1)
+    sizes = (abs(matrix) + abs(matrix.T)).sum(1)
+    return bool((asymmetry <= _SYMMETRIC * sizes).all())
 
 
 def only_rows(matrix: sparse.sparray, rows: np.ndarray) -> sparse.csr_array:
@@ -88,6 +90,8 @@ class Combination(_Compiled):
 class SkylineCholesky(_Compiled):
     """Cholesky's method for the `free` unknowns, ordered so that each row is short.
 
+    The storage is that of Jennings (1966), and the order is the reverse of Cuthill and McKee's (1969).
+
     Attributes
     ----------
     entries
@@ -106,7 +110,8 @@ class SkylineCholesky(_Compiled):
             raise Unsuited("the system is large")
         ends = np.append(0, np.cumsum(widths))
         self.entries = int(ends[-1])
-        places = np.concatenate([ends[part.row + 1] - 1 - (part.row - part.col) for part in lower])
+        diagonals = ends[1:] - 1
+        places = np.concatenate([diagonals[part.row] - (part.row - part.col) for part in lower])
         terms = np.arange(len(lower)).repeat([part.nnz for part in lower])
         values = np.concatenate([part.data for part in lower])
         self._assembly = Combination(sparse.csr_array((values, (places, terms)), (self.entries, len(lower))))
@@ -188,10 +193,12 @@ class TwoLevelCG(Combination):
 
 def _least_ritz_value(steps: np.ndarray, turns: np.ndarray) -> float:
     """Return that of the tridiagonal matrix which the coefficients of conjugate gradients stand for, or else NaN."""
-    count = int(np.argmin(np.append((steps > 0) & np.isfinite(steps + turns), False)))
+    is_sound = (steps > 0) & np.isfinite(steps + turns)
+    count = int(np.argmin(np.append(is_sound, False)))
     if not count:
         return np.nan
     steps = steps[:count]
     turns = turns[1:count]
     diagonal = 1 / steps + np.append(0, turns / steps[:-1])
-    return float(scipy.linalg.eigvalsh_tridiagonal(diagonal, np.sqrt(abs(turns)) / steps[:-1])[0])
+    beside = np.sqrt(abs(turns)) / steps[:-1]
+    return float(scipy.linalg.eigvalsh_tridiagonal(diagonal, beside)[0])

@@ -181,7 +181,10 @@ class Level:
 
     def data(self, mu: np.ndarray, slopes: bool = False) -> np.ndarray:
         """Return the ``[instance, fixed unknown]`` boundary values, or one instance's `slopes` by each parameter."""
-        values = np.zeros((mu.shape[1], len(self.fixed))) if slopes else self._data[None].repeat(len(mu), 0)
+        if slopes:
+            values = np.zeros((mu.shape[1], len(self.fixed)))
+        else:
+            values = np.tile(self._data, (len(mu), 1))
         for rest, holds, where in self._moving:
             values[:, where] = (rest.slopes if slopes else rest)(mu)[holds].T
         return values

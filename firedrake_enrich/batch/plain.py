@@ -8,10 +8,13 @@ from ..discrete.trial import Method, Trial
 from ..prior.separation import Factors
 from ..problem.problem import Problem
 from ..support.internals import DEFAULT_DIRECT_SOLVER
+from ..support.numerics import patternless
 from ..symbolic.inputs import Inputs
 from .algebra import has_symmetric_entries
 from .level import Level
 from .terms import Unsuited, regions_of
+
+_ACCURATE = 1e-5  # how well the factors must return a known vector of order 1, or the matrix is nearly singular
 
 
 class AffineSystem:
@@ -82,13 +85,15 @@ class AffineSystem:
         mu = values[None]
         level = self.level
         self.assemble(self.factors(mu)[0])
-        self._x.array_w[:] = probe = 0.5 + np.cos(np.arange(len(level.free), dtype=float) ** 2)
+        probe = patternless(np.arange(len(level.free)))
+        self._x.array_w[:] = probe
         self._matrix.mult(self._x, self._b)
         if not np.isfinite(image := self._b.array_r.copy()).all():
             return None
         missed = self.apply_inverse(image) - probe
         free = self.apply_inverse(self.loads(mu)[0])
-        if not (abs(missed).max() < 1e-5 and np.isfinite(free).all()):
+        is_accurate = abs(missed).max() < _ACCURATE
+        if not is_accurate or not np.isfinite(free).all():
             return None
         u = fd.Function(self.problem.space, name="correction")
         u.dat.data_wo.reshape(-1)[np.append(level.free, level.fixed)] = np.append(free, level.data(mu))

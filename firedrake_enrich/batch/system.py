@@ -186,7 +186,8 @@ class Batch:
         def measure(rule: Rule) -> tuple[Factors, np.ndarray]:
             if (terms := affine_decomposition(volume, functools.partial(inputs.evaluate, points=rule.points))) is None:
                 raise Unsuited("the change of volume is no short sum of products")
-            return Factors(list(terms)), np.array([(own * rule.weights).repeat(len(values)) for own in terms.values()])
+            weights = [(own * rule.weights).repeat(len(values)) for own in terms.values()]
+            return Factors(list(terms)), np.array(weights)
 
         parts = [tabulate(second.problem.space, domain, rule.points, values)]
         if first.jump_nodes is not None:

@@ -90,13 +90,15 @@ def _region(inputs: Inputs, rule: Rule, integrand: ufl.core.expr.Expr) -> Region
             raise Unsuited("a coefficient is no short sum of products")
         for factor, values in terms.items():
             at = np.flatnonzero(values)
-            entries.setdefault(factor, []).append(
-                (values[at] * rule.weights[at], at * len(rows) + row, at * len(unknowns) + column)
-            )
+            weighted = values[at] * rule.weights[at]
+            tests = at * len(rows) + row
+            trials = at * len(unknowns) + column
+            entries.setdefault(factor, []).append((weighted, tests, trials))
     operators = {}
     for factor, parts in entries.items():
         values, *places = map(np.concatenate, zip(*parts))
-        operators[factor] = sparse.csr_array((values, tuple(places)), (count * len(rows), count * len(unknowns)))
+        shape = count * len(rows), count * len(unknowns)
+        operators[factor] = sparse.csr_array((values, tuple(places)), shape)
     sources = dict[Node, np.ndarray]()
     rest = []
     for row, root in enumerate(without(roots, "u")):

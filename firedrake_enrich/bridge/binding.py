@@ -81,7 +81,9 @@ class PriorField:
         """Return the prior's own values at this rank's points, or a `tangent`'s, if they are among the components."""
         requests = self.sampler.requests
         data = (self.function if tangent is None else tangent).dat.data_ro.reshape(-1, len(requests))
-        return data[:, requests.index((0, ()))] if (0, ()) in requests and self.sampler.nodes is None else np.empty(0)
+        if (0, ()) not in requests or self.sampler.nodes is not None:
+            return np.empty(0)
+        return data[:, requests.index((0, ()))]
 
     def stand_in(self, operator: PriorOperator) -> Expr:
         """Return the operator's tensor, with zeros for what no integrand uses."""
@@ -109,7 +111,9 @@ def _fields_for(
     fields = []
     for (_, (x, *_), element), group in groups.items():
         users = [integrand for integrand in integrands if set(group) & set(operators(integrand))]
-        field = PriorField(group[0], element, _needed(group, users, len(x)), not set(users) & set(in_cells), tested)
+        needed = _needed(group, users, len(x))
+        only_on_facets = not set(users) & set(in_cells)
+        field = PriorField(group[0], element, needed, only_on_facets, tested)
         mapping |= {operator: field.stand_in(operator) for operator in group}
         fields.append(field)
     return mapping, fields

@@ -54,10 +54,12 @@ def share_of_memory(comm: MPI.Comm, device: torch.device) -> float:
     places = comm.allgather(place)
     if device.type == "cuda":
         strangers = ranks - sum(host == place[0] for host, _ in places)
-        return torch.cuda.mem_get_info(device)[0] / (places.count(place) + strangers // torch.cuda.device_count())
+        free, _ = torch.cuda.mem_get_info(device)
+        return free / (places.count(place) + strangers // torch.cuda.device_count())
     free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     with contextlib.suppress(OSError, ValueError, IndexError):
-        free = 1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
+        _, after = Path("/proc/meminfo").read_text().split("MemAvailable:")
+        free = 1024 * int(after.split()[0])
         limit, used = (int(Path("/sys/fs/cgroup", name).read_text()) for name in ("memory.max", "memory.current"))
         free = min(free, max(limit - used, limit // 4))  # much of what is used is cache
     return free / ranks
@@ -76,8 +78,9 @@ def _share_of_cores(comm: MPI.Comm) -> int:
     ranks = _ranks_on_this_node(comm)
     if "FIREDRAKE_ENRICH_THREADS" in os.environ:
         return max(1, int(os.environ["FIREDRAKE_ENRICH_THREADS"]))
-    neighbours = sum(host == MPI.Get_processor_name() and bool(cores & theirs) for host, theirs in everyone)
-    strangers = ranks - sum(host == MPI.Get_processor_name() for host, _ in everyone)
+    here = [theirs for host, theirs in everyone if host == MPI.Get_processor_name()]
+    neighbours = sum(bool(cores & theirs) for theirs in here)
+    strangers = ranks - len(here)
     if strangers:  # their cores are unknown, so take the node's ranks to be spread evenly
         neighbours = max(neighbours, math.ceil(ranks * len(cores) / _cores_of_the_job()))
     usable = len(cores)

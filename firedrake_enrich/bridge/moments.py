@@ -34,7 +34,8 @@ def _orthonormal(cell: Any, degree: int, places: np.ndarray) -> np.ndarray:
     powers = exponents(points.shape[1], degree, simplex=True)
     powers = powers[np.argsort(powers.sum(1), kind="stable")]
     triangle = np.linalg.qr(np.sqrt(weights)[:, None] * monomials(points, powers), "r")
-    return monomials(places, powers) @ np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])
+    signs = np.sign(np.diag(triangle))
+    return monomials(places, powers) @ np.linalg.inv(triangle * signs[:, None])
 
 
 def _integrated(
@@ -79,7 +80,8 @@ class Moments:
         # The lowest rule for test functions of degree k has the degree 2k + 2, and so gets moments up to k.
         # Gradients meet those of the test functions, which are a degree lower.
         order = int(all(axes for _, axes in requests))
-        degree = max(min(element.degree() // 2 - 1, max(modes.degree, _HIGHEST_DEGREE)) - order, 0)
+        tested = min(element.degree() // 2 - 1, max(modes.degree, _HIGHEST_DEGREE))
+        degree = max(tested - order, 0)
         places, _ = reference_rule(entities.cell, element.degree())
         self._count = len(x)
         self._nodes = fd.FunctionSpace(mesh, element).cell_node_map().values
@@ -89,7 +91,8 @@ class Moments:
             cells, facets = np.divmod(entities.numbers.repeat(len(places)), domain.facets_per_cell)
             reference = domain.locate(x[self._nodes.ravel()], np.empty(0), cells).reference
             shares = np.column_stack([1 - reference.sum(1), reference])
-            shares = shares[np.arange(shares.shape[1]) != facets[:, None]].reshape(len(cells), domain.dimension)
+            is_on_the_facet = np.arange(shares.shape[1]) != facets[:, None]
+            shares = shares[is_on_the_facet].reshape(len(cells), domain.dimension)
             shape = *self._nodes.shape, self._at_nodes.shape[1]
             self._at_nodes = _orthonormal(entities.cell, degree, shares[:, 1:]).reshape(shape)
         count = self._at_nodes.shape[-1]

@@ -23,12 +23,13 @@ from ..support.parallel import anywhere
 from .predictor import Predictor
 
 _LARGER = 1.4  # between 1 and the 2 of one bisection
-_TOWARDS_A_CORNER = 0.5
+_TOWARDS_A_VERTEX = 0.5
 _ROUNDING = 1e-7
 _MOST_PARTS_PER_CELL_OF_THE_MODES = 8
 
 _KNOWN: weakref.WeakKeyDictionary[fd.MeshGeometry, list[tuple[Any, bytes, Nesting]]] = weakref.WeakKeyDictionary()
 _KNOWN_PER_MESH = 2
+_JUST_INSIDE = 1e-3  # of the way to a part's middle, so that a point is found in that part
 
 
 class Nesting:
@@ -55,7 +56,9 @@ class Nesting:
         while is_large.any() and len(bisection.cells) < most:
             depths = bisection.depths.copy()
             bisection.split(is_large)
-            is_large = np.append(bisection.depths[: len(depths)] > depths, np.ones(self.count - len(depths), bool))
+            were_split = bisection.depths[: len(depths)] > depths
+            are_new = np.ones(self.count - len(depths), bool)
+            is_large = np.append(were_split, are_new)
             is_large[is_large] = self._are_larger(np.flatnonzero(is_large), modes)
         self.is_exact = modes.geometry.is_simplex and self._lie_inside(modes)
         self.is_split = self.count > len(self._coarse.cells)
@@ -63,7 +66,7 @@ class Nesting:
         own = np.flatnonzero((bisection.ancestors >= first) & (bisection.ancestors < first + mesh.cell_set.size))
         own = own[np.argsort(bisection.ancestors[own], kind="stable")]
         self._cells = bisection.ancestors[own] - first
-        self._corners = self._weights(own)
+        self._vertices = self._weights(own)
 
     @staticmethod
     def of(prior: Predictor | None, mesh: fd.MeshGeometry) -> Nesting | None:
@@ -79,7 +82,7 @@ class Nesting:
         return found[0]
 
     def _weights(self, parts: np.ndarray) -> np.ndarray:
-        """Return the ``[part, corner, corner of its cell]`` barycentric coordinates of some parts."""
+        """Return the ``[part, vertex, vertex of its cell]`` barycentric coordinates of some parts."""
         bisection = self._bisection
         coarse = self._coarse
         cells = coarse.points[coarse.cells[bisection.ancestors[parts]]]
@@ -91,18 +94,20 @@ class Nesting:
         return self._bisection.ancestors[parts].repeat(len(weights)), reference.reshape(-1, reference.shape[2])
 
     def _are_larger(self, parts: np.ndarray, modes: ElementModes) -> np.ndarray:
-        """Say which parts are larger than the modes' cells near their corners. Both are measured at the same points."""
+        """Say which parts are larger than the modes' cells near their vertices. Both are measured there."""
         count = self._coarse.cells.shape[1]
-        points = self._points(parts, (1 - _TOWARDS_A_CORNER) / count + _TOWARDS_A_CORNER * np.eye(count))
-        ratios = abs(np.linalg.det(self._shape.gradient(*points))) / modes.stretches_at(self._shape(*points))
-        return ratios.reshape(-1, count).max(1) / 2.0 ** self._bisection.depths[parts] > _LARGER
+        points = self._points(parts, (1 - _TOWARDS_A_VERTEX) / count + _TOWARDS_A_VERTEX * np.eye(count))
+        stretches = abs(np.linalg.det(self._shape.gradient(*points)))
+        ratios = stretches / modes.stretches_at(self._shape(*points))
+        parts_per_cell = 2.0 ** self._bisection.depths[parts]
+        return ratios.reshape(-1, count).max(1) / parts_per_cell > _LARGER
 
     def _lie_inside(self, modes: ElementModes) -> bool:
         parts = np.arange(self.count)
         count = self._coarse.cells.shape[1]
         homes = modes.cells_at(self._shape(*self._points(parts, np.full((1, count), 1 / count))))
-        corners = self._shape(*self._points(parts, np.eye(count))).reshape(self.count, count, -1)
-        return bool(barycentric(modes.cell_of.simplices[homes], corners).min() > -_ROUNDING)
+        vertices = self._shape(*self._points(parts, np.eye(count))).reshape(self.count, count, -1)
+        return bool(barycentric(modes.cell_of.simplices[homes], vertices).min() > -_ROUNDING)
 
     @property
     def count(self) -> int:
@@ -115,37 +120,38 @@ class Nesting:
 
     @functools.cached_property
     def _facets(self) -> tuple[np.ndarray, np.ndarray]:
-        """The facet of the mesh that each face of a part lies in, if it does, and the face's corners there."""
-        count = self._corners.shape[1]
+        """The facet of the mesh that each face of a part lies in, if it does, and the face's vertices there."""
+        count = self._vertices.shape[1]
         numbers = []
-        corners = []
+        vertices = []
         for facet in range(count):
-            lies_in = abs(self._corners[..., facet]) < _ROUNDING * np.ptp(self._corners[..., facet], axis=1)[:, None]
+            heights = self._vertices[..., facet]
+            lies_in = abs(heights) < _ROUNDING * np.ptp(heights, axis=1)[:, None]
             (parts,) = np.nonzero(lies_in.sum(1) == count - 1)
-            faces = self._corners[parts][lies_in[parts]].reshape(len(parts), count - 1, count)
+            faces = self._vertices[parts][lies_in[parts]].reshape(len(parts), count - 1, count)
             numbers.append(self._cells[parts] * count + facet)
-            corners.append(np.delete(faces, facet, axis=2))
+            vertices.append(np.delete(faces, facet, axis=2))
         order = np.argsort(np.concatenate(numbers), kind="stable")
-        return np.concatenate(numbers)[order], np.concatenate(corners)[order]
+        return np.concatenate(numbers)[order], np.concatenate(vertices)[order]
 
     def _parts_of(self, entities: Entities) -> tuple[np.ndarray, np.ndarray]:
-        """Return each part's position among some of this rank's entities, and its corners' places there."""
-        numbers, corners = self._facets if entities.on_facets else (self._cells, self._corners)
+        """Return each part's position among some of this rank's entities, and its vertices' places there."""
+        numbers, vertices = self._facets if entities.on_facets else (self._cells, self._vertices)
         chosen = np.isin(numbers, entities.numbers)
-        return np.searchsorted(entities.numbers, numbers[chosen]), corners[chosen][..., 1:]
+        return np.searchsorted(entities.numbers, numbers[chosen]), vertices[chosen][..., 1:]
 
-    def corners(self, entities: Entities) -> tuple[np.ndarray, np.ndarray]:
-        """Return the positions and places of points just inside the corners of each part."""
-        positions, corners = self._parts_of(entities)
-        inside = corners + 1e-3 * (corners.mean(1, keepdims=True) - corners)
-        return positions.repeat(corners.shape[1]), inside.reshape(-1, corners.shape[2])
+    def vertices(self, entities: Entities) -> tuple[np.ndarray, np.ndarray]:
+        """Return the positions and places of points just inside the vertices of each part."""
+        positions, vertices = self._parts_of(entities)
+        inside = vertices + _JUST_INSIDE * (vertices.mean(1, keepdims=True) - vertices)
+        return positions.repeat(vertices.shape[1]), inside.reshape(-1, vertices.shape[2])
 
     def reference_rule(self, entities: Entities, extra_degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return positions, places and weights that integrate the modes times polynomials over this rank's entities."""
-        positions, corners = self._parts_of(entities)
+        positions, vertices = self._parts_of(entities)
         points, weights = reference_rule(entities.cell, self._degree + extra_degree)
-        places = corners[:, :1] + points @ (corners[:, 1:] - corners[:, :1])
-        weights = np.outer(volumes_of(corners), weights)
+        places = vertices[:, :1] + points @ (vertices[:, 1:] - vertices[:, :1])
+        weights = np.outer(volumes_of(vertices), weights)
         return positions.repeat(len(points)), places.reshape(-1, points.shape[1]), weights.ravel()
 
     def rule(self, entities: Entities, degree: int) -> Rule:
@@ -156,8 +162,7 @@ class Nesting:
         is_whole = np.bincount(positions, minlength=len(entities)) == per_part
         kept = ~is_whole[positions]
         (whole,) = np.nonzero(is_whole)
-        return entities.rule(
-            np.append(positions[kept], whole.repeat(len(points))),
-            np.vstack([places[kept], np.tile(points, (len(whole), 1))]),
-            np.append(weights[kept], np.tile(ordinary, len(whole))),
-        )
+        positions = np.append(positions[kept], whole.repeat(len(points)))
+        places = np.vstack([places[kept], np.tile(points, (len(whole), 1))])
+        weights = np.append(weights[kept], np.tile(ordinary, len(whole)))
+        return entities.rule(positions, places, weights)

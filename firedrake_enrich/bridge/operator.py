@@ -61,7 +61,8 @@ class PriorOperator(fd.AbstractExternalOperator):
         requests = sorted(set(entries))
         values = NodeSampler(derivative.prior, self.ufl_operands[1:], space.mesh(), scalar_element(space), requests)()
         result = fd.Function(space)
-        result.dat.data_wo.reshape(-1, len(entries))[:] = values[:, [requests.index(entry) for entry in entries]]
+        columns = [requests.index(entry) for entry in entries]
+        result.dat.data_wo.reshape(-1, len(entries))[:] = values[:, columns]
         return result
 
     def values_at_nodes(self, space: WithGeometry, nodes: np.ndarray | None = None) -> NodeSampler:

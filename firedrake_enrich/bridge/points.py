@@ -91,7 +91,7 @@ class PriorAt:
     def __call__(
         self, mu: np.ndarray, directions: np.ndarray | None = None, result: np.ndarray | None = None
     ) -> np.ndarray:
-        """Return ``[instance, point, request]`` values, in `result` if given, or their derivatives along `directions`."""
+        """Return ``[instance, point, request]`` values, in `result` if given, or derivatives along `directions`."""
         if not len(self._x) or not self.requests:
             return np.zeros((len(mu), len(self._x), len(self.requests)))
         if directions is None:

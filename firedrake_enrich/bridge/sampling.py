@@ -30,7 +30,8 @@ _NUDGE = 1e-12  # of the mesh's extent: above the rounding of a coordinate, and 
 def check_nodal(space: WithGeometry, shape: tuple[int, ...]) -> None:
     """Check that the unknowns of a space are point values of the given shape."""
     element = space.ufl_element()
-    if not is_lagrange(space) or "integral" in (element.variant() or "") or space.value_shape != shape:
+    has_moments = "integral" in (element.variant() or "")
+    if not is_lagrange(space) or has_moments or space.value_shape != shape:
         raise ValueError(f"W must be a Lagrange space with values of shape {shape}, not one of {element}.")
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..support.numerics import patternless
 from ..support.parallel import anywhere
 from .nullspace import rows_of
 
@@ -23,17 +24,24 @@ _REMEDY = (
     "The matrix may be singular, which needs nullspace= or more boundary conditions, "
     "or solver_parameters may not suit it."
 )
+# These three are relative to a row's entries.
+_SYMMETRIC = 1e-13  # the rounding of assembly
+_SINGULAR = 1e-14  # lower, since a weak Robin term rightly makes a matrix nearly singular
+_IN_THE_NULL_SPACE = 1e-8  # higher, since a user's vectors are interpolated and orthogonalised
+_GROSS_MISS = 1e-3  # no solve that converged leaves this much, however badly the matrix is conditioned
+_BETWEEN_NORMS = 1e4  # how far the true residual may exceed the preconditioned one
 
 
 def is_symmetric(matrix: PETSc.Mat) -> bool:
     """Say whether a matrix and its transpose do the same to a vector with no pattern."""
     probe, image = matrix.createVecs()
-    probe.array_w[:] = 0.5 + np.cos(np.arange(*probe.owner_range, dtype=float) ** 2)
+    probe.array_w[:] = patternless(np.arange(*probe.owner_range))
     transposed = image.duplicate()
     matrix.mult(probe, image)
     matrix.multTranspose(probe, transposed)
     sizes = abs(matrix.getDiagonal().array_r) + abs(image.array_r)
-    return not anywhere(matrix.comm.tompi4py(), (abs(transposed.array_r - image.array_r) > 1e-13 * sizes).any())
+    differs = abs(transposed.array_r - image.array_r) > _SYMMETRIC * sizes
+    return not anywhere(matrix.comm.tompi4py(), differs.any())
 
 
 class Checks:
@@ -52,10 +60,11 @@ class Checks:
         self._nullspace = nullspace
         self._in, self._out = (space.dof_dset.layout_vec.duplicate() for _ in range(2))
         positions = np.arange(*self._in.owner_range, dtype=float)
-        self._probe = 0.5 + np.cos(positions**2)
+        self._probe = patternless(positions)
         width = space.value_size
         held = self._comm.allreduce(np.bincount(fixed % width, minlength=width))
-        self._shifts = {k: 1.0 * (positions % width == k) for k in range(width) if not held[k] and nullspace is None}
+        free = [k for k in range(width) if not held[k] and nullspace is None]
+        self._shifts = {k: 1.0 * (positions % width == k) for k in free}
         self._width = width
         self.symmetric = self.conserves = False
 
@@ -83,17 +92,18 @@ class Checks:
         if self._largest(sizes) == np.inf:
             raise ValueError("The matrix is not finite. Check the coefficients at these parameter values.")
         for component, shift in () if may_degenerate else self._shifts.items():
-            if self._annihilates(shift, 1e-14):
+            if self._annihilates(shift, _SINGULAR):
                 raise ValueError(SINGULAR if self._width == 1 else _SLIDES.format(component))
-        self.symmetric = self._largest((self._times(self._probe, True) - self._image) / self._sizes) <= 1e-13
+        asymmetry = self._times(self._probe, True) - self._image
+        self.symmetric = self._largest(asymmetry / self._sizes) <= _SYMMETRIC
         if self._nullspace is not None:
             rows = rows_of(self._nullspace)
-            if not all(self._annihilates(row, 1e-8) for row in rows):
+            if not all(self._annihilates(row, _IN_THE_NULL_SPACE) for row in rows):
                 raise ValueError(
                     "nullspace is not a null space of this problem: adding it to a solution changes the equations. "
                     "Leave out what a boundary condition or another term already fixes."
                 )
-            self.conserves = self.symmetric or all(self._annihilates(row, 1e-8, True) for row in rows)
+            self.conserves = self.symmetric or all(self._annihilates(row, _IN_THE_NULL_SPACE, True) for row in rows)
             matrix.setTransposeNullSpace(self._nullspace.nullspace() if self.conserves else PETSc.NullSpace())
 
     def check_factors(self, ksp: PETSc.KSP) -> None:
@@ -103,7 +113,7 @@ class Checks:
         if exact and self._nullspace is None and ksp.pc.getType() in ("lu", "cholesky"):
             self._in.array_w[:] = self._image
             ksp.pc.apply(self._in, self._out)
-            if self._largest(self._out.array_r - self._probe) > 1e-3:
+            if self._largest(self._out.array_r - self._probe) > _GROSS_MISS:
                 raise fd.ConvergenceError(f"The direct solve did not converge: it misses a known solution. {_REMEDY}")
 
     def check_load(self, load: np.ndarray) -> None:
@@ -122,9 +132,9 @@ class Checks:
                 f"The linear solve did not converge: {reason} after {ksp.getIterationNumber()} iterations. "
                 "Change solver_parameters, or check that the problem is well posed."
             )
-        allowed = 1e-3
+        allowed = _GROSS_MISS
         if ksp.getType() != "preonly":  # a loose solve was asked for, and is in another norm
-            allowed = max(allowed, 1e4 * ksp.rtol) if code == reasons.CONVERGED_RTOL else np.inf
+            allowed = max(allowed, _BETWEEN_NORMS * ksp.rtol) if code == reasons.CONVERGED_RTOL else np.inf
         residual = self._times(values, transposed) - load
         if self.conserves:
             rows = rows_of(self._nullspace)

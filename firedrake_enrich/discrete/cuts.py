@@ -39,12 +39,16 @@ _ROUGH_OPERATORS = (
 )
 
 
+def _has_negative_exponent(power: classes.Power) -> bool:
+    _, exponent = power.ufl_operands
+    return isinstance(exponent, classes.RealValue) and float(exponent) < 0
+
+
 def may_be_rough(integrand: Expr) -> bool:
     """Say whether an integrand has an operator that could hide a feature, which spares most forms a translation."""
     for e in subexpressions(integrand):
         if isinstance(e, _ROUGH_OPERATORS):
-            is_power = isinstance(e, classes.Power)
-            if is_power and not (isinstance(e.ufl_operands[1], classes.RealValue) and float(e.ufl_operands[1]) < 0):
+            if isinstance(e, classes.Power) and not _has_negative_exponent(e):
                 continue
             argument = e.ufl_operands[1] if isinstance(e, classes.Division) else e
             if any(isinstance(part, fd.Function | classes.GeometricQuantity) for part in subexpressions(argument)):
@@ -150,7 +154,8 @@ class Cuts:
             sides = on_both_sides(self.rows, jump)
             on_edge, beside = (np.nan_to_num(self.evaluate(sides, state, correction, points)) for points in places)
             sizes = np.maximum(*np.split(abs(np.vstack([on_edge, beside])).max(0), 2))
-            jumps = (abs(np.subtract(*np.hsplit(on_edge, 2))) > _LEAST_JUMP * sizes).any(1)
+            one_side, other_side = np.hsplit(on_edge, 2)
+            jumps = (abs(one_side - other_side) > _LEAST_JUMP * sizes).any(1)
             if not jumps.any():
                 continue
             if symbols([jump.function], "u"):
@@ -158,5 +163,6 @@ class Cuts:
             slopes = [partial(jump.function, Symbol("mu", j)) for j in range(len(widths))]
             motion = abs(self.evaluate(slopes, state, correction, places[0])) * widths
             across_a_cell = abs(self.evaluate([jump.function], state, correction, places[1]))
-            found.update(np.flatnonzero((motion > _LEAST_MOTION * across_a_cell)[jumps].any(0)).tolist())
+            moves = motion[jumps] > _LEAST_MOTION * across_a_cell[jumps]
+            found.update(np.flatnonzero(moves.any(0)).tolist())
         return found

@@ -92,11 +92,8 @@ def _rough_integral(inputs: Inputs, trial: Trial, integral: ufl.Integral, degree
     edges = []
     used = set(ordered([stiffness]))
     for own in cuts.level_sets if integral.integral_type() == "cell" else ():
-        if (
-            own.feature in ("jump", "layer")
-            and own.node in used
-            and not any(s.axes for s in symbols([own.function], "u"))
-        ):
+        follows_a_gradient = any(symbol.axes for symbol in symbols([own.function], "u"))
+        if own.feature in ("jump", "layer") and own.node in used and not follows_a_gradient:
             edges += [own.function, *(spatial(own.function, (axis,)) for axis in range(inputs.domain.dimension))]
     inputs.load(edges)
     return _RoughIntegral(cuts, [(test.entry, test.axes) for test in tests], stiffness, edges)

@@ -18,6 +18,7 @@ from ..quadrature.degrees import STEP, least_degree
 from ..quadrature.integrals import with_quadrature
 from ..support.choices import warn
 from ..support.internals import RepeatedAssembly
+from ..support.numerics import ratio
 from ..support.parallel import anywhere, largest_size, summed, value_range
 from .dirichlet import Dirichlet
 from .forms import enriched_forms
@@ -156,7 +157,7 @@ class Discretisation:
             return 0.0
         shares = rows_of(self._options.nullspace) * self._source()
         net, gross = summed(self.problem.mesh.comm, shares.sum(1), abs(shares).sum(1))
-        return float(abs(net).max() / gross.max()) if gross.max() > 0 else 0.0
+        return ratio(abs(net).max(), gross.max())
 
     def _starts(self, prior: np.ndarray | None, lift: float) -> list[np.ndarray | float]:
         """Return the corrections for Newton to try. A guess in u selects the branch, whichever the prior has learnt."""

@@ -47,7 +47,8 @@ def enriched_forms(
     state = start + trial.weight * trial.correction
 
     def at(form: ufl.Form, u: Expr) -> ufl.Form:
-        slope = ufl.zero(*ufl.grad(unknown).ufl_shape) if u is start and prior is None else ufl.grad(u)
+        is_zero = u is start and prior is None
+        slope = ufl.zero(*ufl.grad(unknown).ufl_shape) if is_zero else ufl.grad(u)
         return ufl.replace(form, {unknown: u, ufl.grad(unknown): slope, v: trial.weight * v, step: trial.weight * step})
 
     weak = problem.residual

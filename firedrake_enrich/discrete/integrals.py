@@ -89,7 +89,8 @@ class Distance:
         if not functions and not operators(exact):
             exact = Transfer(theirs, ours)(exact)
             theirs = ours
-        if shape and not operators(exact) and any(isinstance(e, ufl.SpatialCoordinate) for e in subexpressions(exact)):
+        has_coordinates = any(isinstance(e, ufl.SpatialCoordinate) for e in subexpressions(exact))
+        if shape and has_coordinates and not operators(exact):
             exact = Deformation(Transfer(ours, theirs)(shape.points), theirs, shape.sign)(exact)
         if degree is None:
             highest = max(f.ufl_element().embedded_superdegree or 0 for f in [trial.correction, *functions])
@@ -112,7 +113,9 @@ class Distance:
 
         pairs = list(zip(parts(exact, theirs), parts(trial.expression, ours)))
         # One form for both squares: compiled once, and cell by cell.
-        squares = [sum(ufl.inner(a - b, a - b) for a, b in pairs), sum(ufl.inner(a, a) for a, _ in pairs)]
+        squared_error = sum(ufl.inner(a - b, a - b) for a, b in pairs)
+        squared_size = sum(ufl.inner(a, a) for a, _ in pairs)
+        squares = [squared_error, squared_size]
         squares = [square * (moved(shape.volume, ours) if shape else 1) for square in squares]
         cell = fd.TestFunction(fd.VectorFunctionSpace(self.mesh, "DG", 0, dim=2))
         self._integrals = Integrals([ufl.inner(ufl.as_vector(squares), cell) * fd.dx(self.mesh, degree=degree)])

@@ -61,7 +61,8 @@ class Layers:
         defect = (ufl.inner(flux, ufl.grad(v)) + ufl.inner(ufl.div(flux), v)) * fd.dx
         defect -= ufl.inner(ufl.dot(flux, fd.FacetNormal(mesh)), v) * fd.ds
         h = abs(fd.JacobianDeterminant(mesh)) ** (1 / mesh.geometric_dimension)
-        scale = ufl.sqrt(ufl.inner(flux, flux)) / h * (sum(v) if v.ufl_shape else v) * fd.dx
+        all_components = sum(v) if v.ufl_shape else v
+        scale = ufl.sqrt(ufl.inner(flux, flux)) / h * all_components * fd.dx
         defect = with_quadrature(expanded(defect), FOR_LAYERS.highest(mesh, 0))
         return Integrals([defect]), Integrals([with_quadrature(scale, least_degree(0))])
 

@@ -16,6 +16,7 @@ from ..quadrature.integrals import QUADRATURE_FAMILIES
 from ..support.internals import DEFAULT_DIRECT_SOLVER
 
 _MOST_COARSE_UNKNOWNS_TO_FACTOR = 30_000
+_ZERO = 1e-12  # a basis function's value at a node of another, but for rounding
 
 
 def linear_space(space: WithGeometry) -> WithGeometry | None:
@@ -30,7 +31,7 @@ def embedding(coarse: WithGeometry, fine: WithGeometry) -> PETSc.Mat:
     """Return the interpolation between two spaces on one mesh. Collective."""
     stored = fd.assemble(fd.interpolate(fd.TrialFunction(coarse), fine), mat_type="aij").petscmat
     starts, columns, values = stored.getValuesCSR()
-    kept = abs(values) > 1e-12  # the stored zeros would triple the cost of each product
+    kept = abs(values) > _ZERO  # the stored zeros would triple the cost of each product
     starts = np.append(0, np.cumsum(kept))[starts].astype(PETSc.IntType)
     sparse = PETSc.Mat().createAIJ(stored.getSizes(), csr=(starts, columns[kept], values[kept]), comm=stored.comm)
     sparse.setBlockSizes(fine.block_size, coarse.block_size)
@@ -150,6 +151,7 @@ class PointValueTransfer(fd.TransferManager):
             fd.Function(fd.VectorFunctionSpace(f.function_space().mesh(), "DG", 0, dim=width)) for f in (fine, coarse)
         ]
         values = stored_cell_values(fine)  # on facets, only those of the boundary are filled
-        means[0].dat.data_wo.reshape(-1, width)[:] = values.sum(1) / np.maximum((values != 0).sum(1), 1)
+        filled = np.maximum((values != 0).sum(1), 1)
+        means[0].dat.data_wo.reshape(-1, width)[:] = values.sum(1) / filled
         super().inject(*means)
         coarse.dat.data_wo_with_halos.reshape(-1, width)[coarse.cell_node_map().values] = stored_cell_values(means[1])

@@ -12,7 +12,7 @@ from ..problem.boundary import NodalBC, covers_markers, freedom
 from ..support.parallel import anywhere, interruptible
 from .checks import Checks
 from .multigrid import PointValueTransfer
-from .options import Options
+from .options import SOLVER_TOLERANCE, Options
 
 _BAD_START = (
     "Newton starts from the prior or, in plain FEM, from the values in u. "
@@ -24,6 +24,9 @@ _STEPS_PER_RTOL = 100
 _STALLED = 0.9
 _LARGEST_STALLED_STEP = 1e-4
 _RTOL_OF_THE_CHECK = 1e-2
+# Newton has failed if it leaves this share of the first residual, after moving by this share of the iterate.
+_UNSOLVED = 1e-3
+_MOVED_FAR = 0.1
 
 
 class _StoppingTest:
@@ -107,7 +110,7 @@ class NewtonSystem:
         self._problem = fd.NonlinearVariationalProblem(residual, self._shifted, conditions, *jacobian)
         self.checks = Checks(space, fixed, options.nullspace)
 
-        methods = [{"snes_rtol": 1e-11, "snes_linesearch_type": search} for search in line_searches]
+        methods = [{"snes_rtol": SOLVER_TOLERANCE, "snes_linesearch_type": search} for search in line_searches]
         methods = methods or [{"snes_type": "ksponly"}]
         attempts = [method | options.for_petsc(space, symmetric=False) for method in methods]
         if options.leave_the_choice:
@@ -170,7 +173,8 @@ class NewtonSystem:
         elif snes.getConvergedReason() == PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE:
             # Steps also look small beside an iterate that a singular Jacobian has blown up.
             first, moved, size = (comm.allreduce(a @ a) for a in (self._first_residual, values - self._start, values))
-            if snes.getFunctionNorm() ** 2 > 1e-6 * first and moved > 1e-2 * size:
+            is_unsolved = snes.getFunctionNorm() ** 2 > _UNSOLVED**2 * first
+            if is_unsolved and moved > _MOVED_FAR**2 * size:
                 raise fd.ConvergenceError("Newton did not converge: its steps are small, but the residual is not.")
         self.tolerance = snes.ksp.rtol if self._linear else snes.rtol
 

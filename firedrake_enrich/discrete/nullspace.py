@@ -6,6 +6,8 @@ from firedrake.functionspaceimpl import WithGeometry
 
 from ..support.internals import basis_functions
 
+_DEPENDENT = 1e-10  # a vector of which the others leave this share adds nothing
+
 
 def orthonormal(basis: fd.VectorSpaceBasis, space: WithGeometry) -> fd.VectorSpaceBasis:
     """Return a basis of the same functions in `space`. The user's own is left as it is."""
@@ -13,7 +15,11 @@ def orthonormal(basis: fd.VectorSpaceBasis, space: WithGeometry) -> fd.VectorSpa
         raise TypeError(f"A null space must be a VectorSpaceBasis, not a {type(basis).__name__}.")
     given, has_constant = basis_functions(basis)
     candidates = [fd.Function(space).assign(1)] if has_constant else []
-    candidates += [f.copy(True) if f.function_space() == space else fd.Function(space).interpolate(f) for f in given]
+    for function in given:
+        if function.function_space() == space:
+            candidates.append(function.copy(deepcopy=True))
+        else:
+            candidates.append(fd.Function(space).interpolate(function))
     kept: list[fd.Function] = []
 
     def product(a: fd.Function, b: fd.Function) -> float:
@@ -23,7 +29,8 @@ def orthonormal(basis: fd.VectorSpaceBasis, space: WithGeometry) -> fd.VectorSpa
         square = product(function, function)
         for other in 2 * kept:  # twice, for the digits that the first pass loses
             function.dat.data[...] -= product(function, other) * other.dat.data_ro
-        if (rest := product(function, function)) > 1e-20 * square:
+        rest = product(function, function)
+        if rest > _DEPENDENT**2 * square:
             function.dat.data[...] /= np.sqrt(rest)
             kept.append(function)
     if not kept:

@@ -23,6 +23,8 @@ _ALGEBRAIC = set(
     "none jacobi pbjacobi vpbjacobi bjacobi sor eisenstat icc ilu cholesky lu svd asm gasm gamg hypre ml ksp "
     "redundant composite".split()
 )
+SOLVER_TOLERANCE = 1e-11  # Firedrake's own 1e-7 would limit the gain
+STRONG_THRESHOLD_IN_3D = 0.7  # hypre's default of 0.25 suits the plane, and makes the coarse levels of a solid dense
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,8 @@ class Options:
         if (prefix := self.options_prefix) is None:
             return given
         prefix = prefix and prefix.removesuffix("_") + "_"
-        return given | {k.removeprefix(prefix): v for k, v in PETSc.Options().getAll().items() if k.startswith(prefix)}
+        database = PETSc.Options().getAll()
+        return given | {key.removeprefix(prefix): value for key, value in database.items() if key.startswith(prefix)}
 
     @property
     def need_firedrake(self) -> bool:
@@ -88,8 +91,7 @@ class Options:
         """Add defaults for the keys that the user left out. `pivoted` asks for the safest one, pivoted LU."""
         given = self.given
         mesh = space.mesh()
-        # Firedrake's own 1e-7 would limit the gain.
-        defaults: dict[str, Any] = {"ksp_rtol": 1e-11}
+        defaults: dict[str, Any] = {"ksp_rtol": SOLVER_TOLERANCE}
         too_large = space.dim() > _MOST_UNKNOWNS_TO_FACTOR[mesh.geometric_dimension]
         if "pc_type" in given or given.get("mat_type") == "matfree":
             if given.get("pc_type") in ("lu", "cholesky"):
@@ -107,7 +109,7 @@ class Options:
             multigrid = "gamg" if self.near_nullspace is not None or self._is_held_solid(space) else DEFAULT_AMG_PC
             defaults |= {"ksp_type": "cg" if symmetric else "gmres", "pc_type": multigrid}
             if mesh.geometric_dimension == 3 and multigrid == "hypre":
-                defaults["pc_hypre_boomeramg_strong_threshold"] = 0.7
+                defaults["pc_hypre_boomeramg_strong_threshold"] = STRONG_THRESHOLD_IN_3D
             if multigrid == "gamg" and self.nullspace is not None:
                 defaults["mg_coarse_pc_type"] = "svd"
         elif symmetric and not pivoted and mesh.comm.size == 1 and space.dim() <= 5000:

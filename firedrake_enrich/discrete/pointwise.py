@@ -50,7 +50,9 @@ class Pointwise:
         own = (self.basis @ correction).reshape(self._shape)
         if not self._trial.method.weighted:
             return own
-        return (joined[:, :1] + lift) * own + joined * own[:, :1] * ~self._plain
+        # The product rule, for (prior + lift) * correction.
+        weight = joined[:, :1] + lift
+        return weight * own + joined * own[:, :1] * ~self._plain
 
     def __call__(self, state: State, joined: np.ndarray, correction: np.ndarray) -> np.ndarray:
         """Return the trial function's ``[point, request]`` values."""

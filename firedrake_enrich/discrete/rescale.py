@@ -25,6 +25,10 @@ from .trial import Method, State, Trial
 from .trial_solves import discretise
 from .variation import Derivatives
 
+_ROUNDING = 1e-12  # a prior that leaves the plain space by no more than this share adds nothing to it
+_CLEAR = 4  # the prior's residual counts if it is so many times what quadrature may have missed
+_SMALL_ON_THE_BOUNDARY = 1e-4  # of a step's energy: a miss of Dirichlet data by 1% of the step
+
 
 class Rescaling:
     """Finds the best coefficient for additive solutions. All methods are collective."""
@@ -51,13 +55,16 @@ class Rescaling:
             tested = ufl.replace(form, {v: step, problem.unknown: step})
             return ufl.Form([integral.reconstruct(integral.integrand() * cell) for integral in tested.integrals()])
 
-        forms = [by_cell(residual), by_cell(stiffness), ufl.inner(ufl.grad(step), ufl.grad(step)) * cell * fd.dx]
-        forms += [ufl.inner(ufl.grad(trial.expression), ufl.grad(trial.expression)) * cell * fd.dx]
-        forms += [self._on_dirichlet(problem, step, False, cell)]
+        forms = [
+            by_cell(residual),
+            by_cell(stiffness),
+            _squared_gradient(step) * cell * fd.dx,
+            _squared_gradient(trial.expression) * cell * fd.dx,
+            self._on_dirichlet(problem, step, False, cell),
+        ]
         degree = FOR_ERRORS.highest(mesh, problem.degree, max(degree, self._plain.degree) + 2)
-        self._integrals = Integrals(
-            [with_quadrature(f, degree) for f in forms] + [with_quadrature(forms[0], degree - 2)]
-        )
+        rougher = with_quadrature(forms[0], degree - 2)
+        self._integrals = Integrals([*(with_quadrature(form, degree) for form in forms), rougher])
         self._line = [with_quadrature(form, degree) for form in forms[:2]]
         self._mismatch = Integrals([with_quadrature(self._on_dirichlet(problem, trial.expression, True, cell), degree)])
 
@@ -79,7 +86,12 @@ class Rescaling:
                     parts["everywhere" if marker == "on_boundary" else marker, index] = (
                         datum[index] if datum.ufl_shape else datum
                     )
-        return {key: g for key, g in parts.items() if key[0] == "everywhere" or ("everywhere", key[1]) not in parts}
+        everywhere = {index for marker, index in parts if marker == "everywhere"}
+        return {
+            (marker, index): datum
+            for (marker, index), datum in parts.items()
+            if marker == "everywhere" or index not in everywhere
+        }
 
     def _without_reactions(self, problem: Problem, form: ufl.Form) -> ufl.Form:
         """Make a residual valid for test functions that vanish on the Dirichlet boundary only at the nodes."""
@@ -88,7 +100,8 @@ class Rescaling:
         reactions = []
 
         def on(marker: int | str | tuple, index: tuple, load: Expr) -> ufl.Form:
-            return (load[index] * v[index] if index else load * v) * fd.ds(marker, domain=problem.mesh)
+            work = load[index] * v[index] if index else load * v
+            return work * fd.ds(marker, domain=problem.mesh)
 
         for integral in form.integrals_by_type("cell"):
             flux = ufl.dot(source_and_flux(integral, v).flux, normal)
@@ -114,7 +127,8 @@ class Rescaling:
         size = abs(fd.JacobianDeterminant(problem.mesh)) ** (1 / problem.mesh.geometric_dimension)
         form = ufl.Form([])
         for (marker, index), datum in self._dirichlet.items():
-            form += ((u[index] if index else u) - less_datum * datum) ** 2 / size * cell * fd.ds(marker)
+            miss = (u[index] if index else u) - less_datum * datum
+            form += miss**2 / size * cell * fd.ds(marker)
         return form
 
     def __call__(self, additive: State) -> State:
@@ -123,19 +137,18 @@ class Rescaling:
         self._plain.trial.load(plain)
         self._trial.load(additive)
         cells = [result.dat.data_ro if result else np.zeros(1) for result in self._integrals()]
-        sums = [values.sum() for values in cells] + [np.square(cells[0] - cells[-1]).sum()]
+        sums = [values.sum() for values in cells]
+        sums.append(np.square(cells[0] - cells[-1]).sum())
         residual, stiffness, energy, whole, trace, coarser, scatter = self._comm.allreduce(np.array(sums))
-        trusted = (
-            energy > 1e-24 * whole  # else the prior adds nothing to the plain space
-            and stiffness != 0
-            and abs(residual) > 4 * (abs(residual - coarser) + np.sqrt(scatter))  # else quadrature misses the prior
-        )
+        adds_something = energy > _ROUNDING**2 * whole
+        quadrature_error = abs(residual - coarser) + np.sqrt(scatter)
+        trusted = adds_something and stiffness != 0 and abs(residual) > _CLEAR * quadrature_error
         coefficient = -residual / stiffness if trusted else 0.0
-        if trusted and trace > 1e-4 * energy:
+        if trusted and trace > _SMALL_ON_THE_BOUNDARY * energy:
             # The prior changes boundary values between the nodes, which is safe only if it makes them right.
             self._trial.load(self._blend(plain, additive, coefficient))
             mismatch = self._comm.allreduce(self._mismatch()[0].dat.data_ro.sum())
-            coefficient *= mismatch <= 1e-4 * coefficient**2 * energy
+            coefficient *= mismatch <= _SMALL_ON_THE_BOUNDARY * coefficient**2 * energy
         return self._blend(plain, additive, float(coefficient))
 
     @functools.cached_property
@@ -165,3 +178,7 @@ class Rescaling:
     def _blend(plain: State, additive: State, coefficient: float) -> State:
         values = (1 - coefficient) * plain.values + coefficient * additive.values
         return replace(additive, values=values, coefficient=coefficient)
+
+
+def _squared_gradient(u: Expr) -> Expr:
+    return ufl.inner(ufl.grad(u), ufl.grad(u))

@@ -44,7 +44,10 @@ def signature(problem: Problem, prior: Prior | None) -> np.ndarray:
 
 def are_alike(first: np.ndarray, second: np.ndarray) -> bool:
     """Say whether two signatures are those of one prior, up to the rounding of different processors."""
-    return first.shape == second.shape and bool((abs(first - second) <= _ALIKE * abs(first).max(initial=0)).all())
+    if first.shape != second.shape:
+        return False
+    size = abs(first).max(initial=0)
+    return bool((abs(first - second) <= _ALIKE * size).all())
 
 
 class _Paths:
@@ -89,7 +92,9 @@ def _close_in(paths: _Paths, mu: np.ndarray, steps: np.ndarray, least: np.ndarra
     shares = paths.lengths[:, None] * grid
     for _ in range(_ZOOMS):
         excess = (steps / least[:, None, None]).max(0)
-        kept = np.argsort(-excess.max(1))[: min(_PATHS_TO_FOLLOW, (excess.max(1) > 1).sum())]
+        worst = excess.max(1)
+        count = min(_PATHS_TO_FOLLOW, (worst > 1).sum())
+        kept = np.argsort(-worst)[:count]
         if not len(kept):
             return None
         start, stop = (shares[kept, excess[kept].argmax(1) + offset, None] for offset in (0, _ORDER))

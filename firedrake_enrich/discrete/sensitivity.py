@@ -96,7 +96,9 @@ class Sensitivity:
 
     def totals(self, state: State) -> list[State]:
         """Return the change of the solution with each parameter, which takes a linear solve each."""
-        return [
-            replace(change, values=change.values - self._of.solve_linearised(residual))
-            for change, residual in zip(*self.partials(state))
-        ]
+        changes, residuals = self.partials(state)
+        totals = []
+        for change, residual in zip(changes, residuals):
+            step = self._of.solve_linearised(residual)
+            totals.append(replace(change, values=change.values - step))
+        return totals

@@ -65,7 +65,9 @@ class State:
 def _combine(prior: Any, correction: Any, weighted: bool, lift: Any, coefficient: Any, offset: Any) -> Any:
     if prior is None:
         return correction
-    return prior + (prior + lift) * correction + offset if weighted else coefficient * prior + correction
+    if weighted:
+        return prior + (prior + lift) * correction + offset
+    return coefficient * prior + correction
 
 
 class Trial:

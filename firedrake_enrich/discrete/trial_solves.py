@@ -38,7 +38,8 @@ def rough_error(trial: Trial, state: State) -> float:
     degree = trial.space.ufl_element().degree()
     values = cell_values(trial.correction)
     highest = global_rms(mesh.comm, highest_part(trial.correction))
-    mean = mesh.comm.allreduce(values.sum((0, 1))) / mesh.comm.allreduce(values.shape[0] * values.shape[1])
+    count = mesh.comm.allreduce(values.shape[0] * values.shape[1])
+    mean = mesh.comm.allreduce(values.sum((0, 1))) / count
     spread = global_rms(mesh.comm, values - mean)
     return 0.5 * highest * (highest / spread) ** (1 / degree) if spread else 0.0
 
@@ -84,7 +85,9 @@ def _is_exact(problem: Problem, degrees: tuple[int, int], instances: list[dict[s
         probe.dat.data_wo[:] = size * rough
         with assigned(problem.parameters, instance):
             problem.follow_changes()
-            if not global_rms(comm, high() - (entries := low())) <= _SAME_RESIDUAL * global_rms(comm, entries):
+            entries = low()
+            difference = global_rms(comm, high() - entries)
+            if not difference <= _SAME_RESIDUAL * global_rms(comm, entries):
                 return False
     return True
 

@@ -12,7 +12,8 @@ _LEAST_SPREAD = 1e-6
 
 def choose_lift(low: float, high: float) -> float:
     """Return a lift that keeps the weight within 10% of a constant."""
-    return (_SPREADS * max(high - low, _LEAST_SPREAD * abs(high)) or 1.0) - low
+    spread = max(high - low, _LEAST_SPREAD * abs(high))
+    return (_SPREADS * spread or 1.0) - low
 
 
 def lift_slope(comm: MPI.Comm, values: np.ndarray, slopes: np.ndarray) -> float:
@@ -22,7 +23,8 @@ def lift_slope(comm: MPI.Comm, values: np.ndarray, slopes: np.ndarray) -> float:
     low, low_slope = min(ends)
     high, high_slope = max(ends)
     is_flat = high - low < _LEAST_SPREAD * abs(high)
-    return _SPREADS * (_LEAST_SPREAD * np.sign(high) * high_slope if is_flat else high_slope - low_slope) - low_slope
+    spread_slope = _LEAST_SPREAD * np.sign(high) * high_slope if is_flat else high_slope - low_slope
+    return _SPREADS * spread_slope - low_slope
 
 
 def over_weight(comm: MPI.Comm, values: np.ndarray, at_nodes: np.ndarray, fixed: np.ndarray) -> np.ndarray:
@@ -41,7 +43,9 @@ def divide_by_weight(
     vanishes = abs(at_nodes[fixed]) <= _VANISHING * size
     others = np.delete(at_nodes, fixed[vanishes])
     with agreed(comm):
-        if size == 0 or (sign * others <= _VANISHING * size).any() or (sign * at_points <= 0).any():
+        vanishes_at_a_node = (sign * others <= _VANISHING * size).any()
+        vanishes_between = (sign * at_points <= 0).any()
+        if size == 0 or vanishes_at_a_node or vanishes_between:
             raise ValueError(
                 f"The weight prior + lift vanishes or changes sign away from the Dirichlet boundary: it runs from "
                 f"{low:.3g} to {high:.3g}. Raise lift by more than {abs(low):.3g}, or leave lift out."

@@ -15,10 +15,11 @@ _IRRATIONAL = np.sqrt([2.0, 3.0, 5.0]) * 1e3
 _GAIN = 3.0
 _DEEPEST = 9  # so far, that guess can be trusted
 _CELLS_PER_MARK = 10  # about what one bisection adds, with those of its neighbours
+_ALIKE = 0.999  # errors in this ratio are taken as equal
 
 
 class Bisection:
-    """A mesh of ``[vertex, axis]`` points and ``[cell, corner]`` vertices, which `split` refines in place.
+    """A mesh of ``[vertex, axis]`` points and ``[cell, vertex]`` numbers of them, which `split` refines in place.
 
     Attributes
     ----------
@@ -29,17 +30,17 @@ class Bisection:
     depths
         For each cell, how often that ancestor was bisected to give it.
     supports
-        For each corner of each cell, a bit for each corner of the ancestor that it is a mean of.
+        For each vertex of each cell, a bit for each vertex of the ancestor that it is a mean of.
     """
 
     def __init__(self, points: np.ndarray, cells: np.ndarray) -> None:
         self.points = points
         self.cells = cells.astype(np.int64)
-        count, corners = cells.shape
+        count, width = cells.shape
         self.ancestors = np.arange(count)
         self.depths = np.zeros(count, dtype=int)
-        self.supports = np.tile(1 << np.arange(corners), (count, 1))
-        self._edges = np.array(list(itertools.combinations(range(corners), 2)))
+        self.supports = np.tile(1 << np.arange(width), (count, 1))
+        self._edges = np.array(list(itertools.combinations(range(width), 2)))
         self._extent = np.ptp(points, axis=0).max()
         # The edges that have been split, as sorted keys, and the vertex in the middle of each.
         self._keys = np.array([np.iinfo(np.int64).max])
@@ -52,11 +53,12 @@ class Bisection:
         return self._keys[np.searchsorted(self._keys, keys)] == keys
 
     def _longest(self, cells: np.ndarray) -> np.ndarray:
-        """Return the ``[cell, 2]`` corners of each cell's longest edge."""
-        first, second = (self.points[cells[:, corners]] for corners in self._edges.T)
+        """Return the ``[cell, 2]`` vertices of each cell's longest edge."""
+        first, second = (self.points[cells[:, local]] for local in self._edges.T)
         # Ties are broken by place, so that neighbours agree, and no numbering or partition changes the mesh.
         place = ((first + second) / self._extent * _IRRATIONAL[: first.shape[2]]).sum(2)
-        lengths = np.square(first - second).sum(2) * (1 + _TIE_BREAK * np.sin(place))
+        tie_break = 1 + _TIE_BREAK * np.sin(place)
+        lengths = np.square(first - second).sum(2) * tie_break
         return self._edges[lengths.argmax(1)]
 
     def _middles_of(self, ends: np.ndarray) -> np.ndarray:
@@ -72,15 +74,15 @@ class Bisection:
 
     def _halve(self, chosen: np.ndarray) -> np.ndarray:
         """Put one half of each chosen cell in its place, and the other at the end. Return the split edges' ends."""
-        corners = self._longest(self.cells[chosen])
+        local = self._longest(self.cells[chosen])
         rows = np.arange(len(chosen))
-        ends = self.cells[chosen[:, None], corners]
+        ends = self.cells[chosen[:, None], local]
         middles = self._middles_of(ends)
-        support = np.bitwise_or.reduce(self.supports[chosen[:, None], corners], axis=1)
+        support = np.bitwise_or.reduce(self.supports[chosen[:, None], local], axis=1)
         other_cells = self.cells[chosen]
         other_supports = self.supports[chosen]
-        self.cells[chosen, corners[:, 0]] = other_cells[rows, corners[:, 1]] = middles
-        self.supports[chosen, corners[:, 0]] = other_supports[rows, corners[:, 1]] = support
+        self.cells[chosen, local[:, 0]] = other_cells[rows, local[:, 1]] = middles
+        self.supports[chosen, local[:, 0]] = other_supports[rows, local[:, 1]] = support
         self.cells = np.vstack([self.cells, other_cells])
         self.supports = np.vstack([self.supports, other_supports])
         self.ancestors = np.append(self.ancestors, self.ancestors[chosen])
@@ -116,19 +118,20 @@ class Bisection:
             at_once = 1 + int((count - len(self.cells)) / _CELLS_PER_MARK)
             least = np.sort(expected)[-min(at_once, len(expected))]
             # Cells that only rounding tells apart are treated alike, so that a symmetric part stays so.
-            marks = (expected >= 0.999 * max(least, expected.max() / _GAIN)) & (expected > 0)
+            threshold = _ALIKE * max(least, expected.max() / _GAIN)
+            marks = (expected >= threshold) & (expected > 0)
             if not marks.any():
                 break
             self.split(marks)
         return self
 
     def facets_on(self, marked: np.ndarray) -> np.ndarray:
-        """Say which ``[cell, facet]`` lie in the first mesh's `marked` ones. Facet i is opposite corner i."""
-        corners = self.cells.shape[1]
+        """Say which ``[cell, facet]`` lie in the first mesh's `marked` ones. Facet i is opposite vertex i."""
+        width = self.cells.shape[1]
         found = np.zeros(self.cells.shape, dtype=bool)
         near = np.flatnonzero(marked[self.ancestors].any(1))
-        for facet in range(corners):
+        for facet in range(width):
             support = np.bitwise_or.reduce(np.delete(self.supports[near], facet, axis=1), axis=1)
-            is_opposite = support[:, None] >> np.arange(corners) & 1 == 0
+            is_opposite = support[:, None] >> np.arange(width) & 1 == 0
             found[near, facet] = (is_opposite & marked[self.ancestors[near]]).any(1)
         return found

@@ -114,7 +114,7 @@ def highest_part(function: fd.Function) -> np.ndarray:
 
 def longest_edge(mesh: fd.MeshGeometry) -> float:
     """Return h, the greatest distance between two vertices of a cell. Collective."""
-    vertices = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(fd.SpatialCoordinate(mesh))
-    corners = cell_values(vertices)
-    distances = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=-1)
+    linear = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(fd.SpatialCoordinate(mesh))
+    vertices = cell_values(linear)
+    distances = np.linalg.norm(vertices[:, :, None] - vertices[:, None], axis=-1)
     return largest_size(mesh.comm, distances)

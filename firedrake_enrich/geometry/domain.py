@@ -15,6 +15,9 @@ from ..support.internals import exterior_facets
 from .cells import CellPolynomials, own_cells
 
 _DECADES = 4.0  # the ratio of a range's ends from which it is treated logarithmically
+_BY_COUNT = 0.2  # the share of random points that goes to all cells alike, whatever their volume
+_AT_AN_END = 0.7  # the chance of each parameter, in a design on the box's boundary, to be at an end of its range
+_SAME_PLACE = 1e-10  # relative to the domain: above the rounding of coordinates, and below any cell
 
 
 @dataclass
@@ -33,7 +36,8 @@ class Points:
 
 def pick(rng: np.random.Generator, cumulative: np.ndarray, n: int) -> np.ndarray:
     """Draw indices by their cumulative weights, stratified so that no region is missed by chance."""
-    return np.searchsorted(cumulative, (np.arange(n) + rng.random(n)) / max(n, 1) * cumulative[-1])
+    shares = (np.arange(n) + rng.random(n)) / max(n, 1)
+    return np.searchsorted(cumulative, shares * cumulative[-1])
 
 
 class Domain:
@@ -48,7 +52,8 @@ class Domain:
         self._whole = whole
         self.dimension = dimension = mesh.geometric_dimension
         self.box = np.array(list(ranges)).reshape(-1, 2)
-        self.logarithmic = (self.box[:, 0] > 0) & (self.box[:, 1] >= _DECADES * self.box[:, 0])
+        low, high = self.box.T
+        self.logarithmic = (low > 0) & (high >= _DECADES * low)
         self.coordinates = self.polynomials(mesh.coordinates)
         self.cell_count = len(self.coordinates.coefficients)
         self._first_cell = own_cells(mesh).start if whole else 0
@@ -56,13 +61,13 @@ class Domain:
         self.cells_per_box = math.factorial(dimension) if self._simplex else 1
         cell = as_fiat_cell(mesh.ufl_cell())
         self.reference_vertices = np.array(cell.get_vertices())
-        self._facet_corners = self.reference_vertices[
-            np.array([v for _, v in sorted(cell.get_topology()[dimension - 1].items())])
-        ]
-        self.facets_per_cell, self.vertices_per_facet, _ = self._facet_corners.shape
-        self._reference_normals = np.array([self._outward(corners) for corners in self._facet_corners])
+        facets = cell.get_topology()[dimension - 1]
+        numbers = np.array([facets[facet] for facet in sorted(facets)])
+        self._facet_vertices = self.reference_vertices[numbers]
+        self.facets_per_cell, self.vertices_per_facet, _ = self._facet_vertices.shape
+        self._reference_normals = np.array([self._outward(vertices) for vertices in self._facet_vertices])
 
-        vertices = self.coordinates(*self._corners())
+        vertices = self.coordinates(*self._vertices())
         ends = np.array(mesh.comm.allgather([vertices.min(0, initial=np.inf), vertices.max(0, initial=-np.inf)]))
         self.low = ends[:, 0].min(0)
         self.high = ends[:, 1].max(0)
@@ -80,15 +85,17 @@ class Domain:
     @functools.cached_property
     def _cell_weights(self) -> np.ndarray:
         # Small cells show where the user expects detail, so they get more than their share.
-        return np.cumsum(0.8 * self.volumes / self.volumes.sum() + 0.2 / max(self.cell_count, 1))
+        by_volume = (1 - _BY_COUNT) * self.volumes / self.volumes.sum()
+        by_count = _BY_COUNT / max(self.cell_count, 1)
+        return np.cumsum(by_volume + by_count)
 
-    def _corners(self) -> tuple[np.ndarray, np.ndarray]:
+    def _vertices(self) -> tuple[np.ndarray, np.ndarray]:
         cells = np.arange(self.cell_count)
         return cells.repeat(len(self.reference_vertices)), np.tile(self.reference_vertices, (len(cells), 1))
 
-    def _outward(self, corners: np.ndarray) -> np.ndarray:
-        normal = np.linalg.svd(corners - corners[0])[2][-1]
-        return normal * np.sign(normal @ (corners[0] - self.reference_vertices.mean(0)))
+    def _outward(self, vertices: np.ndarray) -> np.ndarray:
+        normal = np.linalg.svd(vertices - vertices[0])[2][-1]
+        return normal * np.sign(normal @ (vertices[0] - self.reference_vertices.mean(0)))
 
     def _gather_facets(self, marker: int | None) -> np.ndarray:
         cells, local = exterior_facets(self.mesh, marker).T
@@ -116,11 +123,13 @@ class Domain:
     def parameters(self, rng: np.random.Generator, n: int) -> np.ndarray:
         """Draw ``[n, p]`` parameter values. The faces of the box, where a fit is weakest, get extra points."""
         t = rng.uniform(-1, 1, (n, len(self.box)))
-        t = 0.5 + 0.25 * (t + np.sin(np.pi / 2 * t))
+        t = (t + np.sin(np.pi / 2 * t)) / 2
+        t = (1 + t) / 2
         low, high = self.box.T
         ratio = np.divide(high, low, out=np.ones_like(low), where=self.logarithmic)
         # In a range of decades, half the values spread evenly over the decades.
-        return np.where(self.logarithmic & (rng.random(t.shape) < 0.5), low * ratio**t, low + (high - low) * t)
+        by_decades = self.logarithmic & (rng.random(t.shape) < 0.5)
+        return np.where(by_decades, low * ratio**t, low + (high - low) * t)
 
     @property
     def middle(self) -> np.ndarray:
@@ -129,10 +138,13 @@ class Domain:
         return np.where(self.logarithmic, np.sqrt(abs(low * high)), (low + high) / 2)
 
     def with_faces(self, rng: np.random.Generator, n: int) -> np.ndarray:
-        """Draw parameter values, of which a quarter are moved onto faces, edges and corners of the box."""
+        """Draw parameter values, of which a quarter are moved onto faces, edges and vertices of the box."""
         mu = self.parameters(rng, n)
         low, high = self.box.T
-        mu[::4] = np.where(rng.random(mu[::4].shape) < 0.7, np.where(mu[::4] < (low + high) / 2, low, high), mu[::4])
+        some = mu[::4]
+        nearest_end = np.where(some < (low + high) / 2, low, high)
+        is_moved = rng.random(some.shape) < _AT_AN_END
+        mu[::4] = np.where(is_moved, nearest_end, some)
         return mu
 
     def at(self, cells: np.ndarray, reference: np.ndarray, rng: np.random.Generator | None = None) -> Points:
@@ -150,20 +162,20 @@ class Domain:
         return self.at(points.cells, points.reference + share * inward)
 
     def vertices(self) -> Points:
-        """Return the corners of every cell, cell by cell."""
-        return self.at(*self._corners())
+        """Return the vertices of every cell, cell by cell."""
+        return self.at(*self._vertices())
 
     @property
     def cell_vertices(self) -> np.ndarray:
         """Their ``[cell, vertex, axis]`` coordinates."""
         return self.vertices().x.reshape(self.cell_count, len(self.reference_vertices), self.dimension)
 
-    def _combinations(self, rng: np.random.Generator, n: int, corners: int) -> np.ndarray:
-        """Draw weights of a simplex's or a box's corners that give a uniform point in it."""
+    def _combinations(self, rng: np.random.Generator, n: int, count: int) -> np.ndarray:
+        """Draw weights of a simplex's or a box's count that give a uniform point in it."""
         if self._simplex:
-            return rng.dirichlet(np.ones(corners), n)
+            return rng.dirichlet(np.ones(count), n)
         weights = np.ones((n, 1))
-        while weights.shape[1] < corners:
+        while weights.shape[1] < count:
             t = rng.random((n, 1))
             weights = np.hstack([weights * (1 - t), weights * t])
         return weights
@@ -185,9 +197,9 @@ class Domain:
     def weighted_on_facets(
         self, facets: np.ndarray, weights: np.ndarray, rng: np.random.Generator | None = None
     ) -> Points:
-        """Return the points of some facets that ``[point, corner]`` weights of their corners give."""
+        """Return the points of some facets that ``[point, vertex]`` weights of their vertices give."""
         cells, local = np.divmod(facets, self.facets_per_cell)
-        points = self.at(cells, np.einsum("pc,pca->pa", weights, self._facet_corners[local]), rng)
+        points = self.at(cells, np.einsum("pc,pca->pa", weights, self._facet_vertices[local]), rng)
         inverse = np.linalg.inv(self.coordinates.gradient(cells, points.reference))
         normals = np.einsum("pa,pab->pb", self._reference_normals[local], inverse)
         points.facets = facets
@@ -203,19 +215,19 @@ class Domain:
         return self.weighted_on_facets(facets, np.column_stack([1 - t, t]), rng)
 
     def facet_vertices(self, facets: np.ndarray) -> Points:
-        """Return the corners of the given facets, facet by facet."""
-        corners = self.vertices_per_facet
-        return self.weighted_on_facets(facets.repeat(corners), np.tile(np.eye(corners), (len(facets), 1)), None)
+        """Return the vertices of the given facets, facet by facet."""
+        count = self.vertices_per_facet
+        return self.weighted_on_facets(facets.repeat(count), np.tile(np.eye(count), (len(facets), 1)), None)
 
     def facet_centres(self, facets: np.ndarray) -> Points:
         """Return the middle of the given facets."""
-        corners = self.vertices_per_facet
-        return self.weighted_on_facets(facets, np.full((len(facets), corners), 1 / corners), None)
+        count = self.vertices_per_facet
+        return self.weighted_on_facets(facets, np.full((len(facets), count), 1 / count), None)
 
     def facet_weights(self, facets: np.ndarray) -> np.ndarray:
         """Return cumulative weights: half by size and half by count, so that small holes get points."""
-        corners = self.facet_vertices(facets).x.reshape(len(facets), -1, self.dimension)
-        edges = corners[:, 1 : self.dimension] - corners[:, :1]
+        vertices = self.facet_vertices(facets).x.reshape(len(facets), -1, self.dimension)
+        edges = vertices[:, 1 : self.dimension] - vertices[:, :1]
         sizes = np.sqrt(abs(np.linalg.det(edges @ edges.transpose(0, 2, 1))))
         return np.cumsum(sizes / sizes.sum() + 1 / len(facets))
 
@@ -223,7 +235,8 @@ class Domain:
         """Return ``[pair, 2]`` indices of points that are in the same place."""
         # Not scipy's KDTree, which crashes once one of Firedrake's kernels has switched subnormal numbers off.
         order = np.argsort((x - self.low) @ np.sqrt([2, 3, 5])[: self.dimension], kind="stable")
-        same = np.linalg.norm(np.diff(x[order], axis=0), axis=1) <= 1e-10 * self.size
+        gaps = np.linalg.norm(np.diff(x[order], axis=0), axis=1)
+        same = gaps <= _SAME_PLACE * self.size
         return np.column_stack([order[:-1][same], order[1:][same]])
 
     @functools.cached_property

@@ -64,12 +64,14 @@ def _opened(path: Path) -> Iterator[Any]:
         yield gmsh.model
 
 
-def _corners_of_group(model: Any, dimension: int, marker: int) -> np.ndarray:
-    """Return the ``[element, corner]`` tags of a physical group."""
+def _vertices_of_group(model: Any, dimension: int, marker: int) -> np.ndarray:
+    """Return the ``[element, vertex]`` tags of a physical group."""
     found = [np.empty((0, dimension + 1), dtype=np.uint64)]
     for entity in model.getEntitiesForPhysicalGroup(dimension, marker):
         _, elements, tags = model.mesh.getElements(dimension, entity)
-        found += [own.reshape(len(some), -1)[:, : dimension + 1] for some, own in zip(elements, tags)]
+        for of_one_type, nodes in zip(elements, tags):
+            by_element = nodes.reshape(len(of_one_type), -1)
+            found.append(by_element[:, : dimension + 1])
     return np.vstack(found)
 
 
@@ -79,20 +81,21 @@ def _is_among(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
     return np.isin(numbers[: len(rows)], numbers[len(rows) :])
 
 
-def _groups(model: Any, corners: np.ndarray) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray], dict[str, int]]:
+def _groups(model: Any, vertices: np.ndarray) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray], dict[str, int]]:
     """Return the masks of cells and of facets, and the marker of each name."""
-    count = corners.shape[1]
+    count = vertices.shape[1]
     of_cells = {}
     of_facets = {}
     names = dict[str, int]()
-    facets = np.stack([np.delete(corners, facet, axis=1) for facet in range(count)], axis=1).reshape(-1, count - 1)
+    opposite = [np.delete(vertices, vertex, axis=1) for vertex in range(count)]
+    facets = np.stack(opposite, axis=1).reshape(-1, count - 1)
     for dimension, marker in model.getPhysicalGroups(count - 1) + model.getPhysicalGroups(count - 2):
-        members = _corners_of_group(model, dimension, marker)
+        members = _vertices_of_group(model, dimension, marker)
         name = model.getPhysicalName(dimension, marker)
         if dimension == count - 1:
-            of_cells[marker] = _is_among(corners, members)
+            of_cells[marker] = _is_among(vertices, members)
         elif _is_among(members, facets).all():
-            of_facets[marker] = _is_among(facets, members).reshape(corners.shape)
+            of_facets[marker] = _is_among(facets, members).reshape(vertices.shape)
         else:
             raise ValueError(f"its group {name or marker!r} is not made of the cells' facets. Fragment the geometry")
         if name and names.setdefault(name, marker) != marker:
@@ -107,7 +110,9 @@ def _check_unfolded(contents: _Contents) -> None:
     coefficients = np.linalg.inv(monomials(contents.reference, powers)) @ contents.nodes
     slopes = np.stack([monomials(lattice, powers, axis) for axis in range(dimension)], axis=1)
     stretches = np.array([np.linalg.det(at_point @ coefficients) for at_point in slopes])
-    if len(folded := np.flatnonzero(~(stretches.min(0) * stretches.max(0) > 0))):
+    keeps_its_sign = stretches.min(0) * stretches.max(0) > 0
+    folded = np.flatnonzero(~keeps_its_sign)
+    if len(folded):
         place = contents.nodes[folded[0]].mean(0).round(6).tolist()
         raise ValueError(
             f"{len(folded)} of its cells are folded or flat, as near {place}. "
@@ -120,23 +125,24 @@ def _read(model: Any) -> _Contents:
     kinds = model.mesh.getElementTypes(dimension)
     if len(kinds) != 1:
         raise ValueError("it needs cells of one kind and order. Mesh with triangles or tetrahedra alone")
-    kind, _, order, count, reference, corner_count = model.mesh.getElementProperties(kinds[0])
-    if corner_count != dimension + 1 or count != len(exponents(dimension, order, simplex=True)):
+    kind, _, order, count, reference, vertex_count = model.mesh.getElementProperties(kinds[0])
+    if vertex_count != dimension + 1 or count != len(exponents(dimension, order, simplex=True)):
         raise ValueError(f"its cells are of the kind {kind!r}. Mesh with complete triangles or tetrahedra")
     tags, places, _ = model.mesh.getNodes()
     cells = model.mesh.getElementsByType(kinds[0])[1].reshape(-1, count)
     # The format 2 repeats a cell for each of its groups.
-    cells = cells[np.sort(np.unique(np.sort(cells[:, :corner_count], axis=1), axis=0, return_index=True)[1])]
+    cells = cells[np.sort(np.unique(np.sort(cells[:, :vertex_count], axis=1), axis=0, return_index=True)[1])]
     by_tag = np.argsort(tags)
     nodes = places.reshape(-1, 3)[by_tag[np.searchsorted(tags, cells, sorter=by_tag)]]
-    if dimension == 2 and np.ptp(nodes[..., 2]) > _FLAT * np.ptp(nodes, axis=(0, 1)).max():
+    extents = np.ptp(nodes, axis=(0, 1))
+    if dimension == 2 and extents[2] > _FLAT * extents.max():
         raise ValueError("it has only surfaces, and not in a plane z = constant. Give the volume a physical group too")
     nodes = nodes[..., :dimension]
-    corners = cells[:, :corner_count]
-    _, first, numbers = np.unique(corners, return_index=True, return_inverse=True)
-    of_cells, of_facets, names = _groups(model, corners)
-    points = nodes[:, :corner_count].reshape(-1, dimension)[first]
-    simplices = Simplices(points, numbers.reshape(corners.shape), of_cells, of_facets)
+    vertices = cells[:, :vertex_count]
+    _, first, numbers = np.unique(vertices, return_index=True, return_inverse=True)
+    of_cells, of_facets, names = _groups(model, vertices)
+    points = nodes[:, :vertex_count].reshape(-1, dimension)[first]
+    simplices = Simplices(points, numbers.reshape(vertices.shape), of_cells, of_facets)
     return _Contents(simplices, nodes, reference.reshape(count, dimension), order, names)
 
 
@@ -149,7 +155,8 @@ def _curved(straight: fd.MeshGeometry, contents: _Contents) -> fd.MeshGeometry:
     places = barycentric(simplices.points[simplices.cells[own]], cell_values(shape))[..., 1:]
     powers = exponents(dimension, contents.order, simplex=True)
     basis = monomials(places.reshape(-1, dimension), powers) @ np.linalg.inv(monomials(contents.reference, powers))
-    store_cell_values(shape, basis.reshape(*places.shape[:2], len(powers)) @ contents.nodes[own])
+    basis = basis.reshape(*places.shape[:2], len(powers))
+    store_cell_values(shape, basis @ contents.nodes[own])
     return fd.Mesh(shape)
 
 

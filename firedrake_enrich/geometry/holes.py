@@ -6,6 +6,8 @@ from scipy.sparse.csgraph import connected_components
 
 from .domain import Domain
 
+_ROUND = 0.4  # the least ratio of a hole's inner radius to its outer one
+
 
 def round_holes(domain: Domain) -> list[tuple[float, float]]:
     """Return the centres of the holes that are about as wide as they are long."""
@@ -20,6 +22,7 @@ def round_holes(domain: Domain) -> list[tuple[float, float]]:
         centre = (x.min(0) + x.max(0)) / 2
         distances = np.linalg.norm(centre - x, axis=1)
         # The outward normals of a hole point at its centre.
-        if (((centre - x) * normals).sum(1) > 0.4 * distances.max()).all():
+        towards_centre = ((centre - x) * normals).sum(1)
+        if (towards_centre > _ROUND * distances.max()).all():
             centres.append((float(centre[0]), float(centre[1])))
     return sorted(centres)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -19,6 +20,10 @@ _ROUNDING = 1e-10
 _CELLS_TO_SEARCH = 8
 _CLOUD = 4000
 _TALL = 0.3  # the share of a feature's height from which a point belongs to it
+_SHRINKING = 3  # from one cloud to the next
+_ENOUGH_HITS = 20  # to count a volume within a quarter
+_FAR_BETTER = 30  # by which a fit must improve, for the points that it left out to be a feature
+_LEAST_KEPT = 0.75  # a feature that fills more of a cell is not below the cell's scale
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,32 @@ class Feature:
     misfit: Callable[[np.ndarray], np.ndarray]
 
 
+class _Cloud(NamedTuple):
+    """The misfit at random points in a box around a feature."""
+
+    radius: float
+    misfits: np.ndarray
+
+    def hits(self, height: float) -> int:
+        return int((self.misfits >= _TALL * height).sum())
+
+
+def _is_seen(clouds: list[_Cloud], height: float) -> bool:
+    """Say whether the last two clouds have enough points in a feature to tell its volume."""
+    return len(clouds) >= 2 and clouds[-2].hits(height) >= _ENOUGH_HITS
+
+
+def _volume_in_the_box(clouds: list[_Cloud], height: float, dimension: int) -> float:
+    """Return a feature's volume in the unit box, from the last two clouds around it."""
+    wide, narrow = (cloud.hits(height) / _CLOUD * (2 * cloud.radius) ** dimension for cloud in clouds[-2:])
+    if not wide or not narrow:
+        return wide
+    # A layer runs on through the cell, so its volume in a cloud grows with the cloud, in so many directions.
+    growth = np.log(wide / narrow) / np.log(_SHRINKING)
+    directions = np.clip(round(growth), 0, dimension - 1)
+    return wide * (0.5 / clouds[-2].radius) ** directions
+
+
 class Lattice:
     """Evenly spaced points in each of a domain's cells, and polynomials of a high degree fitted to them."""
 
@@ -41,7 +72,7 @@ class Lattice:
         dimension = domain.dimension
         self._simplex = simplex = domain.mesh.ufl_cell().is_simplex
         per_cell = _POINTS[dimension] / domain.mesh.comm.allreduce(domain.mesh.cell_set.size)
-        side = round((per_cell * ([1, 2, 6][dimension - 1] if simplex else 1)) ** (1 / dimension))
+        side = round((per_cell * domain.cells_per_box) ** (1 / dimension))
         degree = min(_HIGHEST_DEGREE[dimension], max(least_degree, (2 * side) // 3 - 1))
         side = max(side, degree + 3)
         grid = np.indices([side + 1] * dimension).reshape(dimension, -1).T
@@ -69,7 +100,8 @@ class Lattice:
         features = []
         for cell in np.argsort(-peaks)[: min(_CELLS_TO_SEARCH, rough.sum())]:
             feature, rest = self._search(evaluate, int(cell))
-            squares[cell] = rest * volumes[cell] + 0.5 * feature.height**2 * feature.volume
+            in_the_feature = 0.5 * feature.height**2 * feature.volume
+            squares[cell] = rest * volumes[cell] + in_the_feature
             features.append(feature)
         return squares, features, float(means @ volumes / (volumes.sum() or 1))
 
@@ -90,20 +122,18 @@ class Lattice:
         rng = np.random.default_rng(0)
         dimension = self._domain.dimension
         radius = 0.5
-        clouds: list[tuple[float, np.ndarray]] = []
-        while radius > _MARGIN and (len(clouds) < 2 or (clouds[-2][1] >= _TALL * height).sum() < 20):
+        clouds: list[_Cloud] = []
+        while radius > _MARGIN and not _is_seen(clouds, height):
             cloud = centre + radius * rng.uniform(-1, 1, (_CLOUD, dimension))
             outermost = cloud.sum(1) if self._simplex else cloud.max(1)
-            cloud = np.vstack([centre, cloud[(cloud.min(1) > _MARGIN / 4) & (outermost < 1 - _MARGIN / 4)]])
+            is_inside = (cloud.min(1) > _MARGIN / 4) & (outermost < 1 - _MARGIN / 4)
+            cloud = np.vstack([centre, cloud[is_inside]])
             found = misfit(cloud)
             centre = cloud[found.argmax()]
             height = found.max()
-            clouds.append((radius, found[1:]))
-            radius /= 3
-        # A point's share of a cloud falls faster with the cloud's size than a layer's, which runs on through the cell.
-        wide, narrow = ((found >= _TALL * height).sum() / _CLOUD * (2 * r) ** dimension for r, found in clouds[-2:])
-        directions = np.clip(round(np.log(wide / narrow) / np.log(3)), 0, dimension - 1) if wide and narrow else 0
-        share = wide * (0.5 / clouds[-2][0]) ** directions * ([1, 2, 6][dimension - 1] if self._simplex else 1)
+            clouds.append(_Cloud(radius, found[1:]))
+            radius /= _SHRINKING
+        share = _volume_in_the_box(clouds, height, dimension) * self._domain.cells_per_box
         feature = Feature(cell, centre, float(height), min(share, 1) * self._domain.volumes[cell], misfit)
         return feature, float(np.mean(np.square(on_lattice) * (on_lattice < _TALL * height)))
 
@@ -114,9 +144,9 @@ class Lattice:
         for _ in range(4):
             coefficients = scipy.linalg.lstsq(self._table[kept], values[kept], lapack_driver="gelsy")[0]
             misfit = np.linalg.norm(values - self._table @ coefficients, axis=1)
-            if best is None or 30 * misfit[kept].max() < best[0]:
+            if best is None or _FAR_BETTER * misfit[kept].max() < best[0]:
                 best = misfit[kept].max(), coefficients
             kept &= misfit < _TALL * misfit[kept].max()
-            if kept.mean() < 0.75:
+            if kept.mean() < _LEAST_KEPT:
                 break
         return best[1]  # type: ignore[index]

@@ -18,19 +18,23 @@ from .segments import distances
 from .simplices import Simplices, barycentric
 from .spaces import space_like
 
+_TOUCHING = 1e-3  # of a cell's size
+_SMALL_ENOUGH = 1.4  # about √2: below that, halving would miss the wanted size by more
+_OVERESTIMATE = 1.3  # a marked cell seldom splits into as many as a uniform refinement would make
+
 
 class Descent(NamedTuple):
-    """For each cell of a mesh, its ancestor in a coarser one, and its corners' reference coordinates there.
+    """For each cell of a mesh, its ancestor in a coarser one, and its vertices' reference coordinates there.
 
     Both meshes have their cells in the order of the ranks.
     """
 
     ancestors: np.ndarray
-    corners: np.ndarray
+    vertices: np.ndarray
 
     def places(self, reference: np.ndarray) -> np.ndarray:
         """Return where some ``[..., point, axis]`` reference points of each cell lie in its ancestor."""
-        return self.corners[:, :1] + reference @ (self.corners[:, 1:] - self.corners[:, :1])
+        return self.vertices[:, :1] + reference @ (self.vertices[:, 1:] - self.vertices[:, :1])
 
 
 class _Parentage(NamedTuple):
@@ -62,7 +66,7 @@ def _evaluate(source: fd.Function, target: fd.Function, descent: Descent) -> Non
     space = target.function_space()
     mesh = target.function_space().mesh()
     rows = own_cells(mesh)
-    own = Descent(descent.ancestors[rows], descent.corners[rows])
+    own = Descent(descent.ancestors[rows], descent.vertices[rows])
     places = own.places(reference_nodes(space))
     table = basis_at(source.function_space(), places.reshape(-1, places.shape[2]))
     nodal = whole(mesh.comm, stored_cell_values(source))[own.ancestors]
@@ -87,12 +91,9 @@ def bisected(mesh: fd.MeshGeometry, refine_whole: Callable[[Bisection], Bisectio
     """
     coarse = Simplices.of(mesh)
     bisection = refine_whole(Bisection(coarse.points, coarse.cells))
-    fine = Simplices(
-        bisection.points,
-        bisection.cells,
-        {marker: mask[bisection.ancestors] for marker, mask in coarse.cell_markers.items()},
-        {marker: bisection.facets_on(mask) for marker, mask in coarse.facet_markers.items()},
-    )
+    cell_markers = {marker: mask[bisection.ancestors] for marker, mask in coarse.cell_markers.items()}
+    facet_markers = {marker: bisection.facets_on(mask) for marker, mask in coarse.facet_markers.items()}
+    fine = Simplices(bisection.points, bisection.cells, cell_markers, facet_markers)
     straight = fine.as_mesh(mesh.comm, mesh.name)
     ancestors = bisection.ancestors[fine.positions_in(straight)]
     weights = barycentric(coarse.points[coarse.cells[ancestors]], cell_values(straight.coordinates))
@@ -130,10 +131,12 @@ def graded(mesh: fd.MeshGeometry, segments: np.ndarray, smallest: np.ndarray, mo
     while can_refine_locally(mesh) and len(segments):
         nodes = cell_values(mesh.coordinates)
         sizes = np.ptp(nodes, axis=1).max(1, initial=0)[:, None]
-        touching = distances(nodes, segments).min(1) < 1e-3 * sizes
-        marks = (touching & (sizes > 1.4 * smallest)).any(1)
+        touching = distances(nodes, segments).min(1) < _TOUCHING * sizes
+        too_large = sizes > _SMALL_ENOUGH * smallest
+        marks = (touching & too_large).any(1)
         marked, cells = mesh.comm.allreduce(np.array([marks.sum(), len(marks)]))
-        if not marked or cells + marked * 2**mesh.topological_dimension > 1.3 * most_cells:
+        expected = cells + marked * 2**mesh.topological_dimension
+        if not marked or expected > _OVERESTIMATE * most_cells:
             break
         mesh = refine(mesh, marks)
     return mesh
@@ -149,7 +152,7 @@ def descent_of(mesh: fd.MeshGeometry, ancestor: fd.MeshGeometry) -> Descent | No
     if (earlier := descent_of(origin.parent, ancestor)) is None:
         return None
     of_parents = Descent(*(column[origin.descent.ancestors] for column in earlier))
-    return Descent(of_parents.ancestors, of_parents.places(origin.descent.corners))
+    return Descent(of_parents.ancestors, of_parents.places(origin.descent.vertices))
 
 
 def carry(source: fd.Function, target: fd.Function) -> None:

@@ -5,6 +5,10 @@ import numpy as np
 
 from .domain import Domain, Points
 
+_NO_CORNER = 0.85  # the cosine between the normals of two facets: they turn by less than 32 degrees
+_MAGNIFICATION_OF_P1 = 5.5
+_MAGNIFICATION_PER_DEGREE = 4.2
+
 
 def _neighbours(domain: Domain, on_boundary: bool) -> tuple[Points, Points]:
     """Return the middles of pairs of adjacent cells, or of boundary facets with no corner between them."""
@@ -13,7 +17,8 @@ def _neighbours(domain: Domain, on_boundary: bool) -> tuple[Points, Points]:
         return domain.cell_centres(first), domain.cell_centres(second)
     ends = domain.facet_vertices(domain.boundary)
     pairs = domain.coincident(ends.x)
-    first, second = ends.facets[pairs[ends.normals[pairs].prod(1).sum(1) > 0.85]].T
+    cosines = ends.normals[pairs].prod(1).sum(1)
+    first, second = ends.facets[pairs[cosines > _NO_CORNER]].T
     return domain.facet_centres(first), domain.facet_centres(second)
 
 
@@ -32,5 +37,6 @@ def roughness(function: fd.Function, domain: Domain, within: np.ndarray | None =
         misses = np.minimum(misses, abs(g(here.cells[keep], here.reference[keep]) - values))
     error, size = domain.mesh.comm.allreduce(np.array([np.square(misses).sum(), np.square(values).sum()]))
     # On a uniform line, the miss is this many times the interpolation error.
-    magnification = 5.5 * 4.2 ** (function.ufl_element().degree() - 1)
+    degree = function.ufl_element().degree()
+    magnification = _MAGNIFICATION_OF_P1 * _MAGNIFICATION_PER_DEGREE ** (degree - 1)
     return float(np.sqrt(error / size) / magnification) if size else 0.0

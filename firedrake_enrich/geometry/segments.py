@@ -14,5 +14,6 @@ def distances(x: np.ndarray, segments: np.ndarray) -> np.ndarray:
     """Return the ``[..., segment]`` distances of ``[..., axis]`` points."""
     offsets = x[..., None, :] - segments[:, 0]
     spans = segments[:, 1] - segments[:, 0]
-    shares = (offsets * spans).sum(-1) / np.maximum((spans * spans).sum(1), TINY)
+    squared_lengths = np.maximum((spans * spans).sum(1), TINY)
+    shares = (offsets * spans).sum(-1) / squared_lengths
     return np.linalg.norm(offsets - shares.clip(0, 1)[..., None] * spans, axis=-1)

@@ -18,9 +18,9 @@ from .halo import global_numbers
 
 @dataclass(frozen=True)
 class Simplices:
-    """``[vertex, axis]`` points, ``[cell, corner]`` vertices, and a mask for each marker.
+    """``[vertex, axis]`` points, ``[cell, vertex]`` numbers of them, and a mask for each marker.
 
-    The facets' masks are ``[cell, facet]``, and facet i is opposite corner i.
+    The facets' masks are ``[cell, facet]``, and facet i is opposite vertex i.
     """
 
     points: np.ndarray
@@ -47,19 +47,19 @@ class Simplices:
 
     def _facets(self, plex: PETSc.DMPlex, mask: np.ndarray) -> list[int]:
         """Return PETSc's numbers of some facets."""
-        corners = self.cells.shape[1]
-        others = np.array([np.delete(np.arange(corners), facet) for facet in range(corners)])
+        width = self.cells.shape[1]
+        others = np.array([np.delete(np.arange(width), facet) for facet in range(width)])
         cells, facets = np.nonzero(mask)
         vertices = self.cells[cells[:, None], others[facets]] + plex.getDepthStratum(0)[0]
         return sorted({int(plex.getFullJoin(own)[0]) for own in vertices.astype(PETSc.IntType)})
 
     def _oriented(self) -> np.ndarray:
-        """Return the cells with their corners in the order that PETSc expects."""
-        corners = self.points[self.cells]
+        """Return the cells with their vertices in the order that PETSc expects."""
+        vertices = self.points[self.cells]
         cells = self.cells.copy()
-        if corners.shape[2] == corners.shape[1] - 1:
-            handedness = -1 if corners.shape[2] == 3 else 1
-            flipped = handedness * np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
+        if vertices.shape[2] == vertices.shape[1] - 1:
+            handedness = -1 if vertices.shape[2] == 3 else 1
+            flipped = handedness * np.linalg.det(vertices[:, 1:] - vertices[:, :1]) < 0
             cells[flipped, :2] = cells[flipped, 1::-1]
         return cells
 
@@ -76,21 +76,21 @@ class Simplices:
 
     def positions_in(self, mesh: fd.MeshGeometry) -> np.ndarray:
         """Return which of these cells each owned cell of their `as_mesh` is. Collective."""
-        corners = np.concatenate([self.points[self.cells], cell_values(mesh.coordinates)])
-        sums = np.sort(corners, axis=1).sum(1)  # sorted, so that the order of corners changes no digit
+        vertices = np.concatenate([self.points[self.cells], cell_values(mesh.coordinates)])
+        sums = np.sort(vertices, axis=1).sum(1)  # sorted, so that the order of vertices changes no digit
         _, first, same = np.unique(sums, axis=0, return_index=True, return_inverse=True)
         return first[same.ravel()[len(self.cells) :]]
 
 
-def barycentric(corners: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Return the ``[cell, point, corner]`` weights of ``[cell, corner, axis]`` simplices that give the points `x`."""
-    edges = corners[:, 1:] - corners[:, :1]
+def barycentric(vertices: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Return the ``[cell, point, vertex]`` weights of ``[cell, vertex, axis]`` simplices that give the points `x`."""
+    edges = vertices[:, 1:] - vertices[:, :1]
     inverse = np.linalg.inv(edges) if edges.shape[1] == edges.shape[2] else np.linalg.pinv(edges)
-    rest = (x - corners[:, :1]) @ inverse
+    rest = (x - vertices[:, :1]) @ inverse
     return np.concatenate([1 - rest.sum(2, keepdims=True), rest], axis=2)
 
 
-def volumes_of(corners: np.ndarray) -> np.ndarray:
-    """Return the volumes of ``[cell, corner, axis]`` simplices, relative to that of the reference cell."""
-    edges = corners[:, 1:] - corners[:, :1]
+def volumes_of(vertices: np.ndarray) -> np.ndarray:
+    """Return the volumes of ``[cell, vertex, axis]`` simplices, relative to that of the reference cell."""
+    edges = vertices[:, 1:] - vertices[:, :1]
     return np.sqrt(abs(np.linalg.det(edges @ edges.transpose(0, 2, 1))))

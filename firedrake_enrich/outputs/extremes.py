@@ -33,6 +33,7 @@ _MOST_STEPS = 40
 _STEP_THAT_SETTLES_A_CORNER = 1e-2
 _INWARD = 1e-11  # a point on an interface has to be in its cell
 _LEAST_RISE = 1e-3  # of the largest value
+_SHORT_OF_THE_RIM = 0.9  # a best point inside the stencil brackets the extreme, so the stencil may shrink
 
 
 def unbounded(name: str, place: list[float]) -> str:
@@ -58,12 +59,13 @@ class ExtremeFunctional(Tabulated):
         self._is_simplex = entities.are_points or entities.cell.is_simplex
         self._middle = np.full(self._dimension, 1 / (self._dimension + 1) if self._is_simplex else 0.5)
         per_entity = _POINTS_OF_THE_LATTICE / max(self._comm.allreduce(len(entities)), 1)
-        self._order = max(1, sum(len(self._lattice(order)) < per_entity for order in range(1, _FINEST_LATTICE + 1)))
+        sizes = [len(self._lattice(order)) for order in range(1, _FINEST_LATTICE + 1)]
+        self._order = max(1, sum(size < per_entity for size in sizes))
         lattice = np.vstack([self._lattice(self._order), self._middle])
         self._positions = np.arange(len(entities)).repeat(len(lattice))
         self._places = np.tile(lattice, (len(entities), 1))
         if (nesting := Nesting.of(trial.method.prior, problem.mesh)) is not None and nesting.is_split:
-            positions, places = nesting.corners(entities)
+            positions, places = nesting.vertices(entities)
             self._positions = np.append(self._positions, positions)
             self._places = np.vstack([self._places, places])
         self._survey = self._piece(self._positions, self._places)
@@ -90,7 +92,8 @@ class ExtremeFunctional(Tabulated):
         ends = np.searchsorted(self._positions[order], np.arange(len(self._entities) + 1))
         best = order[ends[1:] - 1]
         worst = order[ends[:-1]]
-        hopes = values[best] + (values[best] - values[worst]) / (2 * self._order)
+        spreads = values[best] - values[worst]
+        hopes = values[best] + spreads / (2 * self._order)
         hopes[values[best].argmax()] = np.inf
         chosen = np.argsort(-hopes)[:_CANDIDATES]
         return best[chosen[hopes[chosen] >= values.max()]]
@@ -111,15 +114,17 @@ class ExtremeFunctional(Tabulated):
             piece = self._piece(positions.repeat(tried.shape[1]), tried.reshape(-1, self._dimension))
             table = np.nan_to_num(self._values(piece, state, correction), nan=-np.inf).reshape(tried.shape[:2])
             gains = table.max(1) > best
-            moves = abs(tried[np.arange(len(tried)), table.argmax(1)] - places).max(1) * gains
-            places[gains] = tried[gains, table.argmax(1)[gains]]
+            winners = tried[np.arange(len(tried)), table.argmax(1)]
+            moves = abs(winners - places).max(1) * gains
+            places[gains] = winners[gains]
             best = np.maximum(best, table.max(1))
             kept = best + np.ptp(table, axis=1) >= best.max()
-            kept &= np.argsort(np.argsort(-best)) < max(1, _CANDIDATES * step**0.5)
+            ranks = np.argsort(np.argsort(-best))
+            kept &= ranks < max(1, _CANDIDATES * step**0.5)
             positions = positions[kept]
             places = places[kept]
             best = best[kept]
-            if moves[kept].max() < 0.9 * step:
+            if moves[kept].max() < _SHORT_OF_THE_RIM * step:
                 step /= _SHRINKAGE
             if step < (_STEP_THAT_SETTLES_A_CORNER if np.isin(places, (0, 1)).all() else _LEAST_STEP):
                 break
@@ -137,7 +142,8 @@ class ExtremeFunctional(Tabulated):
         """Put the one piece where a state has its extreme."""
         key = (state.parameters, state.lift, state.coefficient, state.offset)
         last = self._found_for
-        if not anywhere(self._comm, last is None or last[0] != key or not np.array_equal(last[1], state.values)):
+        is_same = last is not None and last[0] == key and np.array_equal(last[1], state.values)
+        if not anywhere(self._comm, not is_same):
             return
         correction = self._halo.filled(state.values)
         with agreed(self._comm):

@@ -5,6 +5,7 @@ solution. Adding that to an output changes nothing in the limit. With the right 
 derivative, which finite elements give poorly, and leaves an integral over the cells along the side.
 """
 
+import itertools
 from collections.abc import Callable
 
 import firedrake as fd
@@ -19,6 +20,8 @@ from ..quadrature.tables import tabulate
 from ..support.parallel import anywhere
 from ..symbolic.equations import Equations, with_arbitrary
 
+_SAME_WEIGHTS = 1e-6  # at several designs and states, or the output is no multiple of the flux
+
 
 def _weights(equations: Equations, integrand: Node, outflows: list[Node]) -> np.ndarray | None:
     """Return ψ at the vertices, halo included, if it is the same for all parameter values and solutions."""
@@ -27,8 +30,12 @@ def _weights(equations: Equations, integrand: Node, outflows: list[Node]) -> np.
     axes = range(equations.domain.dimension)
     linear = lagrange_space(domain.mesh, 1)
     fixed = [equations.on(equations.dirichlet_facets(k)) for k in count]
-    rows = [integrand * apply("sign", total(fixed)), *(on * outflow for on, outflow in zip(fixed, outflows))]
-    slopes = [total(partial(row, Symbol("u", m, (i,))) * leaf("n", i) for i in axes) for row in rows for m in count]
+    on_dirichlet_sides = integrand * apply("sign", total(fixed))
+    rows = [on_dirichlet_sides, *(on * outflow for on, outflow in zip(fixed, outflows))]
+    slopes = []
+    for row, m in itertools.product(rows, count):
+        by_gradient = [partial(row, Symbol("u", m, (i,))) for i in axes]
+        slopes.append(total(slope * leaf("n", i) for i, slope in enumerate(by_gradient)))
     points, weights = facet_rule(domain, domain.boundary, 4, np.empty(0))
     halo = Halo(linear)
     found = []
@@ -41,7 +48,10 @@ def _weights(equations: Equations, integrand: Node, outflows: list[Node]) -> np.
         moments = moments.reshape(len(moments), len(rows), len(count))
         found.append((moments[:, :1] @ np.linalg.pinv(moments[:, 1:]))[:, 0])
     size = max(domain.mesh.comm.allgather(abs(found[0]).max(initial=0)))
-    return None if not size or anywhere(domain.mesh.comm, (np.ptp(found, axis=0) > 1e-6 * size).any()) else found[0]
+    varies = np.ptp(found, axis=0) > _SAME_WEIGHTS * size
+    if not size or anywhere(domain.mesh.comm, varies.any()):
+        return None
+    return found[0]
 
 
 def reaction_terms(
@@ -51,7 +61,8 @@ def reaction_terms(
     domain = equations.domain
     count = range(equations.components)
     axes = range(equations.domain.dimension)
-    if any(len(s.axes) > 1 for s in symbols([*equations.source, *equations.flux.flat], "u")):
+    used = symbols([*equations.source, *equations.flux.flat], "u")
+    if any(len(symbol.axes) > 1 for symbol in used):
         return []
     outflows = [total(row[i] * leaf("n", i) for i in axes) for row in equations.flux]
     if (psi := _weights(equations, integrand, outflows)) is None:
@@ -65,9 +76,10 @@ def reaction_terms(
         points.values = (tabulate(space, domain, points, requests) @ psi.ravel()).reshape(-1, len(requests))
     factors = np.column_stack([equations.source, equations.flux])
     inside = total(factor * leaf("value", j) for j, factor in enumerate(factors.flat))
-    on_boundary = total(
-        (apply("where", equations.on(equations.dirichlet_facets(k)), 0, equations.natural[k]) - outflows[k])
-        * leaf("value", requests.index((k, ())))
-        for k in count
-    )
+    loads = []
+    for k in count:
+        is_fixed = equations.on(equations.dirichlet_facets(k))
+        load = apply("where", is_fixed, 0, equations.natural[k]) - outflows[k]
+        loads.append(load * leaf("value", requests.index((k, ()))))
+    on_boundary = total(loads)
     return list(zip(rules, (inside, on_boundary)))

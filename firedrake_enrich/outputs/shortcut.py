@@ -54,7 +54,8 @@ class Shortcut:
             exact = output.of_prior(mu)
             size = output.size_of_prior(self._domain.middle[None])
             allowed = _TOLERANCE * np.clip(abs(exact), _LEAST_SHARE * size, size)
-            if (abs(coefficients @ table - exact) <= allowed)[basis.fits(misfits)].all():
+            agrees = abs(coefficients @ table - exact) <= allowed
+            if agrees[basis.fits(misfits)].all():
                 self.tables[output] = table
 
     def _coefficients(self, basis: PriorBasis, mu: np.ndarray) -> np.ndarray | None:

@@ -35,7 +35,7 @@ def _program(roots: tuple[Node, ...]) -> Program:
 
 
 class AffineTerm(NamedTuple):
-    """A `factor` in the parameters times a `constant` and the `weights` of the values at a rule's points, in a `row`."""
+    """A `factor` in the parameters times a `constant` and the `weights` of a rule's points, in a `row`."""
 
     row: int
     factor: Node
@@ -185,4 +185,6 @@ class LinearTerms:
 
     def derivatives(self, mu: np.ndarray, terms: np.ndarray, changes: np.ndarray) -> np.ndarray:
         """Return ``[parameter, row]`` derivatives, given one instance's `terms` and their derivatives."""
-        return ((self.constants + terms) * self.factors.slopes(mu) + changes * self.factors(mu)) @ self.rows
+        by_factors = (self.constants + terms) * self.factors.slopes(mu)
+        by_terms = changes * self.factors(mu)
+        return (by_factors + by_terms) @ self.rows

@@ -42,7 +42,9 @@ def _chain_rule(node: Node, slopes: list[Node]) -> Node:
         case "div":
             return (da - node * db) / b
         case "pow":
-            return b * a ** (b - 1) * da + node * apply("log", a) * db
+            by_base = b * a ** (b - 1) * da
+            by_exponent = node * apply("log", a) * db
+            return by_base + by_exponent
         case "atan2":
             return (b * da - a * db) / (a * a + b * b)
         case "where":
@@ -70,7 +72,13 @@ def partial(root: Node, symbol: Symbol) -> Node:
 
 def directional(root: Node, counts: Mapping[str, int]) -> Node:
     """Differentiate along a direction. Of each kind in `counts`, so many inputs are followed by their derivatives."""
-    return _differentiate(root, lambda s: leaf(s.kind, counts[s.kind] + s.entry) if s.kind in counts else ZERO)
+
+    def slope(symbol: Symbol) -> Node:
+        if symbol.kind not in counts:
+            return ZERO
+        return leaf(symbol.kind, counts[symbol.kind] + symbol.entry)
+
+    return _differentiate(root, slope)
 
 
 def affine_parts(root: Node, kind: str) -> dict[Symbol | None, Node] | None:
@@ -81,7 +89,10 @@ def affine_parts(root: Node, kind: str) -> dict[Symbol | None, Node] | None:
         if node.op == "leaf" and node.value.kind == kind:
             parts[node] = {node.value: ONE}
         elif any(varies):
-            *test, a, b = [parts.get(arg, {None: arg}) for arg in node.args * (1 + (len(varies) == 1))]
+            operands = [parts.get(arg, {None: arg}) for arg in node.args]
+            if len(operands) == 1:
+                operands *= 2
+            *test, a, b = operands
             if node.op == "add" or (node.op == "where" and not varies[0]):
                 fixed = [condition[None] for condition in test]
                 parts[node] = {key: apply(node.op, *fixed, a.get(key, ZERO), b.get(key, ZERO)) for key in a | b}
@@ -125,7 +136,8 @@ def collapse_laplacians(roots: Sequence[Node], kind: str, dimension: int) -> lis
         return list(roots)
     wanted = [Symbol(kind, entry, axes) for entry in sorted({symbol.entry for symbol in used}) for axes in diagonal]
     for slopes in (_slopes(root, kind, wanted) for root in roots):
-        if any(len(set(slopes[i : i + dimension])) > 1 for i in range(0, len(slopes), dimension)):
+        by_entry = [slopes[i : i + dimension] for i in range(0, len(slopes), dimension)]
+        if any(len(set(along_axes)) > 1 for along_axes in by_entry):
             return list(roots)
     trace = {symbol: leaf(kind, symbol.entry, LAPLACIAN) if symbol.axes == (0, 0) else ZERO for symbol in used}
     return substitute(roots, trace.get)

@@ -53,11 +53,13 @@ def _compile(source: str, compiler: str) -> bytes:
 def _machine_code(source: str, compiler: str, folder: Path | None, afresh: bool = False) -> bytes:
     if folder is None:
         return _compile(source, compiler)
-    path = folder / f"{hashlib.sha256(_target(compiler) + source.encode()).hexdigest()[:32]}.so"
+    key = hashlib.sha256(_target(compiler) + source.encode()).hexdigest()
+    path = folder / f"{key[:32]}.so"
     with contextlib.suppress(OSError):
         content = path.read_bytes()
         code = content[:-_DIGEST_BYTES]
-        if not afresh and hashlib.sha256(code).digest() == content[-_DIGEST_BYTES:]:
+        is_whole = hashlib.sha256(code).digest() == content[-_DIGEST_BYTES:]
+        if is_whole and not afresh:
             return code
     code = _compile(source, compiler)
     with contextlib.suppress(OSError), atomic_path(path) as scratch:  # a cache that cannot be written only costs time
@@ -103,7 +105,7 @@ def load_library(source: str) -> ctypes.CDLL | None:
     try:
         return _library(source, os.environ.get("CC") or "cc", _cache_folder())
     except (OSError, subprocess.CalledProcessError) as error:
-        warn_of_fallback(
-            (getattr(error, "stderr", None) or str(error).encode()).decode(errors="replace").strip()[-300:]
-        )
+        output = getattr(error, "stderr", None) or str(error).encode()
+        reason = output.decode(errors="replace").strip()
+        warn_of_fallback(reason[-300:])
         return None

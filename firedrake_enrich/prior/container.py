@@ -44,7 +44,9 @@ def _checksum(text: str, tensors: Mapping[str, torch.Tensor]) -> str:
     digest = hashlib.sha256(text.encode())
     for name, tensor in sorted(tensors.items()):
         digest.update(f"{name}{tensor.dtype}{list(tensor.shape)}".encode())
-        digest.update(tensor.reshape(-1).view(torch.uint8).numpy().tobytes() if tensor.numel() else b"")
+        if tensor.numel():
+            as_bytes = tensor.reshape(-1).view(torch.uint8)
+            digest.update(as_bytes.numpy().tobytes())
     return digest.hexdigest()
 
 

@@ -92,13 +92,16 @@ class ElementModes:
         """Each cell as a region: a straight simplex, or Kuhn's simplices of a box."""
         axes = torch.eye(self.coordinates.shape[2], dtype=torch.float64, device="cpu")
         if self.geometry.is_simplex:
-            corners = torch.cat([0 * axes[:1], axes])[None]
+            simplices = torch.cat([0 * axes[:1], axes])[None]
         else:
+            # Kuhn's triangulation: one simplex for each order in which to walk along the axes.
             orders = itertools.permutations(range(len(axes)))
-            corners = torch.stack([torch.cat([0 * axes[:1], axes[list(order)].cumsum(0)]) for order in orders])
-        vertices = self.geometry(corners.flatten(0, 1)) @ self.coordinates
-        labels = np.arange(len(self.cells)).repeat(len(corners))
-        return Regions(vertices.reshape(-1, *corners.shape[1:]).numpy(), labels)
+            walks = [axes[list(order)].cumsum(0) for order in orders]
+            origin = 0 * axes[:1]
+            simplices = torch.stack([torch.cat([origin, walk]) for walk in walks])
+        vertices = self.geometry(simplices.flatten(0, 1)) @ self.coordinates
+        labels = np.arange(len(self.cells)).repeat(len(simplices))
+        return Regions(vertices.reshape(-1, *simplices.shape[1:]).numpy(), labels)
 
     def _slopes(self, reference: torch.Tensor, coordinates: torch.Tensor) -> torch.Tensor:
         """Return the ``[point, reference axis, axis]`` derivatives of the cells' maps."""
@@ -113,7 +116,8 @@ class ElementModes:
         for _ in range(1 if len(self.geometry.nodes) == dimension + 1 else _NEWTON_STEPS):
             place = (self.geometry(reference)[:, None] @ coordinates)[:, 0]
             inverse = torch.linalg.inv_ex(self._slopes(reference, coordinates)).inverse
-            reference = (reference + ((x - place)[:, None] @ inverse)[:, 0]).clamp(-1, 2)
+            step = (x - place)[:, None] @ inverse
+            reference = (reference + step[:, 0]).clamp(-1, 2)
         return reference, inverse
 
     @functools.cached_property
@@ -132,9 +136,11 @@ class ElementModes:
             points = torch.from_numpy(x[some])
             coordinates = self.coordinates[cells[some]]
             reference, inverse = self._located(points, coordinates)
-            miss = ((points - (self.geometry(reference)[:, None] @ coordinates)[:, 0])[:, None] @ inverse).abs()
+            place = (self.geometry(reference)[:, None] @ coordinates)[:, 0]
+            miss = (points - place)[:, None] @ inverse
             far = reference.sum(1) if self.geometry.is_simplex else reference.amax(1)
-            depths[some] = (torch.minimum(reference.amin(1), 1 - far) - miss.amax((1, 2))).numpy()
+            depth = torch.minimum(reference.amin(1), 1 - far)
+            depths[some] = (depth - miss.abs().amax((1, 2))).numpy()
         return np.nan_to_num(depths, nan=-np.inf)
 
     def cells_at(self, x: np.ndarray) -> np.ndarray:
@@ -203,12 +209,15 @@ class ElementModes:
         cell = torch.from_numpy(self.cells_at(x.detach().cpu().numpy()))
         values = self.values.to(x.device)
         parts = [x.new_zeros(0, len(requests), self.values.shape[2])]
-        count = max(1, _VALUES_AT_ONCE // (self.cells.shape[1] * max(values[0].numel(), 16)))
+        per_node = max(values[0].numel(), 16)
+        per_point = self.cells.shape[1] * per_node
+        count = max(1, _VALUES_AT_ONCE // per_point)
         for start in range(0, len(x), count):
             some = cell[start : start + count]
             tables = self._tables(x[start : start + count], some, {axes for _, axes in requests})
             nodal = values[self.cells[some].to(x.device)]
-            parts.append(torch.cat([tables[axes][:, None] @ nodal[:, :, k] for k, axes in requests], 1))
+            by_request = [tables[axes][:, None] @ nodal[:, :, k] for k, axes in requests]
+            parts.append(torch.cat(by_request, 1))
         return torch.cat(parts)
 
 
@@ -220,4 +229,6 @@ def _derivative(function: Callable[[torch.Tensor], torch.Tensor], x: torch.Tenso
         return function(x)
     direction = torch.zeros_like(x)
     direction[:, axes[-1]] = 1
-    return torch.func.jvp(lambda y: _derivative(function, y, axes[:-1]), (x.clone(),), (direction,))[1]
+    lower = functools.partial(_derivative, function, axes=axes[:-1])
+    _, slope, *_ = torch.func.jvp(lower, (x.clone(),), (direction,))
+    return slope

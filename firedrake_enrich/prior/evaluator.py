@@ -33,7 +33,8 @@ def call_checked(model: TorchFunction, x: torch.Tensor, mu: torch.Tensor) -> tor
         ) from error
     if not isinstance(values, torch.Tensor):
         raise TypeError(f"The prior must return a torch tensor, not {type(values).__name__}.")
-    if values.ndim not in (1, 2) or len(values) != len(x) or values.shape[1:] == (1,):
+    has_a_row_per_point = values.ndim in (1, 2) and len(values) == len(x)
+    if not has_a_row_per_point or values.shape[1:] == (1,):
         raise ValueError(
             f"The prior returned the shape {list(values.shape)} for {len(x)} points. Return the shape [n] for a "
             "scalar solution, with squeeze(-1) if need be, or [n, components] for a vector."
@@ -69,7 +70,9 @@ class Evaluator:
         result = x.new_empty(len(mu) * len(x), len(self.requests))
         for start in range(0, len(result), chunk):
             rows = torch.arange(start, min(start + chunk, len(result)), device=x.device)
-            result[start : start + chunk] = self._chunk(x[rows % len(x)], mu[rows // len(x)])
+            points = x[rows % len(x)]
+            designs = mu[rows // len(x)]
+            result[start : start + chunk] = self._chunk(points, designs)
         return result
 
     def coefficients(self, mu: torch.Tensor) -> torch.Tensor:
@@ -122,7 +125,8 @@ class Evaluator:
             result[...] = values.cpu().numpy().reshape(result.shape)
             failures = not np.isfinite(result).all()
         if failures:
-            instance, point, request = np.argwhere(~np.isfinite(result.reshape(len(mu), len(x), -1)))[0]
+            is_finite = np.isfinite(result.reshape(len(mu), len(x), -1))
+            instance, point, request = np.argwhere(~is_finite)[0]
             what = "A derivative of the prior" if self.requests[request][1] else "The prior"
             raise ValueError(
                 f"{what} is not finite at x = {x[point].tolist()} for the parameter values {mu[instance].tolist()}. "

@@ -95,7 +95,8 @@ def apply(op: str, *operands: Node | float) -> Node:
     a = args[0]
     b = args[-1]
     if all(arg.op == "const" for arg in args):
-        return constant(float(OPERATIONS[op].torch(*(_scalar(arg.value) for arg in args))))
+        numbers = [_scalar(arg.value) for arg in args]
+        return constant(float(OPERATIONS[op].torch(*numbers)))
     if op == "add" and ZERO in args:
         return a if b is ZERO else b
     if op == "mul":
@@ -122,7 +123,8 @@ def ordered(roots: Iterable[Node]) -> list[Node]:
     done: dict[Node, None] = {}
     stack = list(roots)[::-1]
     while stack:
-        waiting = [] if stack[-1] in done else [arg for arg in stack[-1].args if arg not in done]
+        top = stack[-1]
+        waiting = [arg for arg in top.args if arg not in done]
         if waiting:
             stack += waiting[::-1]
         else:
@@ -132,7 +134,8 @@ def ordered(roots: Iterable[Node]) -> list[Node]:
 
 def symbols(roots: Iterable[Node], *kinds: str) -> list[Symbol]:
     """List the inputs that `roots` use, of the given kinds or of all."""
-    return sorted(n.value for n in ordered(roots) if n.op == "leaf" and (not kinds or n.value.kind in kinds))
+    used = [node.value for node in ordered(roots) if node.op == "leaf"]
+    return sorted(symbol for symbol in used if not kinds or symbol.kind in kinds)
 
 
 def substitute(roots: Sequence[Node], rule: Callable[[Symbol], Node | None]) -> list[Node]:
@@ -172,7 +175,8 @@ class Program:
         nodes = ordered(roots)
         late: dict[Node, None] = {}
         for node in nodes:
-            if (node.op == "leaf" and node.value.kind in varying) or any(arg in late for arg in node.args):
+            is_varying_input = node.op == "leaf" and node.value.kind in varying
+            if is_varying_input or any(arg in late for arg in node.args):
                 late[node] = None
         self._constants = {node: _scalar(node.value) for node in nodes if node.op == "const"}
         self._early = [node for node in nodes if node not in late and node.op != "const"]
@@ -189,7 +193,11 @@ class Program:
         self, nodes: list[Node], values: dict[Node, torch.Tensor], inputs: Callable[[Symbol], torch.Tensor]
     ) -> None:
         for node in nodes:
-            values[node] = OPERATIONS[node.op].torch(*map(values.get, node.args)) if node.args else inputs(node.value)
+            if node.args:
+                operands = map(values.get, node.args)
+                values[node] = OPERATIONS[node.op].torch(*operands)
+            else:
+                values[node] = inputs(node.value)
             for arg in self._spent.get(node, ()):
                 del values[arg]
 

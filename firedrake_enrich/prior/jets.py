@@ -36,7 +36,8 @@ def _partitions(axes: Axes) -> Iterator[list[Axes]]:
     for rest in _partitions(axes[1:]):
         yield [axes[:1], *rest]
         for i, block in enumerate(rest):
-            yield [*rest[:i], axes[:1] + block, *rest[i + 1 :]]
+            joined = axes[:1] + block
+            yield [*rest[:i], joined, *rest[i + 1 :]]
 
 
 @functools.cache
@@ -96,8 +97,8 @@ def activate(activation: str, jet: torch.Tensor, channels: Channels) -> torch.Te
     def add(terms: Iterable[torch.Tensor]) -> torch.Tensor:
         return functools.reduce(torch.add, terms)
 
-    derivatives = [
-        add(slopes[order] * add(itertools.starmap(product, terms)) for order, terms in by_order.items())
-        for by_order in chain_rule(channels)[1:]
-    ]
+    derivatives = []
+    for by_order in chain_rule(channels)[1:]:
+        factors = {order: add(itertools.starmap(product, terms)) for order, terms in by_order.items()}
+        derivatives.append(add(slopes[order] * factor for order, factor in factors.items()))
     return torch.stack([slopes[0], *derivatives])

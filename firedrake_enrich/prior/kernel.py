@@ -20,14 +20,22 @@ from .operations import OPERATIONS
 
 _MOST_STACK_DOUBLES = 4096  # per lane: wider jets would overflow a thread's stack
 _CHECKED: set[ctypes.CDLL] = set()
+_TILES = {1: 8, 2: 4, 3: 4, 4: 3, 5: 2, 6: 2}  # by the number of channels, as many neurons at once as fit in registers
+# A new kernel is checked against torch on constants and inputs from these ranges, where every function is tame.
+_TAME_NUMBERS = 0.1, 0.5
+_TAME_INPUTS = 0.1, 0.9
+_HUGE_INPUT = 1e4
+_AGREEMENT = 1e-9  # the two may round differently, and no more
 
 
 def _economised(first_power: int, terms: int) -> str:
     """Shorten the series of cos(r) or sin(r)/r, in r², to the terms that rounding leaves for |r| <= π/2."""
-    series = Polynomial([(-1) ** i / math.factorial(2 * i + first_power) for i in range(12)])
+    factorials = [math.factorial(2 * i + first_power) for i in range(12)]
+    series = Polynomial([(-1) ** i / factorial for i, factorial in enumerate(factorials)])
     for degree in range(series.degree(), terms - 1, -1):
         flattest = Chebyshev.basis(degree, [0, math.pi**2 / 4]).convert(kind=Polynomial)
-        series = (series - flattest * (series.coef[degree] / flattest.coef[degree])).cutdeg(degree - 1)
+        amount = series.coef[degree] / flattest.coef[degree]
+        series = (series - flattest * amount).cutdeg(degree - 1)
     return ", ".join(map(repr, series.coef[::-1].tolist()))
 
 
@@ -46,10 +54,13 @@ def _chain_rule_code(activation: str, channels: Channels) -> str:
         slopes = [functools.reduce("({} * s + {})".format, map(repr, tanh_derivative(order))) for order in orders]
     lines = [f"vec d{order} = {slope};" for order, slope in enumerate(slopes)]
     for channel, by_order in enumerate(chain_rule(channels)):
-        terms = [
-            f"d{order} * ({' + '.join('*'.join([f'{n}.0', *(f'z[{i}]' for i in factors)]) for n, factors in products)})"
-            for order, products in by_order.items()
-        ]
+        terms = []
+        for order, products in by_order.items():
+            summands = []
+            for multiplicity, factors in products:
+                names = [f"z[{i}]" for i in factors]
+                summands.append("*".join([f"{multiplicity}.0", *names]))
+            terms.append(f"d{order} * ({' + '.join(summands)})")
         lines.append(f"out[{channel}] = {' + '.join(terms)};")
     return "\n".join(lines)
 
@@ -70,7 +81,9 @@ def _graph_code(roots: Sequence[Node], targets: list[str], read: Callable[[Symbo
 
 
 def _tame(number: float) -> float:
-    return 0.1 + 0.4 * zlib.crc32(repr(number).encode()) / 2**32
+    low, high = _TAME_NUMBERS
+    share = zlib.crc32(repr(number).encode()) / 2**32
+    return low + (high - low) * share
 
 
 def _tamed(roots: Sequence[Node]) -> list[Node]:
@@ -99,17 +112,20 @@ class Kernel:
 
         numbers: list[float] = []
         inputs = [f"in[{j}][{c}]" for c in range(len(channels)) for j in range(network.sizes[0])]
-        source = string.Template((resources.files(__package__) / "kernel.c").read_text()).substitute(
+        outputs = [f"root[{i}]" for i in range(len(roots))]
+        nonzero = [str(int(node is not ZERO)) for node in input_jets]
+        template = (resources.files(__package__) / "kernel.c").read_text()
+        source = string.Template(template).substitute(
             channels=len(channels),
             columns=columns,
             roots=len(roots),
-            tile={1: 8, 2: 4, 3: 4, 4: 3, 5: 2, 6: 2}.get(len(channels), 1),
+            tile=_TILES.get(len(channels), 1),
             input_count=network.sizes[0],
-            nonzero=", ".join(str(int(node is not ZERO)) for node in input_jets),
+            nonzero=", ".join(nonzero),
             activation=network.activation,
             chain_rule=_chain_rule_code(network.activation, channels),
             inputs=_graph_code(input_jets, inputs, read, numbers),
-            outputs=_graph_code(roots, [f"root[{i}]" for i in range(len(roots))], read, numbers),
+            outputs=_graph_code(roots, outputs, read, numbers),
             **_POLYNOMIALS,
         )
         library = load_library(source) if max(network.sizes) * len(channels) <= _MOST_STACK_DOUBLES else None
@@ -134,8 +150,8 @@ class Kernel:
         """Compare the two on numbers of order 1, where neither units nor cancellation can blur the answer."""
         rng = np.random.default_rng(0)
         count = 1 + max((s.entry for s in symbols([*input_jets, *roots])), default=0)
-        x = torch.from_numpy(rng.uniform(0.1, 0.9, (11, columns)))
-        mu = rng.uniform(0.1, 0.9, (1, count))
+        x = torch.from_numpy(rng.uniform(*_TAME_INPUTS, (11, columns)))
+        mu = rng.uniform(*_TAME_INPUTS, (1, count))
         weights = torch.from_numpy(rng.uniform(-1, 1, network.weight_count + count))
         for layer in network.layers(weights):
             layer *= 2 / math.sqrt(layer.shape[1])
@@ -146,15 +162,20 @@ class Kernel:
                 return w[channels.index(symbol.axes), :, symbol.entry]
             return given[symbol.kind][symbol.entry]
 
-        jet = torch.stack(Program(_tamed(input_jets))(read, x)).unflatten(0, (len(channels), -1)).transpose(1, 2)
-        jet = jet * torch.from_numpy(np.reshape([n is not ZERO for n in input_jets], (len(channels), 1, -1)))
+        jet = torch.stack(Program(_tamed(input_jets))(read, x))
+        jet = jet.unflatten(0, (len(channels), -1)).transpose(1, 2)
+        nonzero = torch.tensor([node is not ZERO for node in input_jets])
+        jet = jet * nonzero.reshape(len(channels), 1, -1)
         w = network.forward(weights, jet, channels)
         expected = torch.stack(Program(_tamed(roots))(read, x), 1).numpy()
         found = np.empty((len(x), len(roots)))
         self(weights, x, mu, found)
         # A sine of a huge input has no digits to compare.
-        usable = np.isfinite(expected) & (jet.abs().amax((0, 2)) < 1e4).numpy()[:, None]
-        return bool((abs(found[usable] - expected[usable]) <= 1e-9 * abs(expected[usable]).max(initial=0)).all())
+        is_moderate = jet.abs().amax((0, 2)) < _HUGE_INPUT
+        usable = np.isfinite(expected) & is_moderate.numpy()[:, None]
+        misses = abs(found[usable] - expected[usable])
+        size = abs(expected[usable]).max(initial=0)
+        return bool((misses <= _AGREEMENT * size).all())
 
     def __call__(self, weights: torch.Tensor, x: torch.Tensor, mu: np.ndarray, result: np.ndarray) -> int:
         """Fill the contiguous ``result[instance, point, root]``, and count the entries that are not finite."""

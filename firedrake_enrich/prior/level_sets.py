@@ -19,7 +19,10 @@ class LevelSet(NamedTuple):
 
 def _is_extremum(node: Node) -> bool:
     """Say whether a node is a minimum or a maximum."""
-    return node.op == "where" and node.args[0].op == "lt" and set(node.args[0].args) == set(node.args[1:])
+    if node.op != "where":
+        return False
+    test, *sides = node.args
+    return test.op == "lt" and set(test.args) == set(sides)
 
 
 def _unclipped(node: Node) -> Node:
@@ -66,8 +69,11 @@ def on_both_sides(roots: Sequence[Node], jump: LevelSet) -> list[Node]:
     for value in (ONE, constant(-1) if jump.node.op == "sign" else ZERO):
         new: dict[Node, Node] = {}
         for node in ordered(roots):
-            new[node] = (
-                value if node is jump.node else apply(node.op, *(new[arg] for arg in node.args)) if node.args else node
-            )
+            if node is jump.node:
+                new[node] = value
+            elif node.args:
+                new[node] = apply(node.op, *(new[arg] for arg in node.args))
+            else:
+                new[node] = node
         sides += [new[root] for root in roots]
     return sides

@@ -34,7 +34,7 @@ def orthogonalised(
 
 
 def interpolation_points(basis: np.ndarray) -> np.ndarray:
-    """Return one row for each orthonormal column, at which interpolation is stable: Q-DEIM (Drmač and Gugercin, 2016)."""
+    """Return a row per orthonormal column, at which interpolation is stable: Q-DEIM (Drmač and Gugercin, 2016)."""
     _, pivots = scipy.linalg.qr(basis.T, mode="r", pivoting=True)
     return pivots[: basis.shape[1]]
 
@@ -50,7 +50,8 @@ class Pod(NamedTuple):
 def truncated_pod(snapshots: np.ndarray, tolerance: float, most: int) -> Pod:
     """Return the proper orthogonal decomposition of some rows, to a root mean square error (Sirovich, 1987)."""
     left, singular, modes = np.linalg.svd(snapshots, full_matrices=False)
-    tails = np.sqrt(np.cumsum(singular[::-1] ** 2)[::-1] / len(snapshots))
+    squares_left = np.cumsum(singular[::-1] ** 2)[::-1]
+    tails = np.sqrt(squares_left / len(snapshots))
     count = int(np.clip((tails > tolerance).sum(), 1, most))
     sizes = singular[:count].clip(min=TINY) / math.sqrt(len(snapshots))
     return Pod((left * singular)[:, :count], modes[:count], sizes)

@@ -51,7 +51,8 @@ class Model:
         if self.modes is None:
             values = self._values.evaluate(self.to(x.device), x, mu)
         else:
-            values = (self.modes(x, [(k, ()) for k in range(self.components)]) * self.coefficients(mu)[:, None]).sum(2)
+            modes = self.modes(x, [(k, ()) for k in range(self.components)])
+            values = (modes * self.coefficients(mu)[:, None]).sum(2)
         return values[:, 0] if self.components == 1 else values
 
 

@@ -50,7 +50,8 @@ def _gaussians(x: torch.Tensor, centres: torch.Tensor, widths: torch.Tensor, cha
         *rest, last = axes
         result = t[last] * derivative(tuple(rest))
         if repeats := rest.count(last):  # Hermite's recurrence; the axes are sorted
-            result = result - repeats * derivative(tuple(rest[:-1])) / widths
+            two_lower = derivative(tuple(rest[:-1]))
+            result = result - repeats * two_lower / widths
         return result / widths
 
     return torch.stack([derivative(axes) for axes in channels])
@@ -77,9 +78,8 @@ class Features:
             rows = torch.tensor(block, device=x.device)
             columns = x[rows].T.contiguous()
             graphs = _program(self.functions, channels, x.shape[1])(lambda s, at=columns: at[s.entry], columns[0])  # type: ignore[misc]
-            table = (torch.stack(graphs, 1) if graphs else x.new_empty(len(rows), 0)).reshape(
-                len(rows), len(channels), -1
-            )
+            table = torch.stack(graphs, 1) if graphs else x.new_empty(len(rows), 0)
+            table = table.reshape(len(rows), len(channels), -1)
             for tile in _halves(places[block], np.arange(len(block)), _POINTS_PER_TILE):
                 some = torch.tensor(tile, device=x.device)
                 here = x[rows[some]]
@@ -117,7 +117,6 @@ class Modes:
             weights = weights.to(x.device)
             for rows, columns, values in features.tiles(x[inside, :dimension], channels):
                 own = weights[columns]
-                result[inside[rows]] = torch.stack(
-                    [values[channels.index(axes)] @ own[:, k] for k, axes in requests], 1
-                )
+                by_request = [values[channels.index(axes)] @ own[:, k] for k, axes in requests]
+                result[inside[rows]] = torch.stack(by_request, 1)
         return result

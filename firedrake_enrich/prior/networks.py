@@ -28,7 +28,8 @@ class Perceptron:
     def __post_init__(self) -> None:
         if self.activation not in ACTIVATIONS:
             raise ValueError(f"activation must be one of {ACTIVATIONS}, not {self.activation!r}.")
-        if len(self.sizes) < 2 or any(type(size) is not int or size < 1 for size in self.sizes):
+        are_counts = all(type(size) is int and size >= 1 for size in self.sizes)
+        if len(self.sizes) < 2 or not are_counts:
             raise ValueError(f"Layer sizes must be positive integers, not {self.sizes[1:-1]}.")
 
     @property
@@ -84,7 +85,8 @@ def copy_of(module: torch.nn.Module) -> torch.nn.Module:
     """Return a user's module anew, in float64 and in evaluation mode."""
     # Hooks such as weight_norm's keep a result of autograd, which deepcopy refuses. The next call computes it again.
     attributes = (value for part in module.modules() for value in vars(part).values())
-    derived = {id(t): t.detach().clone() for t in attributes if isinstance(t, torch.Tensor) and not t.is_leaf}
+    tensors = [value for value in attributes if isinstance(value, torch.Tensor)]
+    derived = {id(tensor): tensor.detach().clone() for tensor in tensors if not tensor.is_leaf}
     return copy.deepcopy(module, derived).to(torch.float64).eval()
 
 
@@ -149,7 +151,10 @@ def _derivatives_at(function: Callable, x: torch.Tensor, channels: Sequence[Axes
     for _ in channels[-1]:
         function = torch.func.jacrev(function)
         tensors.append(function(x))
-    return [
-        tensors[2].diagonal(dim1=1, dim2=2).sum(1) if axes == LAPLACIAN else tensors[len(axes)][(slice(None), *axes)]
-        for axes in channels
-    ]
+    found = []
+    for axes in channels:
+        if axes == LAPLACIAN:
+            found.append(tensors[2].diagonal(dim1=1, dim2=2).sum(1))
+        else:
+            found.append(tensors[len(axes)][:, *axes])
+    return found

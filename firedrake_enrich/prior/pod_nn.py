@@ -77,7 +77,9 @@ def _fitted(t: np.ndarray, values: np.ndarray, waves: np.ndarray, seed: int) -> 
 def _aligned(fit: Fit, t: np.ndarray) -> np.ndarray:
     """Return frequencies as high as before, but low outside the active subspace (Constantine, 2015)."""
     cosines = np.cos(_phases(fit.first, t[:_SAMPLES_FOR_SLOPES]))
-    slopes = cosines[:, None] * fit.first[:, :-1].T @ fit.last[:, :-1].T
+    frequencies = fit.first[:, :-1]
+    amplitudes = fit.last[:, :-1]
+    slopes = cosines[:, None] * frequencies.T @ amplitudes.T
     squares, directions = np.linalg.eigh(np.einsum("pim,pjm->ij", slopes, slopes))
     activities = (squares / (squares.max() or 1)).clip(min=_LEAST_ACTIVITY)
     return np.linalg.norm(fit.waves, 2) * (directions * activities**_DAMPING) @ directions.T
@@ -125,7 +127,8 @@ class Growth(NamedTuple):
 
     def graph(self, inputs: Sequence[Node]) -> Node:
         """Return the size as a graph."""
-        return apply("exp", self.level + total(t * slope for t, slope in zip(inputs, self.slopes.tolist())))
+        trend = total(t * slope for t, slope in zip(inputs, self.slopes.tolist()))
+        return apply("exp", self.level + trend)
 
 
 def pod_network(
@@ -136,7 +139,7 @@ def pod_network(
     modes: Modes | ElementModes,
     offsets: Sequence[Node] = (),
 ) -> Model:
-    """Return the prior of some `modes`. The last ones have the coefficients `offsets`, and the others those of `fit`."""
+    """Return the prior of some `modes`. The last ones have the coefficients `offsets`, the others those of `fit`."""
     size = growth.graph(inputs)
     outputs = [size * leaf("w", mode) for mode in range(len(fit.last))]
     inputs = inputs or [ZERO]

@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -11,6 +12,14 @@ _PAIRS_AT_ONCE = 2**20
 _STRIDE = 10
 _LEAST_POINTS_TO_STRIDE = 1000
 _ROUNDING = 1e-9
+
+
+class _Search(NamedTuple):
+    """A tree of the simplices' middles, and the affine map of each to its barycentric coordinates."""
+
+    tree: KDTree
+    origins: np.ndarray
+    inverses: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +33,19 @@ class Regions:
         # Away from zero: the tree crashes there once one of Firedrake's kernels has switched subnormal numbers off.
         low = self.simplices.min((0, 1))
         high = self.simplices.max((0, 1))
-        return 2 + np.clip((x - low) / (high - low).max(), -1, 2)
+        in_unit_box = (x - low) / (high - low).max()
+        return 2 + np.clip(in_unit_box, -1, 2)
 
     @functools.cached_property
-    def _search(self) -> tuple[KDTree, np.ndarray, np.ndarray]:
+    def _search(self) -> _Search:
         vertices = self._placed(self.simplices)
-        return KDTree(vertices.mean(1)), vertices[:, 0], np.linalg.pinv(vertices[:, 1:] - vertices[:, :1])
+        origins = vertices[:, 0]
+        sides = vertices[:, 1:] - vertices[:, :1]
+        return _Search(KDTree(vertices.mean(1)), origins, np.linalg.pinv(sides))
+
+    def _nearest_simplices(self, placed: np.ndarray, count: int) -> np.ndarray:
+        _, near = self._search.tree.query(placed, min(count, len(self.labels)))
+        return near.reshape(len(placed), -1)
 
     def _depths(self, x: np.ndarray, near: np.ndarray) -> np.ndarray:
         """Return the least barycentric coordinate of each point in its ``[point, candidate]`` simplices."""
@@ -43,8 +59,9 @@ class Regions:
         lost = np.arange(len(placed))
         for count in (*_CANDIDATES, 1024):
             deepest = np.zeros(len(placed))
-            for some in np.array_split(lost, 1 + len(lost) * count // _PAIRS_AT_ONCE) if len(lost) else ():
-                near = self._search[0].query(placed[some], min(count, len(self.labels)))[1].reshape(len(some), -1)
+            groups = 1 + len(lost) * count // _PAIRS_AT_ONCE
+            for some in np.array_split(lost, groups) if len(lost) else ():
+                near = self._nearest_simplices(placed[some], count)
                 depths = self._depths(placed[some], near)
                 found[some] = near[np.arange(len(some)), depths.argmax(1)]
                 deepest[some] = depths.max(1)
@@ -53,7 +70,7 @@ class Regions:
 
     def nearest(self, x: np.ndarray, count: int) -> np.ndarray:
         """Return the ``[point, candidate]`` regions of the simplices whose middles are nearest."""
-        return self.labels[self._search[0].query(self._placed(x), min(count, len(self.labels)))[1].reshape(len(x), -1)]
+        return self.labels[self._nearest_simplices(self._placed(x), count)]
 
     def simplices_at(self, x: np.ndarray) -> np.ndarray:
         """Return the simplex of each point."""
@@ -65,7 +82,8 @@ class Regions:
         found = np.zeros(len(x), dtype=int)
         lost = np.arange(len(x))
         for offset in (0, 1):
-            found[lost] = anchors[np.minimum(lost // _STRIDE + offset, len(anchors) - 1)]
+            anchor = np.minimum(lost // _STRIDE + offset, len(anchors) - 1)
+            found[lost] = anchors[anchor]
             lost = lost[self._depths(placed[lost], found[lost, None])[:, 0] < _ROUNDING]
         found[lost] = self._searched(placed[lost])
         return found

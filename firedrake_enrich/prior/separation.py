@@ -1,5 +1,6 @@
 """Writes an expression as a short sum of functions of the parameters times values at fixed points."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from .operations import OPERATIONS
 
 Terms = dict[Node, np.ndarray]
 _MOST_TERMS = 48
+_FEW_TERMS = 4  # up to which no shorter decomposition is looked for
 
 
 def _gathered(pairs: list[tuple[Node, np.ndarray]]) -> Terms | None:
@@ -29,7 +31,10 @@ def affine_decomposition(root: Node, evaluate: Callable[[Sequence[Node]], np.nda
     """
     kinds: dict[Node, set[bool]] = {}
     for node in ordered([root]):
-        kinds[node] = {node.value.kind == "mu"} if node.op == "leaf" else set().union(*map(kinds.get, node.args))  # type: ignore[arg-type]
+        if node.op == "leaf":
+            kinds[node] = {node.value.kind == "mu"}
+        else:
+            kinds[node] = {kind for arg in node.args for kind in kinds[arg]}
     ones = evaluate([ONE])[:, 0]
     known = dict[Node, Terms | None]()
 
@@ -60,14 +65,20 @@ def affine_decomposition(root: Node, evaluate: Callable[[Sequence[Node]], np.nda
             return _gathered(
                 [(f, np.where(mask, v, 0)) for mask, side in ((test, a), (~test, b)) for f, v in side.items()]
             )
-        if node.op not in ("add", "mul", "div") or (a := terms(first)) is None or (b := terms(rest[0])) is None:
+        if node.op not in ("add", "mul", "div"):
+            return None
+        a = terms(first)
+        b = None if a is None else terms(rest[0])
+        if a is None or b is None:
             return None
         if node.op == "add":
             return _gathered([*a.items(), *b.items()])
-        if node.op == "div" and (len(b) != 1 or not all(values.all() for values in b.values())):
+        is_invertible = len(b) == 1 and all(values.all() for values in b.values())
+        if node.op == "div" and not is_invertible:
             return None
         combine = np.multiply if node.op == "mul" else np.divide
-        return _gathered([(apply(node.op, f, g), combine(v, w)) for f, v in a.items() for g, w in b.items()])
+        pairs = itertools.product(a.items(), b.items())
+        return _gathered([(apply(node.op, f, g), combine(v, w)) for (f, v), (g, w) in pairs])
 
     def terms(node: Node) -> Terms | None:
         if node not in known:
@@ -77,8 +88,9 @@ def affine_decomposition(root: Node, evaluate: Callable[[Sequence[Node]], np.nda
                 known[node] = {node: ones}
             else:
                 found = by_parts(node)
-                known[node] = by_classes(node) if found is None or len(found) > 4 else None
-                if found is not None and (known[node] is None or len(found) <= len(known[node] or ())):
+                other = by_classes(node) if found is None or len(found) > _FEW_TERMS else None
+                known[node] = other
+                if found is not None and (other is None or len(found) <= len(other)):
                     known[node] = found
         return known[node]
 

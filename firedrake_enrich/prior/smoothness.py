@@ -28,7 +28,8 @@ def is_smooth(model: Model, lower_bounds: Sequence[float]) -> bool:
         elif node.op == "add":
             sign[node] = max(signs) if min(signs) else _UNKNOWN
         elif node.op in ("mul", "div", "sqrt"):
-            sign[node] = max(min(signs), _NON_NEGATIVE * (node.args[0] is node.args[-1]))
+            is_square = node.args[0] is node.args[-1]
+            sign[node] = max(min(signs), _NON_NEGATIVE * is_square)
         else:
             sign[node] = _POSITIVE * (node.op in ("exp", "cosh"))
     return isinstance(model.network, Perceptron) and model.modes is None

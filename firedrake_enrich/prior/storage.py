@@ -38,7 +38,8 @@ def _describe_modes(modes: Modes) -> tuple[list, Tensors]:
 
 def _restore_modes(graphs: list, tensors: Tensors, dimension: int, count: int) -> Modes:
     regions = Regions(tensors["regions.simplices"].numpy(), tensors["regions.labels"].numpy())
-    valid = regions.labels.dtype == np.int64 and set(regions.labels.tolist()) == set(range(len(graphs)))
+    valid = regions.labels.dtype == np.int64
+    valid = valid and set(regions.labels.tolist()) == set(range(len(graphs)))
     valid &= regions.simplices.shape == (len(regions.labels), dimension + 1, dimension)
     features = []
     weights = [tensors[f"modes.{i}.weights"] for i in range(len(graphs))]
@@ -47,7 +48,8 @@ def _restore_modes(graphs: list, tensors: Tensors, dimension: int, count: int) -
         valid &= own.widths.ndim == 1 and own.centres.shape == (len(own.widths), dimension)
         valid &= weights[i].shape == (len(own), weights[0].shape[1], count)
         valid &= all(array.dtype == torch.float64 for array in (own.centres, own.widths, weights[i]))
-        valid &= all(s.kind == "x" and s.entry < dimension and not s.axes for s in symbols(own.functions))
+        for symbol in symbols(own.functions):
+            valid &= symbol.kind == "x" and symbol.entry < dimension and not symbol.axes
         features.append(own)
     if not (valid and graphs):
         raise ValueError("its modes do not fit its network")
@@ -66,7 +68,8 @@ def _restore_element(tensors: Tensors, name: str, dimension: int) -> Element:
     powers = tensors[f"element_modes.{name}.powers"]
     valid = (nodes.dtype, powers.dtype) == (torch.float64, torch.int64)
     valid = valid and nodes.shape == powers.shape == (len(nodes), dimension) and len(nodes) > dimension
-    if not valid or powers.min() < 0 or powers.max() >= len(nodes):
+    valid = valid and bool(0 <= powers.min() <= powers.max() < len(nodes))
+    if not valid:
         raise ValueError(f"its {name} is not a Lagrange element")
     return Element(nodes, powers)
 
@@ -78,7 +81,8 @@ def _restore_element_modes(tensors: Tensors, dimension: int, count: int) -> Elem
     valid = valid and cells.shape == (len(cells), len(element.nodes)) and len(cells) > 0
     valid = valid and coordinates.shape == (len(cells), len(geometry.nodes), dimension)
     valid = valid and values.ndim == 3 and values.shape[1] > 0 and values.shape[2] == count
-    if not valid or cells.min() < 0 or cells.max() >= len(values) or not coordinates.isfinite().all():
+    valid = valid and bool(0 <= cells.min() <= cells.max() < len(values))
+    if not valid or not coordinates.isfinite().all():
         raise ValueError("its modes do not fit its mesh or its network")
     return ElementModes(element, cells, values, geometry, coordinates)
 
@@ -130,12 +134,15 @@ def restore(header: dict[str, Any], tensors: Tensors, parameters: int, module: t
         weights = tensors["weights"]
         widths = (network.sizes[0], network.sizes[-1])
     spare = weights.numel() - network.weight_count
-    if weights.dtype != torch.float64 or weights.ndim != 1 or spare < 0 or len(inputs) != widths[0] or not outputs:
+    valid = weights.dtype == torch.float64 and weights.ndim == 1
+    valid = valid and spare >= 0 and len(inputs) == widths[0]
+    if not valid or not outputs:
         raise ValueError("its weights do not fit its network")
     for roots, extra in ((inputs, {"theta": spare}), (outputs, {"w": widths[1]})):
         counts = {"x": dimension, "mu": parameters, **extra}
         for symbol in symbols(roots):
-            valid_axes = len(symbol.axes) <= (symbol.kind == "w") and all(i < dimension for i in symbol.axes)
+            most_axes = 1 if symbol.kind == "w" else 0
+            valid_axes = len(symbol.axes) <= most_axes and all(i < dimension for i in symbol.axes)
             if symbol.entry >= counts.get(symbol.kind, 0) or not valid_axes:
                 raise ValueError(f"its graph has an invalid input {tuple(symbol)}")
     modes: Modes | ElementModes | None = None

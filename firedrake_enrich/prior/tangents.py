@@ -20,6 +20,7 @@ _POINTS_AT_ONCE = 2048
 _POINTS_TO_CHECK = 16
 _STEP_OF_THE_CHECK = 1e-6
 _AGREEMENT = 1e-3  # that check looks for a missing term, and not for digits
+_ROUNDING = 1e-13  # of a difference, relative to the values
 
 
 class Tangents:
@@ -48,7 +49,8 @@ class Tangents:
         elif isinstance(model, Model) and isinstance(model.network, Perceptron):
             found = self._along_a_line(torch.column_stack([x, x.new_zeros(len(x))]), np.hstack([mu, directions]))
         else:
-            found = np.array([self._by_autograd(x, *line) for line in zip(x.new_tensor(mu), x.new_tensor(directions))])
+            lines = zip(x.new_tensor(mu), x.new_tensor(directions))
+            found = np.array([self._by_autograd(x, start, direction) for start, direction in lines])
         if not np.isfinite(found).all():
             raise ValueError("The prior's derivative by the parameters is not finite.")
         return found
@@ -63,7 +65,9 @@ class Tangents:
         def on_the_line(symbol: Symbol) -> Node | None:
             if symbol.kind != "mu":
                 return None
-            return leaf(*symbol) + leaf("x", dimension) * leaf("mu", self._count + symbol.entry)
+            distance = leaf("x", dimension)
+            direction = leaf("mu", self._count + symbol.entry)
+            return leaf(*symbol) + distance * direction
 
         wanted = [spatial(model.outputs[k], axes, dimension) for k, axes in self._values.requests]
         inputs, outputs = (tuple(substitute(roots, on_the_line)) for roots in (model.inputs, wanted))
@@ -99,7 +103,8 @@ class Tangents:
         ]
         points = torch.column_stack([x, x.new_zeros(len(x))])
         # Relative to the parameters that move, whatever their units.
-        step = _STEP_OF_THE_CHECK * (float((mu * direction).norm() / direction.norm() ** 2) or 1.0)
+        size = float((mu * direction).norm() / direction.norm() ** 2)
+        step = _STEP_OF_THE_CHECK * (size or 1.0)
         if direction.any():
             _check_followed(on_the_line, points[:: 1 + len(x) // _POINTS_TO_CHECK], step)
         requests: Sequence[Request] = [request for some in terms for request in some]
@@ -113,10 +118,12 @@ def _check_followed(function: Callable[[torch.Tensor], torch.Tensor], points: to
     shift = torch.zeros_like(points[0])
     shift[-1] = step
     with torch.no_grad():
-        after, before = (function(points + sign * shift).reshape(len(points), -1) for sign in (1, -1))
+        after = function(points + shift).reshape(len(points), -1)
+        before = function(points - shift).reshape(len(points), -1)
     last = points.shape[1] - 1
     slopes = nested_autograd(function, points, [(k, (last,)) for k in range(after.shape[1])])
     change = (after - before) / 2
-    rounding = 1e-13 * after.abs().max()
-    if not (step * slopes - change).abs().max() <= _AGREEMENT * change.abs().max() + rounding:
+    miss = (step * slopes - change).abs().max()
+    allowed = _AGREEMENT * change.abs().max() + _ROUNDING * after.abs().max()
+    if not miss <= allowed:
         raise ValueError("Autograd cannot follow the parameters through the prior.")

@@ -16,6 +16,8 @@ from ..support.watch import subexpressions
 
 _READ_AS_STOCK = ("apply", "function_arg", "node_set", "set", "zero")
 FIXED = 1e-9  # `freedom` is below this where a condition holds
+_ROUNDING = 1e-12
+_FREE_VALUES = 1, 1.1  # so near each other that no polynomial between them comes near zero
 
 
 class NodalBC(fd.DirichletBC):
@@ -35,12 +37,13 @@ def owned_nodes(bc: fd.DirichletBC) -> np.ndarray:
 def covers_markers(bc: fd.DirichletBC) -> bool:
     """Say whether a condition fixes just the facets that its ``sub_domain`` marks. Collective."""
     space = bc.function_space()
-    if isinstance(bc, NodalBC) or not all(isinstance(m, int | np.integer) or m == "on_boundary" for m in bc.sub_domain):
+    are_markers = all(isinstance(m, int | np.integer) or m == "on_boundary" for m in bc.sub_domain)
+    if isinstance(bc, NodalBC) or not are_markers:
         return False
     marked = np.concatenate([np.empty(0, dtype=int), *(space.boundary_nodes(marker) for marker in bc.sub_domain)])
-    return not anywhere(
-        space.comm, not np.array_equal(np.unique(marked[marked < space.node_set.size]), owned_nodes(bc))
-    )
+    owned = np.unique(marked[marked < space.node_set.size])
+    differs = not np.array_equal(owned, owned_nodes(bc))
+    return not anywhere(space.comm, differs)
 
 
 def check_subclass(bc: fd.DirichletBC) -> None:
@@ -51,7 +54,8 @@ def check_subclass(bc: fd.DirichletBC) -> None:
     theirs, ours = (fd.Function(bc.parent_function_space).assign(np.pi) for _ in range(2))
     bc.apply(theirs)
     NodalBC(bc.function_space(), boundary_datum(bc), freedom(bc)).apply(ours)
-    if anywhere(ours.comm, not np.allclose(theirs.dat.data_ro, ours.dat.data_ro, rtol=1e-12, atol=0)):
+    agree = np.allclose(theirs.dat.data_ro, ours.dat.data_ro, rtol=_ROUNDING, atol=0)
+    if anywhere(ours.comm, not agree):
         raise ValueError(
             f"The condition {type(bc).__name__} overrides {' and '.join(changed)}, which is unsupported. "
             "Give it its datum as an expression, and override nodes alone."
@@ -75,7 +79,7 @@ def _scalar_space(space: WithGeometry) -> WithGeometry:
 def _zero_at(space: WithGeometry, nodes: np.ndarray) -> fd.Function:
     free = fd.Function(_scalar_space(space))
     # Irregular values, so that it vanishes nowhere else by chance.
-    free.dat.data_wo[:] = np.random.default_rng(0).uniform(1, 1.1, space.node_set.size)
+    free.dat.data_wo[:] = np.random.default_rng(0).uniform(*_FREE_VALUES, space.node_set.size)
     free.dat.data[nodes] = 0
     return free
 
@@ -87,10 +91,13 @@ def freedom(bc: fd.DirichletBC) -> fd.Function:
 
 def facets_under(bc: fd.DirichletBC, domain: Domain) -> np.ndarray:
     """Return the boundary facets on which a condition holds. Collective."""
-    if covers_markers(bc) and all(marker == "on_boundary" or marker in domain.marked for marker in bc.sub_domain):
+    are_outer = all(marker == "on_boundary" or marker in domain.marked for marker in bc.sub_domain)
+    if covers_markers(bc) and are_outer:
         return domain.facets_of(bc.sub_domain)
     points = domain.on_facets(np.random.default_rng(0), domain.boundary)
-    return domain.boundary[abs(domain.polynomials(freedom(bc))(points.cells, points.reference)[:, 0]) < FIXED]
+    free = domain.polynomials(freedom(bc))
+    values = free(points.cells, points.reference)[:, 0]
+    return domain.boundary[abs(values) < FIXED]
 
 
 def lies_on_boundary(bc: fd.DirichletBC) -> bool:

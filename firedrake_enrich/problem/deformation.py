@@ -26,6 +26,10 @@ from .strong_form import is_gentle
 
 _FLAT = 1e-9
 _SHAPE_DEGREE = 6
+# The search for a design that folds the mesh takes so many steps, or ends within this share of the ranges.
+_TRIALS_PER_PARAMETER = 40
+_SEARCHED_TO = 1e-6
+_TORN = 0.01  # a gap between two cells, relative to the distance of their middles
 
 
 def as_mapping(given: Any, mesh: fd.MeshGeometry) -> Expr:
@@ -45,7 +49,8 @@ def as_mapping(given: Any, mesh: fd.MeshGeometry) -> Expr:
         given = ufl.as_vector(given)
     if isinstance(given, Expr) and not given.ufl_shape and len(x) == 1:
         given = ufl.as_vector([given])
-    if not isinstance(given, Expr) or given.ufl_shape != x.ufl_shape or list(extract_domains(given)) != [mesh]:
+    is_point = isinstance(given, Expr) and given.ufl_shape == x.ufl_shape
+    if not is_point or list(extract_domains(given)) != [mesh]:
         raise ValueError(
             f"deformation must be a UFL vector of length {len(x)}, written in this mesh's coordinates, that says where "
             "each point goes. For example: as_vector([mu.width * x, y])."
@@ -93,9 +98,11 @@ class Deformation:
         if not isinstance(pulled, ufl.Form):
             return expanded(pulled)
         factors = {"cell": self.volume, "exterior_facet": self._area}
-        return expanded(
-            ufl.Form([i.reconstruct(i.integrand() * factors[i.integral_type()]) for i in pulled.integrals()])
-        )
+        integrals = []
+        for integral in pulled.integrals():
+            factor = factors[integral.integral_type()]
+            integrals.append(integral.reconstruct(integral.integrand() * factor))
+        return expanded(ufl.Form(integrals))
 
     @functools.cached_property
     def _probe(self) -> tuple[Any, fd.Function]:
@@ -123,7 +130,8 @@ class Deformation:
         searched = self.is_searched()
         if not (searched and in_box(mu, values)):
             self._least_stretch(mu, values)
-        if not searched and not all(f.ufl_element() in ufl.H1 for f in extract_coefficients(self.points)):
+        is_continuous = all(f.ufl_element() in ufl.H1 for f in extract_coefficients(self.points))
+        if not searched and not is_continuous:
             with assigned(mu, values):
                 self._check_whole(values)
 
@@ -148,16 +156,23 @@ class Deformation:
         names = [name for name in mu if mu[name] in used]
         instances = [current(mu)] * (not len(mu))
         instances += [*box_vertices(mu, 256), *mu.sample(64 if names else 1)]
-        instances = list({tuple(i[n] for n in names): {n: i[n] for n in names} for i in instances}.values())
+        by_values = {tuple(instance[name] for name in names): None for instance in instances}
+        instances = [dict(zip(names, values)) for values in by_values]
         worst = min(instances, key=functools.partial(self._least_stretch, mu))
         if names:
             low, high = np.array([ranges[name] for name in names]).T
+
+            def least_stretch(t: np.ndarray) -> float:
+                values = low + t * (high - low)
+                return self._least_stretch(mu, dict(zip(names, values)))
+
+            start = np.array(list(worst.values()))
             scipy.optimize.minimize(
-                lambda t: self._least_stretch(mu, dict(zip(names, low + t * (high - low)))),
-                (np.array(list(worst.values())) - low) / (high - low),
+                least_stretch,
+                (start - low) / (high - low),
                 method="Nelder-Mead",
                 bounds=[(0, 1)] * len(names),
-                options={"maxfev": 40 * len(names), "xatol": 1e-6, "fatol": 0},
+                options={"maxfev": _TRIALS_PER_PARAMETER * len(names), "xatol": _SEARCHED_TO, "fatol": 0},
             )
         for instance in instances[:2] + instances[-1:]:
             with assigned(mu, instance):
@@ -167,9 +182,8 @@ class Deformation:
         return self
 
     def _check_whole(self, instance: Mapping[str, float]) -> None:
-        if is_gentle(self.points, lambda e: isinstance(e, classes.SpatialCoordinate | fd.Function)) and not any(
-            isinstance(e, fd.Function) for e in subexpressions(self.points)
-        ):
+        has_functions = any(isinstance(e, fd.Function) for e in subexpressions(self.points))
+        if not has_functions and is_gentle(self.points, lambda e: isinstance(e, classes.SpatialCoordinate)):
             return
         pieces = fd.Function(broken_space(self.mesh, 3, self.points.ufl_shape)).interpolate(self.points)
         domain = Domain(self.mesh)
@@ -178,17 +192,20 @@ class Deformation:
         first, second = (shape(side.cells, side.reference) for side in sides)
         middles = [domain.cell_centres(side.cells) for side in sides]
         spans = np.linalg.norm(np.subtract(*(shape(m.cells, m.reference) for m in middles)), axis=1)
-        if len(torn := np.flatnonzero(np.linalg.norm(first - second, axis=1) > 0.01 * spans)):
+        gaps = np.linalg.norm(first - second, axis=1)
+        torn = np.flatnonzero(gaps > _TORN * spans)
+        if len(torn):
+            place = sides[0].x[torn[0]].round(6).tolist()
             raise ValueError(
-                f"The deformation tears the mesh near x = {sides[0].x[torn[0]].round(6).tolist()} at {dict(instance)}. "
+                f"The deformation tears the mesh near x = {place} at {dict(instance)}. "
                 "Its pieces must agree where they meet, and meet along facets."
             )
 
     def body(self) -> fd.MeshGeometry:
         """Return the mesh in the shape that the present parameter values give it. Collective."""
-        straight = not any(
-            isinstance(e, classes.SpatialCoordinate) for e in _outside_conditions(self._gradient)
-        ) and all(e.ufl_element().degree() <= 1 for e in subexpressions(self.points) if isinstance(e, fd.Function))
+        bends = any(isinstance(e, classes.SpatialCoordinate) for e in _outside_conditions(self._gradient))
+        functions = [e for e in subexpressions(self.points) if isinstance(e, fd.Function)]
+        straight = not bends and all(f.ufl_element().degree() <= 1 for f in functions)
         degree = max(self.mesh.coordinates.ufl_element().degree(), 1 if straight else _SHAPE_DEGREE)
         return fd.Mesh(fd.Function(lagrange_space(self.mesh, degree, self.points.ufl_shape)).interpolate(self.points))
 

@@ -14,7 +14,8 @@ from .stand_ins import outer_operators
 
 def _check_space(space: WithGeometry) -> None:
     element = space.ufl_element()
-    nodal = len(space) == 1 and element.family() in ("Lagrange", "Q") and len(space.value_shape) <= 1
+    is_single = len(space) == 1 and len(space.value_shape) <= 1
+    nodal = is_single and element.family() in ("Lagrange", "Q")
     if not nodal or element.variant() not in (None, "spectral", "equispaced") or space.boundary_set:
         raise ValueError(
             f"Unsupported element {element} (family {element.family()}). "
@@ -55,7 +56,8 @@ def take_apart(side: Any, sign: Any = 1) -> tuple[Any, list[tuple[Any, ufl.BaseF
         return sum(form for form, _ in parts), [load for _, loads in parts for load in loads]
     if isinstance(side, ufl.ZeroBaseForm):
         return 0, []
-    if isinstance(side, ufl.BaseForm) and not isinstance(side, ufl.Form) and len(side.arguments()) == 1:
+    is_assembled = isinstance(side, ufl.BaseForm) and not isinstance(side, ufl.Form)
+    if is_assembled and len(side.arguments()) == 1:
         return 0, [(sign, side)]
     return sign * side if isinstance(side, ufl.Form) and sign != 1 else side, []
 
@@ -80,7 +82,8 @@ def is_linear(residual: ufl.Form, jacobian: ufl.Form, unknown: fd.Function) -> b
     """Say whether a residual is linear in the unknown."""
     # A switch has no derivative, so it does not show in the Jacobian.
     switches = (e for e in subexpressions(residual) if isinstance(e, ufl.classes.Condition))
-    return unknown not in jacobian.coefficients() and not any(unknown in set(subexpressions(e)) for e in switches)
+    is_switched = any(unknown in set(subexpressions(switch)) for switch in switches)
+    return unknown not in jacobian.coefficients() and not is_switched
 
 
 def as_residual(left: Any, right: Any, u: fd.Function | None, loaded: bool) -> tuple[fd.Function, ufl.Form]:
@@ -94,7 +97,8 @@ def as_residual(left: Any, right: Any, u: fd.Function | None, loaded: bool) -> t
     test, *trial = left.arguments()
     space = test.function_space()
     _check_space(space)
-    if any(other.function_space() != space for other in (trial if bilinear or u is None else [u])):
+    unknowns = trial if bilinear or u is None else [u]
+    if any(other.function_space() != space for other in unknowns):
         raise ValueError("The unknown and the test function must be in the same function space.")
     if bilinear:
         u = fd.Function(space)

@@ -148,14 +148,11 @@ def _integral(name: str, form: Any, unknown: fd.Function) -> ufl.Form:
 
 def _expression(name: str, given: Maximum | Minimum | PointValue, unknown: fd.Function, on_facets: bool) -> Expr:
     most_axes = isinstance(given, PointValue)
-    expression = given.f(unknown) if callable(given.f) and not isinstance(given.f, Expr | ufl.Form) else None
+    is_function = callable(given.f) and not isinstance(given.f, Expr | ufl.Form)
+    expression = given.f(unknown) if is_function else None
     parts = list(subexpressions(expression)) if isinstance(expression, Expr) else []
-    if (
-        expression is None
-        or not parts
-        or len(expression.ufl_shape) > most_axes
-        or any(isinstance(e, ufl.Argument) for e in parts)
-    ):
+    has_arguments = any(isinstance(e, ufl.Argument) for e in parts)
+    if expression is None or not parts or has_arguments or len(expression.ufl_shape) > most_axes:
         raise TypeError(
             f"The output '{name}' needs a function from the solution to a scalar{' or a vector' * most_axes} with no "
             f"dx, as in {type(given).__name__}(lambda u: u[0], ...). Take a component or a norm of anything larger."

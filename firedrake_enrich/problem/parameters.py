@@ -124,12 +124,17 @@ class Parameters:
         count = int(n)
         logarithmic = _logarithmic(self._bounds, log)
         if sobol and self._bounds:
-            shares = qmc.Sobol(len(self), seed=seed).random_base2(max(count - 1, 0).bit_length())[:count].T
+            doublings = max(count - 1, 0).bit_length()
+            points = qmc.Sobol(len(self), seed=seed).random_base2(doublings)
+            shares = points[:count].T
         else:
             shares = np.random.RandomState(seed).random_sample((len(self), count))
         columns = {}
         for share, (name, (low, high)) in zip(shares, self._bounds.items()):
-            values = low * (high / low) ** share if name in logarithmic else low + (high - low) * share
+            if name in logarithmic:
+                values = low * (high / low) ** share
+            else:
+                values = low + (high - low) * share
             columns[name] = values.clip(low, high)
         return [{name: float(column[i]) for name, column in columns.items()} for i in range(count)]
 
@@ -184,7 +189,9 @@ def box_vertices(parameters: Parameters, most: int) -> list[dict[str, float]]:
     while count and len(picks) < min(most, 2**count):
         picks |= {tuple(pick): None, tuple(1 - pick): None}
         pick = generator.integers(2, size=count)
-    return [{name: pair[side] for (name, pair), side in zip(bounds(parameters).items(), p)} for p in picks][:most]
+    ranges = bounds(parameters).items()
+    vertices = [{name: ends[side] for (name, ends), side in zip(ranges, sides)} for sides in picks]
+    return vertices[:most]
 
 
 @contextlib.contextmanager

@@ -96,7 +96,9 @@ class Problem:
             named = {name: rewritten(item, shape) for name, item in named.items()}
         self._set_up(unknown, given, loads, bcs, named, shape)
         used = set(subexpressions(given))
-        used.update(e for output in named.values() for item in ufl_of(output) for e in subexpressions(item))
+        for output in named.values():
+            for item in ufl_of(output):
+                used.update(subexpressions(item))
         used.update(subexpressions(shape.points) if shape else ())
         for item in [*map(boundary_datum, self.bcs), *(ufl.as_ufl(weight) for weight, _ in loads)]:
             used.update(subexpressions(item))
@@ -306,7 +308,8 @@ def _for_degree(form: ufl.Form, old: int, new: int) -> ufl.Form:
     integrals = []
     for integral in form.integrals():
         stated = integral.metadata().get("quadrature_degree")
-        tied = any(e.ufl_element().family() == "Boundary Quadrature" for e in ufl.Form([integral]).coefficients())
+        families = {f.ufl_element().family() for f in ufl.Form([integral]).coefficients()}
+        tied = "Boundary Quadrature" in families
         if new > old and isinstance(stated, int) and stated < 2 * new and not tied:
             integral = integral.reconstruct(metadata={"quadrature_degree": min(2 * new, stated + 2 * (new - old))})
         integrals.append(integral)

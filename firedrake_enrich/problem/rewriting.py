@@ -31,14 +31,19 @@ def _without_overflow(e: Expr) -> Expr:
             if isinstance(power, classes.Exp) and _varies(y := power.ufl_operands[0]):
                 shift = ufl.max_value(y, 0)
                 fade = ufl.exp(y - shift)
-                return (fade if top == power else top * ufl.exp(-shift)) / (rest * ufl.exp(-shift) + fade)
+                damping = ufl.exp(-shift)
+                numerator = fade if top == power else top * damping
+                return numerator / (rest * damping + fade)
     return e
 
 
 def _unmixed(e: Expr) -> Expr:
     if not isinstance(e, fd.Function) or type(e.ufl_element()) is not fd.MixedElement:
         return e
-    return ufl.as_vector([part[i] if i else part for part in e.subfunctions for i in np.ndindex(*part.ufl_shape)])
+    entries = []
+    for part in e.subfunctions:
+        entries += [part[index] if index else part for index in np.ndindex(*part.ufl_shape)]
+    return ufl.as_vector(entries)
 
 
 def unmixed(expression: Expr) -> Expr:

@@ -16,12 +16,14 @@ Samples: TypeAlias = Iterable[Mapping[str, float]] | Mapping[str, ArrayLike] | A
 def _from_columns(columns: Mapping[str, Any]) -> list[dict[str, Any]]:
     arrays = {name: np.asarray(column, dtype=object) for name, column in columns.items()}
     shapes = {name: array.shape for name, array in arrays.items() if array.ndim}
-    if len(set(shapes.values())) != 1 or any(len(shape) > 1 for shape in shapes.values()):
+    are_flat = all(len(shape) == 1 for shape in shapes.values())
+    if not are_flat or len(set(shapes.values())) != 1:
         raise ValueError(
             f"Columns of samples need one value per design, but their shapes are {shapes or 'those of numbers'}. "
             "Give them one length, or pass a list with a {name: value} for each design."
         )
-    return [dict(zip(arrays, row)) for row in zip(*np.broadcast_arrays(*arrays.values()))]
+    rows = zip(*np.broadcast_arrays(*arrays.values()))
+    return [dict(zip(arrays, row)) for row in rows]
 
 
 def _from_row(names: list[str], row: Any) -> dict[str, Any]:

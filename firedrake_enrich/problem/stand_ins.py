@@ -18,6 +18,8 @@ from ..support.internals import reference_nodes
 from ..support.watch import Watch, subexpressions
 from .rewriting import unmixed
 
+_TO_ROUNDING = 1e-15  # a mass matrix is so well conditioned that CG gets there
+
 
 def outer_operators(form: ufl.Form) -> Iterator[BaseFormOperator]:
     """Visit the interpolations and external operators that no other one contains, except priors."""
@@ -62,11 +64,13 @@ def _fit_to_points(given: fd.Function, fit: fd.Function) -> None:
     table = monomials(np.reshape(rule.point_set.points, (len(weights), -1)), powers)
     values = cell_values(given)
     polynomials = np.linalg.solve(table.T * weights @ table, table.T * weights) @ values
-    corners = monomials(np.array(as_fiat_cell(mesh.ufl_cell()).get_vertices()), powers) @ polynomials
+    at_vertices = monomials(np.array(as_fiat_cell(mesh.ufl_cell()).get_vertices()), powers) @ polynomials
     # Where the values jump inside a cell, a polynomial could overshoot to a negative conductivity.
     low = values.min(1, keepdims=True)
     high = values.max(1, keepdims=True)
-    overshoots = ((low > 0) & (corners < low / 2)) | ((high < 0) & (corners > high / 2))
+    far_below = (low > 0) & (at_vertices < low / 2)
+    far_above = (high < 0) & (at_vertices > high / 2)
+    overshoots = far_below | far_above
     mean = (weights @ values / weights.sum())[:, None]
     nodal = monomials(reference_nodes(fit.function_space()), powers) @ polynomials
     cells = fit.cell_node_map().values
@@ -124,7 +128,7 @@ class StandIns:
         geometry = self._mesh.coordinates.ufl_element().degree()
         bent = self._mesh.topological_dimension * (geometry - self._mesh.ufl_cell().is_simplex)
         dx = fd.dx(self._mesh, degree=2 * space.ufl_element().degree() + bent)
-        options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-15}
+        options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": _TO_ROUNDING}
 
         def update() -> None:
             mass = fd.assemble(ufl.inner(fd.TrialFunction(space), v) * dx)

@@ -84,7 +84,8 @@ class Transfer:
                 mapping[e] = self.copy(e)
         if not isinstance(item, ufl.Form):
             return ufl.replace(item, mapping)
-        if self._source is not self._target and any(i.subdomain_data() is not None for i in item.integrals()):
+        has_own_regions = any(integral.subdomain_data() is not None for integral in item.integrals())
+        if has_own_regions and self._source is not self._target:
             raise ValueError("An integral with subdomain_data cannot move to another mesh. Use mesh markers.")
         return ufl.Form(
             [i.reconstruct(ufl.replace(i.integrand(), mapping), domain=self._target) for i in item.integrals()]
@@ -100,7 +101,8 @@ class Transfer:
         component = bc.function_space().component
         datum = boundary_datum(bc)
         part = space if component is None else space.sub(component)
-        if covers_markers(bc) or (type(bc) is fd.DirichletBC and any(isinstance(m, tuple) for m in bc.sub_domain)):
+        on_ridges = type(bc) is fd.DirichletBC and any(isinstance(marker, tuple) for marker in bc.sub_domain)
+        if covers_markers(bc) or on_ridges:
             copy = fd.DirichletBC(part, self._datum(datum), bc.sub_domain)
         else:
             copy = NodalBC(part, self._datum(datum), moved_freedom(bc, space))

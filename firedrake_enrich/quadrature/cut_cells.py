@@ -71,7 +71,9 @@ def _split(simplices: Fragments, first: np.ndarray, second: np.ndarray, share: n
     """Cut each simplex in two, at a `share` of the way along the edge between two of its vertices."""
     rows = np.arange(len(share))
     vertices = simplices.vertices
-    point = vertices[rows, first] + share[:, None] * (vertices[rows, second] - vertices[rows, first])
+    start = vertices[rows, first]
+    end = vertices[rows, second]
+    point = start + share[:, None] * (end - start)
     halves = vertices.copy(), vertices.copy()
     halves[0][rows, first] = point
     halves[1][rows, second] = point
@@ -80,9 +82,9 @@ def _split(simplices: Fragments, first: np.ndarray, second: np.ndarray, share: n
 
 def _halved(simplices: Fragments) -> Fragments:
     """Bisect the longest edge once for each dimension."""
-    corners = simplices.vertices.shape[1]
-    first, second = np.triu_indices(corners, 1)
-    for _ in range(corners - 1):
+    vertex_count = simplices.vertices.shape[1]
+    first, second = np.triu_indices(vertex_count, 1)
+    for _ in range(vertex_count - 1):
         vertices = simplices.vertices
         longest = np.square(vertices[:, first] - vertices[:, second]).sum(2).argmax(1)
         simplices = _split(simplices, first[longest], second[longest], np.full(len(longest), 0.5))
@@ -95,9 +97,8 @@ def _clipped(simplices: Fragments, values: np.ndarray) -> Fragments:
         crossed = np.sign(values[:, i]) * np.sign(values[:, j]) < 0
         ends = values[crossed]
         count = len(ends)
-        halves = _split(
-            simplices.some(crossed), np.full(count, i), np.full(count, j), ends[:, i] / (ends[:, i] - ends[:, j])
-        )
+        zero_at = ends[:, i] / (ends[:, i] - ends[:, j])
+        halves = _split(simplices.some(crossed), np.full(count, i), np.full(count, j), zero_at)
         new = np.vstack([ends, ends])
         new[:count, i] = new[count:, j] = 0
         simplices = _joined([simplices.some(~crossed), halves._replace(changed=np.ones(2 * count, bool))])
@@ -106,22 +107,22 @@ def _clipped(simplices: Fragments, values: np.ndarray) -> Fragments:
 
 
 @functools.cache
-def _sample_weights(corners: int) -> np.ndarray:
+def _sample_weights(vertex_count: int) -> np.ndarray:
     """Return barycentric coordinates: the vertices, the middles of the edges, and two points with no pattern."""
-    vertices = np.eye(corners)
+    vertices = np.eye(vertex_count)
     middles = [(a + b) / 2 for a, b in itertools.combinations(vertices, 2)]
-    inside = np.sqrt([[2, 3, 5, 7], [53, 2, 19, 11]])[:, :corners]
+    inside = np.sqrt([[2, 3, 5, 7], [53, 2, 19, 11]])[:, :vertex_count]
     weights = np.vstack([vertices, middles, inside / inside.sum(1, keepdims=True)])
-    return weights + _INWARD * (1 / corners - weights)
+    return weights + _INWARD * (1 / vertex_count - weights)
 
 
 class _LevelValues:
     """A level function on some simplices. Values within `rounding` of zero count as zero."""
 
-    def __init__(self, values: np.ndarray, corners: int, rounding: np.ndarray) -> None:
+    def __init__(self, values: np.ndarray, vertex_count: int, rounding: np.ndarray) -> None:
         self.values = np.where(abs(values) <= rounding[:, None], 0.0, values)
-        self.at_vertices = self.values[:, :corners]
-        self._deviations = self.values - self.at_vertices @ _sample_weights(corners).T
+        self.at_vertices = self.values[:, :vertex_count]
+        self._deviations = self.values - self.at_vertices @ _sample_weights(vertex_count).T
         self.curvature = np.maximum(abs(self._deviations).max(1) - 2 * rounding, 0)
         self.low = self.values.min(1)
         self.high = self.values.max(1)
@@ -134,8 +135,9 @@ class _LevelValues:
         # A quadratic lies between its Bézier coefficients, which settles a simplex that only borders on the zero.
         bezier = (self.values + self._deviations)[:, :-2]
         slack = 4 * self._rounding
-        borders = ((self.low == 0) & (bezier.min(1) >= -slack)) | ((self.high == 0) & (bezier.max(1) <= slack))
-        return ~(apart | borders)
+        stays_above = (self.low == 0) & (bezier.min(1) >= -slack)
+        stays_below = (self.high == 0) & (bezier.max(1) <= slack)
+        return ~(apart | stays_above | stays_below)
 
     def is_steep(self, kind: Kind, degree: int) -> np.ndarray:
         """Say for each simplex whether a rule of this degree could miss the layer or the pole."""
@@ -143,8 +145,10 @@ class _LevelValues:
         high = self.high + self.curvature * _BULGE / 2
         distance = np.maximum(np.maximum(low, -high), 0)
         if kind is Kind.POLE:  # one that the mesh meets, as on an axis of symmetry, has no width to resolve
-            return (high - low > degree / 2 * distance) & ~self.touches & (self.low * self.high > 0)
-        return (high - low > degree / 2 * (1 + distance)) & (distance < _SATURATED)
+            is_apart = ~self.touches & (self.low * self.high > 0)
+            return is_apart & (high - low > degree / 2 * distance)
+        varies = high - low > degree / 2 * (1 + distance)
+        return varies & (distance < _SATURATED)
 
 
 class Cutter:
@@ -206,14 +210,16 @@ class Cutter:
             values = self._values(level, self._sample_points(simplices))
             samples = _LevelValues(values, self._dimension + 1, rounding[simplices.owners])
             is_open = self._is_open(level, samples)
-            count = sum(len(part.owners) for part in finished) + len(is_open) + is_open.sum() * 2**self._dimension
+            count = sum(len(part.owners) for part in finished)
+            count += len(is_open) + is_open.sum() * 2**self._dimension
             go_on = is_open & (count <= most) & (halvings < _MOST_HALVINGS)
             if level.kind in (Kind.JUMP, Kind.KINK):
                 bend = samples.curvature / np.maximum(samples.high - samples.low, TINY)
                 go_on &= bend > flatness
                 if level.kind is Kind.JUMP:
                     simplices = simplices._replace(doubt=simplices.doubt + np.minimum(bend, 1) * (is_open & ~go_on))
-                finished.append(_clipped(simplices.some(~go_on), (samples.at_vertices * is_open[:, None])[~go_on]))
+                levels = samples.at_vertices * is_open[:, None]
+                finished.append(_clipped(simplices.some(~go_on), levels[~go_on]))
             else:
                 simplices = simplices._replace(changed=simplices.changed | go_on)
                 finished.append(simplices.some(~go_on))
@@ -251,12 +257,12 @@ class Cutter:
     def on_edges(self, levels: Sequence[LevelFunction]) -> list[tuple[Points, Points] | None]:
         """Return for each jump some points on it, also where it follows the facets, and a point beside each."""
         simplices = self._searched(levels, with_borders=True)
-        corners = self._dimension + 1
-        owners = simplices.owners.repeat(corners)
-        inside = _sample_weights(corners)[:corners] @ simplices.vertices
+        vertex_count = self._dimension + 1
+        owners = simplices.owners.repeat(vertex_count)
+        inside = _sample_weights(vertex_count)[:vertex_count] @ simplices.vertices
         apexes = inside.reshape(-1, self._dimension)
         bases = ((inside.sum(1, keepdims=True) - inside) / self._dimension).reshape(-1, self._dimension)
-        reach = np.where(simplices.changed.repeat(corners), _NEAR_AN_EDGE, 100 * _ON_THE_EDGE)
+        reach = np.where(simplices.changed.repeat(vertex_count), _NEAR_AN_EDGE, 100 * _ON_THE_EDGE)
         return [
             self._roots(level, owners, bases, apexes, reach) if level.kind is Kind.JUMP and len(owners) else None
             for level in levels

@@ -1,7 +1,7 @@
 """Every choice of a quadrature degree.
 
-UFL's own estimate is of no use here: it runs to 18 and more for ``exp * sin``, and knows nothing of a prior. A job takes
-its degrees from a `Ladder`. Where an answer depends on the rule, it takes the lowest one that the next confirms.
+UFL's own estimate is of no use here: it runs to 18 and more for ``exp * sin``, and knows nothing of a prior. A job
+takes its degrees from a `Ladder`. Where an answer depends on the rule, it takes the lowest one that the next confirms.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence

@@ -95,7 +95,9 @@ def exact_degree(integral: ufl.Integral) -> float:
         return float("inf")
     for e in subexpressions(integral.integrand()):
         rational = isinstance(e, classes.Division | classes.Power | classes.Abs | classes.MinValue | classes.MaxValue)
-        if isinstance(e, opaque) or (rational and any(isinstance(f, fd.Function) for f in subexpressions(e))):
+        if isinstance(e, opaque):
+            return float("inf")
+        if rational and any(isinstance(part, fd.Function) for part in subexpressions(e)):
             return float("inf")
     return estimate_total_polynomial_degree(integral.integrand())
 
@@ -108,7 +110,9 @@ def with_quadrature(form: ufl.Form, degree: int, keep_stated: bool = False, on_f
         wanted = degree if integral.integral_type() == "cell" else max(degree, on_facets)
         if own is None and not keep_stated:  # a lumped or a custom rule may not have this degree
             integral = integral.reconstruct(metadata={})
-        integrals.append(with_degree(integral, int(min(wanted, exact_degree(integral))) if own is None else own))
+        if own is None:
+            own = int(min(wanted, exact_degree(integral)))
+        integrals.append(with_degree(integral, own))
     return ufl.Form(integrals)
 
 

@@ -24,7 +24,8 @@ def _projector(cell: Any, degree: int, singular: bytes) -> tuple[np.ndarray, np.
     ordinary, _ = reference_rule(cell, degree)
     powers = exponents(points.shape[1], min(degree // 2, _HIGHEST_DEGREE), cell.is_simplex)
     roots = np.sqrt(weights)
-    return points, monomials(ordinary, powers) @ np.linalg.pinv(monomials(points, powers) * roots[:, None]) * roots
+    least_squares = np.linalg.pinv(monomials(points, powers) * roots[:, None])
+    return points, monomials(ordinary, powers) @ least_squares * roots
 
 
 class Projection:

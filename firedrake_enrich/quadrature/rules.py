@@ -14,10 +14,23 @@ from finat.quadrature import make_quadrature
 from ..geometry.domain import Domain, Points
 from ..geometry.segments import NO_SEGMENTS, distances
 
-# By dimension: the power of the grading, and the points along a direction that is graded and along another.
-_GRADED = {1: (4, 16, 8), 2: (3, 12, 5), 3: (3, 7, 4)}
-_INSIDE = 1e-3
+_ON_A_SEGMENT = 1e-6  # of a cell's size
+_LOCATED = 1e-9  # relative to the domain: Newton's method has found a point in a curved cell
+# These three are in reference coordinates.
+_INSIDE = 1e-3  # a point so far outside is still accepted, since a mesh only approximates a curved boundary
 _TOUCHING = 1e-7
+_A_HAIR = 1e-11
+
+
+class _Grading(NamedTuple):
+    """The power by which points crowd, and their number along a direction that is graded and along another."""
+
+    power: int
+    graded_points: int
+    plain_points: int
+
+
+_GRADED = {1: _Grading(4, 16, 8), 2: _Grading(3, 12, 5), 3: _Grading(3, 7, 4)}  # by dimension
 
 
 class Rule(NamedTuple):
@@ -31,9 +44,14 @@ class Rule(NamedTuple):
 def flags_of(cell: Any) -> np.ndarray:
     """Split a cell into simplices that each run from a vertex, over the middle of an edge, to the cell's middle."""
     reference = as_fiat_cell(cell)
-    entities = [list(map(set, of_dimension.values())) for _, of_dimension in sorted(reference.get_topology().items())]
-    chains = (chain for chain in itertools.product(*entities) if all(a < b for a, b in itertools.pairwise(chain)))
-    return np.array([[np.array(reference.get_vertices())[list(entity)].mean(0) for entity in c] for c in chains])
+    vertices = np.array(reference.get_vertices())
+    topology = reference.get_topology()
+    entities = [list(map(set, topology[dimension].values())) for dimension in sorted(topology)]
+    flags = []
+    for chain in itertools.product(*entities):
+        if all(part < whole for part, whole in itertools.pairwise(chain)):
+            flags.append([vertices[list(entity)].mean(0) for entity in chain])
+    return np.array(flags)
 
 
 @functools.cache
@@ -46,16 +64,22 @@ def reference_rule(cell: Any, degree: int, singular: bytes = b"") -> tuple[np.nd
     flags = flags_of(cell)
     points = []
     all_weights = []
-    steepness, *counts = _GRADED[dimension := flags.shape[2]]
+    dimension = flags.shape[2]
+    grading = _GRADED[dimension]
     for flag, graded in zip(flags, np.frombuffer(singular, bool).reshape(len(flags), -1)):
         x = flag[-1:]
         w = np.array([abs(np.linalg.det(flag[1:] - flag[0]))])
-        for order, (apex, steep) in enumerate(zip(flag[-2::-1], graded[-2::-1])):
-            s, ds = np.polynomial.legendre.leggauss(counts[not steep])
+        # Each cone over the last rule is a Duffy transformation (Duffy, 1982), graded towards a singular apex.
+        cones = zip(flag[-2::-1], graded[-2::-1])
+        for order, (apex, is_singular) in enumerate(cones):
+            count = grading.graded_points if is_singular else grading.plain_points
+            power = grading.power if is_singular else 1
+            s, ds = np.polynomial.legendre.leggauss(count)
             s = (s + 1) / 2
-            power = steepness if steep else 1
-            x = (apex + s[:, None, None] ** power * (x - apex)).reshape(-1, dimension)
-            w = np.outer(ds / 2 * power * s ** (power * (order + 1) - 1), w).ravel()
+            heights = s[:, None, None] ** power
+            x = (apex + heights * (x - apex)).reshape(-1, dimension)
+            exponent = power * (order + 1) - 1
+            w = np.outer(ds / 2 * power * s**exponent, w).ravel()
         points.append(x)
         all_weights.append(w)
     return np.concatenate(points), np.concatenate(all_weights)
@@ -67,16 +91,29 @@ def singular_flags(cell: Any, count: int, place: Callable[..., np.ndarray], segm
     vertices, which = np.unique(flags.reshape(-1, flags.shape[2]), axis=0, return_inverse=True)
     if not len(segments) or not count:
         return np.zeros((count, which.size), dtype=bool)
-    x = place(np.arange(count).repeat(len(vertices)), np.tile(vertices, (count, 1))).reshape(count, len(vertices), -1)
-    return (distances(x, segments).min(2) < 1e-6 * np.ptp(x, axis=1).max(1, keepdims=True))[:, which.ravel()]
+    numbers = np.arange(count).repeat(len(vertices))
+    x = place(numbers, np.tile(vertices, (count, 1)))
+    x = x.reshape(count, len(vertices), -1)
+    sizes = np.ptp(x, axis=1).max(1, keepdims=True)
+    on_a_segment = distances(x, segments).min(2) < _ON_A_SEGMENT * sizes
+    return on_a_segment[:, which.ravel()]
 
 
 def _composite(cell: Any, degree: int, singular: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return the cell, the reference coordinates and the reference weight of each point."""
-    parts = [(np.flatnonzero(~singular.any(1)), reference_rule(cell, degree))]
-    parts += [(np.array([i]), reference_rule(cell, 0, singular[i].tobytes())) for i in np.flatnonzero(singular.any(1))]
-    columns = [(some.repeat(len(w)), np.tile(x, (len(some), 1)), np.tile(w, len(some))) for some, (x, w) in parts]
-    return tuple(map(np.concatenate, zip(*columns)))
+    is_graded = singular.any(1)
+    groups = [(np.flatnonzero(~is_graded), reference_rule(cell, degree))]
+    for number in np.flatnonzero(is_graded):
+        rule = reference_rule(cell, 0, singular[number].tobytes())
+        groups.append((np.array([number]), rule))
+    cells = []
+    points = []
+    weights = []
+    for numbers, (x, w) in groups:
+        cells.append(numbers.repeat(len(w)))
+        points.append(np.tile(x, (len(numbers), 1)))
+        weights.append(np.tile(w, len(numbers)))
+    return np.concatenate(cells), np.concatenate(points), np.concatenate(weights)
 
 
 class Entities:
@@ -150,20 +187,25 @@ def facet_rule(domain: Domain, facets: np.ndarray, degree: int, segments: np.nda
 
 def point_rule(domain: Domain, x: np.ndarray, in_all_cells: bool = False) -> Rule | None:
     """Return a point in one of its cells, or its mean `in_all_cells`. None is outside the mesh. Collective."""
-    vertices = domain.vertices().x.reshape(domain.cell_count, len(domain.reference_vertices), domain.dimension)
-    cells = np.flatnonzero(abs(vertices.mean(1) - x).max(1) <= np.ptp(vertices, axis=1).max(1))
+    vertices = domain.cell_vertices
+    sizes = np.ptp(vertices, axis=1).max(1)
+    from_middles = abs(vertices.mean(1) - x).max(1)
+    cells = np.flatnonzero(from_middles <= sizes)
     reference = domain.locate(np.tile(x, (len(cells), 1)), np.empty(0), cells).reference
     far = reference.sum(1) if domain.mesh.ufl_cell().is_simplex else reference.max(1)
     depths = np.minimum(reference.min(1), 1 - far)
-    depths[~(abs(domain.coordinates(cells, reference) - x).max(1) <= 1e-9 * domain.size)] = -np.inf
+    misses = abs(domain.coordinates(cells, reference) - x).max(1)
+    is_found = misses <= _LOCATED * domain.size
+    depths[~is_found] = -np.inf
     comm = domain.mesh.comm
-    if max(everyone := comm.allgather(depths.max(initial=-np.inf))) < -_INSIDE:
+    everyone = comm.allgather(depths.max(initial=-np.inf))
+    if max(everyone) < -_INSIDE:
         return None
     chosen = np.argsort(-depths)[: int(np.argmax(everyone) == comm.rank)]
     if in_all_cells:
         chosen = np.flatnonzero(depths >= min(max(everyone), 0) - _TOUCHING)
     # A hair inside, since a point on a crack or an interface has to be in its cell.
-    inward = 1e-11 * (domain.reference_vertices.mean(0) - reference[chosen])
-    return Rule(
-        domain.at(cells[chosen], reference[chosen] + inward), np.ones(len(chosen)) / comm.allreduce(len(chosen))
-    )
+    inward = _A_HAIR * (domain.reference_vertices.mean(0) - reference[chosen])
+    points = domain.at(cells[chosen], reference[chosen] + inward)
+    weights = np.ones(len(chosen)) / comm.allreduce(len(chosen))
+    return Rule(points, weights)

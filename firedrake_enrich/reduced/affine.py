@@ -29,6 +29,7 @@ _CANDIDATE_DESIGNS = 512
 _DEPENDENT = 1e-12  # the relative singular value under which a combination of factors counts as zero
 _OUTSIDE_THE_SPAN = 1e-9
 _SWITCHES = ("lt", "le", "eq", "abs", "sign")
+_NEVER_SEEN = 1e-100  # the size of a factor that no candidate switches on, so that it stands out once a design does
 
 
 class _NotAffineError(Exception):
@@ -72,7 +73,8 @@ class _Fingerprints:
             for factor in factors:
                 values = self._at_random(factor)
                 if values.any():
-                    kept.setdefault(f"{values[1] / values[0]:.11e} {values[2] / values[0]:.11e}", factor)
+                    ratios = values[1:3] / values[0]
+                    kept.setdefault(" ".join(f"{own:.11e}" for own in ratios), factor)
         if len(kept) > _MOST_FACTORS:
             raise _NotAffineError
         return list(kept.values())
@@ -102,9 +104,9 @@ def _span(root: Node, fingerprints: _Fingerprints) -> list[Node]:
         if node.op == "div" and len(of(last)) == 1:
             return [top / of(last)[0] for top in of(first)]
         if node.op == "where" and kinds[first] == {"mu"}:
-            return [apply("where", first, factor, 0) for factor in of(node.args[1])] + [
-                apply("where", first, 0, factor) for factor in of(last)
-            ]
+            if_true = [apply("where", first, factor, 0) for factor in of(node.args[1])]
+            if_false = [apply("where", first, 0, factor) for factor in of(last)]
+            return if_true + if_false
         if node.op in ("abs", "sqrt") and len(of(first)) == 1:
             return [apply(node.op, apply("abs", of(first)[0]))]
         raise _NotAffineError
@@ -181,7 +183,7 @@ class Interpolation:
         candidates = candidates[finite[:, finite.any(0)].all(1)]
         values = self._factors(candidates)
         sizes = abs(values).max(0, initial=0)
-        self._sizes = np.where(sizes > 0, sizes, 1e-100)  # a factor that no candidate switches on must stand out
+        self._sizes = np.where(sizes > 0, sizes, _NEVER_SEEN)
         values /= self._sizes
         picks = np.arange(0)
         if values.any():
@@ -288,7 +290,8 @@ class Decomposition:
             return False
         kinds = _kinds(graph)
         opaque = any(isinstance(e, ufl.classes.BesselFunction) for e in subexpressions(integral.integrand()))
-        return not opaque and not any(node.op in _SWITCHES and kinds[node] & {"mu", "u"} for node in kinds)
+        switches = [node for node in kinds if node.op in _SWITCHES]
+        return not opaque and not any(kinds[node] & {"mu", "u"} for node in switches)
 
     def move_to(self, instance: dict[str, float]) -> None:
         """Assign the parameters, and with them any data that follow them."""

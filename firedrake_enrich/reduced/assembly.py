@@ -40,7 +40,10 @@ def matrix_terms(parts: Splitting, system: LinearSystem) -> list[PETSc.Mat]:
         is_whole = region is parts.matrix
         # The system's own form is compiled already.
         assembler = get_assembler(system.form if is_whole and not parts.iterates else region.form, mat_type="aij")
-        shares = np.eye(len(terms)) if is_whole else region.weights(np.array([list(d.values()) for d in designs]))
+        if is_whole:
+            shares = np.eye(len(terms))
+        else:
+            shares = region.weights(np.array([list(design.values()) for design in designs]))
         for design, column in zip(region.weights.designs, shares.T):
             parts.decomposition.move_to(design)
             assembled = system.scratch(assembler)

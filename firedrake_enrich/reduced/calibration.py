@@ -10,11 +10,14 @@ from .goal import Estimate
 
 _INFORMATIVE = 1e-9  # under this relative residual, an error is rounding
 _LEAST_FACTOR = 0.01
+# The largest ratio of error to indicator so far is raised by a margin that falls with the number of lessons.
+_LEAST_SAFETY = 1.15
+_SAFETY_OF_ONE_LESSON = 6
 
 
 def _safety(lessons: int) -> float:
     """The largest of a few factors says little of the next one."""
-    return 1.15 + 6 / lessons
+    return _LEAST_SAFETY + _SAFETY_OF_ONE_LESSON / lessons
 
 
 def _least_factor(lessons: int) -> float:
@@ -57,6 +60,7 @@ class Calibration:
         error = errors[None].item()
         size = float(np.linalg.norm(answer.coordinates))
         outputs = {key: own for key, own in errors.items() if key is not None}
-        if not math.isfinite(error + sum(own.sum() + answer.rows[name].sum() for name, own in outputs.items())):
+        everything = error + sum(own.sum() + answer.rows[name].sum() for name, own in outputs.items())
+        if not math.isfinite(everything):
             return None
         return Estimate(outputs, error / size if size else math.inf if error else 0.0)

@@ -35,7 +35,8 @@ def cheap_outputs(learner: Learner, name: str, instance: Instance) -> Callable[[
     # Over a tiny step, Dirichlet data that the lifts lack would pass for rounding.
     neighbours = []
     for key, (low, high) in bounds(mu).items():
-        inward = math.copysign(_STEP * (high - low), (low + high) / 2 - instance[key])
+        to_the_middle = (low + high) / 2 - instance[key]
+        inward = math.copysign(_STEP * (high - low), to_the_middle)
         neighbours.append(instance | {key: instance[key] + inward})
     answer, *others = model.answers([instance, *neighbours])
     if not all(other.bounds for other in others) or not _suffices(learner, name, answer):

@@ -16,6 +16,7 @@ _HOPELESS = 3e-3  # once the modes see this share of the residual, a better fit 
 _ROUNDING = 1e-13
 _NEIGHBOURS_PER_UNKNOWN = 3  # of the linear fit
 _FLAT = 1e-3  # neighbours that spread this little in a direction say nothing of the slope along it
+_CLEAR_STEP = 10  # times the residuals' doubt, so that a secant is right to a tenth
 
 
 class Root(NamedTuple):
@@ -47,7 +48,8 @@ def broyden(
         left = energy.dual_norm(tested)
         floor = _ROUNDING * energy.norms(coordinates[free])
         # A step as small as the doubt in the residuals says nothing of the Jacobian.
-        if step is not None and (length := energy.norms(step)) > 10 * (residual.doubt + floor):
+        length = 0.0 if step is None else energy.norms(step)
+        if step is not None and length > _CLEAR_STEP * (residual.doubt + floor):
             change = tested[free] - previous
             direction = energy.gram @ step / length**2
             jacobian = jacobian + np.outer(change - jacobian @ step, direction)

@@ -138,7 +138,9 @@ class ReducedModel:
         diagonals = np.reshape([term.getDiagonal().array_r for term in terms], (len(terms), len(self._teacher.mass)))
         diagonals = np.delete(diagonals / self._sketch.diagonal, self._teacher.dirichlet.fixed, axis=1)
         probes = self._parts.matrix.weights(domain.with_faces(np.random.default_rng(1), _PROBING_DESIGNS))
-        weakest = {int(abs(own @ diagonals).argmin()) for own in np.nan_to_num(probes)} if diagonals.size else set()
+        weakest = set()
+        if diagonals.size:
+            weakest = {int(abs(own @ diagonals).argmin()) for own in np.nan_to_num(probes)}
         return np.hstack(self._comm.allgather(diagonals[:, sorted(weakest)]))
 
     @PETSc.Log.EventDecorator("EnrichExtend")
@@ -287,22 +289,28 @@ class ReducedModel:
             sensitivities[name] = adjoint.sizes
             dual_residuals[name] = adjoint.residuals / coercivity / np.maximum(adjoint.sizes, TINY)
         goal = self._teacher.goal
-        reach = np.linalg.norm(magnitudes[goal.output][-1]) / np.linalg.norm(sensitivities[goal.output][-1])
+        magnitude = np.linalg.norm(magnitudes[goal.output][-1])
+        reach = magnitude / np.linalg.norm(sensitivities[goal.output][-1])
         if 0 < reach < np.inf:
             self._leeway = float(_SHARE_FOR_SLACK * goal.tolerance * reach)
 
         def answer(i: int) -> Answer:
             if not 0 < solved.coercivity[i] < np.inf:
                 return Answer(instances[i], coordinates[i])
+
+            def row_of(tables: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+                return {name: table[i] for name, table in tables.items()}
+
+            own_bounds = {key: Bound(own.indicator[i], own.slack[i]) for key, own in bounds.items()}
             return Answer(
                 instances[i],
                 coordinates[i],
-                rows={name: own[i] for name, own in rows.items()},
-                bounds={key: Bound(own.indicator[i], own.slack[i]) for key, own in bounds.items()},
-                duals={name: own[i] for name, own in duals.items()},
+                rows=row_of(rows),
+                bounds=own_bounds,
+                duals=row_of(duals),
                 coercivity=float(solved.coercivity[i]),
                 residual=float(relative_errors[i, 0]),
-                dual_residuals={name: own[i] for name, own in dual_residuals.items()},
+                dual_residuals=row_of(dual_residuals),
             )
 
         return [answer(i) for i in range(len(instances))]
@@ -314,7 +322,8 @@ class ReducedModel:
         designs = self._designs(instances)
         energy = self._energy(size)
         lifted = self._lifts.coordinates(self._lifts.weights(designs.mu), size)
-        if energy is None or not math.isfinite(designs.matrix.sum() + designs.load.sum() + lifted.sum()):
+        everything = designs.matrix.sum() + designs.load.sum() + lifted.sum()
+        if energy is None or not math.isfinite(everything):
             return None
         try:
             if self.iterates:

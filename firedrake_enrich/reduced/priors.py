@@ -51,10 +51,11 @@ def gathered_modes(space: WithGeometry, modes: np.ndarray) -> ElementModes:
     def gathered(own: np.ndarray) -> torch.Tensor:
         return torch.from_numpy(np.ascontiguousarray(whole(mesh.comm, own)))
 
+    by_node = modes.T.reshape(-1, width, len(modes)).copy()
     return ElementModes(
         _element(space),
         gathered(global_numbers(space)),
-        gathered(modes.T.reshape(-1, width, len(modes)).copy()),
+        gathered(by_node),
         _element(mesh.coordinates.function_space()),
         gathered(cell_values(mesh.coordinates)),
     )
@@ -96,7 +97,8 @@ def _lessons(problem: Problem, prior: Prior, count: int) -> tuple[list[Record], 
         names = prior.order(problem.parameters)
         if mu.shape != (len(sizes), len(names)) or coordinates.shape != (len(sizes), count):
             raise ValueError("their sizes do not fit")
-        if sizes.dtype != np.int64 or not ((sizes >= 0) & (sizes <= count)).all():
+        are_in_range = (sizes >= 0) & (sizes <= count)
+        if sizes.dtype != np.int64 or not are_in_range.all():
             raise ValueError("their numbers of modes do not fit")
     except (KeyError, TypeError, ValueError) as cause:
         note("The prior has no lessons for this problem, so its modes are only a guess: %s", cause)
@@ -116,7 +118,8 @@ def _at_nodes(modes: ElementModes, space: WithGeometry) -> np.ndarray:
     """Return this rank's ``[mode, unknown]`` values."""
     x, inside = (node_points(space.mesh(), scalar_element(space), _CPU, nudged) for nudged in (False, True))
     with agreed(space.mesh().comm):
-        values = modes.matrices(x, [()], inside.numpy())[()] @ modes.values.cpu().flatten(1).numpy()
+        matrices = modes.matrices(x, [()], inside.numpy())
+        values = matrices[()] @ modes.values.cpu().flatten(1).numpy()
     return np.nan_to_num(values.reshape(-1, modes.values.shape[2]).T, posinf=0, neginf=0)
 
 

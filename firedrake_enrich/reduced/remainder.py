@@ -29,6 +29,8 @@ _SAFETY = 2.0
 _BLIND = 1e3  # a sample that sees less than one part in this of an error misses what matters
 _ROUNDING = 1e-13
 _FIRST_SPOT_CHECK = 32
+_BEYOND_THE_BEST = 0.1
+_WHOLLY_NEW = 0.99  # of a misfit must survive orthogonalisation, or it was rounding
 
 
 class Evaluation(NamedTuple):
@@ -131,9 +133,10 @@ class Remainder:
         if len(self._observations) >= _LEAST_OBSERVATIONS:
             self._gains = _SAFETY * np.max([errors / misfit for misfit, errors in self._observations], axis=0)
             # However well a sample fits, it is not trusted far beyond the best that was ever checked.
-            self._least_errors = 0.1 * np.min([errors for _, errors in self._observations], axis=0)
+            best = np.min([errors for _, errors in self._observations], axis=0)
+            self._least_errors = _BEYOND_THE_BEST * best
         new = float(np.linalg.norm(missed))
-        if count < len(self._samples) and new > 0.99 * fit.misfit:
+        if count < len(self._samples) and new > _WHOLLY_NEW * fit.misfit:
             self._samples[count] = missed / new
             self._snapshots[count] = error / new
             self._known = Projected(np.vstack([known.tested, tested / new]), np.vstack([known.sketch, sketch / new]))
@@ -149,7 +152,9 @@ class Remainder:
         size = len(coordinates)
         if self._sample is None:
             whole = self._assembled(coordinates)
-            return Evaluation(Projected(self._basis.tested(whole)[:size], self._sketch(whole[None])[0]))
+            tested = self._basis.tested(whole)[:size]
+            (sketch,) = self._sketch(whole[None])
+            return Evaluation(Projected(tested, sketch))
         fit = self._fit(self._sample, coordinates)
         predicted = Projected((fit.weights @ self._known.tested)[:size], fit.weights @ self._known.sketch)
         with np.errstate(invalid="ignore"):

@@ -14,6 +14,7 @@ from ..discrete.multigrid import coarsenings
 
 _BUCKETS = 256
 _MOST_UNKNOWNS_TO_INVERT = 400
+_NOISE = 1e-13  # of the largest eigenvalue
 
 
 class Sketch:
@@ -60,10 +61,11 @@ class Sketch:
         starts, columns, values = matrix.getValuesCSR()
         own = scipy.sparse.csr_array((values, columns, starts), (last - first, matrix.getSize()[1])).toarray()
         dense = np.vstack(self._comm.allgather(own))
-        scale = 1 / np.sqrt(np.where(dense.diagonal() != 0, abs(dense.diagonal()), 1.0))
+        diagonal = abs(dense.diagonal())
+        scale = 1 / np.sqrt(np.where(diagonal != 0, diagonal, 1.0))
         eigenvalues, vectors = np.linalg.eigh(dense * scale * scale[:, None])
         # Aggregates can depend on each other, which makes some eigenvalues noise.
-        kept = abs(eigenvalues) > 1e-13 * abs(eigenvalues).max()
+        kept = abs(eigenvalues) > _NOISE * abs(eigenvalues).max()
         root = (vectors[:, kept] / np.sqrt(abs(eigenvalues[kept]))).T * scale
         return np.hstack(self._comm.allgather(root[:, first:last]))[:, first:last]
 

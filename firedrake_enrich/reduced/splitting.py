@@ -71,11 +71,12 @@ def _by_region(matrix: AffineForm, problem: Problem, decomposition: Decompositio
     for integral in matrix.form.integrals():
         integrals[integral.integral_type(), integral.subdomain_id()].append(integral)
     factors = [decomposition.factors(own) for own in integrals.values()]
-    regions = [
-        AffineForm(ufl.Form(own), Interpolation(its_factors or [], problem, domain))
-        for own, its_factors in zip(integrals.values(), factors)
-    ]
-    return regions if None not in factors and 2 * _assemblies(regions) <= len(matrix.weights) else []
+    regions = []
+    for own, its_factors in zip(integrals.values(), factors):
+        weights = Interpolation(its_factors or [], problem, domain)
+        regions.append(AffineForm(ufl.Form(own), weights))
+    saves_half = 2 * _assemblies(regions) <= len(matrix.weights)
+    return regions if None not in factors and saves_half else []
 
 
 def split_residual(problem: Problem, residual: ufl.Form, unknown: fd.Function) -> Splitting:

@@ -44,6 +44,10 @@ _ROUNDING_OF_A_TERM = 2e-17  # a tenth of the worst, since the terms err in both
 _PLAIN_RTOL = 1e-11
 _QUADRATURE_SHARE = 0.05  # of the tolerance
 _QUADRATURE_SAFETY = 3
+_DEPENDENT = 1e-10  # earlier solutions that differ by less add nothing to a start
+_CHANGES_OF_AIM = 0.2, 3  # at most, from one solve to the next, so that one odd design does not unsettle it
+_STALLED = 1e4 * _ROUNDING  # steps of this size that no longer contract are an ill-conditioned matrix's rounding
+_LEAST_LATER_RTOL = 1e-3  # a later round gains no more than this before it is checked again
 
 
 class Step(NamedTuple):
@@ -182,11 +186,12 @@ class Teacher:
         products = self._comm.allreduce(directions @ images.T)
         if not np.isfinite(products).all():
             return start
-        return start - np.linalg.lstsq(products[:, :-1], products[:, -1], rcond=1e-10)[0] @ directions
+        weights, *_ = np.linalg.lstsq(products[:, :-1], products[:, -1], rcond=_DEPENDENT)
+        return start - weights @ directions
 
     def _adapt_first_round(self, excess: float) -> None:
         """Let the next solve's first round go just far enough, given what the check found after this one's."""
-        factor = np.clip(_AIM_OF_A_CHECK / max(excess, _ROUNDING), 0.2, 3)
+        factor = np.clip(_AIM_OF_A_CHECK / max(excess, _ROUNDING), *_CHANGES_OF_AIM)
         self._first_aim = float(np.clip(factor * self._first_aim, self.goal.tolerance / 100, _NEWTON_RTOL))
 
     @PETSc.Log.EventDecorator("EnrichLesson")
@@ -216,14 +221,16 @@ class Teacher:
             if adapts and finished_rounds == 1:
                 self._adapt_first_round(excess)
             contracts = change <= _GOOD_CONTRACTION * previous
-            stalled = not contracts and change <= 1e4 * _ROUNDING * self.norm(values)
+            stalled = not contracts and change <= _STALLED * self.norm(values)
             if (excess <= 1 and (linear or contracts)) or stalled:
                 return self._concluded(values, step, iterations)
             if linear:
                 # A matrix that was put together from affine terms is checked once against the form itself.
                 recombined = self.system.shortcut is not None and not finished_rounds
                 residual = self.residual_at(values) if recombined else residual + self.system.times(step)
-                rtol = _CHECKING_RTOL if previous == math.inf else min(_CHECKING_RTOL, max(0.5 / excess, 1e-3))
+                rtol = _CHECKING_RTOL
+                if previous < math.inf:
+                    rtol = min(rtol, max(0.5 / excess, _LEAST_LATER_RTOL))
             else:
                 residual = self.residual_at(values)
                 if not contracts or change > _LINEAR_RANGE * self.norm(values):
@@ -255,10 +262,10 @@ class Teacher:
         before = self.outputs(values - step)
         left = min(1.0, _LEFT_AFTER_A_ROUND * max(self._hardness, 1.0))
         relative = left * self.norm(step) / (self.norm(values) or 1.0) + _ROUNDING
-        errors = {
-            name: left * abs(own - before[name]) + relative / _FIELD_FOR_AN_OUTPUT * np.linalg.norm(own)
-            for name, own in rows.items()
-        }
+        errors = {}
+        for name, own in rows.items():
+            from_the_field = relative / _FIELD_FOR_AN_OUTPUT * np.linalg.norm(own)
+            errors[name] = left * abs(own - before[name]) + from_the_field
         return Solved(values, iterations, rows, Estimate(errors, relative))
 
     def quadrature_suffices(self, values: np.ndarray) -> bool:
@@ -279,7 +286,8 @@ class Teacher:
         for instance in [current(mu), *box_vertices(mu, 4)]:
             with assigned(mu, instance):
                 self.problem.follow_changes()
-                differences.append(np.nan_to_num(assemblies[1]() - assemblies[0]()))
+                difference = assemblies[1]() - assemblies[0]()
+                differences.append(np.nan_to_num(difference))
         self.problem.follow_changes()
         sizes = [self._comm.allreduce(difference @ difference) for difference in differences]
         step, _ = self.correction(differences[int(np.argmax(sizes))], _CHECKING_RTOL)
@@ -287,13 +295,14 @@ class Teacher:
         moved = self.outputs(values + step)
         self._floor += _QUADRATURE_SAFETY * self.norm(step) / (self.norm(values) or 1.0)
         for name, own in rows.items():
-            self._floors[name] += _QUADRATURE_SAFETY * abs(moved[name] - own).max() / (abs(own).max() or np.inf)
+            change = abs(moved[name] - own).max()
+            self._floors[name] += _QUADRATURE_SAFETY * change / (abs(own).max() or np.inf)
         return self._excess(values, step) <= _QUADRATURE_SHARE
 
     def with_floor(self, rows: dict[str, np.ndarray], estimate: Estimate) -> Estimate:
         """Add what rounding and the quadrature may leave between any solution and the plain one. Not collective."""
-        errors = {
-            name: own + (self._floors[name] + self._rounding) * abs(rows[name]).max()
-            for name, own in estimate.errors.items()
-        }
+        errors = {}
+        for name, own in estimate.errors.items():
+            floor = self._floors[name] + self._rounding
+            errors[name] = own + floor * abs(rows[name]).max()
         return Estimate(errors, estimate.relative_error + self._floor + self._rounding)

@@ -25,7 +25,8 @@ class Loads:
         self._entries = entries
         self._basis = basis
         shape = entries.shape[:-1]
-        self._sketches = sketch(entries.reshape(math.prod(shape), entries.shape[-1])).reshape(*shape, sketch.size)
+        vectors = entries.reshape(math.prod(shape), entries.shape[-1])
+        self._sketches = sketch(vectors).reshape(*shape, sketch.size)
         self._tested = basis.tested(entries)
 
     def extend(self) -> None:

@@ -2,7 +2,8 @@
 
 With the principal coefficient A frozen at a corner, the coordinate ``z = X + tau Y`` with
 ``A_XX + 2 A_XY tau + A_YY tau**2 = 0`` turns the PDE into Laplace's. If the corner then has the angle ω, its singular
-functions are parts of ``z**λ``, with λω a multiple of π between like conditions and an odd one of π / 2 otherwise (Grisvard, 1985).
+functions are parts of ``z**λ``, with λω a multiple of π between like conditions and an odd one of π / 2 otherwise
+(Grisvard, 1985).
 
 The exponents are graphs in the parameters, which a network's terms need. Vectors and several materials have none in
 closed form: they are `junctions`.
@@ -86,12 +87,13 @@ class Corner:
     def record(self) -> Singularity:
         """Describe the corner, with its exponents in the middle of the box."""
         start, end = self.ends.tolist()
+        exponents = [round(exponent.values.item(0), 9) for exponent in self.exponents]
         return Singularity(
             x=start,
             to=end if len(start) == 3 else None,
             degrees=round(math.degrees(self.angle), 6),
             conditions=self.conditions,
-            exponents=[round(exponent.values.item(0), 9) for exponent in self.exponents],
+            exponents=exponents,
             logarithm=self.logarithm,
         )
 
@@ -134,10 +136,12 @@ class _Analysis:
         around.mu[:] = self._instances[1]
         values = self._equations.evaluate(self._tensor, around)
         size = abs(values).max()
-        if not np.ptp(values, axis=0).max() <= _CONTINUOUS * size or size < _DEGENERATE * self._typical:
+        is_continuous = np.ptp(values, axis=0).max() <= _CONTINUOUS * size
+        if not is_continuous or size < _DEGENERATE * self._typical:
             return None
         local = [symbol for symbol in symbols(self._tensor) if symbol.kind != "mu"]
-        _, *there = self._equations.evaluate([ONE, *(leaf(*symbol) for symbol in local)], around)[0]
+        leaves = [leaf(*symbol) for symbol in local]
+        _, *there = self._equations.evaluate([ONE, *leaves], around)[0]
         tensor = np.array(substitute(self._tensor, dict(zip(local, map(constant, there))).get))
         if self._domain.dimension == 3:
             section = self.outline.axes[vertex, :2].round(14).astype(object)
@@ -153,7 +157,10 @@ class _Analysis:
         """Return those of a corner with this angle in z. Between unlike conditions, the natural one has a `tilt`."""
         exponents: list[Exponent] = []
         for k in range(_MOST_PHASES):
-            phase = constant((k + 1) * math.pi) if tilt is None else (k + 0.5) * math.pi + tilt
+            if tilt is None:
+                phase = constant((k + 1) * math.pi)
+            else:
+                phase = (k + 0.5) * math.pi + tilt
             graph = self._simplified(phase / opening)
             values = self._across_box(graph)
             # A smooth factor supplies the exponents that are higher by a whole number.
@@ -166,7 +173,9 @@ class _Analysis:
     def corner(self, vertex: int, logarithm: int | None) -> Corner | None:
         """Return the corner at a vertex, unless the solution is smooth there or has no such expansion."""
         outline = self.outline
-        if (tensor := self._frozen_tensor(vertex)) is None or (cut := outline.cut(vertex)) is None:
+        tensor = self._frozen_tensor(vertex)
+        cut = None if tensor is None else outline.cut(vertex)
+        if tensor is None or cut is None:
             return None
         angle = float(outline.angles[vertex])
         frame = cut.axes.astype(object)
@@ -182,21 +191,24 @@ class _Analysis:
         opening = end - start if outline.is_corner[vertex] else constant(math.pi)
         first, second = self.dirichlet[vertex]
         # The skew part of A tilts the natural condition.
-        tilt = apply("atan", 0.5 * (xy - yx) / root) * (-1 if first else 1)
+        skew = 0.5 * (xy - yx)
+        tilt = apply("atan", skew / root) * (-1 if first else 1)
         exponents = self._exponents(opening, None if first == second else tilt)
         if not exponents and logarithm is None:
             return None
+        conditions = ["Dirichlet" if is_held else "natural" for is_held in (first, second)]
+        own_angle = start + opening * self._own_share(vertex) if logarithm == 0 else ZERO
         corner = Corner(
             x=outline.x[vertex],
             axes=outline.axes[vertex],
             ends=outline.ends[vertex],
             angle=angle,
-            conditions="-".join("Dirichlet" if is_held else "natural" for is_held in (first, second)),
+            conditions="-".join(conditions),
             cut=cut,
             tau=(real, imaginary),
             exponents=exponents,
             logarithm=logarithm,
-            own_angle=start + opening * self._own_share(vertex) if logarithm == 0 else ZERO,
+            own_angle=own_angle,
         )
         if cut.span is not None and not corner.record().is_rough:
             return None  # so mild a term is not worth its long formula

@@ -34,7 +34,7 @@ class _Crease(NamedTuple):
 
 
 def _creases(domain: Domain, ridges: Ridges, kinds: np.ndarray) -> list[list[_Crease]]:
-    """Return the ridges at which the boundary turns or its `kinds` differ, in a list for each line and pair of kinds."""
+    """Return the ridges at which the boundary turns or its `kinds` differ, listed by line and pair of kinds."""
     centres = domain.facet_centres(ridges.facets)
     kinds = kinds[np.searchsorted(domain.boundary, ridges.facets)]
     pairs = domain.coincident(ridges.ends.mean(1))
@@ -63,9 +63,11 @@ def _creases(domain: Domain, ridges: Ridges, kinds: np.ndarray) -> list[list[_Cr
 def _joined(line: list[_Crease], size: float) -> Iterator[_Crease]:
     """Yield each unbroken run of the creases of a line as one, with the ridges in its middle."""
     line = sorted(line, key=lambda crease: crease.low)
-    breaks = [i for i in range(1, len(line)) if line[i].low - line[i - 1].high > _GAP * size]
+    gaps = [after.low - before.high for before, after in itertools.pairwise(line)]
+    breaks = [i + 1 for i, gap in enumerate(gaps) if gap > _GAP * size]
     for start, stop in itertools.pairwise([0, *breaks, len(line)]):
-        edge = line[(start + stop) // 2]._replace(low=line[start].low, high=line[stop - 1].high)
+        middle = line[(start + stop) // 2]
+        edge = middle._replace(low=line[start].low, high=line[stop - 1].high)
         if stop - start > 1 or edge.high - edge.low > _SHORT * size:
             yield edge
 
@@ -112,7 +114,7 @@ class Edges:
         return self.domain.moved_inward(points, NUDGE)
 
     def _material_in_the_plane(self, edge: int, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return how far out and how far along the mesh's edges meet the half-plane of a cut, but for the edge itself."""
+        """Return how far out and how far along the mesh's edges meet the half-plane of a cut, but for its own."""
         tiny = _TOUCHING * self.domain.size
         low, high = self._spans[edge]
         in_section = np.array([direction, turned(direction)]) @ self.axes[edge, :2]
@@ -128,7 +130,8 @@ class Edges:
         crossings = starts + shares[:, None] * (ends - starts)
         in_the_plane = cells[abs(cells[..., 1]) < tiny]
         out, _, along = np.vstack([crossings, in_the_plane]).T
-        is_the_edge = (abs(out) < tiny) & (low - tiny < along) & (along < high + tiny)
+        is_within_its_span = (low - tiny < along) & (along < high + tiny)
+        is_the_edge = (abs(out) < tiny) & is_within_its_span
         is_met = (out > -tiny) & ~is_the_edge
         return out[is_met], along[is_met]
 
@@ -143,7 +146,8 @@ class Edges:
         length = high - low
         depths = length / 2 ** np.arange(_HALVINGS_OF_A_CUT)
         for depth, start, stop in itertools.product(depths, (low - length, low), (high + length, high)):
-            profile = 1 - abs(2 * along - start - stop) / (stop - start)
+            from_middle = abs(2 * along - start - stop)
+            profile = 1 - from_middle / (stop - start)
             # Twice as deep, so that the triangle keeps its distance.
             if (out > 2 * depth * profile + _TOUCHING * self.domain.size).all():
                 return Cut(direction, float(depth), span=(float(start), float(stop)))

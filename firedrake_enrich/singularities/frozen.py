@@ -1,4 +1,4 @@
-"""The principal part of an operator, frozen at a point. Near a corner, it alone decides the exponents (Kondratiev, 1967)."""
+"""The principal part of an operator, frozen at a point. It alone decides a corner's exponents (Kondratiev, 1967)."""
 
 from typing import NamedTuple
 

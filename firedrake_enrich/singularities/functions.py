@@ -42,9 +42,10 @@ class Frame:
     def __init__(
         self, origin: np.ndarray, cut: Cut, size: float, tau: tuple[Node, Node], axes: np.ndarray | None = None
     ) -> None:
-        offsets = [(leaf("x", i) - float(start)) * (2 / size) for i, start in enumerate(origin)]
+        scale = 2 / size
+        offsets = [(leaf("x", i) - float(start)) * scale for i, start in enumerate(origin)]
         rows = np.eye(2) if axes is None else axes.round(14)
-        x, y, *along = (total(offset * float(share) for offset, share in zip(offsets, row)) for row in rows)
+        x, y, *along = (total(offset * share for offset, share in zip(offsets, row)) for row in rows.tolist())
         dx, dy = map(float, -cut.direction)
         X = x * dx + y * dy
         Y = y * dx - x * dy
@@ -53,7 +54,8 @@ class Frame:
         tiny = (2 * CORNER_RADIUS) ** 2
 
         def logarithm(real: Node) -> Complex:
-            return Complex(0.5 * apply("log", real * real + imaginary * imaginary), apply("atan2", imaginary, real))
+            square = real * real + imaginary * imaginary
+            return Complex(0.5 * apply("log", square), apply("atan2", imaginary, real))
 
         self.z = logarithm(real)
         self.undefined = apply("lt", x * x + y * y, tiny)
@@ -105,11 +107,13 @@ def _beside_triangle(x: Node, y: Node, z: Node, height: float, low: float, high:
     between = dot(from_high, from_low)
     length = high - low
     triple_product = y * (length * height)
-    angle = apply(
-        "atan2", triple_product, (a * b + between) * c + dot(from_tip, from_low) * b + dot(from_tip, from_high) * a
-    )
+    denominator = (a * b + between) * c
+    denominator = denominator + dot(from_tip, from_low) * b
+    denominator = denominator + dot(from_tip, from_high) * a
+    angle = apply("atan2", triple_product, denominator)
     # Two forms of one number, each free of cancellation on its side.
-    beside_the_base = (x * x + y * y) * length**2 / (a * b - between)
+    off_the_base = x * x + y * y
+    beside_the_base = off_the_base * length**2 / (a * b - between)
     gap = apply("where", apply("lt", between, 0), beside_the_base, a * b + between)
     return gap * a * b * (2 / length**2), angle
 

@@ -86,12 +86,14 @@ class Junction:
         exponents = self.modes[0].exponents
         is_whole = abs(exponents - exponents.real.round()) < WHOLE
         logarithm = round(exponents[is_whole][0].real) if is_whole.any() else None
+        widest = max(sector.angle for sector in self.sectors)
+        singular = exponents[~is_whole].round(9)
         return Singularity(
             x=self.x.tolist(),
-            degrees=round(math.degrees(max(sector.angle for sector in self.sectors)), 6),
+            degrees=round(math.degrees(widest), 6),
             conditions=self.conditions,
-            exponents=exponents[~is_whole].real.round(9).tolist(),
-            imaginary=exponents[~is_whole].imag.round(9).tolist(),
+            exponents=singular.real.tolist(),
+            imaginary=singular.imag.tolist(),
             logarithm=0 if self.data_jump else logarithm,
             least=round(self.least, 9),
         )
@@ -139,7 +141,9 @@ class Junctions:
         sides = [outline.beside(side, np.arange(len(outline.x))) for side in (0, 1)]
         conditions = [np.nan_to_num(self._equations.evaluate(self._conditions, side)) for side in sides]
         first, second = np.isin(outline.facets, self._domain.boundary).T
-        return outline.is_corner | (first != second) | (first & second & differ(*conditions))
+        leaves_the_boundary = first != second
+        changes_condition = first & second & differ(*conditions)
+        return outline.is_corner | leaves_the_boundary | changes_condition
 
     def _suspects(self, labels: np.ndarray) -> list[list[Tip]]:
         around = defaultdict(list)
@@ -164,7 +168,7 @@ class Junctions:
         return sorted(tips, key=lambda tip: (np.angle(tip.heading / zero) + _TIE) % math.tau)
 
     def _tensors(self, tips: list[Tip]) -> np.ndarray | None:
-        """Return the distinct ``[instance, tip, k, i, l, j]`` tensors, of size 1, unless they vanish or are not finite."""
+        """Return the distinct ``[instance, tip, k, i, l, j]`` tensors of size 1, unless they are 0 or not finite."""
         width = self._equations.components
         columns = []
         for tip in tips:
@@ -191,7 +195,8 @@ class Junctions:
         held = [rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(min=TINY) for rows in held]
         names = {0: "natural", width: "Dirichlet"}
         name = "-".join(names.get(np.linalg.matrix_rank(rows, DEPENDENT_DIRECTIONS), "sliding") for rows in held)
-        return _Sides(held, name, bool((abs(first - last) > _LEAST_JUMP * largest).any()))
+        data_jump = (abs(first - last) > _LEAST_JUMP * largest).any()
+        return _Sides(held, name, bool(data_jump))
 
     def _junction(self, tips: list[Tip]) -> Junction | None:
         if (tensors := self._tensors(tips)) is None:

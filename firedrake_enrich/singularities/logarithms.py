@@ -46,7 +46,10 @@ def _along_side(node: Node, steps: Axes, dimension: int) -> Node:
     edge = [leaf("n", 3 + i) for i in range(3)]
     away = [-normal[1], normal[0]]
     if dimension == 3:
-        away = [edge[i - 2] * normal[i - 1] - edge[i - 1] * normal[i - 2] for i in range(3)]
+        # The cross product of the edge and the normal.
+        away = []
+        for j, k in ((1, 2), (2, 0), (0, 1)):
+            away.append(edge[j] * normal[k] - edge[k] * normal[j])
     for step in steps:
         direction = edge if step else away
         node = total(share * spatial(node, (i,)) for i, share in enumerate(direction))
@@ -123,11 +126,13 @@ def logarithm_orders(
     vertices = np.arange(len(outline.x)).repeat(_INSTANCES)
     known = list(itertools.islice(itertools.cycle(solutions), _INSTANCES))
     instances = np.array([solution.mu for solution in known]) if known else domain.parameters(rng, _INSTANCES)
-    orders_of_columns = np.array([len(axes) for axes in _derivatives(domain.dimension, *range(_HIGHEST_ORDER + 1))])
+    derivatives = _derivatives(domain.dimension, *range(_HIGHEST_ORDER + 1))
+    orders_of_columns = np.array([len(axes) for axes in derivatives])
     taylor = np.zeros((len(vertices), len(orders_of_columns)))
     sides = _sides(outline, vertices, np.tile(instances, (len(outline.x), 1)), taylor)
     # Along a curve, derivatives beyond the first would need its curvature.
-    is_curved = ~outline.is_corner[vertices] & (abs(outline.angles[vertices] - np.pi) >= _STRAIGHT)
+    turns = abs(outline.angles[vertices] - np.pi)
+    is_curved = ~outline.is_corner[vertices] & (turns >= _STRAIGHT)
     trusted = np.where(is_curved, 1, _HIGHEST_ORDER)
     typical = [scales.size(domain), scales.frequency(domain), *scales.offsets()]
     size, frequency, taylor[:, 0] = equations.evaluate(typical, sides[0]).T
@@ -142,6 +147,8 @@ def logarithm_orders(
             taylor[own, :1] = solution.u(sides[0].cells, sides[0].reference)[own]
         step, miss = _newton_step(equations, order, sides)
         taylor[:, columns] += step
-        contradicts = (miss > _CONTRADICTION * (unit + abs(step).max(1))) & (order <= trusted)
+        size = unit + abs(step).max(1)
+        contradicts = (miss > _CONTRADICTION * size) & (order <= trusted)
         lowest[contradicts] = np.minimum(lowest[contradicts], order)
-    return [None if order == np.inf else int(order) for order in lowest.reshape(-1, _INSTANCES).min(1)]
+    by_vertex = lowest.reshape(-1, _INSTANCES).min(1)
+    return [None if order == np.inf else int(order) for order in by_vertex]

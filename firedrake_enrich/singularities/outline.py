@@ -53,10 +53,12 @@ class _FacetEnds(NamedTuple):
 def _sectors(ends: list[int], is_first: np.ndarray, headings: np.ndarray) -> list[_FacetEnds]:
     """Pair the ends of facets at one vertex, of which the first is a first side."""
     if len(ends) > 2:
-        ends = sorted(ends, key=lambda end: (headings[end] - headings[ends[0]]) % math.tau)
+        turns = (headings[ends] - headings[ends[0]]) % math.tau
+        ends = [ends[i] for i in np.argsort(turns, kind="stable")]
     firsts = ends[::2]
     seconds = ends[1::2]
-    if len(ends) % 2 or not is_first[firsts].all() or is_first[seconds].any():
+    alternate = is_first[firsts].all() and not is_first[seconds].any()
+    if len(ends) % 2 or not alternate:
         return []
     return list(map(_FacetEnds, firsts, seconds, np.roll(firsts, -1)))
 
@@ -90,7 +92,8 @@ class _Turns:
         """Return so many turning vertices in a row, or none. They may have to be one facet apart."""
         run = [vertex]
         while len(run) < length:
-            if run[-1] not in self._next or (are_adjacent and self._facets_to_next[run[-1]] > 1):
+            last = run[-1]
+            if last not in self._next or (are_adjacent and self._facets_to_next[last] > 1):
                 return []
             run.append(self._next[run[-1]])
         return run
@@ -100,14 +103,16 @@ class _Turns:
         turns = self._turns
         is_corner = self._is_turning.copy()
         for vertex in self._next:
-            if (two := self._run(vertex, 2, True)) and abs(turns[two]).max() <= _GENTLE:
+            two = self._run(vertex, 2, are_adjacent=True)
+            if two and abs(turns[two]).max() <= _GENTLE:
                 is_corner[two] = False
             if three := self._run(vertex, 3, True):
                 steps = turns[three] * np.sign(turns[vertex])
                 if steps.max() <= min(_STEEPEST_CHORD, _ALIKE * steps.min()):
                     is_corner[three] = False
             # Such a polygon after refinement.
-            if (many := self._run(vertex, _MANY_TURNS, False)) and abs(turns[many]).max() <= _SHALLOW:
+            many = self._run(vertex, _MANY_TURNS, are_adjacent=False)
+            if many and abs(turns[many]).max() <= _SHALLOW:
                 is_corner[many] = False
         return is_corner
 
@@ -152,7 +157,8 @@ class Outline:
         sectors = [sector for some in at_vertices.values() for sector in _sectors(some, is_first, headings)]
         table = np.array(sectors).reshape(-1, 3)
         # In an order that no numbering of the mesh changes.
-        keys = np.hstack([ends.x[table[:, 0]] / domain.size, along[table[:, 0]]]).round(9)
+        firsts = table[:, 0]
+        keys = np.hstack([ends.x[firsts] / domain.size, along[firsts]]).round(9)
         first, second, following = table[np.lexsort(keys.T[::-1])].T
 
         self._ends = np.column_stack([first, second])
@@ -210,7 +216,8 @@ class Outline:
         crossings = lengths[is_crossed, 0] * (1 - share) + lengths[is_crossed, 1] * share
         meetings = np.append(crossings, lengths[abs(heights) < tiny])
         meetings = np.unique(np.append(meetings[meetings > tiny], [0, 2 * self.domain.size]))
-        between = origin + np.outer(meetings[:-1] + meetings[1:], direction) / 2
+        middles = (meetings[:-1] + meetings[1:]) / 2
+        between = origin + np.outer(middles, direction)
         is_inside = self._clearance(between) < -tiny
         return float(meetings[is_inside.argmax()]) if is_inside.any() else np.inf
 

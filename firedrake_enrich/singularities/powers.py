@@ -28,7 +28,9 @@ def covering(exponents: np.ndarray, angle: float) -> list[complex]:
 
     def left_by(chosen: complex) -> np.ndarray:
         # In a wide sector the angle tells two powers apart sooner than the radius does.
-        return np.minimum(abs(wanted - chosen) * np.maximum(1 / abs(wanted + np.conj(chosen)), angle / 8), 1)
+        by_radius = 1 / abs(wanted + np.conj(chosen))
+        by_angle = angle / 8
+        return np.minimum(abs(wanted - chosen) * np.maximum(by_radius, by_angle), 1)
 
     # Polynomials, and the logarithms at 1 and 2, are always there. A weaker singularity may be matched less well.
     misses = math.prod(map(left_by, (1, 1, 2, 2, 3))) / 10 ** (wanted.real - 6)
@@ -65,8 +67,9 @@ def _twists(junction: Junction, tip: int, axes: np.ndarray, tau: complex) -> int
 def _tau(sector: Sector, axes: np.ndarray) -> complex:
     """Return that of the coordinate in which the mean of a sector's operator over its components is Laplace's."""
     (xx, xy), (yx, yy) = axes @ np.einsum("kikj->ij", sector.tensor) @ axes.T
-    root = math.sqrt(max(xx * yy - (xy + yx) ** 2 / 4, 0))
-    tau = np.round(complex(-(xy + yx) / 2, root) / (yy or 1), 12)
+    mixed = (xy + yx) / 2
+    root = math.sqrt(max(xx * yy - mixed**2, 0))
+    tau = np.round(complex(-mixed, root) / (yy or 1), 12)
     return tau if tau.imag > _LEAST_IMAGINARY else 1j
 
 
@@ -81,7 +84,8 @@ def singular_powers(junction: Junction, tip: int, size: float) -> list[Node]:
     twists = _twists(junction, tip, cut.axes, tau)
 
     def twisted(power: Complex, count: int) -> list[Complex]:
-        return [Complex(power.log_size, power.argument - z.argument * (2 * j)) for j in range(count + 1)]
+        turns = range(0, 2 * count + 1, 2)
+        return [Complex(power.log_size, power.argument - z.argument * turn) for turn in turns]
 
     functions: list[Node] = []
     for exponent in covering(junction.exponents, sector.angle):

@@ -19,7 +19,7 @@ from ..symbolic.equations import Equations
 from ..symbolic.materials import coefficients_of, jumping_facets
 from .ridges import SHALLOW, Ridges
 
-# The angles of material, in degrees, from which a change of condition is singular. The exact bounds are 90 and about 61.
+# Angles of material, in degrees, from which a change of condition is singular. The exact bounds are 90 and about 61.
 _WIDE = 100
 _WIDE_FOR_A_CLAMP = 60
 _SLANTED = 10  # degrees off a right angle, from which an interface is singular where it meets the boundary
@@ -51,7 +51,10 @@ def _on_the_boundary(problem: Problem, domain: Domain, ridges: Ridges) -> np.nda
     held = _held(problem, domain)
     one = held[ridges.facets[first]]
     other = held[ridges.facets[second]]
-    is_clamp = (one != other).all(1) & (one.all(1) | other.all(1)) & (held.shape[1] > 1)
+    is_vector = held.shape[1] > 1
+    one_side_is_free = (one != other).all(1)
+    one_side_is_held = one.all(1) | other.all(1)
+    is_clamp = is_vector & one_side_is_free & one_side_is_held
     is_wide = angles > np.where(is_clamp, _WIDE_FOR_A_CLAMP, _WIDE)
     changes = (one != other).any(1) & is_wide
     is_reentrant = angles > 180 + SHALLOW

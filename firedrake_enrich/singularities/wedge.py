@@ -1,7 +1,8 @@
 """The solutions ``r**λ φ(θ)`` in a wedge of several materials, from one small eigenproblem.
 
 With the test functions ``r**-λ ψ(θ)``, the principal part of the weak form is ``K + λ B - λ**2 M``. That holds for
-scalars and vectors alike, and for any anisotropy. φ is continuous, and a polynomial in each sector (Leguillon and Sanchez-Palencia, 1987).
+scalars and vectors alike, and for any anisotropy. φ is continuous, and a polynomial in each sector
+(Leguillon and Sanchez-Palencia, 1987).
 """
 
 import functools
@@ -89,7 +90,10 @@ def _free_shapes(size: int, width: int, held: Sequence[np.ndarray] | None) -> np
         ring[-width:, :width] = np.eye(width)
         return ring
     first, last = (scipy.linalg.null_space(rows, DEPENDENT_DIRECTIONS) for rows in held)
-    return np.hstack([unknowns[:, :width] @ first, unknowns[:, width:-width], unknowns[:, -width:] @ last])
+    on_first_side = unknowns[:, :width] @ first
+    inside = unknowns[:, width:-width]
+    on_last_side = unknowns[:, -width:] @ last
+    return np.hstack([on_first_side, inside, on_last_side])
 
 
 def wedge_modes(sectors: Sequence[Sector], held: Sequence[np.ndarray] | None) -> WedgeModes:

@@ -118,11 +118,13 @@ class Approximation:
                 exact = exact.trial.expression
         at_least = scheme.quadrature_degree + STEP
         # The entry holds the key, so that its id stays unique.
-        return scheme.cached(
-            (id(key), norm, degree),
-            lambda: (Distance(self.trial, as_ufl(exact), norm, degree, at_least, scheme.problem.deformation), key),
-            extract_domains(as_ufl(exact)),
-        )[0]
+        reference = as_ufl(exact)
+
+        def make() -> tuple[Distance, Any]:
+            return Distance(self.trial, reference, norm, degree, at_least, scheme.problem.deformation), key
+
+        distance, _ = scheme.cached((id(key), norm, degree), make, extract_domains(reference))
+        return distance
 
     def relative_error(self, exact: Any, norm: str = "L2", *, quadrature_degree: int | None = None) -> float:
         """Measure the error against a known solution.

@@ -216,7 +216,8 @@ class Batching:
         def confirms(high: _Attempt, low: _Attempt) -> bool:
             allowed = np.maximum(high.results.estimates, _NEGLIGIBLE_ESTIMATE * self._tolerance)
             changes = high.batch.distances(probes, high.results, low.results)
-            return not any((change > share * allowed + _ROUNDING).any() for change, share in zip(changes, _SETTLED))
+            exceeds = (change > share * allowed + _ROUNDING for change, share in zip(changes, _SETTLED))
+            return not any(own.any() for own in exceeds)
 
         found, is_confirmed = lowest_confirmed(attempts(), confirms)
         if found is None or not is_confirmed:

@@ -22,7 +22,7 @@ from ..prior.graph import Node, Symbol, apply, leaf, substitute, symbols, total
 from ..problem.parameters import Instance, as_rows
 from ..problem.problem import Problem
 from ..problem.strong_form import is_gentle
-from ..support.numerics import TINY
+from ..support.numerics import TINY, significant
 from ..support.parallel import agreed
 from ..symbolic.equations import Equations, with_arbitrary
 
@@ -34,6 +34,9 @@ _UNSEEN = (
     "A coefficient or the source has a feature near x = {} that lies between the quadrature points, so the solution "
     "leaves it out. Refine the mesh there, or raise quadrature_degree."
 )
+_TOWARDS_THE_MIDDLE = 0, 1e-4, 1e-3, 1e-2  # a few points beside a feature, as the terms may vanish at one
+_UNSEEN_SHARE = 0.01  # quadrature misses a feature of whose height no point sees more
+_LEAST_CONDUCTIVITY = 1e-30  # of the mean, which keeps a perfect insulator's resistance finite
 
 
 def _unknowns_as_values(roots: list[Node], unknowns: list[Symbol]) -> list[Node]:
@@ -95,10 +98,11 @@ class BlindSpots:
         cells = np.array([feature.cell for feature in features]).repeat(4)
         reference = np.array([f.reference for f in features])
         centre = self._domain.cell_centres(cells).reference
-        shares = np.tile([0, 1e-4, 1e-3, 1e-2], len(features))[:, None]  # a few points, as terms may vanish at one
+        shares = np.tile(_TOWARDS_THE_MIDDLE, len(features))[:, None]
         points = self._points(values, cells, (1 - shares) * reference.repeat(4, axis=0) + shares * centre)
         unknowns = symbols(equations.residual, "u")
-        terms = total(apply("abs", partial(row, s) * leaf(*s)) for row in equations.residual for s in unknowns)
+        products = [partial(row, symbol) * leaf(*symbol) for row in equations.residual for symbol in unknowns]
+        terms = total(apply("abs", product) for product in products)
         roots = [total(apply("abs", row) for row in equations.residual), terms]
         roots = _unknowns_as_values(roots, unknowns)
         try:
@@ -129,22 +133,29 @@ class BlindSpots:
             unknowns = symbols([root], "u")
             if unknowns:
                 jet: list[Any] = [u(cells, reference), domain.gradient(u, cells, reference)]
-                columns = [jet[len(s.axes)][:, s.entry, *s.axes] if len(s.axes) < 2 else 0 * cells for s in unknowns]
+                columns = []
+                for symbol in unknowns:
+                    order = len(symbol.axes)
+                    columns.append(jet[order][:, symbol.entry, *symbol.axes] if order < 2 else 0 * cells)
                 points.values = np.column_stack(columns)
             return equations.evaluate(_unknowns_as_values([root], unknowns), points)
 
         _, features, mean = self._lattice.scan(functools.partial(evaluate, node))
         rule = make_quadrature(as_fiat_cell(self._problem.mesh.ufl_cell()), self._degree)
         seen_at = np.reshape(rule.point_set.points, (-1, domain.dimension))
-        missed = [feature for feature in features if feature.misfit(seen_at).max() < 0.01 * feature.height]
+        missed = [feature for feature in features if feature.misfit(seen_at).max() < _UNSEEN_SHARE * feature.height]
         if not diffusion:
             centres = domain.cell_centres(np.arange(domain.cell_count))
             flux = evaluate(total(apply("abs", f) for f in equations.flux.flat), centres.cells, centres.reference)
             whole = domain.volumes @ (mean + np.nan_to_num(flux[:, 0]) / domain.size)
             return [(feature.volume * feature.height, feature) for feature in missed], whole
         # A thin layer that insulates matters as much as its resistance.
-        least = [min(abs(evaluate(node, np.array([f.cell]), f.reference[None]).item()), mean) for f in missed]
-        return [(f.volume * f.height / max(k, 1e-30 * mean), f) for f, k in zip(missed, least)], domain.volumes.sum()
+        resistances = []
+        for feature in missed:
+            there = evaluate(node, np.array([feature.cell]), feature.reference[None]).item()
+            conductivity = np.clip(abs(there), _LEAST_CONDUCTIVITY * mean, mean)
+            resistances.append((feature.volume * feature.height / conductivity, feature))
+        return resistances, domain.volumes.sum()
 
     def __call__(
         self, values: dict[str, float], norm: str, prior_factor: float, solution: Callable[[], fd.Function]
@@ -160,9 +171,9 @@ class BlindSpots:
 
         def blame(size: float, message: str, feature: Feature) -> None:
             x = domain.coordinates(np.array([feature.cell]), feature.reference[None])[0]
-            causes.append(
-                (size, message.format([float(f"{xi:.3g}") for xi in np.round(x / domain.size, 5) * domain.size]))
-            )
+            rounded = np.round(x / domain.size, 5) * domain.size
+            place = [significant(coordinate, 3) for coordinate in rounded]
+            causes.append((size, message.format(place)))
 
         # A fit to snapshots was checked between its points, and owes its singular parts to them, not to the residual.
         if self._prior is not None and self._prior.traits.fit is None:
@@ -183,6 +194,9 @@ class BlindSpots:
                 missed, whole = self._in_data(values, cast(CellPolynomials, u), node, diffusion)
             lost, whole = comm.allreduce(np.array([sum(mass for mass, _ in missed), whole]))
             for mass, feature in missed:
-                by_cell[feature.cell] += (square := mass * lost / (lost + whole) ** 2 if lost else 0.0)
+                square = mass * lost / (lost + whole) ** 2 if lost else 0.0
+                by_cell[feature.cell] += square
                 blame(square, _UNSEEN, feature)
-        return Hidden(by_cell, float(np.sqrt(comm.allreduce(by_cell.sum()))), max(comm.allgather(max(causes)))[1])
+        size = float(np.sqrt(comm.allreduce(by_cell.sum())))
+        _, worst_cause = max(comm.allgather(max(causes)))
+        return Hidden(by_cell, size, worst_cause)

@@ -19,6 +19,8 @@ from .approximation import Approximation
 from .paraview import write_pvd
 
 _HIGHEST_DEGREE = {1: 16, 2: 10, 3: 8}
+_LOST_SHARE = 0.3  # of the solution's own error: added in squares, that raises it by 4%
+_ROUNDING = 1e-12
 
 
 def resolved(solution: Approximation) -> fd.Function:
@@ -53,7 +55,9 @@ def _allowed_loss(solution: Approximation) -> float:
     comm = solution.trial.space.mesh().comm
     values = solution.interpolate(solution.trial.space).dat.data_ro
     weight = global_rms(comm, values + solution.state.lift) if solution.trial.method.weighted else 1.0
-    return max(1e-12, 0.3 * weight * rough_error(solution.trial, solution.state) / (global_rms(comm, values) or 1.0))
+    error = weight * rough_error(solution.trial, solution.state)
+    size = global_rms(comm, values) or 1.0
+    return max(_ROUNDING, _LOST_SHARE * error / size)
 
 
 def on_body(function: fd.Function, body: fd.MeshGeometry) -> fd.Function:

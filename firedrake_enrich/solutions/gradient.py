@@ -47,7 +47,8 @@ def by_differences(mu: Parameters, at: Instance, name: str, computed: Computed, 
     for step in _FIRST_STEP * scale / _SHRINKAGE ** np.arange(_MOST_STEPS, dtype=float):
         is_central = low <= value - 2 * step and value + 2 * step <= high
         stencil = _CENTRAL if is_central else _ONE_SIDED
-        step = (value + (step if value + 4 * step <= high else -step)) - value
+        sign = 1 if value + 4 * step <= high else -1
+        step = (value + sign * step) - value  # a step that rounding leaves whole
         if not step:
             break
         try:
@@ -56,7 +57,8 @@ def by_differences(mu: Parameters, at: Instance, name: str, computed: Computed, 
             continue
         fine, rough = np.array([stencil.fine, stencil.rough]) @ (values - rows) / step
         size = max(size, abs(values).max())
-        if abs(fine - rough).max() <= _AGREEMENT * abs(fine).max() + _NEGLIGIBLE * size / scale:
+        allowed = _AGREEMENT * abs(fine).max() + _NEGLIGIBLE * size / scale
+        if abs(fine - rough).max() <= allowed:
             return fine
     return np.full(len(rows), np.nan)
 
@@ -97,7 +99,8 @@ def gradient(
             f"The derivatives by {refused} are NaN: they move the edge of a conditional in the equation, whose jump "
             "the quadrature does not follow. Smooth it, as with tanh, or put it on facets that deformation= moves."
         )
-    if unsettled := [name for name, own in zip(names, slopes) if np.isnan(own).any() and name not in refused]:
+    unsettled = [name for name, own in zip(names, slopes) if np.isnan(own).any() and name not in refused]
+    if unsettled:
         warn(
             f"The derivatives of the output '{output}' by {unsettled} are NaN: it has a kink, a jump or a pole at "
             f"{at}, as from abs, sqrt or a conditional. Smooth that term, or move off this design."

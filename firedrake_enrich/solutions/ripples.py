@@ -125,7 +125,8 @@ class Ripples:
                     fine = Approximation.with_cut_cells(finest)
                 values = fine.at(x)
                 distance = np.linalg.norm(rough.at(x) - values) / (np.linalg.norm(values) or 1.0)
-                probes.append(_Comparison(rough, fine, float(distance), float(np.square(values).sum()) / len(x)))
+                mean_square = float(np.square(values).sum()) / len(x)
+                probes.append(_Comparison(rough, fine, float(distance), mean_square))
             except (ValueError, fd.ConvergenceError) as cause:  # the user may never ask for this design
                 note("The prior's ripples are not measured at %s: %s", design, cause)
         return probes

@@ -120,7 +120,9 @@ class Scheme:
         layers = self._layers
         # The box is searched once. Beyond it, and for other data, each instance is tested.
         self._box_is_clear = first or (not changed and self._box_is_clear)
-        if layers is None or not layers.possible or (not first and self._box_is_clear and in_box(mu, current(mu))):
+        if layers is None or not layers.possible:
+            return False
+        if not first and self._box_is_clear and in_box(mu, current(mu)):
             return False
         if not layers.found(in_box=first):
             return False

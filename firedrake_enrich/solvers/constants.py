@@ -86,4 +86,8 @@ def gain_constants(
             raise ValueError("The exact solution is a polynomial that plain FEM reproduces, so there is no gain.")
         size = largest(w, 0) + largest(w, 1)
         inverse = largest(1 / w, 0) + 2 * largest(1 / w, 1) + largest(1 / w, 2)
-    return GainConstants(additive / plain, ratio * size / plain, inverse * ratio * size**2 / plain)
+    return GainConstants(
+        additive / plain,
+        ratio * size / plain,
+        inverse * ratio * size**2 / plain,
+    )

@@ -77,7 +77,8 @@ def next_degrees(
     mesh = survey.degrees.mesh
     degree = survey.degrees.degree
     size = survey.degrees.size
-    if survey.saturation < _SMOOTH and degree < _HIGHEST_DEGREE and size * (1 + 1 / degree) ** 3 <= most_unknowns:
+    size_of_next_degree = size * (1 + 1 / degree) ** 3
+    if survey.saturation < _SMOOTH and degree < _HIGHEST_DEGREE and size_of_next_degree <= most_unknowns:
         return Degrees(problem, mesh, degree + 1)
     growth = min(growth, ROOM_FOR_CONFORMITY * most_unknowns / size)
     errors = survey.by_cell(designs)

@@ -164,7 +164,8 @@ class _Surveyor:
         matrix = self._high.teacher.system.matrix()
         squares = fd.Function(space)
         diagonal = abs(matrix.getDiagonal().array_r)
-        squares.dat.data_wo.reshape(-1)[:] = self._free(residual) ** 2 / np.maximum(diagonal, TINY)
+        scaled = self._free(residual) ** 2 / np.maximum(diagonal, TINY)
+        squares.dat.data_wo.reshape(-1)[:] = scaled
         return stored_cell_values(squares).sum((1, 2))
 
     def _dual_by_cell(self, loads: np.ndarray) -> np.ndarray:
@@ -180,9 +181,10 @@ class _Surveyor:
     def _variation(self, teacher: Teacher, values: np.ndarray) -> float:
         """Return the energy of a solution less its mean, which a Robin term would let an offset dominate."""
         width = teacher.problem.space.value_size
-        sums, count = (self._comm.allreduce(own) for own in (values.reshape(-1, width).sum(0), len(values) / width))
-        held = self._comm.allreduce(len(teacher.dirichlet.fixed)) > 0
-        return self._energy(values if held else (values.reshape(-1, width) - sums / count).ravel())
+        by_node = values.reshape(-1, width)
+        mean = self._comm.allreduce(by_node.sum(0)) / self._comm.allreduce(len(by_node))
+        is_held = self._comm.allreduce(len(teacher.dirichlet.fixed)) > 0
+        return self._energy(values if is_held else (by_node - mean).ravel())
 
     def probe(self, instance: Instance, earlier: _Probe | None, is_nested: bool) -> _Probe:
         """Compare the degrees at a design, whose `earlier` probe is of a space that may be nested in this one."""
@@ -333,7 +335,8 @@ class Survey:
     @property
     def error_in_l2(self) -> float:
         """The probes' mean relative error in L2."""
-        return self.trust.factor(None) * float(np.mean([probe.gaps[None] for probe in self._probes.values()]))
+        gaps = [probe.gaps[None] for probe in self._probes.values()]
+        return self.trust.factor(None) * float(np.mean(gaps))
 
     @property
     def seconds(self) -> float:

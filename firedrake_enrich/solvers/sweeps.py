@@ -27,7 +27,8 @@ def _instances(problem: Problem, prior: Prior | None, samples: Sequence[Mapping[
     present = current(problem.parameters)
     with agreed(comm):
         instances = [checked(problem.parameters, {**present, **sample}) for sample in samples]
-    if comm.size > 1 and len(set(comm.allgather(len(instances)))) > 1:
+    counts = set(comm.allgather(len(instances)))
+    if len(counts) > 1:
         raise ValueError("The ranks were given different numbers of samples. Pass the same ones on each.")
     if comm.size > 1 and anywhere(comm, comm.bcast(instances) != instances):
         raise ValueError("The ranks were given different parameter values. Seed their samples alike.")

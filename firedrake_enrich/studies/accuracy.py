@@ -14,6 +14,11 @@ from ..problem.samples import Samples, read_or_draw
 from .plan import PLAIN, Methods, Truth, progress, solver_makers, spaces
 from .report import Study, Table, as_label
 
+# In inches.
+_SIZE_OF_A_PLOT = 8, 4.2
+_MARGINS = 1.2
+_ROW_HEIGHT = 0.35
+
 
 def _ratio(plain_error: Any, error: Any) -> np.ndarray:
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -66,12 +71,14 @@ def convergence(
                 series.setdefault((level.degree, label), []).append((h, level.space.dim(), truth.error(solution, norm)))
                 bar.update()
     rows = []
-    figure = Figure(figsize=(8, 4.2), layout="constrained")
+    figure = Figure(figsize=_SIZE_OF_A_PLOT, layout="constrained")
     axes = figure.subplots()
     for (degree, label), points in series.items():
         sizes, _, errors = np.array(points).T
         fits = len(set(sizes)) > 1 and errors.all()
-        order = float(np.polyfit(np.log(sizes), np.log(errors), 1)[0]) if fits else float("nan")
+        order = float("nan")
+        if fits:
+            order, _ = np.polyfit(np.log(sizes), np.log(errors), 1).tolist()
         ratios = _ratio([error for *_, error in series[degree, PLAIN]], errors)
         rows += [[label, degree, *point, float(gain), order] for point, gain in zip(points, ratios)]
         style = {"color": f"C{list(makers).index(label)}", "marker": "os^vD<>"[(degree - 1) % 7]}
@@ -129,13 +136,14 @@ def gains(
                     rows.append(
                         [label, level.degree, h, *(float(f(ratios)) for f in (np.min, np.max, np.mean, np.std))]
                     )
-    figure = Figure(figsize=(8, 1.2 + 0.35 * len(rows)), layout="constrained")
+    figure = Figure(figsize=(8, _MARGINS + _ROW_HEIGHT * len(rows)), layout="constrained")
     axes = figure.subplots()
     for position, ratios in enumerate(spreads):
         axes.semilogx(ratios, np.full(len(ratios), position), "|", color="C0", markersize=10)
         axes.semilogx(ratios.mean(), position, "o", color="C3")
     axes.set_yticks(range(len(rows)), [as_label(f"{label}, P{degree}, h = {h:.2g}") for label, degree, h, *_ in rows])
-    axes.set_xlim(10 ** np.floor(np.log10(axes.get_xlim()[0])), 10 ** np.ceil(np.log10(axes.get_xlim()[1])))
+    low, high = np.log10(axes.get_xlim())
+    axes.set_xlim(10 ** np.floor(low), 10 ** np.ceil(high))
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.set(xlabel=f"gain in {norm}: each instance, and the mean", ylim=(len(rows) - 0.5, -0.5))
     return Study(Table(["method", "degree", "h", "min", "max", "mean", "std"], rows), figure)

@@ -71,7 +71,9 @@ class RowFile:
             raise self._refusal(f"its columns are not this sweep's, which are {expected}, in UTF-8 and with commas")
         if lines and not text.endswith(("\n", "\r")):
             last = lines[-1]
-            if len(last) < len(header) or (last[-1] != self._study and self._study.startswith(last[-1])):
+            mark = last[-1]
+            is_cut_short = len(last) < len(header) or (mark != self._study and self._study.startswith(mark))
+            if is_cut_short:
                 lines.pop()
         return lines
 
@@ -86,7 +88,8 @@ class RowFile:
                 row[column] = float(row[column] or "nan")
             except ValueError:
                 raise self._refusal(f"its row {number} has {row[column]!r} for the number '{column}'") from None
-        if not row["failure"] and any(math.isnan(row[column]) for column in self._columns[:-1]):
+        lacks_a_number = any(math.isnan(row[column]) for column in self._columns[:-1])
+        if lacks_a_number and not row["failure"]:
             raise self._refusal(f"its row {number} lacks a number")
         if math.isfinite(row["unknowns"]):
             row["unknowns"] = int(row["unknowns"])

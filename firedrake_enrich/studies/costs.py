@@ -44,7 +44,9 @@ def _measure(level: Problem, make: Callable[[Problem], Solver], truth: Truth, in
     solutions = solver.solve_many(instances)
     set_up, online = level.mesh.comm.bcast((ready - began, (clock() - ready) / len(instances)))
     prior = solver.method.prior
-    training = 0.0 if prior is None else float(prior.history["seconds"][-1]) if prior.history else math.nan
+    training = 0.0
+    if prior is not None:
+        training = float(prior.history["seconds"][-1]) if prior.history else math.nan
     error = float(np.mean([truth.error(solution, norm) for solution in solutions]))
     return _Cost(level.degree, level.space.dim(), error, training, set_up, online)
 

@@ -19,6 +19,15 @@ from ..solutions.solution import Solution
 from ..solvers.methods import StandardSolver
 from .report import Study, Table
 
+_SLICE_AT = 0.7  # of the way through a solid
+_INSIDE = 1e-6  # in reference coordinates; Firedrake's default would paint beyond the boundary
+_BOTH_SIGNS = 0.02  # a field gets two colours if its smaller side reaches this share of the other
+_BAR_HEIGHT = 0.8  # of a panel's
+# In inches.
+_PANEL_WIDTH = 3.6
+_PANEL_HEIGHT = 2.9
+_SIZE_OF_A_HISTORY = 6, 3.6
+
 
 def _grid(mesh: fd.MeshGeometry, axis: int, position: float | None) -> tuple[np.ndarray, list[np.ndarray], str]:
     """Return points on a line, a plane or a slice, the ticks along their axes, and those axes' names."""
@@ -26,14 +35,19 @@ def _grid(mesh: fd.MeshGeometry, axis: int, position: float | None) -> tuple[np.
     low = vertices.min(0)
     high = vertices.max(0)
     count = 800 if len(low) == 1 else 160
-    ticks = [a + (b - a) * (np.arange(count) + 0.5) / count for a, b in zip(low, high)]
+    shares = (np.arange(count) + 0.5) / count
+    ticks = [start + (stop - start) * shares for start, stop in zip(low, high)]
     if len(low) == 3:
         if axis not in (0, 1, 2) or not (position is None or low[axis] <= position <= high[axis]):
             raise ValueError(f"A slice needs axis 0, 1 or 2, and a position in the mesh, from {low} to {high}.")
         # Not the middle, where a symmetric solution often vanishes.
-        ticks[axis] = np.array([0.3 * low[axis] + 0.7 * high[axis] if position is None else position])
-    points = np.stack(np.meshgrid(*ticks, indexing="ij"), -1).reshape(-1, len(low))
-    return points, [t for t in ticks if len(t) > 1], "".join(name for name, t in zip("xyz", ticks) if len(t) > 1)
+        if position is None:
+            position = low[axis] + _SLICE_AT * (high[axis] - low[axis])
+        ticks[axis] = np.array([position])
+    grid = np.meshgrid(*ticks, indexing="ij")
+    points = np.stack(grid, -1).reshape(-1, len(low))
+    shown = {name: own for name, own in zip("xyz", ticks) if len(own) > 1}
+    return points, list(shown.values()), "".join(shown)
 
 
 class _Canvas:
@@ -41,7 +55,7 @@ class _Canvas:
 
     def __init__(self, mesh: fd.MeshGeometry, points: np.ndarray) -> None:
         tolerance = mesh.tolerance
-        self._cloud = fd.VertexOnlyMesh(mesh, points, missing_points_behaviour="ignore", tolerance=1e-6)
+        self._cloud = fd.VertexOnlyMesh(mesh, points, missing_points_behaviour="ignore", tolerance=_INSIDE)
         mesh.tolerance = tolerance
         self._comm = mesh.comm
 
@@ -73,10 +87,13 @@ def _draw(axes: Axes, title: str, values: np.ndarray, ticks: list[np.ndarray], n
     low = np.nanmin(values)
     high = np.nanmax(values)
     size = max(-low, high)
-    colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -size, "vmax": size} if min(-low, high) > 0.02 * size else {}
+    colours: dict[str, Any] = {}
+    if min(-low, high) > _BOTH_SIGNS * size:
+        colours = {"cmap": "RdBu_r", "vmin": -size, "vmax": size}
     image = axes.pcolormesh(*ticks, values.reshape(len(ticks[0]), -1).T, rasterized=True, **colours)
     axes.set(aspect="equal", ylabel=names[1])
-    axes.figure.colorbar(image, ax=axes, shrink=0.8).formatter.set_powerlimits((-2, 4))  # type: ignore[attr-defined]
+    bar = axes.figure.colorbar(image, ax=axes, shrink=_BAR_HEIGHT)
+    bar.formatter.set_powerlimits((-2, 4))  # type: ignore[attr-defined]
 
 
 def pictures(
@@ -126,7 +143,8 @@ def pictures(
     def of_solution(other: Solution) -> np.ndarray:
         inside = ~np.isnan(sample(other.correction))
         values = np.full(len(points), np.nan)
-        values[inside] = other.at(points[inside]).reshape(inside.sum(), -1)[:, component]
+        components = other.at(points[inside]).reshape(inside.sum(), -1)
+        values[inside] = components[:, component]
         return values
 
     fields = {"solution": of_solution(solution)}
@@ -148,7 +166,7 @@ def pictures(
         fields["error of the solution"] = fields["solution"] - truth
     width = min(len(fields), 4 if len(fields) > 6 else 3)
     height = -(-len(fields) // width)
-    figure = Figure(figsize=(3.6 * width, 2.9 * height), layout="constrained")
+    figure = Figure(figsize=(_PANEL_WIDTH * width, _PANEL_HEIGHT * height), layout="constrained")
     for number, (title, values) in enumerate(fields.items(), start=1):
         _draw(figure.add_subplot(height, width, number), title, values, ticks, names)
     if mesh.geometric_dimension == 3:
@@ -173,7 +191,7 @@ def history(prior: Prior) -> Study:
     if not prior.history:
         raise ValueError("This prior has no history, since train did not make it.")
     iteration, seconds, loss, held_out = (prior.history[key] for key in ("iteration", "seconds", "loss", "held_out"))
-    figure = Figure(figsize=(6, 3.6), layout="constrained")
+    figure = Figure(figsize=_SIZE_OF_A_HISTORY, layout="constrained")
     axes = figure.subplots()
     axes.semilogy(iteration, loss, label="training points")
     axes.semilogy(iteration, held_out, label="held-out points")

@@ -34,7 +34,7 @@ def spaces(
     problem: Problem, meshes: Sequence[fd.MeshGeometry] | None, degrees: Sequence[int] | None
 ) -> Iterator[Problem]:
     """Restate the problem for each degree and mesh. Collective."""
-    if (meshes is not None and not len(meshes)) or (degrees is not None and not len(degrees)):
+    if any(given is not None and not len(given) for given in (meshes, degrees)):
         raise ValueError("A study needs at least one mesh and one degree.")
     for degree, mesh in itertools.product(degrees or [problem.degree], meshes or [problem.mesh]):
         yield problem.on(mesh, degree)

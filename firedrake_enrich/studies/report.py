@@ -15,6 +15,8 @@ from mpi4py import MPI
 from ..prior.container import atomic_path
 from ..support.parallel import on_first_rank
 
+_NEEDS_AN_EXPONENT = 0.01
+
 
 def as_label(label: object) -> str:
     """Keep matplotlib from reading a label as mathematics, or hiding it for a leading underscore."""
@@ -26,13 +28,11 @@ def _text(value: Any) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
     if isinstance(value, float):
-        return (
-            f"{value:,.0f}"
-            if 1e3 <= abs(value) < 1e9
-            else f"{value:.3g}"
-            if not 0 < abs(value) < 0.01
-            else f"{value:.2e}"
-        )
+        if 1_000 <= abs(value) < 1_000_000_000:
+            return f"{value:,.0f}"
+        if 0 < abs(value) < _NEEDS_AN_EXPONENT:
+            return f"{value:.2e}"
+        return f"{value:.3g}"
     return "".join(character if character.isprintable() else " " for character in str(value))
 
 
@@ -76,7 +76,8 @@ class Table:
         widths = [max(map(len, column)) for column in zip(*lines)]
         lines.insert(1, ["-" * width for width in widths])
         pads = [str.ljust if any(isinstance(v, str) for v in self[name]) else str.rjust for name in self.columns]
-        return "\n".join("  ".join(pad(c, w) for pad, c, w in zip(pads, line, widths)).rstrip() for line in lines)
+        padded = ([pad(cell, width) for pad, cell, width in zip(pads, line, widths)] for line in lines)
+        return "\n".join("  ".join(cells).rstrip() for cells in padded)
 
     def _repr_html_(self) -> str:
         def line(tag: str, cells: Sequence[Any]) -> str:

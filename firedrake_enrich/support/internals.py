@@ -78,7 +78,9 @@ class PartialAssembly:
             size = loop.iterset.size
             share = min(1.0, count / max(comm.allreduce(size), 1))
             own = int(np.ceil(share * size))
-            picks = np.unique(((np.arange(own) + generator.random(own)) / max(own, 1) * size).astype(int))
+            strata = np.arange(own) + generator.random(own)
+            shares = strata / max(own, 1)
+            picks = np.unique((shares * size).astype(int))
             picks = np.arange(size) if share == 1 else picks
             entities = loop.iterset.indices[picks] if isinstance(loop.iterset, op2.Subset) else picks
             nodes.append(loop.arguments[0].map_.values_with_halo[entities].ravel())
@@ -86,7 +88,8 @@ class PartialAssembly:
             self._calls += [functools.partial(kernel, pick, pick + 1, *loop.arglist) for pick in picks.tolist()]
             self.share = min(self.share, share)
         width = space.block_size
-        self.unknowns = (width * np.unique(np.concatenate(nodes))[:, None] + np.arange(width)).ravel()
+        touched = np.unique(np.concatenate(nodes))
+        self.unknowns = (width * touched[:, None] + np.arange(width)).ravel()
         self._result = result.dat.data_wo_with_halos.reshape(-1)
         self._state = None if state is None else state.dat.data_wo_with_halos.reshape(-1)
 
@@ -109,7 +112,9 @@ def boundary_datum(bc: fd.DirichletBC) -> Expr:
 
 def with_operands(e: Expr, operands: Sequence[Expr]) -> Expr:
     """Return an expression of the same kind with other operands."""
-    return e if all(a is b for a, b in zip(e.ufl_operands, operands)) else e._ufl_expr_reconstruct_(*operands)
+    if all(old is new for old, new in zip(e.ufl_operands, operands)):
+        return e
+    return e._ufl_expr_reconstruct_(*operands)
 
 
 def basis_functions(basis: fd.VectorSpaceBasis) -> tuple[tuple[fd.Function, ...], bool]:

@@ -77,8 +77,13 @@ class Equations(Inputs):
             penalty = penalty + growing_source[:, 0] * region
             nitsche = nitsche + (flux * normal).sum(1) * region
         axes = range(domain.dimension)
-        self.residual = [f - total(spatial(row[i], (i,)) for i in axes) for f, row in zip(self.source, self.flux)]
-        natural = [g + total(row[i] * leaf("n", i) for i in axes) for g, row in zip(on_boundary, self.flux)]
+        self.residual = []
+        natural = []
+        for source, load, row in zip(self.source, on_boundary, self.flux):
+            divergence = total(spatial(row[i], (i,)) for i in axes)
+            normal_flux = total(row[i] * leaf("n", i) for i in axes)
+            self.residual.append(source - divergence)
+            natural.append(load + normal_flux)
         self.natural = _where_free(natural, penalty)
         self.constraints = [row for row in (*penalty, *nitsche) if symbols([row], "u")]
         self.conditions: list[Condition] = []
@@ -129,7 +134,8 @@ class Equations(Inputs):
         """Return each component's boundary condition. Without `dirichlet`, those rows are zero."""
         rows = list(self.natural)
         for facets, k, datum in self.conditions:
-            rows[k] = apply("where", self.on(facets), leaf("u", k) - datum if dirichlet else ZERO, rows[k])
+            miss = leaf("u", k) - datum if dirichlet else ZERO
+            rows[k] = apply("where", self.on(facets), miss, rows[k])
         return rows
 
     def closed_form(self, expression: Any, name: str) -> list[Node]:
@@ -149,7 +155,10 @@ def with_arbitrary(roots: Sequence[Node], *kinds: str) -> list[Node]:
     """Give the inputs of some kinds arbitrary values, the same ones each time."""
 
     def value(symbol: Symbol) -> Node | None:
-        return constant(0.5 + zlib.crc32(repr(tuple(symbol)).encode()) / 2**33) if symbol.kind in kinds else None
+        if symbol.kind not in kinds:
+            return None
+        hashed = zlib.crc32(repr(tuple(symbol)).encode())
+        return constant(0.5 + hashed / 2**33)
 
     return substitute(roots, value)
 

@@ -67,9 +67,8 @@ class Inputs:
         for position, name in enumerate(problem.parameters):
             if terminal is problem.parameters[name]:
                 return leaf("mu", position)
-        if isinstance(terminal, fd.Constant) or (
-            isinstance(terminal, fd.Function) and terminal.ufl_element().family() == "Real"
-        ):
+        is_real = isinstance(terminal, fd.Function) and terminal.ufl_element().family() == "Real"
+        if is_real or isinstance(terminal, fd.Constant):
             return constant(terminal.dat.data_ro.reshape(terminal.ufl_shape)[component])
         if isinstance(terminal, ufl.classes.GeometricFacetQuantity) and terminal.ufl_shape == ():
             # Only its order of magnitude matters, and a facet has no place in a field.
@@ -143,5 +142,6 @@ def normalised_parameters(domain: Domain) -> list[Node]:
             start = float(ends[0])
             below = low + apply("atan", value / start - 1)
             value = apply("where", apply("lt", value, start), below, apply("log", value))
-        nodes.append((value - (low + high) / 2) * (2 / (high - low)))
+        middle = (low + high) / 2
+        nodes.append((value - middle) * (2 / (high - low)))
     return nodes

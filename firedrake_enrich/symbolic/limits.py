@@ -39,11 +39,10 @@ class FineMeshLimit:
         fixed = [arg not in self._parts for arg in node.args]
         if node.op == "add":
             return limits[0] + limits[1], growing[0] + growing[1]
-        if (node.op == "mul" and any(fixed)) or (node.op == "div" and fixed[1]) or (node.op == "where" and fixed[0]):
-            scaled = [
-                a if f and (node.op != "where" or i == 0) else g
-                for i, (a, g, f) in enumerate(zip(limits, growing, fixed))
-            ]
+        if _is_linear_in_the_rest(node.op, fixed):
+            # A fixed factor stays as it is, while a fixed branch has no part that grows.
+            stays = [True, False, False] if node.op == "where" else fixed
+            scaled = [limit if own else part for limit, part, own in zip(limits, growing, stays)]
             return apply(node.op, *limits), apply(node.op, *scaled)
         negative_power = node.op == "pow" and not (limits[1].op == "const" and limits[1].value > 0)
         has_pole = limits[node.op == "div"] is ZERO and (node.op in ("div", "log") or negative_power)
@@ -55,3 +54,12 @@ class FineMeshLimit:
         if later[-1] >= _CLEAR_TREND * first:
             return ZERO, _at(node, 1)
         return _at(node, _STEPS[2]), ZERO
+
+
+def _is_linear_in_the_rest(op: str, fixed: list[bool]) -> bool:
+    """Say whether an operation is linear in its other operands, once some are `fixed`."""
+    if op == "mul":
+        return any(fixed)
+    if op == "div":
+        return fixed[1]
+    return op == "where" and fixed[0]

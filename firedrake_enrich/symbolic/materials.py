@@ -11,6 +11,9 @@ from .equations import Equations, with_arbitrary
 
 _STEP = 1e-4
 _MOST_REGIONS = 64
+_SAME = 1e-6  # coefficients that agree to this share are one material's
+_LEAST_SIZE = 1e-3  # of the largest value, so that two zeros do not differ by their rounding
+_EXTRAPOLATION_ERROR = 0.1  # of the change between the two points that a limit is taken from
 
 
 def coefficients_of(equations: Equations, with_source: bool = True) -> list[Node]:
@@ -22,8 +25,9 @@ def coefficients_of(equations: Equations, with_source: bool = True) -> list[Node
 
 def differ(first: np.ndarray, second: np.ndarray, slack: np.ndarray | float = 0.0) -> np.ndarray:
     """Say for each row whether two tables of coefficients differ by more than rounding and `slack`."""
-    size = abs(first) + abs(second) + 1e-3 * abs(first).max(0, initial=0)
-    return (abs(first - second) > 1e-6 * size + slack).any(1)
+    size = abs(first) + abs(second) + _LEAST_SIZE * abs(first).max(0, initial=0)
+    is_different = abs(first - second) > _SAME * size + slack
+    return is_different.any(1)
 
 
 def jumping_facets(equations: Equations, coefficients: list[Node] | None = None) -> np.ndarray:
@@ -44,7 +48,7 @@ def jumping_facets(equations: Equations, coefficients: list[Node] | None = None)
             for k in (1, 2)
         )
         limits.append(2 * near - far)
-        slack = slack + 0.1 * abs(far - near)
+        slack = slack + _EXTRAPOLATION_ERROR * abs(far - near)
     return differ(limits[0], limits[1], slack)
 
 

@@ -22,7 +22,9 @@ class Scales:
 
     @staticmethod
     def _exponential(fit: list[float], domain: Domain) -> Node:
-        return apply("exp", fit[0] + total(t * slope for t, slope in zip(normalised_parameters(domain), fit[1:])))
+        level, *slopes = fit
+        trend = total(t * slope for t, slope in zip(normalised_parameters(domain), slopes))
+        return apply("exp", level + trend)
 
     def size(self, domain: Domain) -> Node:
         """Return how far the solution strays from its offset."""
@@ -34,6 +36,8 @@ class Scales:
 
     def offsets(self) -> list[Node]:
         """Return each component's mean level."""
-        return [
-            constant(fit[0]) + total(leaf("mu", j) * slope for j, slope in enumerate(fit[1:])) for fit in self.offset
-        ]
+        offsets = []
+        for level, *slopes in self.offset:
+            trend = total(leaf("mu", j) * slope for j, slope in enumerate(slopes))
+            offsets.append(constant(level) + trend)
+        return offsets

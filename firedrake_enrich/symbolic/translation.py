@@ -93,10 +93,12 @@ def translate(expression: Expr | float, terminals: Terminals) -> np.ndarray:
                 fixed = tuple(int(i) if isinstance(i, classes.FixedIndex) else indices[i.count()] for i in operands[1])
                 return node(operands[0], fixed, indices)
             case classes.ComponentTensor():
-                return node(operands[0], (), indices | {i.count(): c for i, c in zip(operands[1], component)})
+                bound = {index.count(): value for index, value in zip(operands[1], component)}
+                return node(operands[0], (), indices | bound)
             case classes.IndexSum():
                 summed = operands[1][0].count()
-                return total(node(operands[0], component, indices | {summed: i}) for i in range(e.dimension()))
+                bindings = (indices | {summed: i} for i in range(e.dimension()))
+                return total(node(operands[0], component, bound) for bound in bindings)
             case classes.ListTensor():
                 return node(operands[component[0]], component[1:], indices)
             case classes.Conditional():

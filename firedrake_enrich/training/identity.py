@@ -33,12 +33,14 @@ def identify(equations: Equations, hints: Hints, data: Points | None, settings: 
     graphs = [*equations.residual, *equations.natural, *(datum for _, _, datum in equations.conditions)]
     graphs += [node for nodes in vars(hints).values() for node in nodes]
     values = [node.value for trial in range(3) for node in substitute(graphs, functools.partial(arbitrary, trial))]
+    extents = domain.high - domain.low
+    numbers = np.nan_to_num([*values, *extents, *domain.box.ravel()])
     identity: dict[str, Any] = {
         "seed": settings.seed,
         "weights": settings.weights,
         "points": settings.points,
         "corners": bool(settings.corners),
-        "numbers": np.nan_to_num([*values, *(domain.high - domain.low), *domain.box.ravel()]).tolist(),
+        "numbers": numbers.tolist(),
         "conditions": [list(map(str, bc.sub_domain)) for bc in equations.problem.bcs],
         "data": None,
     }

@@ -45,7 +45,8 @@ class Settings:
             raise ValueError(f"seconds must be positive and finite, not {self.seconds!r}.")
         for name, least in (("iterations", 0), ("seed", 0), ("points", 1)):
             check_count(name, getattr(self, name), least)
-        if self.start is not None and any(value is not None for value in (self.network, *self.form.values())):
+        has_form = any(value is not None for value in (self.network, *self.form.values()))
+        if self.start is not None and has_form:
             raise ValueError("A prior given as start keeps its own form. Leave out level_set, network and the like.")
         chosen = {name: getattr(self, name) for name in ("network", "optimizer", "weights", "data", "points")}
         self.own_choices = [name for name, value in (chosen | self.form).items() if value is not None]

@@ -14,6 +14,8 @@ from ..data.scales import fit_logarithm
 from .kink import flat_interfaces
 from .level_set import check_level_set, find_lifting, unit_level_set
 
+_LEAST_REST = 0.1  # of the solution's size is left to the network, even where the lifting happens to be exact
+
 
 @dataclass
 class Hints:
@@ -63,5 +65,8 @@ def with_exact_data(equations: Equations, hints: Hints, scales: Scales, pilots: 
     if not pilots or hints.robin_level_set:
         return scales
     rests = [s.values - equations.evaluate(hints.lifting, s.points) for s in pilots]
-    sizes = [max(rms(rest), 0.1 * equations.evaluate([reference], s.points)[0, 0]) for rest, s in zip(rests, pilots)]
+    sizes = []
+    for rest, pilot in zip(rests, pilots):
+        whole = equations.evaluate([reference], pilot.points)[0, 0]
+        sizes.append(max(rms(rest), _LEAST_REST * whole))
     return replace(scales, log_size=fit_logarithm(np.array(sizes), pilots, equations))

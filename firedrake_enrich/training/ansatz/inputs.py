@@ -54,16 +54,13 @@ def bell_features(equations: Equations) -> list[Node]:
 def source_wave_numbers(equations: Equations) -> np.ndarray:
     """Return how fast the sources that are given by a formula vary along each axis."""
     domain = equations.domain
-    sources = [
-        s
-        for s in substitute(list(equations.source), lambda s: ZERO if s.kind == "u" else None)
-        if not symbols([s], "field")
-    ]
-    jets = [
-        spatial(source, axes) for source in sources or [ONE] for axes in [(), *((i,) for i in range(domain.dimension))]
-    ]
+    at_rest = substitute(list(equations.source), lambda symbol: ZERO if symbol.kind == "u" else None)
+    sources = [source for source in at_rest if not symbols([source], "field")]
+    derivatives = [(), *((i,) for i in range(domain.dimension))]
+    jets = [spatial(source, axes) for source in sources or [ONE] for axes in derivatives]
     values = np.nan_to_num(equations.evaluate(jets, domain.probes(2000)))
-    size, *slopes = np.sqrt(np.mean(values.reshape(-1, 1 + domain.dimension) ** 2, axis=0))
+    squares = values.reshape(-1, len(derivatives)) ** 2
+    size, *slopes = np.sqrt(squares.mean(0))
     return np.array(slopes) / (size or 1)
 
 
@@ -72,7 +69,9 @@ def network_inputs(equations: Equations, features: Sequence[Node], fourier_featu
     domain = equations.domain
     centre = (domain.high + domain.low) / 2
     half = (domain.high - domain.low) / 2
-    x = [(leaf("x", i) - float(centre[i])) * float(1 / half[i]) for i in range(domain.dimension)]
+    x = []
+    for axis, (middle, reach) in enumerate(zip(centre.tolist(), half.tolist())):
+        x.append((leaf("x", axis) - middle) * (1 / reach))
     inputs = x + normalised_parameters(domain)
     points = domain.probes()
     for number, feature in enumerate(features):
@@ -81,6 +80,7 @@ def network_inputs(equations: Equations, features: Sequence[Node], fourier_featu
             raise ValueError(
                 f"features[{number}] must be finite, and not constant, over the mesh and the parameter box."
             )
-        inputs.append((feature - float(values.max() + values.min()) / 2) * float(2 / np.ptp(values)))
+        middle = float(values.max() + values.min()) / 2
+        inputs.append((feature - middle) * float(2 / np.ptp(values)))
     waves = [(op, coordinate) for _ in range(fourier_features) for op in ("sin", "cos") for coordinate in x]
     return inputs + [apply(op, leaf("theta", k) * coordinate) for k, (op, coordinate) in enumerate(waves)]

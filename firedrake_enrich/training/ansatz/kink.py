@@ -15,6 +15,8 @@ from .level_set import distance_to
 
 _MOST_PLANES = 4
 _NUDGE = 1e-11
+_ROUNDING = 1e-14  # of coordinates, which a step from a part far from the origin must exceed
+_ZERO = 1e-7  # of a level set's largest value: mesh files often hold only single precision
 
 
 class Kink:
@@ -36,7 +38,8 @@ def on_side(roots: list[Node], side: str) -> list[Node]:
 
 def _with_sides(equations: Equations, x: np.ndarray, mu: np.ndarray, normals: np.ndarray, cells: np.ndarray) -> Points:
     domain = equations.domain
-    step = normals * max(_NUDGE * domain.size, 1e-14 * abs(x).max(initial=0))
+    rounding = _ROUNDING * abs(x).max(initial=0)
+    step = normals * max(_NUDGE * domain.size, rounding)
     sides = domain.locate(x - step, mu, cells[:, 0]), domain.locate(x + step, mu, cells[:, 1])
     return Points(x, mu, normals=normals, sides=sides)
 
@@ -47,7 +50,7 @@ def _vanishing_facets(equations: Equations, phi: Node) -> tuple[np.ndarray, np.n
     vertices = domain.vertices()
     vertices.mu[:] = domain.box.mean(1)
     values = equations.evaluate([phi], vertices).reshape(domain.cell_count, -1)
-    zero = 1e-7 * abs(values).max()
+    zero = _ZERO * abs(values).max()
     pairs = domain.interior_facets
     on = abs(equations.evaluate([phi], domain.facet_vertices(pairs[:, 0]))) <= zero
     # The middles of the facets show where a chord cuts a curve short.
@@ -55,8 +58,12 @@ def _vanishing_facets(equations: Equations, phi: Node) -> tuple[np.ndarray, np.n
     middles.mu[:] = domain.box.mean(1)
     between = equations.evaluate([phi], middles).reshape(domain.cell_count, -1)
     cut = (values.min(1) < -zero) & (values.max(1) > zero)
-    cut |= (np.hstack([values, between]).min(1) < -100 * zero) & (np.hstack([values, between]).max(1) > 100 * zero)
-    return pairs[on.reshape(len(pairs), -1).all(1)] if len(pairs) else pairs, np.flatnonzero(cut)
+    # A level set may also bulge into a cell between its vertices. There, a curved facet is no cut.
+    everywhere = np.hstack([values, between])
+    cut |= (everywhere.min(1) < -100 * zero) & (everywhere.max(1) > 100 * zero)
+    if len(pairs):
+        pairs = pairs[on.reshape(len(pairs), -1).all(1)]
+    return pairs, np.flatnonzero(cut)
 
 
 def flat_interfaces(equations: Equations) -> list[Node]:
@@ -73,8 +80,10 @@ def stated_interfaces(equations: Equations) -> list[Node]:
     coefficients = coefficients_of(equations)
     found = list[Node]()
     tests = [node for node in ordered(coefficients) if node.op in ("lt", "le", "sign") and is_closed([node])]
-    for phi in dict.fromkeys(test.args[0] - total(test.args[1:]) for test in tests if symbols([test], "x")):
-        if len(cut := _vanishing_facets(equations, phi)[1]) and len(found) < _MOST_PLANES:
+    level_sets = [test.args[0] - total(test.args[1:]) for test in tests if symbols([test], "x")]
+    for phi in dict.fromkeys(level_sets):
+        _, cut = _vanishing_facets(equations, phi)
+        if len(cut) and len(found) < _MOST_PLANES:
             points = interface_sampler(equations, phi)(np.random.default_rng(0), 2 * len(cut))
             sides = (np.nan_to_num(equations.evaluate(on_side(coefficients, side), points)) for side in "-+")
             found += [phi] if differ(*sides).any() else []
@@ -100,7 +109,8 @@ def interface_sampler(equations: Equations, phi: Node) -> Callable[[np.random.Ge
         cells = np.column_stack([points.cells] * 2)
         if len(pairs):
             cells = pairs[chosen] // domain.facets_per_cell
-            cells = np.where(((gradient * points.normals).sum(1) > 0)[:, None], cells, cells[:, ::-1])
+            is_in_order = (gradient * points.normals).sum(1) > 0
+            cells = np.where(is_in_order[:, None], cells, cells[:, ::-1])
         return _with_sides(equations, points.x, points.mu, gradient / length, cells)
 
     return sample

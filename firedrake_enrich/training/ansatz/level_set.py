@@ -7,9 +7,12 @@ import numpy as np
 
 from ...geometry.planes import planes
 from ...prior.graph import ONE, ZERO, Node, Symbol, leaf, substitute, total
+from ...support.numerics import rms, significant
 from ...symbolic.equations import Equations, is_closed
 
 NEARLY_ZERO = 1e-7  # relative; meshes are often written with fewer digits than a float has
+_EXACTLY_ZERO = 1e-12  # of a level set of unit size
+_SAME_PLANE = 1e-9  # in direction, and in distance relative to the domain
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,8 @@ def largest_on_facets(equations: Equations, node: Node, facets: np.ndarray) -> n
     # At the vertices alone: between them a mesh may only approximate a curved boundary.
     if not len(facets):
         return np.empty(0)
-    return abs(equations.evaluate([node], equations.domain.facet_vertices(facets))).reshape(len(facets), -1).max(1)
+    values = equations.evaluate([node], equations.domain.facet_vertices(facets))
+    return abs(values).reshape(len(facets), -1).max(1)
 
 
 def unit_level_set(equations: Equations, phi: Node, name: str) -> Node:
@@ -37,7 +41,7 @@ def unit_level_set(equations: Equations, phi: Node, name: str) -> Node:
     values = equations.evaluate([phi], domain.probes())[:, 0]
     if not np.isfinite(values).all() or not values.any():
         raise ValueError(f"{name} must be finite and non-zero inside the domain.")
-    phi = phi * float(f"{np.sign(values.sum()) / np.sqrt(np.mean(values**2)):.2e}")
+    phi = phi * significant(np.sign(values.sum()) / rms(values), 3)
     if equations.evaluate([phi], domain.vertices()).min() < -NEARLY_ZERO:
         raise ValueError(f"{name} changes sign inside the domain. It may vanish only on the boundary.")
     return phi
@@ -53,7 +57,8 @@ def check_level_set(equations: Equations, phi: Node, component: int) -> None:
     others = np.setdiff1d(equations.domain.boundary, fixed)
     if len(others):
         middle = abs(equations.evaluate([phi], equations.domain.facet_centres(others))[:, 0])
-        if (np.maximum(largest_on_facets(equations, phi, others), middle) <= 1e-12).any():
+        largest = np.maximum(largest_on_facets(equations, phi, others), middle)
+        if (largest <= _EXACTLY_ZERO).any():
             raise ValueError(
                 "level_set vanishes on a boundary with no Dirichlet condition, and would fix the prior there. "
                 "It must vanish on the Dirichlet boundary alone."
@@ -62,11 +67,13 @@ def check_level_set(equations: Equations, phi: Node, component: int) -> None:
 
 def meets_data(equations: Equations, lifting: Node, component: int, size: Node) -> bool:
     """Say whether `lifting` equals a component's Dirichlet data."""
-    return all(
-        (largest_on_facets(equations, (lifting - datum) / size, facets) <= 10 * NEARLY_ZERO).all()
-        for facets, k, datum in equations.conditions
-        if k == component
-    )
+    for facets, k, datum in equations.conditions:
+        if k != component:
+            continue
+        misses = largest_on_facets(equations, (lifting - datum) / size, facets)
+        if not (misses <= 10 * NEARLY_ZERO).all():
+            return False
+    return True
 
 
 def distance_to(normal: np.ndarray, distance: float) -> Node:
@@ -84,7 +91,8 @@ def _blend(equations: Equations, component: int) -> Node:
             fade = ONE
             for other, other_distance in done:
                 gap = distance * float(normal @ other) - other_distance
-                if abs(normal @ other) > 1 - 1e-9 and abs(gap) > 1e-9 * equations.domain.size:
+                is_parallel = abs(normal @ other) > 1 - _SAME_PLANE
+                if is_parallel and abs(gap) > _SAME_PLANE * equations.domain.size:
                     fade = fade * distance_to(other, other_distance) / gap
             foot = {Symbol("x", i): leaf("x", i) - height * float(n) for i, n in enumerate(normal)}
             lifting = lifting + fade * substitute([datum - lifting], foot.get)[0]

@@ -10,6 +10,15 @@ import torch
 from ...prior.networks import Perceptron
 from ...support.arguments import check_count
 
+# A rule of thumb: more inputs and outputs need a wider network, but far less than in proportion.
+_WIDTH_FOR_A_MINUTE = 18
+_WIDTH_WITH_INPUTS = 0.2
+_WIDTH_WITH_OUTPUTS = 0.15
+# Below LeCun's gain of 1, so that the layers start nearly linear and the output near the lifting.
+_GAINS = {"sin": 0.25, "tanh": 0.5}
+_GAIN_OF_THE_LAST_LAYER = 0.1
+_LARGEST_BIAS = 0.8  # which keeps the activations from all being odd functions
+
 
 @dataclass(frozen=True)
 class MLP:
@@ -36,16 +45,25 @@ class MLP:
         Perceptron((1, 1), self.activation)
 
 
+def _for_time(seconds: float) -> float:
+    """Return the factor of the width. An iteration costs its sixth power, and a wider network needs more of them."""
+    return (seconds / 60) ** (1 / 7)
+
+
 def default_layers(inputs: int, outputs: int, seconds: float) -> list[int]:
     """Choose the network that the time allows to converge: an iteration costs about the cube of its weights."""
-    width = 18 * (seconds / 60) ** (1 / 7) * (max(inputs, 2) / 4) ** 0.2 * outputs**0.15
-    return [int(np.clip(2 * round(width / 2), 10, 32))] * 3
+    for_inputs = (max(inputs, 2) / 4) ** _WIDTH_WITH_INPUTS
+    for_outputs = outputs**_WIDTH_WITH_OUTPUTS
+    width = _WIDTH_FOR_A_MINUTE * _for_time(seconds) * for_inputs * for_outputs
+    even = 2 * round(width / 2)
+    return [int(np.clip(even, 10, 32))] * 3
 
 
 def layers_beside_corners(inputs: int, outputs: int, seconds: float) -> list[int]:
     """Choose the network of a prior with singular terms. More inputs need depth, and many outputs cost width."""
     depth = 3 if inputs < 4 else 4
-    return [int(np.clip(round((21 - depth - outputs // 15) * (seconds / 60) ** (1 / 7)), 12, 30))] * depth
+    width = (21 - depth - outputs // 15) * _for_time(seconds)
+    return [int(np.clip(round(width), 12, 30))] * depth
 
 
 def initial_weights(network: Perceptron, input_scales: np.ndarray, rng: np.random.Generator) -> torch.Tensor:
@@ -53,11 +71,17 @@ def initial_weights(network: Perceptron, input_scales: np.ndarray, rng: np.rando
     weights = torch.zeros(network.weight_count, dtype=torch.float64, device="cpu")
     first, *later = (layer.numpy() for layer in network.layers(weights))
     sine = network.activation == "sin"
-    first[:, :-1] = rng.uniform(-1, 1, first[:, :-1].shape) * input_scales
-    first[:, -1] = rng.uniform(-1, 1, len(first)) * (math.pi if sine else input_scales.max())
+
+    def uniform(shape: int | tuple[int, ...]) -> np.ndarray:
+        return rng.uniform(-1, 1, shape)
+
+    weights_of_first = first[:, :-1]
+    weights_of_first[:] = uniform(weights_of_first.shape) * input_scales
+    first[:, -1] = uniform(len(first)) * (math.pi if sine else input_scales.max())
     for layer in later:
         last = layer is later[-1]
-        gain = 0.1 if last else 0.25 if sine else 0.5
-        layer[:, :-1] = rng.uniform(-1, 1, layer[:, :-1].shape) * gain * math.sqrt(3 / (layer.shape[1] - 1))
-        layer[:, -1] = 0 if last else rng.uniform(-1, 1, len(layer)) * 0.8
+        gain = _GAIN_OF_THE_LAST_LAYER if last else _GAINS[network.activation]
+        fan_in = layer.shape[1] - 1
+        layer[:, :-1] = uniform((len(layer), fan_in)) * gain * math.sqrt(3 / fan_in)
+        layer[:, -1] = 0 if last else uniform(len(layer)) * _LARGEST_BIAS
     return weights

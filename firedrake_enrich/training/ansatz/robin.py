@@ -11,6 +11,9 @@ from ...prior.graph import Node, Symbol, apply, constant, leaf, substitute, symb
 from ...symbolic.equations import Equations, with_unknown
 from .level_set import NEARLY_ZERO, ExactDirichlet, largest_on_facets
 
+_LEAST_RESPONSE = 0.02  # of its median: the prior divides by it
+_BOTH_VANISH = 1e-6  # for level sets of unit size
+
 
 def robin_facets(equations: Equations, psi: Node) -> np.ndarray:
     """Return the facets without Dirichlet data on which a level set vanishes."""
@@ -43,7 +46,8 @@ def meet_robin(equations: Equations, u: Node, psi: Node, facets: np.ndarray) -> 
             "Leave it out, and the condition enters the loss."
         )
     values = equations.evaluate([response], equations.domain.probes())
-    if not abs(values).min() > 0.02 * np.median(abs(values)) * (np.ptp(np.sign(values)) == 0):
+    keeps_its_sign = np.ptp(np.sign(values)) == 0
+    if not abs(values).min() > _LEAST_RESPONSE * np.median(abs(values)) * keeps_its_sign:
         raise ValueError("The gradient of robin_level_set nearly vanishes inside. Use a distance to the boundary.")
     return u - psi * with_unknown([condition], [u])[0] / response
 
@@ -66,6 +70,7 @@ class ExactRobin:
         # The blend of Sukumar and Srivastava (2022), as Barucq et al. use it.
         phi = self.dirichlet.phi[0]
         square = psi * psi
-        if equations.evaluate([phi + square], equations.domain.vertices()).min() < 1e-6:
+        if equations.evaluate([phi + square], equations.domain.vertices()).min() < _BOTH_VANISH:
             raise ValueError("level_set and robin_level_set vanish together somewhere. Leave the second out.")
-        return (phi * robin + square * self.dirichlet.lifting[0]) / (phi + square) + phi * square * u
+        blend = (phi * robin + square * self.dirichlet.lifting[0]) / (phi + square)
+        return blend + phi * square * u

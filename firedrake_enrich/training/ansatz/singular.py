@@ -12,16 +12,20 @@ from ...symbolic.equations import Equations
 
 _MOST_FEATURES = 8
 _MOST_VERTICES = 4
+_SAME_POINT = 1e-9  # relative to the domain
+_SMOOTHING = 1e-12  # keeps the derivatives finite at the vertex itself
 
 
 def vertex_features(corners: Sequence[Corner], size: float) -> list[Node]:
     """Return a root of the distance and the direction from the points inside a solid's bends at which edges meet."""
     ends = [end for corner in corners if corner.cut.span is not None for end in corner.ends]
-    shared = {tuple(a.round(12)) for a, b in itertools.combinations(ends, 2) if np.linalg.norm(a - b) < 1e-9 * size}
+    pairs = itertools.combinations(ends, 2)
+    shared = {tuple(a.round(12)) for a, b in pairs if np.linalg.norm(a - b) < _SAME_POINT * size}
     features = []
     for vertex in sorted(shared) if len(shared) <= _MOST_VERTICES else ():
         offsets = [(leaf("x", i) - float(start)) * (1 / size) for i, start in enumerate(vertex)]
-        root = (total(offset * offset for offset in offsets) + 1e-12) ** 0.25
+        square = total(offset * offset for offset in offsets)
+        root = (square + _SMOOTHING) ** (1 / 4)
         features += [root, *(offset / root for offset in offsets)]
     return features
 
@@ -31,7 +35,10 @@ def nonlinear_features(corners: Sequence[Corner], size: float) -> list[Node]:
     features = []
     for corner in corners:
         functions = singular_functions(corner, size)
-        features += functions[-1:] if corner.logarithm == 0 else functions[:2] * (corner.record().least_exponent < 1)
+        if corner.logarithm == 0:
+            features += functions[-1:]
+        elif corner.record().least_exponent < 1:
+            features += functions[:2]
     return features[:_MOST_FEATURES]
 
 

@@ -25,6 +25,11 @@ from .terms import compose, output_count
 INHERITED = ("interface", "robin_level_set")
 _SLOW_START = 0.12
 _EXPLAINED_WAVES = 9  # across half the domain; more than that comes from layers, not from corners
+# The first layer's largest frequencies, in inputs of unit size. Higher ones start rough, and lower ones train slowly.
+_BEYOND_THE_WAVES = 1.3  # in space, relative to those of the pilot solves
+_FREQUENCY_IN_PARAMETERS = 0.6
+_FREQUENCY_IN_HOLES = 0.3
+_FREQUENCY_BESIDE_FEATURES = 1.5
 
 
 def _module_model(equations: Equations, module: torch.nn.Module, outputs: Sequence[Node]) -> Model:
@@ -44,7 +49,8 @@ def _module_model(equations: Equations, module: torch.nn.Module, outputs: Sequen
         ) from error
     if given != output_count(outputs):
         raise ValueError(f"The module's output has the shape [n, {given}], but [n, {output_count(outputs)}] is needed.")
-    inputs = [leaf("x", i) for i in range(domain.dimension)] + [leaf("mu", j) for j in range(len(domain.box))]
+    inputs = [leaf("x", i) for i in range(domain.dimension)]
+    inputs += [leaf("mu", j) for j in range(len(domain.box))]
     return Model(domain.dimension, tuple(inputs), network, tuple(outputs), weights)
 
 
@@ -64,9 +70,10 @@ def new_model(
         if hints.features:
             raise ValueError("features are inputs of the library's own MLP. Compute them inside your module.")
         return _module_model(equations, network, outputs)
-    holes = hole_features(domain, [c.x + c.cut.length * c.cut.direction for c in corners if c.carries_source]) + (
-        [] if equations.problem.is_linear else nonlinear_features(corners, domain.size)
-    )
+    sources = [corner.x + corner.cut.length * corner.cut.direction for corner in corners if corner.carries_source]
+    holes = hole_features(domain, sources)
+    if not equations.problem.is_linear:
+        holes += nonlinear_features(corners, domain.size)
     holes += vertex_features(corners, domain.size)
     bells = bell_features(equations) if corners and not hints.features else []
     inputs = network_inputs(equations, hints.features + holes + bells, network.fourier_features)
@@ -86,13 +93,13 @@ def new_model(
         driven = 0 if bells else source_wave_numbers(equations) / np.array(scales.axis_frequency)
         waves = np.maximum(waves * np.clip(driven, _SLOW_START, 1), waves - _EXPLAINED_WAVES)
     input_scales = np.ones(len(inputs))
-    input_scales[domain.dimension : plain_inputs] = 0.6
-    input_scales[: domain.dimension] = 1.3 * waves
+    input_scales[domain.dimension : plain_inputs] = _FREQUENCY_IN_PARAMETERS
+    input_scales[: domain.dimension] = _BEYOND_THE_WAVES * waves
     first_hole = plain_inputs + len(hints.features)
-    input_scales[first_hole : first_hole + len(holes)] = 0.3
+    input_scales[first_hole : first_hole + len(holes)] = _FREQUENCY_IN_HOLES
     if hints.features or network.fourier_features:
         # Those inputs bring the fine detail, so the coordinates need not.
-        input_scales[: domain.dimension] = np.minimum(input_scales[: domain.dimension], 1.5)
+        input_scales[: domain.dimension] = np.minimum(input_scales[: domain.dimension], _FREQUENCY_BESIDE_FEATURES)
     frequencies = np.outer(np.linspace(1, 0, network.fourier_features, endpoint=False).repeat(2), waves).ravel()
     weights = torch.cat([initial_weights(perceptron, input_scales, rng), torch.from_numpy(frequencies)])
     return Model(domain.dimension, tuple(inputs), perceptron, tuple(outputs), weights)

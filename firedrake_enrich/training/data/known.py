@@ -19,16 +19,25 @@ from ...support.choices import warn
 from ...support.parallel import agreed
 from .table import read_columns
 
+_NEXT_TO_THE_ORIGIN = 0.02  # of the domain's size, as when metres are read as centimetres
+
 
 def _array(values: ArrayLike, name: str, rows: int | None = None) -> np.ndarray:
     array = np.array(values, dtype=float)
     if rows is not None and array.ndim == 0:
         array = np.full(rows, array)
-    if array.ndim == 0 or not len(array) or len(array) != (rows or len(array)):
+    count = len(array) if array.ndim else 0
+    if not count or count != (rows or count):
         raise ValueError(f"The data's {name} needs one row per point, but has the shape {array.shape}.")
     if not np.isfinite(array).all():
         raise ValueError(f"The data's {name} is not finite in row {np.argwhere(~np.isfinite(array))[0, 0]}. Remove it.")
     return array.reshape(len(array), -1)
+
+
+def _are_next_to_the_origin(x: np.ndarray, domain: Domain) -> bool:
+    extent = np.linalg.norm(np.ptp(x, axis=0))
+    reach = _NEXT_TO_THE_ORIGIN * domain.size
+    return bool(0 < extent < reach and abs(x).max() < reach)
 
 
 def within_mesh(known: Points, problem: Problem, domain: Domain) -> Points:
@@ -48,10 +57,12 @@ def within_mesh(known: Points, problem: Problem, domain: Domain) -> Points:
         raise ValueError(f"{outside}. {extents}")
     if not inside.all():
         warn(f"{outside}, first in row {inside.argmin()}, and are left out. {extents}")
-    elif 0 < np.linalg.norm(np.ptp(x, axis=0)) < 0.02 * domain.size and abs(x).max() < 0.02 * domain.size:
+    elif _are_next_to_the_origin(x, domain):
         warn(f"The data points all lie next to the origin. {extents}")
     for values, (name, (low, high)) in zip(known.mu[inside].T, bounds(problem.parameters).items()):
-        if abs(np.median(values) - (low + high) / 2) > high - low or 0 < 10 * values.max() < low:
+        is_far_off = abs(np.median(values) - (low + high) / 2) > high - low
+        is_far_below = 0 < 10 * values.max() < low
+        if is_far_off or is_far_below:
             warn(
                 f"The data's '{name}' runs from {values.min():g} to {values.max():g}, far outside its range "
                 f"[{low:g}, {high:g}]. Check its unit."

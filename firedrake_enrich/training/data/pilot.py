@@ -19,6 +19,10 @@ from ...symbolic.scales import Scales
 from .solves import PlainSolves
 
 _UNKNOWNS = {1: 200, 2: 1500, 3: 3000}
+_TOO_MANY = 20  # times the wanted unknowns, from which even degree 2 is too dear for a pilot
+_UNKNOWNS_IN_ALL = 1e5  # of all pilots together, so that they stay a small part of a training
+_STANDS_OUT = 6  # times the upper quartile of the other cells' highest derivatives
+_STEP = 1e-4  # in reference coordinates, for second derivatives by differences
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,8 @@ def solve_pilots(problem: Problem, domain: Domain) -> list[Pilot]:
     for bc in problem.bcs:
         bc.apply(start)
     level = max(value_range(problem.mesh.comm, start.dat.data_ro), key=abs) or 1.0
-    ramp = level * (1 + sum(x[i] - low for i, low in enumerate(domain.low.tolist())) / domain.size)
+    distance = sum(x[i] - low for i, low in enumerate(domain.low.tolist()))
+    ramp = level * (1 + distance / domain.size)
     start.interpolate(fd.as_vector([ramp] * len(start)) if start.ufl_shape else ramp)
     residual = fd.replace(problem.residual, {problem.unknown: start})
     with warnings.catch_warnings(action="ignore"):  # the user's own problem has given them
@@ -54,9 +59,13 @@ def solve_pilots(problem: Problem, domain: Domain) -> list[Pilot]:
 def _size(domain: Domain) -> tuple[float, int]:
     """Return about how many vertices the mesh has, and the degree that makes a solve cheap but accurate."""
     dimension = domain.dimension
-    vertices = domain.cell_count / ({1: 1, 2: 2, 3: 6}[dimension] if domain.mesh.ufl_cell().is_simplex else 1)
-    degree = int(np.clip(round((_UNKNOWNS[dimension] / vertices) ** (1 / dimension)), 2, 4 if dimension == 3 else 6))
-    return vertices, 1 if vertices * 2**dimension > 20 * _UNKNOWNS[dimension] else degree
+    vertices = domain.cell_count / domain.cells_per_box
+    wanted = _UNKNOWNS[dimension]
+    if vertices * 2**dimension > _TOO_MANY * wanted:
+        return vertices, 1
+    degree = round((wanted / vertices) ** (1 / dimension))
+    highest = 4 if dimension == 3 else 6
+    return vertices, int(np.clip(degree, 2, highest))
 
 
 def _solutions(problem: Problem, degree: int, instances: np.ndarray) -> Iterator[tuple[np.ndarray, fd.Function]]:
@@ -78,9 +87,11 @@ def stand_out(problem: Problem, domain: Domain, near: np.ndarray) -> bool:
     degree = max(degree, 4)
     verdicts = []
     for _, u in _solutions(problem, degree, domain.parameters(np.random.default_rng(0), 3 if len(domain.box) else 1)):
-        highest = np.concatenate(problem.mesh.comm.allgather(abs(highest_part(u)).max((1, 2), initial=0)))
+        own = abs(highest_part(u)).max((1, 2), initial=0)
+        highest = np.concatenate(problem.mesh.comm.allgather(own))
         sizes = highest / domain.volumes ** (degree / domain.dimension)
-        verdicts.append(sizes[near].max() > 6 * np.percentile(np.delete(sizes, near), 75))
+        usual = np.percentile(np.delete(sizes, near), 75)
+        verdicts.append(sizes[near].max() > _STANDS_OUT * usual)
     return any(verdicts) or not verdicts
 
 
@@ -94,15 +105,18 @@ def _pilots(problem: Problem, domain: Domain) -> list[Pilot]:
     dimension = domain.dimension
     rng = np.random.default_rng(0)
     vertices, degree = _size(domain)
-    count = int(np.clip(1e5 // (vertices * degree**dimension), 1, 8 + 6 * len(domain.box))) if len(domain.box) else 1
+    affordable = _UNKNOWNS_IN_ALL // (vertices * degree**dimension)
+    most = 8 + 6 * len(domain.box) if len(domain.box) else 1
+    count = int(np.clip(affordable, 1, most))
     points = domain.interior(rng, 3000)
     pilots = []
     inverse = np.linalg.inv(domain.coordinates.gradient(points.cells, points.reference))
     for values, solution in _solutions(problem, degree, domain.parameters(rng, count)):
         u = CellPolynomials(solution)
         gradients = u.gradient(points.cells, points.reference) @ inverse
-        steps = [u.gradient(points.cells, points.reference + 1e-4 * e) @ inverse - gradients for e in np.eye(dimension)]
-        hessians = np.stack(steps, 3) / 1e-4 @ inverse[:, None]
+        beside = [points.reference + _STEP * axis for axis in np.eye(dimension)]
+        steps = [u.gradient(points.cells, reference) @ inverse - gradients for reference in beside]
+        hessians = np.stack(steps, 3) / _STEP @ inverse[:, None]
         here = Points(points.x, np.tile(values, (len(points.x), 1)))
         pilots.append(Pilot(here, u(points.cells, points.reference), gradients, hessians, u))
     return pilots

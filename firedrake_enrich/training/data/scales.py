@@ -15,6 +15,12 @@ from ...symbolic.inputs import normalised_parameters
 from ...symbolic.scales import Scales
 from .pilot import Pilot
 
+# A scale follows a parameter only if it changes with it clearly: by more than a factor of 2 across the range,
+# and by more than the pilots scatter.
+_LEAST_SLOPE = 0.4
+_ABOVE_SCATTER = 1.5
+_LEAST_SPREAD = 1e-9  # of the mean: less is the solver's rounding
+
 
 def _rounded(values: Any, unit: float = 1.0) -> Any:
     """Round to a grid, so that the ranks' and the solver's rounding errors do not change the prior."""
@@ -24,15 +30,18 @@ def _rounded(values: Any, unit: float = 1.0) -> Any:
 
 def fit_logarithm(values: np.ndarray, pilots: list[Pilot], equations: Equations) -> list[float]:
     """Fit the logarithm of one value per pilot linearly in the normalised parameters, if their slopes matter."""
-    at = Points(np.array([s.points.x[0] for s in pilots]), np.array([s.points.mu[0] for s in pilots]))
+    x = np.array([pilot.points.x[0] for pilot in pilots])
+    at = Points(x, _designs(pilots))
     t = equations.evaluate([ZERO, *normalised_parameters(equations.domain)], at)[:, 1:]
     logs = np.log(values)
     slopes = np.zeros(t.shape[1])
-    if len(values) >= 2 * t.shape[1] + 2 and t.shape[1]:
+    count = t.shape[1]
+    if count and len(values) >= 2 * count + 2:
         design = np.column_stack([np.ones(len(t)), t])
         slopes = np.linalg.lstsq(design, logs)[0][1:]
         scatter = np.std(logs - t @ slopes)
-        slopes[abs(slopes) < max(0.4, 1.5 * scatter)] = 0
+        is_slight = abs(slopes) < max(_LEAST_SLOPE, _ABOVE_SCATTER * scatter)
+        slopes[is_slight] = 0
     return _rounded([np.mean(logs - t @ slopes), *slopes])
 
 
@@ -40,15 +49,21 @@ def _fit_offset(mu: np.ndarray, means: np.ndarray, spreads: np.ndarray) -> list[
     """Fit a component's mean by a constant, or linearly if that brings it much closer."""
     centre = mu.mean(0)
     best = (np.inf, [0.0])
-    for columns in (0, mu.shape[1]) if len(mu) >= 2 * mu.shape[1] + 4 else (0,):
+    count = mu.shape[1]
+    has_enough_pilots = len(mu) >= 2 * count + 4
+    for columns in (0, count) if has_enough_pilots else (0,):
         # The part that grows with the spread is left to the network, whose output is scaled by it.
         grows = [spreads] if spreads.max() > 10 * spreads.min() else []
-        design = np.column_stack([np.ones(len(mu)), (mu - centre)[:, :columns], *grows]) / spreads[:, None]
+        design = np.column_stack([np.ones(len(mu)), (mu - centre)[:, :columns], *grows])
+        design /= spreads[:, None]
         norms = np.linalg.norm(design, axis=0)
-        fit = (np.linalg.lstsq(design / norms, means / spreads)[0] / norms)[: 1 + columns]
-        slopes = [_rounded(slope, spreads.min() / np.ptp(column)) for slope, column in zip(fit[1:], mu.T)]
-        level = _rounded(fit[0] - centre[:columns] @ slopes, spreads.min())
-        miss = np.log(np.hypot((means - level - mu[:, :columns] @ slopes) / spreads, 1)).mean()
+        scaled, *_ = np.linalg.lstsq(design / norms, means / spreads)
+        at_centre, *raw_slopes = (scaled / norms)[: 1 + columns]
+        units = spreads.min() / np.ptp(mu[:, :columns], axis=0)
+        slopes = [_rounded(slope, unit) for slope, unit in zip(raw_slopes, units)]
+        level = _rounded(at_centre - centre[:columns] @ slopes, spreads.min())
+        misses = (means - level - mu[:, :columns] @ slopes) / spreads
+        miss = np.log(np.hypot(misses, 1)).mean()
         if miss < best[0] - 1:
             best = miss, [level, *slopes]
     return best[1]
@@ -65,21 +80,28 @@ def fit_scales(pilots: list[Pilot], equations: Equations) -> Scales:
             "Check that it is well posed and that Newton can start from the values in u, or give scale=."
         )
         return Scales([0.0], [float(np.log(lowest.min()))], [[0.0]] * components, lowest.tolist())
-    mu = np.array([s.points.mu[0] for s in pilots])
-    means = np.array([s.values.mean(0) for s in pilots])
-    spreads = np.array([max(rms(s.values - m), 1e-9 * rms(m)) for s, m in zip(pilots, means)])
+    mu = _designs(pilots)
+    means = np.array([pilot.values.mean(0) for pilot in pilots])
+    spreads = np.array([_spread(pilot) for pilot in pilots])
     spreads[spreads == 0] = spreads.max() or 1.0
     offset = [_fit_offset(mu, column, spreads) for column in means.T]
-    levels = np.column_stack([fit[0] + mu[:, : len(fit) - 1] @ fit[1:] for fit in offset])
-    sizes = np.hypot(spreads, np.sqrt(np.mean((means - levels) ** 2, axis=1)))
-    slopes = np.array([np.sqrt(np.mean(s.gradients**2, axis=(0, 1))) for s in pilots])
-    bends = np.array([np.sqrt(np.mean(s.hessians**2, axis=(0, 1)).sum(0)) for s in pilots])
+    levels = np.column_stack([level + mu[:, : len(slopes)] @ slopes for level, *slopes in offset])
+    off_the_level = np.sqrt(np.mean((means - levels) ** 2, axis=1))
+    sizes = np.hypot(spreads, off_the_level)
+
+    # The ratio of one derivative's size to the next lower one's is a wave number.
+    slopes = np.sqrt([np.mean(pilot.gradients**2, axis=(0, 1)) for pilot in pilots])
+    bends = np.sqrt([np.mean(pilot.hessians**2, axis=(0, 1)).sum(0) for pilot in pilots])
     slope = np.maximum(np.linalg.norm(slopes, axis=1), spreads * lowest.min())
-    along = np.maximum(np.maximum(bends / slope[:, None], slopes / spreads[:, None]), lowest)
-    frequency = np.maximum(np.sqrt(np.linalg.norm(bends, axis=1) / spreads), slope / spreads)
-    axis_frequency = np.exp(_rounded(np.log(along).mean(0))).tolist()
-    log_size, log_frequency = (fit_logarithm(values, pilots, equations) for values in (sizes, frequency))
-    return Scales(log_size, log_frequency, offset, axis_frequency)
+    bend = np.linalg.norm(bends, axis=1)
+    frequency = np.maximum(np.sqrt(bend / spreads), slope / spreads)
+    by_axis = np.maximum(bends / slope[:, None], slopes / spreads[:, None])
+    by_axis = np.maximum(by_axis, lowest)
+    axis_frequency = np.exp(_rounded(np.log(by_axis).mean(0)))
+
+    log_size = fit_logarithm(sizes, pilots, equations)
+    log_frequency = fit_logarithm(frequency, pilots, equations)
+    return Scales(log_size, log_frequency, offset, axis_frequency.tolist())
 
 
 def away_from(segments: np.ndarray, pilots: list[Pilot], domain: Domain) -> list[Pilot]:
@@ -90,3 +112,12 @@ def away_from(segments: np.ndarray, pilots: list[Pilot], domain: Domain) -> list
         fade = (distance / np.hypot(distance, REACH * domain.size))[:, None, None]
         faded.append(replace(pilot, gradients=pilot.gradients * fade, hessians=pilot.hessians * fade[..., None] ** 2))
     return faded
+
+
+def _designs(pilots: list[Pilot]) -> np.ndarray:
+    return np.array([pilot.points.mu[0] for pilot in pilots])
+
+
+def _spread(pilot: Pilot) -> float:
+    mean = pilot.values.mean(0)
+    return max(rms(pilot.values - mean), _LEAST_SPREAD * rms(mean))

@@ -28,7 +28,8 @@ class PlainSolves:
         self.problem = problem = original.restated(mesh, degree, min(1, original.degree / degree) ** 2)
         self._quadrature_degree = 2 * degree + 2
         self._affine = None
-        if not floats(problem) and (mesh.geometric_dimension < 3 or problem.space.dim() <= _MOST_UNKNOWNS_IN_A_SOLID):
+        is_small = mesh.geometric_dimension < 3 or problem.space.dim() <= _MOST_UNKNOWNS_IN_A_SOLID
+        if not floats(problem) and is_small:
             with contextlib.suppress(Unsuited, ValueError), np.errstate(all="ignore"):
                 check_suited(problem, problem)
                 self._affine = AffineSystem(problem, self._quadrature_degree)

@@ -8,6 +8,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,14 +28,23 @@ _SUMMARY = re.compile(
     r"|median|min|max|minimum|maximum|std|stdev|count)( ?\(.*\))? ?[:=.]?"
 )
 _MISSING = re.compile(r"#.*|n/?a|[+-]?(nan|inf)|null|none", re.IGNORECASE)
+_PRINTED_DIGITS = 2e-3  # a total that was printed to three digits is this near the sum
+_ABOVE_ANY_ROW = 1.5
 
-Line = tuple[int, list[str]]
+
+class Line(NamedTuple):
+    """A row of a file, and the number of the line on which it ends."""
+
+    number: int
+    cells: list[str]
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
     encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if encoding is None and content[:400].count(0) > len(content[:400]) / 4:
-        encoding = "utf-16-be" if content[:400:2].count(0) > content[1:400:2].count(0) else "utf-16-le"
+    start = content[:400]
+    if encoding is None and start.count(0) > len(start) / 4:
+        is_big_endian = start[::2].count(0) > start[1::2].count(0)
+        encoding = "utf-16-be" if is_big_endian else "utf-16-le"
     try:
         text = content.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
@@ -57,7 +67,7 @@ def _rows(text: str, separator: str) -> list[Line]:
         rows = [(reader.line_num, [_clean(cell) for cell in cells]) for cells in reader]
     except csv.Error as error:
         raise ValueError(f"line {reader.line_num}: {error}. Check its quotes") from None
-    return [(line, cells) for line, cells in rows if any(cells)]
+    return [Line(line, cells) for line, cells in rows if any(cells)]
 
 
 def _match(cells: list[str], names: Sequence[str]) -> dict[str, list[int]]:
@@ -81,7 +91,8 @@ def _find_header(text: str, required: Sequence[str]) -> tuple[Line, str]:
         for line, cells in _rows(text, separator)[:200]:
             found = _match(cells, required)
             if len(found) == len(required):
-                matches.append((line, cells[1:] if cells[0] in ("#", "##", "%", "//") and separator == " " else cells))
+                has_comment_sign = separator == " " and cells[0] in ("#", "##", "%", "//")
+                matches.append(Line(line, cells[1:] if has_comment_sign else cells))
             elif matches and any(map(is_number, cells)):
                 break
             elif len(found) > nearest[0]:
@@ -96,13 +107,15 @@ def _body(text: str, header: Line, separator: str) -> list[Line]:
     """Return the rows below the header. numpy's header is free text, so their separator may be another."""
 
     def rows(separator: str) -> list[Line]:
-        below = (row for row in _rows(text, separator) if row[0] > header[0] and row[1] != header[1])
-        return [(line, cells) for line, cells in below if not _COMMENT.match(cells[0]) and cells[0][:1] != "%"]
+        below = [row for row in _rows(text, separator) if row.number > header.number and row.cells != header.cells]
+        return [row for row in below if not _COMMENT.match(row.cells[0]) and not row.cells[0].startswith("%")]
 
     own = rows(separator)
-    if len(header[1]) > 1 and all(len(cells) == 1 or cells[0].endswith((",", ";")) for _, cells in own):
+    width = len(header.cells)
+    are_unsplit = all(len(cells) == 1 or cells[0].endswith((",", ";")) for _, cells in own)
+    if width > 1 and are_unsplit:
         for other in map(rows, _SEPARATORS):
-            if other and all(len(cells) == len(header[1]) and all(map(is_number, cells)) for _, cells in other):
+            if other and all(len(cells) == width and all(map(is_number, cells)) for _, cells in other):
                 return other
     return own
 
@@ -112,7 +125,8 @@ def _is_text(cell: str) -> bool:
 
 
 def _are_units(cells: list[str]) -> bool:
-    return any(map(_is_text, filter(None, cells))) and all(_is_text(c) or re.fullmatch(r"1(/.+)?", c) for c in cells)
+    has_text = any(_is_text(cell) for cell in cells if cell)
+    return has_text and all(_is_text(cell) or re.fullmatch(r"1(/.+)?", cell) for cell in cells)
 
 
 def _leave_out(path: str | os.PathLike, line: int, what: str) -> None:
@@ -121,13 +135,18 @@ def _leave_out(path: str | os.PathLike, line: int, what: str) -> None:
 
 def _without_trimmings(path: str | os.PathLike, rows: list[Line], positions: list[int]) -> list[Line]:
     """Drop a row of units above the numbers, labelled totals among them, and text below them."""
-    if rows and _are_units([rows[0][1][i] for i in positions if i < len(rows[0][1])]):
+
+    def wanted(row: Line) -> list[str]:
+        return [row.cells[i] for i in positions if i < len(row.cells)]
+
+    if rows and _are_units(wanted(rows[0])):
         rows = rows[1:]
-    while len(rows) > 1 and _is_text(rows[-1][1][0]):
+    while len(rows) > 1 and _is_text(rows[-1].cells[0]):
         line, cells = rows[-1]
-        if len(cells) >= len(rows[0][1]) and any(is_number(cells[i]) for i in positions if i < len(cells)):
+        first = rows[0].cells
+        if len(cells) >= len(first) and any(map(is_number, wanted(rows[-1]))):
             break
-        if len(cells) > 1 and any(map(is_number, cells)) and _is_text(rows[0][1][0]):
+        if len(cells) > 1 and any(map(is_number, cells)) and _is_text(first[0]):
             break  # a labelled row that was cut short
         _leave_out(path, line, "the text below the table")
         rows = rows[:-1]
@@ -150,7 +169,7 @@ def _columns(
     for name, positions in found.items():
         if len(positions) > 1 or taken.count(positions[0]) > 1:
             raise ValueError(f"line {header_line}: the column '{name}' is ambiguous. Give each column its own name")
-    rows = _without_trimmings(path, _body(text, (header_line, header), separator), taken)
+    rows = _without_trimmings(path, _body(text, Line(header_line, header), separator), taken)
     if not rows:
         raise ValueError(f"there are no data below the header on line {header_line}")
     width = max(i for i, cell in enumerate(header) if cell) + 1
@@ -166,7 +185,9 @@ def _columns(
     # The sums of the columns. Positive and negative values that cancel prove nothing.
     sums = values[:-1].sum(0)
     sizes = abs(values[:-1]).max(0, initial=0)
-    if (abs(values[-1] - sums) <= 2e-3 * abs(sums)).all() and len(values) > 3 and (abs(sums) > 1.5 * sizes).any():
+    equals_the_sums = (abs(values[-1] - sums) <= _PRINTED_DIGITS * abs(sums)).all()
+    stands_out = (abs(sums) > _ABOVE_ANY_ROW * sizes).any()
+    if equals_the_sums and stands_out and len(values) > 3:
         _leave_out(path, rows[-1][0], "a row that is the sum of the others")
         values = values[:-1]
     return dict(zip(found, values.T))

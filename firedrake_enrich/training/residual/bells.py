@@ -18,6 +18,8 @@ from ..ansatz.inputs import bell_exponents
 _SHARE = 0.4
 _NARROW = 4  # the squared reach, in squared widths
 _SITES = 100_000
+_FLAT = 1e-6  # of a bell's largest curvature
+_NEAR_A_SITE = 1.5  # spacings, within which a place counts as in the mesh
 
 
 class Bells:
@@ -37,7 +39,8 @@ class Bells:
         axes = range(domain.dimension)
         for q in bell_exponents(equations):
             hessian = [spatial(q, tuple(sorted(pair))) for pair in itertools.product(axes, axes)]
-            reach = total(hessian[:: len(axes) + 1]) * ((REACH * domain.size) ** 2 / (2 * len(axes)))
+            laplacian = total(hessian[:: len(axes) + 1])
+            reach = laplacian * ((REACH * domain.size) ** 2 / (2 * len(axes)))
             if not symbols(hessian, "x"):
                 values = equations.evaluate([reach], domain.probes(500))
                 if values.min() > 0 and values.max() > _NARROW:
@@ -56,13 +59,15 @@ class Bells:
             some = chosen[number :: len(self._jets)]
             reach, slopes, hessians = np.hsplit(self._equations.evaluate(jet, points)[some], [1, 1 + dimension])
             bends, axes = np.linalg.eigh(hessians.reshape(-1, dimension, dimension))
-            bends = np.where(bends > 1e-6 * bends[:, -1:], bends, np.inf)  # along a ridge, points stay where they are
+            bends = np.where(bends > _FLAT * bends[:, -1:], bends, np.inf)  # along a ridge, points stay where they are
             offsets = rng.normal(size=slopes.shape)
-            offsets *= np.sqrt(((1 + 9 * reach) ** rng.random(reach.shape) - 1) / (offsets**2).sum(1, keepdims=True))
-            steps = offsets * np.sqrt(2 / bends) - (slopes[:, None] @ axes)[:, 0] / bends
+            squared_radii = (1 + 9 * reach) ** rng.random(reach.shape) - 1
+            offsets *= np.sqrt(squared_radii / (offsets**2).sum(1, keepdims=True))
+            to_the_top = -(slopes[:, None] @ axes)[:, 0] / bends
+            steps = to_the_top + offsets * np.sqrt(2 / bends)
             # The nearest site tells the cell, and whether the place is in the mesh at all.
             gaps, sites = self._tree.query(points.x[some] + (axes @ steps[..., None])[..., 0])
-            inside = gaps < 1.5 * self._spacing
+            inside = gaps < _NEAR_A_SITE * self._spacing
             for name in ("x", "cells", "reference"):
                 getattr(points, name)[some[inside]] = getattr(self._sites, name)[sites[inside]]
         return points

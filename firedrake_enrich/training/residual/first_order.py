@@ -10,6 +10,8 @@ from ...prior.model import Model
 from ...support.arguments import check_count
 from .objective import Collocation, Objective
 
+_MAGNIFIED = 1e12
+
 
 @dataclass(frozen=True)
 class Adam:
@@ -79,7 +81,7 @@ class FirstOrder:
         def closure() -> float:
             self._follow_first_rank(True)
             # torch skips curvature pairs below a fixed threshold, which a small loss would never reach.
-            return self._evaluate(batch, model, 1e12)
+            return self._evaluate(batch, model, _MAGNIFIED)
 
         if self._objective.comm.rank == 0:
             self._lbfgs.step(closure)

@@ -27,10 +27,27 @@ _SETTLING = 8, 4, 2  # times as many points at the end, as the memory allows
 _CORRECTIONS = 12
 _MOMENTUM = 0.6
 _SINGLE_PRECISION_DAMPING = 3e-5  # above this, float32's rounding in the Gram matrix does not matter
+_WITH_OTHER_LOSSES = 1.5  # the boundary, the interface and data add rows to the PDE's
+_SHARE_OF_MEMORY = 0.7
+# Dampings are relative to the mean of the Gram matrix's diagonal.
+_FIRST_DAMPING = 0.1
+_DAMPING_WHEN_TRAINED = 1e-7
+_HIGH_DAMPING = 1e-6  # above it, a perfect step lets the damping fall fast
+_LEAST_DAMPING = 1e-14  # less would be lost in the Gram matrix's rounding
+_MOST_DAMPING = 1e6
+# Points change with each step, so the damping moves more gently than Marquardt's factors of 10.
+_GENTLY = 1.15
+_AFTER_A_POOR_STEP = 1.5
+# Shares of the predicted decrease.
+_PERFECT = 0.98
+_NEARLY_ALL = 0.95  # a correction of the step could add little
+_GOOD = 0.8
+_RIDGE = 1e-10  # keeps Anderson's weights finite once the errors depend on each other
 
 
 def _points(objective: Objective, model: Model, points: int | None) -> int:
-    return points or max(300, round(_ROWS_PER_WEIGHT * len(model.weights) / math.sqrt(objective.rows_per_point)))
+    enough = _ROWS_PER_WEIGHT * len(model.weights) / math.sqrt(objective.rows_per_point)
+    return points or max(300, round(enough))
 
 
 def _memory_shortfall(objective: Objective, model: Model, points: int | None) -> str | None:
@@ -39,10 +56,10 @@ def _memory_shortfall(objective: Objective, model: Model, points: int | None) ->
     count = len(model.weights)
     # On a CPU each thread sums a Gram matrix of its own.
     squares = 3 + (torch.get_num_threads() if model.weights.is_cpu else 1)
-    rows = 1.5 * _points(objective, model, points) * objective.rows_per_point / comm.size
+    rows = _WITH_OTHER_LOSSES * _points(objective, model, points) * objective.rows_per_point / comm.size
     needed = 8 * count * (squares * count + rows)
-    if anywhere(comm, needed > 0.7 * share_of_memory(comm, model.weights.device)):
-        return f"Levenberg-Marquardt needs {needed / 1e9:.1f} GB of memory for {count} weights: too much."
+    if anywhere(comm, needed > _SHARE_OF_MEMORY * share_of_memory(comm, model.weights.device)):
+        return f"Levenberg-Marquardt needs {needed / 10**9:.1f} GB of memory for {count} weights: too much."
     return None
 
 
@@ -80,9 +97,16 @@ def _cholesky(gram: torch.Tensor, damping: float) -> torch.Tensor | None:
 
 
 def _next_damping(damping: float, quality: float) -> float:
-    if quality > 0.98 and damping > 1e-6:
+    """Follow the share of the predicted decrease that the last step achieved (Marquardt, 1963)."""
+    if quality > _PERFECT and damping > _HIGH_DAMPING:
         return damping / 5
-    return max(1e-14, damping / 2 if quality > 0.8 else damping / 1.15 if quality >= 0.5 else damping * 1.5)
+    if quality > _GOOD:
+        damping /= 2
+    elif quality >= 0.5:
+        damping /= _GENTLY
+    else:
+        damping *= _AFTER_A_POOR_STEP
+    return max(_LEAST_DAMPING, damping)
 
 
 class LevenbergMarquardt:
@@ -95,7 +119,7 @@ class LevenbergMarquardt:
         self._points = _points(objective, model, points)
         more = (self._points * factor for factor in _SETTLING if points is None)
         self._last_points = next((n for n in more if not _memory_shortfall(objective, model, n)), self._points)
-        self._damping = 1e-7 if trained else 0.1  # relative to the mean of the Gram matrix's diagonal
+        self._damping = _DAMPING_WHEN_TRAINED if trained else _FIRST_DAMPING
         self._last_step = torch.zeros_like(model.weights)
         self._storage = model.weights.new_empty(0, len(model.weights))
 
@@ -119,7 +143,7 @@ class LevenbergMarquardt:
                     self._damping = _next_damping(self._damping, quality)
                     self._last_step = step
                     return replace(model, weights=model.weights + step), loss
-            self._damping = min(3 * self._damping, 1e6)
+            self._damping = min(3 * self._damping, _MOST_DAMPING)
             self._last_step = self._last_step / 2
         return model, loss
 
@@ -157,7 +181,7 @@ class LevenbergMarquardt:
                 best_loss = new_loss
             elif attempt > 1 or new_loss == math.inf:
                 break
-            if loss - new_loss > 0.95 * predicted:
+            if loss - new_loss > _NEARLY_ALL * predicted:
                 break
             target, error = corrected(step, residual)
             targets.append(target)
@@ -185,5 +209,6 @@ def _anderson_weights(errors: torch.Tensor) -> torch.Tensor:
     weights = np.zeros(len(products))
     weights[-1] = 1
     with contextlib.suppress(np.linalg.LinAlgError):
-        weights = np.linalg.solve(products + 1e-10 * np.diag(products.diagonal()), np.ones(len(products)))
+        regular = products + _RIDGE * np.diag(products.diagonal())
+        weights = np.linalg.solve(regular, np.ones(len(products)))
     return torch.tensor(weights / weights.sum(), device=errors.device)

@@ -10,6 +10,14 @@ from ...geometry.segments import REACH, distances
 
 _SHARE = 0.25
 _POWER = 2
+# Beside a solid's edges, points crowd as a power of the distance, down to this share of the reach.
+_CORE = 0.02
+_POWER_INSIDE = 1.2
+_POWER_ON_FACETS = 0.6
+_AT_A_CORNER = 1e-9  # relative to the domain
+# Points keep this share of a cell away from a corner, where the singular terms cancel to rounding.
+_NEAREST_INSIDE = 1e-5
+_NEAREST_ON_FACETS = 1e-6
 
 
 class EdgeGrading:
@@ -25,7 +33,7 @@ class EdgeGrading:
 
     def _thinned(self, rng: np.random.Generator, many: Points, n: int, usual: Points, power: float) -> Points:
         """Add to the `usual` points those of `many` that chance and their nearness choose."""
-        chosen = pick(rng, np.cumsum(self._density(many.x, power, 0.02)), n - len(usual.x))
+        chosen = pick(rng, np.cumsum(self._density(many.x, power, _CORE)), n - len(usual.x))
         names = "x", "mu", "cells", "reference", *["facets", "normals"] * bool(len(many.facets))
         joined: dict[str, Any] = {n: np.concatenate([getattr(usual, n), getattr(many, n)[chosen]]) for n in names}
         return Points(**joined)
@@ -36,7 +44,7 @@ class EdgeGrading:
         near = round(_SHARE * n)
         weights = domain.volumes * self._density(domain.cell_centres(np.arange(domain.cell_count)).x, 0, 1)
         many = domain.in_cells(rng, pick(rng, np.cumsum(weights), 8 * near + 1))
-        return self._thinned(rng, many, n, domain.interior(rng, n - near), 1.2)
+        return self._thinned(rng, many, n, domain.interior(rng, n - near), _POWER_INSIDE)
 
     def on(self, facets: np.ndarray) -> Callable[[np.random.Generator, int], Points]:
         """Return a function that draws points from some boundary facets."""
@@ -44,10 +52,9 @@ class EdgeGrading:
         cumulative = self._domain.facet_weights(facets)
 
         def sample(rng: np.random.Generator, n: int) -> Points:
-            usual, many = (
-                domain.on_facets(rng, facets[pick(rng, cumulative, m)]) for m in (n - round(_SHARE * n), 3 * n + 1)
-            )
-            return self._thinned(rng, many, n, usual, 0.6)
+            usual = domain.on_facets(rng, facets[pick(rng, cumulative, n - round(_SHARE * n))])
+            many = domain.on_facets(rng, facets[pick(rng, cumulative, 3 * n + 1)])
+            return self._thinned(rng, many, n, usual, _POWER_ON_FACETS)
 
         return sample
 
@@ -69,10 +76,12 @@ class Grading:
         distances = np.linalg.norm(vertices[:, :, None] - self._corners, axis=3)
         middle = distances.mean(1)
         # Evenly over the scales, out to the reach.
-        density = measures[:, None] / middle ** (dimension - 0.5) / (1 + (middle / reach) ** 2)
+        fade = 1 + (middle / reach) ** 2
+        density = measures[:, None] / middle ** (dimension - 0.5) / fade
         weights = density / density.sum(0) @ self._emphasis
         nearest = distances.min(2)
-        return np.cumsum(weights), np.where(nearest.min(1) < 1e-9 * self._domain.size, nearest.argmin(1), -1)
+        at_a_corner = nearest.min(1) < _AT_A_CORNER * self._domain.size
+        return np.cumsum(weights), np.where(at_a_corner, nearest.argmin(1), -1)
 
     def interior(self, rng: np.random.Generator, n: int) -> Points:
         """Draw points from the whole mesh."""
@@ -82,7 +91,8 @@ class Grading:
         usual = domain.interior(rng, n - near)
         drawn = domain.in_cells(rng, pick(rng, cumulative, near))
         tip = domain.reference_vertices[tips[drawn.cells]]
-        shrink = np.where(tips[drawn.cells] < 0, 1, rng.random(near) ** _POWER + 1e-5)[:, None].clip(max=1)
+        shrink = np.minimum(rng.random(near) ** _POWER + _NEAREST_INSIDE, 1)
+        shrink = np.where(tips[drawn.cells] < 0, 1, shrink)[:, None]
         reference = np.vstack([usual.reference, tip + shrink * (drawn.reference - tip)])
         return domain.at(np.append(usual.cells, drawn.cells), reference, rng)
 
@@ -98,7 +108,7 @@ class Grading:
             chosen = np.append(pick(rng, cumulative, near), pick(rng, usual, n - near))
             t = rng.random(n)
             graded = (np.arange(n) < near) & (tips[chosen] >= 0)
-            distance = (t ** (_POWER + 1)).clip(min=1e-6)
+            distance = (t ** (_POWER + 1)).clip(min=_NEAREST_ON_FACETS)
             return domain.along_facets(facets[chosen], np.where(graded, abs(tips[chosen] - distance), t), rng)
 
         return sample

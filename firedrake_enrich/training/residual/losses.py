@@ -32,6 +32,7 @@ _SURFACE_SHARE = {1: 0.1, 2: 0.3, 3: 0.6}
 
 DEFAULT_WEIGHTS = {"residual": 1.0, "boundary": 1.0, "interface": 1.0, "data": 1.0, "sobolev": 0.0}
 Draw = Callable[[np.random.Generator, int], Points]
+_LEAST_OF_THE_SURFACE = 0.4  # a short side gets as many points as if it were this share of the boundary
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,8 @@ class Losses:
                 share = 0.5 * (apply("abs", share) - apply("abs", share - 1) + 1)
                 offsets = [offset - share * float(s) for offset, s in zip(offsets, span)]
             square = total(offset**2 for offset in offsets)
-            weight = weight * (square / (square + (REACH * self._domain.size) ** 2)) ** (order / 2)
+            reach = REACH * self._domain.size
+            weight = weight * (square / (square + reach**2)) ** (order / 2)
         return weight
 
     def _sensitivity(self, row: Node) -> Node:
@@ -126,15 +128,11 @@ class Losses:
         if not weight or not len(facets):
             return []
         rows = equations.boundary_rows(dirichlet=not exact_dirichlet)
-        factors = [
-            apply(
-                "where",
-                equations.on(f),
-                self._size / _DIRICHLET_EMPHASIS,
-                self._sensitivity(natural) / _FLUX_EMPHASIS / self._fade(1),
-            )
-            for f, natural in zip(fixed, equations.natural)
-        ]
+        factors = []
+        for held, natural in zip(fixed, equations.natural):
+            of_values = self._size / _DIRICHLET_EMPHASIS
+            of_fluxes = self._sensitivity(natural) / _FLUX_EMPHASIS / self._fade(1)
+            factors.append(apply("where", equations.on(held), of_values, of_fluxes))
         rows += equations.constraints
         factors += [self._sensitivity(row) / _DIRICHLET_EMPHASIS for row in equations.constraints]
         cumulative = domain.facet_weights(facets)
@@ -152,7 +150,7 @@ class Losses:
             points.x -= _NUDGE * domain.size * points.normals * np.isin(points.facets, singular)[:, None]
             return points
 
-        share = _SURFACE_SHARE[domain.dimension] * max(0.4, len(facets) / len(domain.boundary))
+        share = _SURFACE_SHARE[domain.dimension] * max(_LEAST_OF_THE_SURFACE, len(facets) / len(domain.boundary))
         share = _SHARE_BESIDE_CORNERS if self._corners else share
         return [Loss("boundary", self._scaled(rows, factors, weight), sample, share)]
 

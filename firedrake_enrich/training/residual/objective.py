@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -188,10 +189,11 @@ class Collocation:
         with agreed(self.comm):
             for part in self.parts:
                 shape = part.term.row_count, len(part.weights)
-                span = slice(start, start := start + shape[0] * shape[1])
-                blocks = zip(
-                    matrix[span].unflatten(0, shape).split(_CHUNK, 1), residual[span].view(shape).split(_CHUNK, 1)
-                )
+                span = slice(start, start + math.prod(shape))
+                start = span.stop
+                of_matrix = matrix[span].unflatten(0, shape).split(_CHUNK, 1)
+                of_residual = residual[span].view(shape).split(_CHUNK, 1)
+                blocks = zip(of_matrix, of_residual)
                 for chunk, (rows, values) in zip(part.chunks(), blocks):
                     values[:] = part.term.jacobian(chunk, model, rows)
         return residual
@@ -255,6 +257,8 @@ def _thinned(part: Part, residual: torch.Tensor, count: int, rng: np.random.Gene
     chance = 1 + size / (size.mean() or 1)
     for _ in range(4):
         chance = np.minimum(1, chance * count / chance.sum())
-    kept = np.flatnonzero(np.diff(np.floor(np.cumsum(np.append(rng.random(), chance)))))[:count]
+    # Systematic sampling: a point is kept where the running sum of the chances passes a whole number.
+    running = np.cumsum(np.append(rng.random(), chance))
+    kept = np.flatnonzero(np.diff(np.floor(running)))[:count]
     device = part.weights.device
     return part.select(torch.tensor(kept, device=device), torch.tensor(chance[kept] ** -0.5, device=device))

@@ -145,13 +145,15 @@ def fit_region(places: FittingPoints, values: np.ndarray, functions: Sequence[No
         began = time.perf_counter()
         weights, misfits = _least_squares(features, places, values)
         seconds = time.perf_counter() - began
-        error = math.sqrt(misfits[places.held_out].sum() / np.sum(places.weights[places.held_out] ** 2))
+        held_out = places.held_out
+        error = math.sqrt(misfits[held_out].sum() / np.sum(places.weights[held_out] ** 2))
         fits.append(GaussianFit(features, weights, error))
         has_stalled = len(fits) > 2 and error > _PROGRESS * fits[-3].error
         if error <= patience.tolerance or has_stalled or not lattices.refine(misfits):
             break
         finer = lattices.features(functions)
-        end = time.perf_counter() + seconds * (len(finer) / len(features)) ** _COST_EXPONENT
+        growth = len(finer) / len(features)
+        end = time.perf_counter() + seconds * growth**_COST_EXPONENT
         if len(finer) > _MOST_FEATURES or patience.stop.is_set() or end > patience.deadline:
             break
         features = finer

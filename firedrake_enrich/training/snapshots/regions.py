@@ -89,7 +89,7 @@ def fit_modes(
     singular: SingularFunctions,
     patience: Patience,
 ) -> tuple[Modes, float]:
-    """Fit some combinations of a basis, which matter by their `sizes`. Return the misfit too. The ranks share regions."""
+    """Fit some combinations of a basis, which matter by their `sizes`. Return the misfit too. Collective."""
     problem = snapshots.problem
     comm = problem.mesh.comm
     fine = Domain(problem.mesh)

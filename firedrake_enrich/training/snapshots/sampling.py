@@ -107,8 +107,10 @@ def fitting_points(
     positions, vertices = np.nonzero(is_on[cells][..., tied].any(2))
     at_corners = cells[positions]
     of_a_corner = _WEIGHT_OF_A_CORNER * np.percentile(weights, 90)
+    cells = np.append(owners, at_corners)
+    reference = np.vstack([reference, domain.reference_vertices[vertices]])
     return FittingPoints(
-        domain.at(np.append(owners, at_corners), np.vstack([reference, domain.reference_vertices[vertices]])),
+        domain.at(cells, reference),
         np.append(weights, np.full(len(at_corners), of_a_corner)),
         np.append(spacing, sizes[at_corners]),
         np.append(held_out, np.zeros(len(at_corners), dtype=bool)),

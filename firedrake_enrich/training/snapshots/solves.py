@@ -26,18 +26,27 @@ _MOST_HALVINGS = 22
 _USUAL_COUNTS = (1, 16, 70, 200, 500)
 _NEGLIGIBLE = 2e-8
 _MOST_BASIS_VALUES = 2**25
+_AT_A_CORNER = 1e-12  # of the reach, which keeps a weight from vanishing
+_DIGITS = 1.6  # by which a cell's highest part must be below the solution, and half a digit more for each degree
+_LEAST_SPREAD = 1e-6  # of its size, so that a constant solution's rounding adds no mode
 
 
 def instances(domain: Domain, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield points of [-1, 1]**p that crowd at its faces as Chebyshev's do, each with its parameter values."""
     count = len(domain.box)
     low, high = domain.box.T
-    rest = np.sin(np.pi * (qmc.Sobol(count, seed=seed).random(4096) - 0.5)) if count else np.empty((0, 0))
-    corners = np.array(list(itertools.product((-1.0, 1.0), repeat=count))) if 0 < count <= 4 else rest[:0]
+    rest = np.empty((0, 0))
+    if count:
+        uniform = qmc.Sobol(count, seed=seed).random(4096)
+        rest = np.sin(np.pi * (uniform - 0.5))
+    vertices = rest[:0]
+    if 0 < count <= 4:
+        vertices = np.array(list(itertools.product((-1.0, 1.0), repeat=count)))
     ratio = np.divide(high, low, out=np.ones_like(low), where=domain.logarithmic)
-    for t in [np.zeros(count), *corners, *rest]:
+    for t in [np.zeros(count), *vertices, *rest]:
         share = (t + 1) / 2
-        yield t, np.where(domain.logarithmic, low * ratio**share, low + (high - low) * share).clip(low, high)
+        values = np.where(domain.logarithmic, low * ratio**share, low + (high - low) * share)
+        yield t, values.clip(low, high)
 
 
 class Snapshots:
@@ -81,7 +90,8 @@ class Snapshots:
         probes = [values for _, values in itertools.islice(instances(domain, 0), 9)]
         for _ in range(4):
             marks = self._unresolved(probes)
-            if not 0 < self._comm.allreduce(marks.sum()) * 2**dimension * per_cell <= cap - self.problem.space.dim():
+            added = self._comm.allreduce(marks.sum()) * 2**dimension * per_cell
+            if not 0 < added <= cap - self.problem.space.dim():
                 break
             self._move_to(refine(self.problem.mesh, marks if can_refine_locally(self.problem.mesh) else None))
 
@@ -97,7 +107,8 @@ class Snapshots:
 
     def fade(self, x: np.ndarray) -> np.ndarray:
         """Return weights that fall towards the corners, where graded cells crowd and are least accurate."""
-        return np.sqrt((distances(x, self._segments) / self.reach).min(1, initial=1.0).clip(min=1e-12))
+        nearest = (distances(x, self._segments) / self.reach).min(1, initial=1.0)
+        return np.sqrt(nearest.clip(min=_AT_A_CORNER))
 
     def solve(self, values: np.ndarray) -> fd.Function | None:
         """Return the solution for some parameter values, unless it fails."""
@@ -111,12 +122,11 @@ class Snapshots:
         for u in (solved for solved in map(self.solve, probes) if solved is not None):
             spread = self.spread(u.dat.data_ro.reshape(-1))
             shares = np.maximum(shares, abs(highest_part(u)).max((1, 2), initial=0) / (spread or 1))
-        marks = shares * self.fade(centres) ** 2 > 10.0 ** -(1.6 + self._degree / 2)
-        return (
-            marks
-            if can_refine_locally(self.problem.mesh)
-            else np.full(len(marks), self._comm.allreduce(marks.sum()) > 0)
-        )
+        allowed = 10 ** -(_DIGITS + self._degree / 2)
+        marks = shares * self.fade(centres) ** 2 > allowed
+        if can_refine_locally(self.problem.mesh):
+            return marks
+        return np.full(len(marks), self._comm.allreduce(marks.sum()) > 0)
 
     def _norm(self, values: np.ndarray) -> float:
         return math.sqrt(self._comm.allreduce(self._weights @ values**2))
@@ -132,7 +142,7 @@ class Snapshots:
 
     def absorb(self, values: np.ndarray) -> tuple[np.ndarray, float]:
         """Return the coefficients of flattened values, and the share that the basis lacked and has now gained."""
-        spread = self.spread(values) + 1e-6 * self._norm(values)
+        spread = self.spread(values) + _LEAST_SPREAD * self._norm(values)
         values, coefficients = orthogonalised(values, self.basis, self._coordinates)
         rest = self._norm(values)
         if rest > _NEGLIGIBLE * spread and len(self.basis) * self.problem.space.dim() < _MOST_BASIS_VALUES:
