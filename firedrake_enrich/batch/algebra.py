@@ -64,7 +64,8 @@ def has_symmetric_entries(matrix: sparse.csr_array) -> bool:
 
 def only_rows(matrix: sparse.sparray, rows: np.ndarray) -> sparse.csr_array:
     """Return a matrix with its other rows emptied."""
-    return sparse.csr_array((np.ones(len(rows)), (rows, rows)), matrix.shape[:1] * 2) @ matrix
+    kept = sparse.csr_array((np.ones(len(rows)), (rows, rows)), matrix.shape[:1] * 2)
+    return kept @ matrix
 
 
 class Combination(_Compiled):

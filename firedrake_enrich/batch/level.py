@@ -139,7 +139,8 @@ class Level:
         """Return the jump with some values, if the prior has one."""
         if (nodes := self.jump_nodes) is None:
             return None
-        return JumpValues(nodes, flattened.reshape(*flattened.shape[:-1], len(nodes), self.problem.space.value_size))
+        shape = *flattened.shape[:-1], len(nodes), self.problem.space.value_size
+        return JumpValues(nodes, flattened.reshape(shape))
 
     def of_jump(self, inputs: Inputs, points: Points, requests: list) -> sparse.csr_array:
         """Return the matrix from the flattened jumps to values at some points."""

@@ -38,7 +38,8 @@ class AffineSystem:
         self.problem = problem
         self.factors = Factors(factors)
         rows = [matrix[level.free] for matrix in level.matrices]
-        self.matrices, self._couplings = ([row[:, some] for row in rows] for some in (level.free, level.fixed))
+        self.matrices = [row[:, level.free] for row in rows]
+        self._couplings = [row[:, level.fixed] for row in rows]
         pattern = sum(map(abs, self.matrices[1:]), abs(self.matrices[0]))
         pattern = (pattern + pattern.T).tocsr()  # PETSc's nested dissection never ends on one that is not symmetric
         pattern.eliminate_zeros()
@@ -65,7 +66,8 @@ class AffineSystem:
         level = self.level
         loads = -level.sources(mu)[:, level.free]
         if (data := level.data(mu)).any():
-            loads -= sum((part @ data.T * factor).T for part, factor in zip(self._couplings, self.factors(mu).T))
+            couplings = zip(self._couplings, self.factors(mu).T)
+            loads -= sum((part @ data.T * factor).T for part, factor in couplings)
         return loads
 
     def assemble(self, factors: np.ndarray) -> None:
@@ -96,5 +98,7 @@ class AffineSystem:
         if not is_accurate or not np.isfinite(free).all():
             return None
         u = fd.Function(self.problem.space, name="correction")
-        u.dat.data_wo.reshape(-1)[np.append(level.free, level.fixed)] = np.append(free, level.data(mu))
+        entries = u.dat.data_wo.reshape(-1)
+        entries[level.free] = free
+        entries[level.fixed] = level.data(mu).ravel()
         return u

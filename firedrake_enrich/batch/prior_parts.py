@@ -97,7 +97,8 @@ class PriorParts:
 
     def _from_basis(self, coefficients: np.ndarray, factors: np.ndarray) -> list[np.ndarray]:
         plain = torch.from_numpy(coefficients).to(self._device)
-        by_factor = torch.from_numpy(coefficients[..., None] * factors[:, None]).flatten(1).to(self._device)
+        by_factor = coefficients[..., None] * factors[:, None]
+        by_factor = torch.from_numpy(by_factor).flatten(1).to(self._device)
         products = (by_factor @ table.flatten(0, 1) if table.ndim == 3 else plain @ table for table in self._tables)
         return [product.cpu().numpy() for product in products]
 

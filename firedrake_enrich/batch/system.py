@@ -233,7 +233,8 @@ class Batch:
             residuals = self._finer_matrix(start, factors) + loads
             return start - self._exact.solve(self._exact.factored(factors), residuals)
         least = self.least_eigenvalue
-        outside = ((mu < self._box[:, 0]) | (mu > self._box[:, 1])).any(1)
+        low, high = self._box.T
+        outside = ((mu < low) | (mu > high)).any(1)
         caution = self.caution
         if outside.any():
             caution = min(caution, self._caution_at(mu[outside]))

@@ -135,7 +135,8 @@ def bind(
             if operators(i.integrand()):
                 key = number, i.integral_type(), i.subdomain_id(), id(i.subdomain_data()), str(i.metadata())
                 regions[key] = regions.get(key, 0) + i.integrand()
-    in_cells, on_boundary = ([e for key, e in regions.items() if (key[1] == "cell") == cell] for cell in (True, False))
+    in_cells = [integrand for (_, kind, *_), integrand in regions.items() if kind == "cell"]
+    on_boundary = [integrand for (_, kind, *_), integrand in regions.items() if kind != "cell"]
     mapping, fields = _fields_for(in_cells, on_boundary, lagrange, tested)
     return [expand_derivatives(ufl.replace(form, mapping)) if mapping else form for form in forms], fields
 

@@ -53,9 +53,11 @@ def _integrated(
         stop = positions[-1] + 1
         rows = (positions - first)[:, None] * count + np.arange(count)
         entries = weights[:, None] * _orthonormal(entities.cell, degree, places)
-        tests = sparse.csc_array((entries.ravel(), rows.ravel(), np.arange(0, rows.size + 1, count))).tocsr()
+        starts = np.arange(0, rows.size + 1, count)
+        tests = sparse.csc_array((entries.ravel(), rows.ravel(), starts)).tocsr()
         x = torch.from_numpy(entities.points(positions, places).x)
-        tested = {axes: tests @ own for axes, own in modes.matrices(x, {axes for _, axes in requests}).items()}
+        matrices = modes.matrices(x, {axes for _, axes in requests})
+        tested = {axes: tests @ matrix for axes, matrix in matrices.items()}
         for number, (component, axes) in enumerate(requests):
             moments = tested[axes] @ by_component[component]
             table[:, first:stop, :, number] += moments.T.reshape(len(table), stop - first, count)

@@ -91,7 +91,8 @@ class Nesting:
     def _points(self, parts: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the cells and the reference coordinates of some barycentric points of each part."""
         reference = (weights @ self._weights(parts))[..., 1:]
-        return self._bisection.ancestors[parts].repeat(len(weights)), reference.reshape(-1, reference.shape[2])
+        cells = self._bisection.ancestors[parts].repeat(len(weights))
+        return cells, reference.reshape(-1, reference.shape[2])
 
     def _are_larger(self, parts: np.ndarray, modes: ElementModes) -> np.ndarray:
         """Say which parts are larger than the modes' cells near their vertices. Both are measured there."""
@@ -105,8 +106,10 @@ class Nesting:
     def _lie_inside(self, modes: ElementModes) -> bool:
         parts = np.arange(self.count)
         count = self._coarse.cells.shape[1]
-        homes = modes.cells_at(self._shape(*self._points(parts, np.full((1, count), 1 / count))))
-        vertices = self._shape(*self._points(parts, np.eye(count))).reshape(self.count, count, -1)
+        middles = self._points(parts, np.full((1, count), 1 / count))
+        homes = modes.cells_at(self._shape(*middles))
+        vertices = self._shape(*self._points(parts, np.eye(count)))
+        vertices = vertices.reshape(self.count, count, -1)
         return bool(barycentric(modes.cell_of.simplices[homes], vertices).min() > -_ROUNDING)
 
     @property
@@ -150,7 +153,8 @@ class Nesting:
         """Return positions, places and weights that integrate the modes times polynomials over this rank's entities."""
         positions, vertices = self._parts_of(entities)
         points, weights = reference_rule(entities.cell, self._degree + extra_degree)
-        places = vertices[:, :1] + points @ (vertices[:, 1:] - vertices[:, :1])
+        origins = vertices[:, :1]
+        places = origins + points @ (vertices[:, 1:] - origins)
         weights = np.outer(volumes_of(vertices), weights)
         return positions.repeat(len(points)), places.reshape(-1, points.shape[1]), weights.ravel()
 

@@ -60,7 +60,8 @@ class Predictor:
         if isinstance(model := self.model, Model):
             module = model.network.module if isinstance(model.network, ModuleNetwork) else None
             header, tensors = storage.describe(model)
-            state["model"] = header, {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()}, module
+            arrays = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()}
+            state["model"] = header, arrays, module
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:

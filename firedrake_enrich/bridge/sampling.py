@@ -170,7 +170,10 @@ class NodeSampler:
         """Return ``[node, request]`` values at the present parameter values, in `result` if given. Collective."""
         row = self._present()
         room = None if result is None else result[None]
-        values = self._ahead[row][None] if row in self._ahead else self._compute(np.array([row]), room=room)
+        if row in self._ahead:
+            values = self._ahead[row][None]
+        else:
+            values = self._compute(np.array([row]), room=room)
         if room is not None and values is not room:
             room[:] = values
         return values[0]

@@ -63,7 +63,8 @@ def entities_of(inputs: Inputs, integral: ufl.Integral) -> tuple[Entities, Node]
     inputs.load([region])
     if integral.integral_type() == "cell":
         cells = np.arange(domain.cell_count)
-        return Entities(domain, cells[inputs.evaluate([region], domain.cell_centres(cells))[:, 0] != 0]), region
+        is_inside = inputs.evaluate([region], domain.cell_centres(cells))[:, 0] != 0
+        return Entities(domain, cells[is_inside]), region
     chosen = inputs.evaluate([region], domain.facet_centres(domain.boundary))[:, 0] != 0
     return Entities(domain, domain.boundary[chosen], on_facets=True), region
 
@@ -153,7 +154,8 @@ class Cuts:
                 continue
             sides = on_both_sides(self.rows, jump)
             on_edge, beside = (np.nan_to_num(self.evaluate(sides, state, correction, points)) for points in places)
-            sizes = np.maximum(*np.split(abs(np.vstack([on_edge, beside])).max(0), 2))
+            largest = abs(np.vstack([on_edge, beside])).max(0)
+            sizes = np.maximum(*np.split(largest, 2))
             one_side, other_side = np.hsplit(on_edge, 2)
             jumps = (abs(one_side - other_side) > _LEAST_JUMP * sizes).any(1)
             if not jumps.any():

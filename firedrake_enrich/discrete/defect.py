@@ -87,7 +87,8 @@ def _rough_integral(inputs: Inputs, trial: Trial, integral: ufl.Integral, degree
     integrand = translate(integral.integrand(), terminal).item()
     tests = symbols([integrand], "v")
     rows = [partial(integrand, test) for test in tests]
-    stiffness = total(partial(row, test._replace(kind="u")) for row, test in zip(rows, tests) if test.axes)
+    of_gradients = [(row, test) for row, test in zip(rows, tests) if test.axes]
+    stiffness = total(partial(row, test._replace(kind="u")) for row, test in of_gradients)
     cuts = Cuts(inputs, trial, entities_of(inputs, integral)[0], rows, degree, _FLATNESS)
     edges = []
     used = set(ordered([stiffness]))
@@ -184,7 +185,8 @@ class Defect:
                 owners = np.unique(simplices.owners)
                 points, weights = reference_rule(cuts.entities.cell, cuts.degree)
                 places = np.tile(points, (len(owners), 1))
-                ordinary = cuts.entities.rule(owners.repeat(len(weights)), places, -np.tile(weights, len(owners)))
+                taken_away = -np.tile(weights, len(owners))
+                ordinary = cuts.entities.rule(owners.repeat(len(weights)), places, taken_away)
                 needed = [*cuts.rows, *term.edges, *(leaf("u", *test) for test in term.tests)]
                 rules = cuts.cutter.rule(simplices)[0], ordinary
                 sums = [_Sum(term, rule, cuts.pointwise(needed, rule.points)) for rule in rules]
@@ -242,6 +244,7 @@ class Defect:
                     flux += own.extra - np.einsum("pka,pa,pb->pkb", flux, own.normals, own.normals)
                 table = np.zeros((len(rows), len(at.requests)))
                 for (component, axes), column in zip(term.tests, rows.T):
-                    table[:, at.requests.index((component, axes))] = flux[:, component, axes[0]] if axes else column
+                    position = at.requests.index((component, axes))
+                    table[:, position] = flux[:, component, axes[0]] if axes else column
                 entries += at.transposed(state, at.joined(state), table * own.rule.weights[:, None])
         return self._halo.summed(entries)

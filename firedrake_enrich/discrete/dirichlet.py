@@ -36,7 +36,8 @@ class Dirichlet:
             nodes = owned_nodes(bc)
             component = bc.function_space().component
             picks.append((bc, nodes, layout[nodes] if component is None else layout[nodes, component, None]))
-        self.fixed = np.unique(np.concatenate([np.empty(0, dtype=int), *(where.ravel() for _, _, where in picks)]))
+        picked = [where.ravel() for _, _, where in picks]
+        self.fixed = np.unique(np.concatenate([np.empty(0, dtype=int), *picked]))
         self._conditions = [(bc, nodes, np.searchsorted(self.fixed, where)) for bc, nodes, where in picks]
         boundary = space.boundary_nodes("on_boundary")
         free = np.setdiff1d(layout[boundary[boundary < owned]], self.fixed)

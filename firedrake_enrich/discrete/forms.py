@@ -49,7 +49,13 @@ def enriched_forms(
     def at(form: ufl.Form, u: Expr) -> ufl.Form:
         is_zero = u is start and prior is None
         slope = ufl.zero(*ufl.grad(unknown).ufl_shape) if is_zero else ufl.grad(u)
-        return ufl.replace(form, {unknown: u, ufl.grad(unknown): slope, v: trial.weight * v, step: trial.weight * step})
+        substitutes = {
+            unknown: u,
+            ufl.grad(unknown): slope,
+            v: trial.weight * v,
+            step: trial.weight * step,
+        }
+        return ufl.replace(form, substitutes)
 
     weak = problem.residual
     jacobian = problem.jacobian

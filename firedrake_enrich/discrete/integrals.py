@@ -118,7 +118,8 @@ class Distance:
         squares = [squared_error, squared_size]
         squares = [square * (moved(shape.volume, ours) if shape else 1) for square in squares]
         cell = fd.TestFunction(fd.VectorFunctionSpace(self.mesh, "DG", 0, dim=2))
-        self._integrals = Integrals([ufl.inner(ufl.as_vector(squares), cell) * fd.dx(self.mesh, degree=degree)])
+        form = ufl.inner(ufl.as_vector(squares), cell) * fd.dx(self.mesh, degree=degree)
+        self._integrals = Integrals([form])
 
     def by_cell(self) -> np.ndarray:
         """Return the squared relative error in each of this rank's cells."""

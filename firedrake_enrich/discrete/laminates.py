@@ -30,7 +30,8 @@ def nearest_normals(cells: np.ndarray, edges: np.ndarray) -> np.ndarray:
     `edges` holds ``[point, edge]`` values of level functions, each followed by its gradient.
     """
     lengths = np.linalg.norm(edges[..., 1:], axis=2)
-    distances = np.divide(abs(edges[..., 0]), lengths, out=np.full(lengths.shape, np.inf), where=lengths > 0)
+    distances = np.full(lengths.shape, np.inf)
+    np.divide(abs(edges[..., 0]), lengths, out=distances, where=lengths > 0)
     order = np.lexsort([distances.min(1), cells])
     points = order[np.unique(cells[order], return_index=True)[1]]
     which = distances[points].argmin(1)
@@ -59,7 +60,8 @@ def missing_flux(
     # The best that a polynomial slope across the layers can do, on the rule that the matrix has.
     depths = np.einsum("cpa,ca->cp", ordinary.x.reshape(count, weights.shape[1], -1), normals)
     depths = depths - depths.mean(1, keepdims=True)
-    slopes = np.polynomial.legendre.legvander(depths / abs(depths).max(1, keepdims=True).clip(min=TINY), degree - 1)
+    deepest = abs(depths).max(1, keepdims=True).clip(min=TINY)
+    slopes = np.polynomial.legendre.legvander(depths / deepest, degree - 1)
     means = np.einsum("cp,cpi->ci", weights, slopes)
     energies = np.einsum("cp,cpi,cpj->cij", weights * stiffness, slopes, slopes)
     compliance = np.einsum("ci,cij,cj->c", means, np.linalg.pinv(energies, hermitian=True), means)
@@ -68,6 +70,8 @@ def missing_flux(
     flux = ordinary.flux.reshape(count, weights.shape[1], *ordinary.flux.shape[1:])
     across = np.einsum("cp,cpka,ca->ck", weights, flux, normals)
     # A stiff layer carries a large flux along itself, whose error would pass for a flux into its soft neighbour.
-    across *= np.minimum(1, limits / np.linalg.norm(across, axis=1).clip(min=TINY))[:, None]
-    strains = (harmonic - compliance)[:, None, None] * across[:, :, None] * normals[:, None, :]
+    sizes = np.linalg.norm(across, axis=1).clip(min=TINY)
+    across *= np.minimum(1, limits / sizes)[:, None]
+    missing = (harmonic - compliance)[:, None, None]
+    strains = missing * across[:, :, None] * normals[:, None, :]
     return (stiffness[:, :, None, None] * strains[:, None]).reshape(ordinary.flux.shape)

@@ -49,9 +49,9 @@ class LinearSystem:
         self._watch = Watch([form])
         self.checks = Checks(self._space, fixed, options.nullspace)
         self._x, self._b = self._matrix.petscmat.createVecs()
-        rows = self._x.owner_range
-        self._rows = PETSc.IS().createStride(rows[1] - rows[0], rows[0], 1, comm=self._x.comm)
-        self._columns = PETSc.IS().createGeneral((fixed + rows[0]).astype(PETSc.IntType), comm=self._x.comm)
+        first, last = self._x.owner_range
+        self._rows = PETSc.IS().createStride(last - first, first, 1, comm=self._x.comm)
+        self._columns = PETSc.IS().createGeneral((fixed + first).astype(PETSc.IntType), comm=self._x.comm)
         self._any_fixed = self._columns.getSize() > 0
         self._coupling: PETSc.Mat | None = None
         self._symmetric: bool | None = None

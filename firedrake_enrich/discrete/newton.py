@@ -172,7 +172,10 @@ class NewtonSystem:
                 self.checks.check_solution(snes.ksp, self._start - values, self._first_residual)
         elif snes.getConvergedReason() == PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE:
             # Steps also look small beside an iterate that a singular Jacobian has blown up.
-            first, moved, size = (comm.allreduce(a @ a) for a in (self._first_residual, values - self._start, values))
+            step = values - self._start
+            first = comm.allreduce(self._first_residual @ self._first_residual)
+            moved = comm.allreduce(step @ step)
+            size = comm.allreduce(values @ values)
             is_unsolved = snes.getFunctionNorm() ** 2 > _UNSOLVED**2 * first
             if is_unsolved and moved > _MOVED_FAR**2 * size:
                 raise fd.ConvergenceError("Newton did not converge: its steps are small, but the residual is not.")

@@ -69,20 +69,23 @@ class _Paths:
         self._labels = None
         if prior.regions is not None and len(facets):  # the solvers mend a jump between regions
             self._labels = prior.regions(middles.x)
-            stops_short |= prior.regions(self.places(facets, np.full((len(facets), 1), 1 + _BEYOND))) != self._labels
+            beyond = self.places(facets, np.full((len(facets), 1), 1 + _BEYOND))
+            stops_short |= prior.regions(beyond) != self._labels
         self.lengths = np.where(stops_short, 1 - _BEYOND, 1 + _BEYOND)
 
     def places(self, paths: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """Return the points at ``[path, sample]`` shares of some paths."""
         reference = self._starts[paths, None] + shares[..., None] * self._spans[paths, None]
-        return self._domain.coordinates(self.cells[paths].repeat(shares.shape[1]), reference.reshape(shares.size, -1))
+        cells = self.cells[paths].repeat(shares.shape[1])
+        return self._domain.coordinates(cells, reference.reshape(shares.size, -1))
 
     def steps(self, paths: np.ndarray, shares: np.ndarray, mu: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return ``[instance, path, window]`` differences, which peak at a jump, and each instance's largest value."""
         regions = None if self._labels is None else self._labels[paths].repeat(shares.shape[1])
         at = PriorAt(self._prior, self.places(paths, shares), self._requests, self._parameters, regions)
         values = at(mu).reshape(len(mu), *shares.shape, -1)
-        return abs(np.diff(values, _ORDER, axis=2)).max(3), abs(values).max((1, 2, 3))
+        differences = np.diff(values, _ORDER, axis=2)
+        return abs(differences).max(3), abs(values).max((1, 2, 3))
 
 
 def _close_in(paths: _Paths, mu: np.ndarray, steps: np.ndarray, least: np.ndarray) -> list[float] | None:
@@ -97,11 +100,14 @@ def _close_in(paths: _Paths, mu: np.ndarray, steps: np.ndarray, least: np.ndarra
         kept = np.argsort(-worst)[:count]
         if not len(kept):
             return None
-        start, stop = (shares[kept, excess[kept].argmax(1) + offset, None] for offset in (0, _ORDER))
+        steepest = excess[kept].argmax(1)
+        start = shares[kept, steepest, None]
+        stop = shares[kept, steepest + _ORDER, None]
         chosen = chosen[kept]
         shares = start + (stop - start) * grid
         steps, _ = paths.steps(chosen, shares, mu)
-    return [significant(x, 3) for x in paths.places(chosen[:1], shares[:1, :1])[0]]
+    (place,) = paths.places(chosen[:1], shares[:1, :1])
+    return [significant(x, 3) for x in place]
 
 
 def find_seam(problem: Problem, prior: Prior, order: int) -> list[float] | None:

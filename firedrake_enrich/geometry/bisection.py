@@ -81,8 +81,11 @@ class Bisection:
         support = np.bitwise_or.reduce(self.supports[chosen[:, None], local], axis=1)
         other_cells = self.cells[chosen]
         other_supports = self.supports[chosen]
-        self.cells[chosen, local[:, 0]] = other_cells[rows, local[:, 1]] = middles
-        self.supports[chosen, local[:, 0]] = other_supports[rows, local[:, 1]] = support
+        first, second = local.T
+        self.cells[chosen, first] = middles
+        self.supports[chosen, first] = support
+        other_cells[rows, second] = middles
+        other_supports[rows, second] = support
         self.cells = np.vstack([self.cells, other_cells])
         self.supports = np.vstack([self.supports, other_supports])
         self.ancestors = np.append(self.ancestors, self.ancestors[chosen])
@@ -95,7 +98,8 @@ class Bisection:
         is_end = np.zeros(len(self.points), dtype=bool)
         is_end[ends] = True
         near = np.flatnonzero(is_end[self.cells].any(1))
-        return near[self._is_split(self._keys_of(self.cells[near][:, self._edges])).any(1)]
+        edges = self.cells[near][:, self._edges]
+        return near[self._is_split(self._keys_of(edges)).any(1)]
 
     def split(self, counts: np.ndarray) -> Self:
         """Bisect each cell as often as `counts` say, and then its neighbours until no vertex hangs."""

@@ -27,7 +27,8 @@ def monomials(points: np.ndarray, powers: np.ndarray, axis: int | None = None) -
         factor = 2 * powers[:, axis]
         powers = np.maximum(powers - np.eye(powers.shape[1], dtype=int)[axis], 0)
     tables = (np.vander(2 * column - 1, powers.max() + 1, increasing=True) for column in points.T)
-    return functools.reduce(np.multiply, (table[:, power] for table, power in zip(tables, powers.T))) * factor
+    by_axis = (table[:, power] for table, power in zip(tables, powers.T))
+    return functools.reduce(np.multiply, by_axis) * factor
 
 
 def is_lagrange(space: WithGeometry) -> bool:

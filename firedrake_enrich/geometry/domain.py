@@ -68,7 +68,8 @@ class Domain:
         self._reference_normals = np.array([self._outward(vertices) for vertices in self._facet_vertices])
 
         vertices = self.coordinates(*self._vertices())
-        ends = np.array(mesh.comm.allgather([vertices.min(0, initial=np.inf), vertices.max(0, initial=-np.inf)]))
+        own_ends = [vertices.min(0, initial=np.inf), vertices.max(0, initial=-np.inf)]
+        ends = np.array(mesh.comm.allgather(own_ends))
         self.low = ends[:, 0].min(0)
         self.high = ends[:, 1].max(0)
         self.size = float(np.linalg.norm(self.high - self.low))
@@ -217,7 +218,8 @@ class Domain:
     def facet_vertices(self, facets: np.ndarray) -> Points:
         """Return the vertices of the given facets, facet by facet."""
         count = self.vertices_per_facet
-        return self.weighted_on_facets(facets.repeat(count), np.tile(np.eye(count), (len(facets), 1)), None)
+        weights = np.tile(np.eye(count), (len(facets), 1))
+        return self.weighted_on_facets(facets.repeat(count), weights, None)
 
     def facet_centres(self, facets: np.ndarray) -> Points:
         """Return the middle of the given facets."""
@@ -234,7 +236,8 @@ class Domain:
     def coincident(self, x: np.ndarray) -> np.ndarray:
         """Return ``[pair, 2]`` indices of points that are in the same place."""
         # Not scipy's KDTree, which crashes once one of Firedrake's kernels has switched subnormal numbers off.
-        order = np.argsort((x - self.low) @ np.sqrt([2, 3, 5])[: self.dimension], kind="stable")
+        skew_direction = np.sqrt([2, 3, 5])[: self.dimension]
+        order = np.argsort((x - self.low) @ skew_direction, kind="stable")
         gaps = np.linalg.norm(np.diff(x[order], axis=0), axis=1)
         same = gaps <= _SAME_PLACE * self.size
         return np.column_stack([order[:-1][same], order[1:][same]])
@@ -252,7 +255,8 @@ class Domain:
         reference = np.tile(self.reference_vertices.mean(0), (len(cells), 1))
         for _ in range(4):
             miss = x - self.coordinates(cells, reference)
-            reference += np.linalg.solve(self.coordinates.gradient(cells, reference), miss[..., None])[..., 0]
+            jacobians = self.coordinates.gradient(cells, reference)
+            reference += np.linalg.solve(jacobians, miss[..., None])[..., 0]
         return Points(x, mu, cells, reference)
 
     def gradient(self, function: CellPolynomials, cells: np.ndarray, reference: np.ndarray) -> np.ndarray:

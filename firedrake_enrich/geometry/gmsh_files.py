@@ -77,7 +77,9 @@ def _vertices_of_group(model: Any, dimension: int, marker: int) -> np.ndarray:
 
 def _is_among(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Say which rows of vertices, in any order, are also rows of another table."""
-    numbers = np.unique(np.sort(np.vstack([rows, others]), axis=1), axis=0, return_inverse=True)[1].ravel()
+    both = np.sort(np.vstack([rows, others]), axis=1)
+    _, numbers = np.unique(both, axis=0, return_inverse=True)
+    numbers = numbers.ravel()
     return np.isin(numbers[: len(rows)], numbers[len(rows) :])
 
 
@@ -131,7 +133,9 @@ def _read(model: Any) -> _Contents:
     tags, places, _ = model.mesh.getNodes()
     cells = model.mesh.getElementsByType(kinds[0])[1].reshape(-1, count)
     # The format 2 repeats a cell for each of its groups.
-    cells = cells[np.sort(np.unique(np.sort(cells[:, :vertex_count], axis=1), axis=0, return_index=True)[1])]
+    keys = np.sort(cells[:, :vertex_count], axis=1)
+    _, distinct = np.unique(keys, axis=0, return_index=True)
+    cells = cells[np.sort(distinct)]
     by_tag = np.argsort(tags)
     nodes = places.reshape(-1, 3)[by_tag[np.searchsorted(tags, cells, sorter=by_tag)]]
     extents = np.ptp(nodes, axis=(0, 1))
@@ -154,7 +158,8 @@ def _curved(straight: fd.MeshGeometry, contents: _Contents) -> fd.MeshGeometry:
     dimension = straight.geometric_dimension
     places = barycentric(simplices.points[simplices.cells[own]], cell_values(shape))[..., 1:]
     powers = exponents(dimension, contents.order, simplex=True)
-    basis = monomials(places.reshape(-1, dimension), powers) @ np.linalg.inv(monomials(contents.reference, powers))
+    coefficients = np.linalg.inv(monomials(contents.reference, powers))
+    basis = monomials(places.reshape(-1, dimension), powers) @ coefficients
     basis = basis.reshape(*places.shape[:2], len(powers))
     store_cell_values(shape, basis @ contents.nodes[own])
     return fd.Mesh(shape)

@@ -89,7 +89,8 @@ class Lattice:
         squares, peaks, means = np.zeros((3, count))
         for cells in np.array_split(np.arange(count), 1 + count * size // 100_000) if count else ():
             values = evaluate(cells.repeat(size), np.tile(self._points, (len(cells), 1)))
-            values = np.nan_to_num(values, posinf=0, neginf=0).reshape(len(cells), size, -1).transpose(0, 2, 1)
+            values = np.nan_to_num(values, posinf=0, neginf=0)
+            values = values.reshape(len(cells), size, -1).transpose(0, 2, 1)
             misfit = np.square(values - values @ self._orthonormal @ self._orthonormal.T).sum(1)
             squares[cells] = misfit.mean(1)
             peaks[cells] = np.sqrt(misfit.max(1))

@@ -34,7 +34,8 @@ class Descent(NamedTuple):
 
     def places(self, reference: np.ndarray) -> np.ndarray:
         """Return where some ``[..., point, axis]`` reference points of each cell lie in its ancestor."""
-        return self.vertices[:, :1] + reference @ (self.vertices[:, 1:] - self.vertices[:, :1])
+        origins = self.vertices[:, :1]
+        return origins + reference @ (self.vertices[:, 1:] - origins)
 
 
 class _Parentage(NamedTuple):

@@ -3,6 +3,7 @@
 import firedrake as fd
 import numpy as np
 
+from ..support.parallel import summed
 from .domain import Domain, Points
 
 _NO_CORNER = 0.85  # the cosine between the normals of two facets: they turn by less than 32 degrees
@@ -35,7 +36,7 @@ def roughness(function: fd.Function, domain: Domain, within: np.ndarray | None =
     misses = abs(g(beyond.cells, beyond.reference) - values)
     if within is not None:  # on a bent boundary the values inside leak in, though the data may be constant
         misses = np.minimum(misses, abs(g(here.cells[keep], here.reference[keep]) - values))
-    error, size = domain.mesh.comm.allreduce(np.array([np.square(misses).sum(), np.square(values).sum()]))
+    error, size = summed(domain.mesh.comm, np.square(misses).sum(), np.square(values).sum())
     # On a uniform line, the miss is this many times the interpolation error.
     degree = function.ufl_element().degree()
     magnification = _MAGNIFICATION_OF_P1 * _MAGNIFICATION_PER_DEGREE ** (degree - 1)

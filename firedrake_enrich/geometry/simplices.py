@@ -37,7 +37,8 @@ class Simplices:
         cell_markers = {}
         facet_markers = {}
         for marker in label_values(mesh, CELL_LABEL):
-            cell_markers[marker] = whole(comm, np.isin(np.arange(len(cells)), mesh.cell_subset(marker).indices))
+            is_marked = np.isin(np.arange(len(cells)), mesh.cell_subset(marker).indices)
+            cell_markers[marker] = whole(comm, is_marked)
         for marker in label_values(mesh, FACET_LABEL):
             mask = np.zeros(cells.shape, dtype=bool)
             mask[tuple(marked_facets(mesh, marker).T)] = True
@@ -50,7 +51,8 @@ class Simplices:
         width = self.cells.shape[1]
         others = np.array([np.delete(np.arange(width), facet) for facet in range(width)])
         cells, facets = np.nonzero(mask)
-        vertices = self.cells[cells[:, None], others[facets]] + plex.getDepthStratum(0)[0]
+        first_vertex, _ = plex.getDepthStratum(0)
+        vertices = first_vertex + self.cells[cells[:, None], others[facets]]
         return sorted({int(plex.getFullJoin(own)[0]) for own in vertices.astype(PETSc.IntType)})
 
     def _oriented(self) -> np.ndarray:
@@ -59,7 +61,8 @@ class Simplices:
         cells = self.cells.copy()
         if vertices.shape[2] == vertices.shape[1] - 1:
             handedness = -1 if vertices.shape[2] == 3 else 1
-            flipped = handedness * np.linalg.det(vertices[:, 1:] - vertices[:, :1]) < 0
+            sides = vertices[:, 1:] - vertices[:, :1]
+            flipped = handedness * np.linalg.det(sides) < 0
             cells[flipped, :2] = cells[flipped, 1::-1]
         return cells
 
@@ -85,7 +88,8 @@ class Simplices:
 def barycentric(vertices: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Return the ``[cell, point, vertex]`` weights of ``[cell, vertex, axis]`` simplices that give the points `x`."""
     edges = vertices[:, 1:] - vertices[:, :1]
-    inverse = np.linalg.inv(edges) if edges.shape[1] == edges.shape[2] else np.linalg.pinv(edges)
+    is_square = edges.shape[1] == edges.shape[2]
+    inverse = np.linalg.inv(edges) if is_square else np.linalg.pinv(edges)
     rest = (x - vertices[:, :1]) @ inverse
     return np.concatenate([1 - rest.sum(2, keepdims=True), rest], axis=2)
 

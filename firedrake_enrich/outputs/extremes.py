@@ -112,7 +112,8 @@ class ExtremeFunctional(Tabulated):
         for _ in range(_MOST_STEPS if self._dimension else 0):
             tried = self._inside(places[:, None] + step * stencil)
             piece = self._piece(positions.repeat(tried.shape[1]), tried.reshape(-1, self._dimension))
-            table = np.nan_to_num(self._values(piece, state, correction), nan=-np.inf).reshape(tried.shape[:2])
+            table = self._values(piece, state, correction).reshape(tried.shape[:2])
+            table = np.nan_to_num(table, nan=-np.inf)
             gains = table.max(1) > best
             winners = tried[np.arange(len(tried)), table.argmax(1)]
             moves = abs(winners - places).max(1) * gains

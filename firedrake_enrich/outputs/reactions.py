@@ -42,11 +42,13 @@ def _weights(equations: Equations, integrand: Node, outflows: list[Node]) -> np.
     hats = tabulate(linear, domain, points, [(0, ())])
     for trial, mu in enumerate(domain.parameters(np.random.default_rng(0), 3)):
         points.mu[:] = mu
-        varied = substitute(slopes, lambda s, by=1 + trial: leaf(*s) * by if s.kind == "u" else None)  # type: ignore[misc]
+        scaled = {symbol: leaf(*symbol) * (1 + trial) for symbol in symbols(slopes, "u")}
+        varied = substitute(slopes, scaled.get)
         moments = hats.T @ (equations.evaluate(with_arbitrary(varied, "u"), points) * weights[:, None])
         moments = np.column_stack([halo.filled(halo.summed(column)) for column in np.nan_to_num(moments).T])
         moments = moments.reshape(len(moments), len(rows), len(count))
-        found.append((moments[:, :1] @ np.linalg.pinv(moments[:, 1:]))[:, 0])
+        of_output, of_fluxes = np.split(moments, [1], axis=1)
+        found.append((of_output @ np.linalg.pinv(of_fluxes))[:, 0])
     size = max(domain.mesh.comm.allgather(abs(found[0]).max(initial=0)))
     varies = np.ptp(found, axis=0) > _SAME_WEIGHTS * size
     if not size or anywhere(domain.mesh.comm, varies.any()):

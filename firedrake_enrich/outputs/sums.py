@@ -57,7 +57,8 @@ class RuleSum:
         self.rule = rule
         self.rows = rows
         self.doubt = doubt
-        self.at = Pointwise(trial, inputs.domain, rule.points, [(s.entry, s.axes) for s in symbols(rows, "u")])
+        requests = [(symbol.entry, symbol.axes) for symbol in symbols(rows, "u")]
+        self.at = Pointwise(trial, inputs.domain, rule.points, requests)
         self._programs: dict[tuple[Node, ...], tuple] = {}
 
     @property
@@ -79,9 +80,12 @@ class RuleSum:
         mu = torch.from_numpy(state.mu[0])
 
         def read(s: Symbol) -> torch.Tensor:
-            return mu[s.entry] if s.kind == "mu" else columns[:, self.at.requests.index((s.entry, s.axes))]
+            if s.kind == "mu":
+                return mu[s.entry]
+            return columns[:, self.at.requests.index((s.entry, s.axes))]
 
-        return torch.stack(program.finish(prepared, read, columns), 1).numpy() * self.rule.weights[:, None]
+        values = torch.stack(program.finish(prepared, read, columns), 1)
+        return values.numpy() * self.rule.weights[:, None]
 
     def shares(self, state: State, correction: np.ndarray) -> np.ndarray:
         """Return what each point adds to each row."""
@@ -91,11 +95,13 @@ class RuleSum:
         """Return each row's derivative by the correction."""
         joined = self.at.joined(state)
         table = self._evaluate(self._slopes, state, self.at(state, joined, correction))
-        return np.array([self.at.transposed(state, joined, part) for part in np.hsplit(table, len(self.rows))])
+        by_row = np.hsplit(table, len(self.rows))
+        return np.array([self.at.transposed(state, joined, part) for part in by_row])
 
     @functools.cached_property
     def _by_parameters(self) -> list[Node]:
-        return [partial(row, Symbol("mu", j)) for j in range(len(self._inputs.domain.box)) for row in self.rows]
+        parameters = [Symbol("mu", j) for j in range(len(self._inputs.domain.box))]
+        return [partial(row, parameter) for parameter in parameters for row in self.rows]
 
     def derivatives(
         self, state: State, correction: np.ndarray, changes: Sequence[State], steps: Sequence[np.ndarray]
@@ -103,8 +109,10 @@ class RuleSum:
         """Return ``[parameter, row]`` derivatives, given each parameter's change and its correction with the halo."""
         joined = self.at.joined(state)
         u = self.at(state, joined, correction)
-        slopes = self._evaluate(self._slopes, state, u).reshape(len(u), len(self.rows), len(self.at.requests))
-        found = self._evaluate(self._by_parameters, state, u).sum(0).reshape(len(changes), len(self.rows))
+        slopes = self._evaluate(self._slopes, state, u)
+        slopes = slopes.reshape(len(u), len(self.rows), len(self.at.requests))
+        found = self._evaluate(self._by_parameters, state, u).sum(0)
+        found = found.reshape(len(changes), len(self.rows))
         for row, change, step in zip(found, changes, steps):
             row += np.einsum("prq,pq->r", slopes, self.at.tangent(state, joined, correction, change, step))
         return found
@@ -129,7 +137,8 @@ class RuleSum:
 
 
 def _switches_on_unknown(node: Node) -> bool:
-    return any(part.op in ("lt", "le", "eq", "sign") and symbols([part], "u") for part in ordered([node]))
+    tests = [part for part in ordered([node]) if part.op in ("lt", "le", "eq", "sign")]
+    return any(symbols([test], "u") for test in tests)
 
 
 class LinearTerms:
@@ -163,7 +172,8 @@ class LinearTerms:
 
     def of_prior(self, mu: np.ndarray, directions: np.ndarray | None = None) -> np.ndarray:
         """Return the prior's ``[instance, term]`` parts, or their derivatives along `directions`."""
-        return np.hstack([np.empty((len(mu), 0)), *(sums(mu, directions) for sums in self._sums)])
+        parts = [sums(mu, directions) for sums in self._sums]
+        return np.hstack([np.empty((len(mu), 0)), *parts])
 
     def size_of_prior(self, mu: np.ndarray) -> np.ndarray:
         """Return what those parts would be with no cancellation."""

@@ -23,7 +23,8 @@ def nested_autograd(
 
     def derivative(component: int, axes: Axes) -> torch.Tensor:
         if axes == LAPLACIAN:
-            return torch.stack([derivative(component, (i, i)) for i in range(x.shape[1])]).sum(0)
+            diagonal = [derivative(component, (i, i)) for i in range(x.shape[1])]
+            return torch.stack(diagonal).sum(0)
         if not axes:
             return values[:, component]
         key = component, axes[:-1]

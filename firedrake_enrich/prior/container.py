@@ -54,7 +54,9 @@ def _nesting(text: str) -> int:
     # Measured before parsing, since the JSON parser recurses.
     outside_strings = "".join(re.sub(r"\\.", "", text).split('"')[::2])
     codes = np.frombuffer(outside_strings.encode(), dtype=np.uint8)
-    steps = np.isin(codes, list(b"[{")).astype(np.int32) - np.isin(codes, list(b"]}"))
+    opens = np.isin(codes, list(b"[{"))
+    closes = np.isin(codes, list(b"]}"))
+    steps = opens.astype(np.int32) - closes
     return int(steps.cumsum().max(initial=0))
 
 

@@ -44,7 +44,8 @@ class Element:
         for _ in range(int(self.powers.max())):
             ladder.append(ladder[-1] * (2 * points - 1))
         table = torch.stack(ladder, 2)
-        return functools.reduce(torch.mul, (table[:, i, column] for i, column in enumerate(powers.T))) * factor
+        by_axis = (table[:, i, column] for i, column in enumerate(powers.T))
+        return functools.reduce(torch.mul, by_axis) * factor
 
     @functools.cached_property
     def _to_nodal(self) -> torch.Tensor:
@@ -175,7 +176,8 @@ class ElementModes:
         reference, inverse = self._located(x, coordinates)
         tables = {(): self.element(reference)} if () in wanted else {}
         if any(len(axes) == 1 and axes != LAPLACIAN for axes in wanted):
-            slopes = inverse @ torch.stack([self.element(reference, axis) for axis in range(x.shape[1])], 1)
+            by_axis = [self.element(reference, axis) for axis in range(x.shape[1])]
+            slopes = inverse @ torch.stack(by_axis, 1)
             tables |= {(axis,): slopes[:, axis] for axis in range(x.shape[1])}  # type: ignore[misc]
 
         def basis(points: torch.Tensor) -> torch.Tensor:
@@ -224,7 +226,8 @@ class ElementModes:
 def _derivative(function: Callable[[torch.Tensor], torch.Tensor], x: torch.Tensor, axes: Axes) -> torch.Tensor:
     """Differentiate a pointwise function in forward mode, which takes all its columns at once."""
     if axes == LAPLACIAN:
-        return torch.stack([_derivative(function, x, (i, i)) for i in range(x.shape[1])]).sum(0)
+        diagonal = [_derivative(function, x, (i, i)) for i in range(x.shape[1])]
+        return torch.stack(diagonal).sum(0)
     if not axes:
         return function(x)
     direction = torch.zeros_like(x)

@@ -106,7 +106,8 @@ class Evaluator:
             self._tables[x] = modes.matrices(x, {axes for _, axes in self.requests})
         nodal = modes.combined(coefficients).values.numpy()
         matrices = self._tables[x]
-        values = np.stack([(matrices[axes] @ nodal[:, k]).T for k, axes in self.requests], axis=2)
+        by_request = [(matrices[axes] @ nodal[:, k]).T for k, axes in self.requests]
+        values = np.stack(by_request, axis=2)
         return torch.from_numpy(values).flatten(0, 1)
 
     def _chunk(self, x: torch.Tensor, mu: torch.Tensor) -> torch.Tensor:

@@ -227,7 +227,9 @@ def to_json(roots: Sequence[Node]) -> dict[str, list]:
         if node.op == "leaf":
             return ["leaf", node.value.kind, node.value.entry, *node.value.axes]
         # repr keeps every bit, and lets infinities through strict JSON.
-        return ["const", repr(node.value)] if node.op == "const" else [node.op, *(position[a] for a in node.args)]
+        if node.op == "const":
+            return ["const", repr(node.value)]
+        return [node.op, *(position[arg] for arg in node.args)]
 
     return {"nodes": [describe(node) for node in position], "roots": [position[root] for root in roots]}
 

@@ -74,10 +74,14 @@ def _graph_code(roots: Sequence[Node], targets: list[str], read: Callable[[Symbo
             code = f"k[{len(numbers)}]"
             numbers.append(node.value)
         else:
-            code = OPERATIONS[node.op].c.format(*map(name.get, node.args)) if node.args else read(node.value)
+            if node.args:
+                code = OPERATIONS[node.op].c.format(*map(name.get, node.args))
+            else:
+                code = read(node.value)
         name[node] = f"t{len(name)}"
         lines.append(f"double {name[node]} = {code};")
-    return "\n".join(lines + [f"{target}[l] = {name[root]};" for target, root in zip(targets, roots)])
+    lines += [f"{target}[l] = {name[root]};" for target, root in zip(targets, roots)]
+    return "\n".join(lines)
 
 
 def _tame(number: float) -> float:
@@ -90,7 +94,10 @@ def _tamed(roots: Sequence[Node]) -> list[Node]:
     new: dict[Node, Node] = {}
     for node in ordered(roots):
         args = tuple(new[arg] for arg in node.args)
-        new[node] = constant(_tame(node.value)) if node.op == "const" else Node(node.op, args, node.value)
+        if node.op == "const":
+            new[node] = constant(_tame(node.value))
+        else:
+            new[node] = Node(node.op, args, node.value)
     return [new[root] for root in roots]
 
 
@@ -164,7 +171,7 @@ class Kernel:
 
         jet = torch.stack(Program(_tamed(input_jets))(read, x))
         jet = jet.unflatten(0, (len(channels), -1)).transpose(1, 2)
-        nonzero = torch.tensor([node is not ZERO for node in input_jets])
+        nonzero = torch.tensor([node is not ZERO for node in input_jets], device="cpu")
         jet = jet * nonzero.reshape(len(channels), 1, -1)
         w = network.forward(weights, jet, channels)
         expected = torch.stack(Program(_tamed(roots))(read, x), 1).numpy()

@@ -81,7 +81,10 @@ class Plan:
         def read(symbol: Symbol) -> torch.Tensor:
             if symbol.kind == "theta":
                 return model.weights[model.network.weight_count + symbol.entry]
-            return from_network(symbol) if symbol.kind == "w" else (x if symbol.kind == "x" else mu)[:, symbol.entry]
+            if symbol.kind == "w":
+                return from_network(symbol)
+            given = x if symbol.kind == "x" else mu
+            return given[:, symbol.entry]
 
         jet = self.as_jet(self._inputs(read, x))
         from_network = self.reader(model.network.forward(model.weights, jet, self.channels))

@@ -25,7 +25,8 @@ _POINTS_PER_PROGRAM = 6144
 def _halves(x: np.ndarray, rows: np.ndarray, most: int) -> Iterator[np.ndarray]:
     """Split rows into groups of points that lie close together."""
     if len(rows) > most:
-        order = rows[np.argsort(x[rows, np.ptp(x[rows], axis=0).argmax()], kind="stable")]
+        longest_axis = np.ptp(x[rows], axis=0).argmax()
+        order = rows[np.argsort(x[rows, longest_axis], kind="stable")]
         for half in np.array_split(order, 2):
             yield from _halves(x, half, most)
     elif len(rows):
@@ -77,7 +78,8 @@ class Features:
         for block in _halves(places, np.arange(len(x)), _POINTS_PER_PROGRAM):
             rows = torch.tensor(block, device=x.device)
             columns = x[rows].T.contiguous()
-            graphs = _program(self.functions, channels, x.shape[1])(lambda s, at=columns: at[s.entry], columns[0])  # type: ignore[misc]
+            program = _program(self.functions, channels, x.shape[1])
+            graphs = program(lambda symbol, at=columns: at[symbol.entry], columns[0])  # type: ignore[misc]
             table = torch.stack(graphs, 1) if graphs else x.new_empty(len(rows), 0)
             table = table.reshape(len(rows), len(channels), -1)
             for tile in _halves(places[block], np.arange(len(block)), _POINTS_PER_TILE):

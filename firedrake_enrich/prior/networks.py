@@ -72,7 +72,8 @@ class Perceptron:
             output = self.forward(weights, jet, channels, tape)
 
         def pull_back(seed: torch.Tensor, rows: torch.Tensor) -> torch.Tensor:
-            *adjoints, to_input = torch.autograd.grad(output, [*(z for _, z in tape), jet], seed, retain_graph=True)
+            sums = [z for _, z in tape]
+            *adjoints, to_input = torch.autograd.grad(output, [*sums, jet], seed, retain_graph=True)
             for block, (before, _), adjoint in zip(self.layers(rows), tape, adjoints):
                 block[..., :-1] = torch.bmm(adjoint.permute(1, 2, 0).contiguous(), before.transpose(0, 1))
                 block[..., -1] = adjoint[0]

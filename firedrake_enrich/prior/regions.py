@@ -84,7 +84,8 @@ class Regions:
         for offset in (0, 1):
             anchor = np.minimum(lost // _STRIDE + offset, len(anchors) - 1)
             found[lost] = anchors[anchor]
-            lost = lost[self._depths(placed[lost], found[lost, None])[:, 0] < _ROUNDING]
+            depths = self._depths(placed[lost], found[lost, None])[:, 0]
+            lost = lost[depths < _ROUNDING]
         found[lost] = self._searched(placed[lost])
         return found
 

@@ -51,7 +51,8 @@ def affine_decomposition(root: Node, evaluate: Callable[[Sequence[Node]], np.nda
         for number, row in enumerate(values[first]):
             new = dict(zip(local, map(constant, row)))
             for part in mixed:
-                new[part] = apply(part.op, *(new.get(arg, arg) for arg in part.args)) if part.args else part
+                operands = [new.get(arg, arg) for arg in part.args]
+                new[part] = apply(part.op, *operands) if operands else part
             pairs.append((new[node], 1.0 * (which.ravel() == number)))
         return _gathered(pairs)
 
@@ -121,7 +122,10 @@ class Factors:
                 if node.args:
                     values[node] = OPERATIONS[node.op].numpy(*map(values.get, node.args))
                 else:
-                    values[node] = node.value if node.op == "const" else inputs[node.value.kind][:, node.value.entry]
+                    if node.op == "const":
+                        values[node] = node.value
+                    else:
+                        values[node] = inputs[node.value.kind][:, node.value.entry]
         result = np.empty((len(mu), len(self._roots)))
         for column, root in zip(result.T, self._roots):
             column[:] = values[root]

@@ -44,7 +44,9 @@ def _restore_modes(graphs: list, tensors: Tensors, dimension: int, count: int) -
     features = []
     weights = [tensors[f"modes.{i}.weights"] for i in range(len(graphs))]
     for i, graph in enumerate(graphs):
-        own = Features(tuple(from_json(graph)), tensors[f"modes.{i}.centres"], tensors[f"modes.{i}.widths"])
+        centres = tensors[f"modes.{i}.centres"]
+        widths = tensors[f"modes.{i}.widths"]
+        own = Features(tuple(from_json(graph)), centres, widths)
         valid &= own.widths.ndim == 1 and own.centres.shape == (len(own.widths), dimension)
         valid &= weights[i].shape == (len(own), weights[0].shape[1], count)
         valid &= all(array.dtype == torch.float64 for array in (own.centres, own.widths, weights[i]))

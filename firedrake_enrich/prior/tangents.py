@@ -47,7 +47,8 @@ class Tangents:
             coefficients = self.of_coefficients(mu, directions).to(x.device)
             found = self._values.combined(model.modes, x, coefficients).cpu().numpy().reshape(shape)
         elif isinstance(model, Model) and isinstance(model.network, Perceptron):
-            found = self._along_a_line(torch.column_stack([x, x.new_zeros(len(x))]), np.hstack([mu, directions]))
+            at_the_start = torch.column_stack([x, x.new_zeros(len(x))])
+            found = self._along_a_line(at_the_start, np.hstack([mu, directions]))
         else:
             lines = zip(x.new_tensor(mu), x.new_tensor(directions))
             found = np.array([self._by_autograd(x, start, direction) for start, direction in lines])
@@ -95,7 +96,8 @@ class Tangents:
         dimension = self._values.dimension
 
         def on_the_line(points: torch.Tensor) -> torch.Tensor:
-            return call_checked(self._model, points[:, :dimension], mu + points[:, dimension:] * direction)
+            distance = points[:, dimension:]
+            return call_checked(self._model, points[:, :dimension], mu + distance * direction)
 
         terms = [
             [(k, (i, i, dimension)) for i in range(dimension)] if axes == LAPLACIAN else [(k, (*axes, dimension))]

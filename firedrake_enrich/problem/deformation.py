@@ -40,7 +40,8 @@ def as_mapping(given: Any, mesh: fd.MeshGeometry) -> Expr:
         cells = broken_space(mesh, 0)
         for marker, piece in given.items():
             inside = fd.Function(cells)
-            inside.dat.data_wo[:] = fd.assemble(fd.TestFunction(cells) * fd.dx(marker)).dat.data_ro > 0
+            volumes = fd.assemble(fd.TestFunction(cells) * fd.dx(marker))
+            inside.dat.data_wo[:] = volumes.dat.data_ro > 0
             if not mesh.comm.allreduce(inside.dat.data_ro.sum()):
                 raise ValueError(f"deformation names the subdomain {marker!r}, but no cell has that marker.")
             joined = ufl.conditional(inside > 0.5, as_mapping(piece, mesh), joined)
@@ -115,7 +116,8 @@ class Deformation:
         interpolator, function = self._probe
         interpolator.assemble(tensor=function)
         values = np.nan_to_num(function.dat.data_ro, nan=-np.inf)
-        lows, highs = zip(*self.mesh.comm.allgather((values.min(initial=np.inf), values.max(initial=-np.inf))))
+        own = values.min(initial=np.inf), values.max(initial=-np.inf)
+        lows, highs = zip(*self.mesh.comm.allgather(own))
         return min(lows), max(highs)
 
     def is_searched(self) -> bool:

@@ -44,4 +44,5 @@ def check_second_derivatives(jacobian: ufl.Form, unknown: fd.Function) -> None:
 
 def shrunk(form: ufl.Form, factor: float) -> ufl.Form:
     """Return the form as if its cells were smaller by `factor`."""
-    return ufl.replace(form, {e: fd.Constant(factor ** size_power(e)) * e for e in sizes(form)})
+    smaller = {size: fd.Constant(factor ** size_power(size)) * size for size in sizes(form)}
+    return ufl.replace(form, smaller)

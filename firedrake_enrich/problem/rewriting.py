@@ -66,7 +66,8 @@ def varied(expression: Expr, steps: Mapping[Any, Any]) -> Expr:
     # UFL differentiates by no Constant, so those move along a variable.
     origin = fd.Constant(0)
     t = ufl.variable(origin)
-    moving = ufl.replace(expression, {c: c + t * steps[c] for c in used if isinstance(c, fd.Constant)})
+    constants = [c for c in used if isinstance(c, fd.Constant)]
+    moving = ufl.replace(expression, {c: c + t * steps[c] for c in constants})
     terms = [ufl.replace(expand_derivatives(ufl.diff(moving, t)), {t: ufl.zero()})]
     terms += [ufl.derivative(expression, f, steps[f]) for f in used if isinstance(f, fd.Function)]
     return expand_derivatives(sum(terms[1:], terms[0]))

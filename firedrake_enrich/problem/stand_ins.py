@@ -74,7 +74,8 @@ def _fit_to_points(given: fd.Function, fit: fd.Function) -> None:
     mean = (weights @ values / weights.sum())[:, None]
     nodal = monomials(reference_nodes(fit.function_space()), powers) @ polynomials
     cells = fit.cell_node_map().values
-    fit.dat.data_wo.reshape(-1, values.shape[2])[cells] = np.where(overshoots.any(1, keepdims=True), mean, nodal)
+    by_node = fit.dat.data_wo.reshape(-1, values.shape[2])
+    by_node[cells] = np.where(overshoots.any(1, keepdims=True), mean, nodal)
 
 
 class StandIns:
@@ -104,7 +105,8 @@ class StandIns:
         operators = [op for op in outer_operators(form) if apart_from not in set(subexpressions(op))]
         for op in operators:
             if op not in self._made:
-                result = self._made[op] = fd.Function(op.function_space(), name=f"{type(op).__name__.lower()}(...)")
+                result = fd.Function(op.function_space(), name=f"{type(op).__name__.lower()}(...)")
+                self._made[op] = result
                 # Any other operator may hold data of its own, which cannot be watched.
                 watched = all(_formula(e, self._mesh) for e in subexpressions(op) if isinstance(e, BaseFormOperator))
                 self._keep_current(op, lambda op=op, result=result: result.assign(fd.assemble(op)), watched)  # type: ignore[misc]

@@ -86,7 +86,8 @@ def _halved(simplices: Fragments) -> Fragments:
     first, second = np.triu_indices(vertex_count, 1)
     for _ in range(vertex_count - 1):
         vertices = simplices.vertices
-        longest = np.square(vertices[:, first] - vertices[:, second]).sum(2).argmax(1)
+        edges = vertices[:, first] - vertices[:, second]
+        longest = np.square(edges).sum(2).argmax(1)
         simplices = _split(simplices, first[longest], second[longest], np.full(len(longest), 0.5))
     return simplices
 

@@ -163,9 +163,11 @@ class Entities:
         stretch = self._domain.coordinates.gradient(points.cells, points.reference)
         if not self.on_facets:
             return Rule(points, weights * abs(np.linalg.det(stretch)))
-        steps = [self.points(positions, places + step).reference - points.reference for step in np.eye(places.shape[1])]
+        shifted = [self.points(positions, places + step) for step in np.eye(places.shape[1])]
+        steps = [other.reference - points.reference for other in shifted]
         sides = stretch @ np.stack(steps, 2)
-        return Rule(points, weights * np.sqrt(np.linalg.det(sides.transpose(0, 2, 1) @ sides)))
+        metric = sides.transpose(0, 2, 1) @ sides
+        return Rule(points, weights * np.sqrt(np.linalg.det(metric)))
 
     def graded_rule(self, degree: int, segments: np.ndarray) -> Rule:
         """Return a rule of some degree that closes in on the `segments`."""

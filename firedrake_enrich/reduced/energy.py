@@ -39,7 +39,8 @@ class Energy:
 
     def coercivity(self, blocks: np.ndarray) -> np.ndarray:
         """Return the least ratio of the energy of each of some matrices to this one."""
-        relative = self._inverse_root @ (blocks + blocks.swapaxes(1, 2)) @ self._inverse_root.T * (self.sign / 2)
+        doubled = blocks + blocks.swapaxes(1, 2)
+        relative = self._inverse_root @ doubled @ self._inverse_root.T * (self.sign / 2)
         return np.linalg.eigvalsh(relative).min(1, initial=np.inf)
 
     @functools.cached_property

@@ -135,7 +135,8 @@ class ReducedModel:
 
     def _weakest_rows(self, terms: list[PETSc.Mat], domain: Domain) -> np.ndarray:
         """Return the ``[term, row]`` diagonal, over the reference's, at the rows that some design weakens most."""
-        diagonals = np.reshape([term.getDiagonal().array_r for term in terms], (len(terms), len(self._teacher.mass)))
+        diagonals = np.array([term.getDiagonal().array_r for term in terms])
+        diagonals = diagonals.reshape(len(terms), len(self._teacher.mass))
         diagonals = np.delete(diagonals / self._sketch.diagonal, self._teacher.dirichlet.fixed, axis=1)
         probes = self._parts.matrix.weights(domain.with_faces(np.random.default_rng(1), _PROBING_DESIGNS))
         weakest = set()
@@ -221,7 +222,8 @@ class ReducedModel:
 
         def residual_at(coordinates: np.ndarray) -> Evaluation:
             tested = matrix @ coordinates + load.tested[0]
-            sketch = self._matrices.sketched(design.matrix, coordinates[None, None])[0, 0] + load.sketch[0]
+            image = self._matrices.sketched(design.matrix, coordinates[None, None])
+            sketch = image[0, 0] + load.sketch[0]
 
             def allowed(rest: Projected) -> float:
                 return max(self._leeway, _FORCING * energy.dual_norm(tested + rest.tested))
@@ -245,10 +247,13 @@ class ReducedModel:
         slopes = output.slopes
         duals = np.zeros_like(slopes.tested)
         loads = slopes.tested[..., energy.free].swapaxes(1, 2)
-        duals[..., energy.free] = np.linalg.solve(solved.jacobians.swapaxes(1, 2), loads).swapaxes(1, 2)
+        transposed = solved.jacobians.swapaxes(1, 2)
+        duals[..., energy.free] = np.linalg.solve(transposed, loads).swapaxes(1, 2)
         # The remainder's Jacobian is not known, so an iteration's outputs get a bound of first order.
         images = 0 if self.iterates else self._matrices.sketched(designs.matrix, duals, transposed=True)
-        return _Adjoint(duals, energy.norms(duals[..., energy.free]), np.linalg.norm(slopes.sketch - images, axis=-1))
+        sizes = energy.norms(duals[..., energy.free])
+        residuals = np.linalg.norm(slopes.sketch - images, axis=-1)
+        return _Adjoint(duals, sizes, residuals)
 
     def _blur(self, solved: _Solutions, energy: Energy, noise: np.ndarray) -> np.ndarray:
         """Return how far the `noise` in its loads moves each design's solution in L2."""
@@ -256,7 +261,8 @@ class ReducedModel:
         negligible = _NEGLIGIBLE_BLUR * self._teacher.goal.tolerance * np.linalg.norm(solved.coordinates, axis=1)
         if not (bound > negligible).any():
             return bound[:, None]
-        return np.linalg.norm(np.linalg.inv(solved.jacobians) * noise[:, None], axis=(1, 2))[:, None]
+        amplified = np.linalg.inv(solved.jacobians) * noise[:, None]
+        return np.linalg.norm(amplified, axis=(1, 2))[:, None]
 
     def _bounded(
         self, instances: list[Instance], designs: _Designs, solved: _Solutions, energy: Energy
@@ -281,7 +287,8 @@ class ReducedModel:
         dual_residuals = {}
         for name, output in self._outputs(designs.mu, coordinates).items():
             adjoint = self._adjoint(designs, solved, output, energy)
-            rounding = _ROUNDING * (abs(output.slopes.tested) @ abs(coordinates)[..., None])[..., 0]
+            gross = abs(output.slopes.tested) @ abs(coordinates)[..., None]
+            rounding = _ROUNDING * gross[..., 0]
             rounding += np.linalg.norm(adjoint.coordinates[..., energy.free] * noise[:, None], axis=-1)
             bounds[name] = Bound(errors * adjoint.residuals, adjoint.sizes * solved.doubt + rounding)
             rows[name] = magnitudes[name] = output.rows

@@ -139,7 +139,10 @@ class Remainder:
         if count < len(self._samples) and new > _WHOLLY_NEW * fit.misfit:
             self._samples[count] = missed / new
             self._snapshots[count] = error / new
-            self._known = Projected(np.vstack([known.tested, tested / new]), np.vstack([known.sketch, sketch / new]))
+            self._known = Projected(
+                np.vstack([known.tested, tested / new]),
+                np.vstack([known.sketch, sketch / new]),
+            )
         return exact
 
     def __call__(

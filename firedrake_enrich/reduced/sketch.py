@@ -50,7 +50,8 @@ class Sketch:
         self._counts = []
         for diagonal in diagonals:
             count = len(diagonal)
-            weights = generator.choice([-1.0, 1.0], count) / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
+            signs = generator.choice([-1.0, 1.0], count)
+            weights = signs / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
             entries = weights, generator.integers(_BUCKETS, size=count), np.arange(count + 1)
             self._counts.append(scipy.sparse.csc_array(entries, shape=(_BUCKETS, count)))
         self.size = _BUCKETS + len(self._bottom)
@@ -59,7 +60,8 @@ class Sketch:
         """Return this rank's columns of a factor of the inverse."""
         first, last = matrix.getOwnershipRange()
         starts, columns, values = matrix.getValuesCSR()
-        own = scipy.sparse.csr_array((values, columns, starts), (last - first, matrix.getSize()[1])).toarray()
+        shape = last - first, matrix.getSize()[1]
+        own = scipy.sparse.csr_array((values, columns, starts), shape).toarray()
         dense = np.vstack(self._comm.allgather(own))
         diagonal = abs(dense.diagonal())
         scale = 1 / np.sqrt(np.where(diagonal != 0, diagonal, 1.0))

@@ -86,7 +86,7 @@ def split_residual(problem: Problem, residual: ufl.Form, unknown: fd.Function) -
     remainder: list[ufl.Integral] = []
     matrices: list[ufl.Integral] = []
     loads: list[ufl.Integral] = []
-    zero = {unknown: ufl.zero(*unknown.ufl_shape), ufl.grad(unknown): ufl.zero(*ufl.grad(unknown).ufl_shape)}
+    zero = {part: ufl.zero(*part.ufl_shape) for part in (unknown, ufl.grad(unknown))}
     for integral in residual.integrals():
         form = ufl.Form([integral])
         matrix = linearisation(form, unknown)
@@ -110,7 +110,8 @@ def split_residual(problem: Problem, residual: ufl.Form, unknown: fd.Function) -
             others = integrals
             weights = Interpolation([], problem, domain)
         for integral in others:
-            remainder.extend(ufl.replace(ufl.Form([integral]), {fd.TrialFunction(problem.space): unknown}).integrals())
+            in_the_unknown = ufl.replace(ufl.Form([integral]), {fd.TrialFunction(problem.space): unknown})
+            remainder.extend(in_the_unknown.integrals())
         return AffineForm(ufl.Form(kept), weights)
 
     matrix_part = affine_part(matrices)

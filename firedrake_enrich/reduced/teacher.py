@@ -24,6 +24,7 @@ from ..problem.problem import Problem
 from ..quadrature.degrees import STEP, least_degree
 from ..quadrature.integrals import exact_degree, stated_degree, with_degree, with_estimated_degrees, with_quadrature
 from ..support.internals import RepeatedAssembly
+from ..support.parallel import summed
 from .basis import lumped_mass
 from .goal import Estimate, Goal
 
@@ -252,7 +253,7 @@ class Teacher:
         free = values.copy()
         free[self.dirichlet.fixed] = 0
         diagonal = abs(self.system.matrix().getDiagonal().array_r)
-        terms, energy = self._comm.allreduce(np.array([diagonal @ free**2, free @ self.system.times(free)]))
+        terms, energy = summed(self._comm, diagonal @ free**2, free @ self.system.times(free))
         if energy:
             self._rounding = max(self._rounding, _ROUNDING_OF_A_TERM * terms / abs(energy))
 

@@ -105,7 +105,8 @@ class _Analysis:
         self._equations = equations
         self._domain = domain = equations.domain
         self._tensor = principal_tensor(equations)
-        self._instances = np.vstack([domain.box.mean(1), domain.parameters(np.random.default_rng(0), _SAMPLES)])
+        samples = domain.parameters(np.random.default_rng(0), _SAMPLES)
+        self._instances = np.vstack([domain.box.mean(1), samples])
         trace = total(self._tensor[:: domain.dimension + 1])
         self._typical = np.median(abs(equations.evaluate([trace], domain.probes(_SAMPLES))))
         penalties = [apply("abs", partial(row, Symbol("u"))) for row in equations.constraints]
@@ -217,7 +218,8 @@ class _Analysis:
     def _own_share(self, vertex: int) -> float:
         """Return where the datum at a vertex lies between its limits along the two sides, from 0 to 1."""
         evaluate = self._equations.evaluate
-        sides = [replace(self.outline.beside(side, np.array([vertex])), mu=self._instances[1:2]) for side in (0, 1)]
+        sides = [self.outline.beside(side, np.array([vertex])) for side in (0, 1)]
+        sides = [replace(side, mu=self._instances[1:2]) for side in sides]
         limits = [0.0, 0.0]
         own = 0.0
         for condition in self._equations.conditions:  # as in Firedrake, a later one overrides

@@ -62,7 +62,8 @@ class Frame:
         length = 2 * cut.length / size
         self.end: Complex | None = None
         if cut.span is not None:
-            square, angle = _beside_triangle(real, imaginary, along[0], length, *(2 * end / size for end in cut.span))
+            low, high = (2 * end / size for end in cut.span)
+            square, angle = _beside_triangle(real, imaginary, along[0], length, low, high)
             self.z = Complex(0.5 * apply("log", square), angle)
             self.undefined = apply("lt", square, tiny)
         elif cut.length < math.inf:

@@ -55,7 +55,8 @@ def _twists(junction: Junction, tip: int, axes: np.ndarray, tau: complex) -> int
     twists = 0
     for modes in junction.modes:
         angles = modes.angles[tip]
-        z = np.column_stack([np.cos(angles), np.sin(angles)]) @ axes.T @ [1, tau]
+        on_the_circle = np.column_stack([np.cos(angles), np.sin(angles)])
+        z = on_the_circle @ axes.T @ [1, tau]
         for number, exponent in enumerate(modes.exponents[:2]):
             if abs(exponent - round(exponent.real)) <= WHOLE:
                 continue
@@ -90,7 +91,8 @@ def singular_powers(junction: Junction, tip: int, size: float) -> list[Node]:
     functions: list[Node] = []
     for exponent in covering(junction.exponents, sector.angle):
         real = exponent.real
-        power = frame.power(real, math.floor(real) + 1 if cut.ends_on_boundary else max(round(real), 1))
+        whole = math.floor(real) + 1 if cut.ends_on_boundary else max(round(real), 1)
+        power = frame.power(real, whole)
         for imaginary in sorted({exponent.imag, -exponent.imag}):
             spiral = Complex(power.log_size - z.argument * imaginary, power.argument + z.log_size * imaginary)
             # Lower-order terms and curved sides add one twist to the exponents that they raise.

@@ -77,9 +77,11 @@ def _pencil(sector: Sector) -> np.ndarray:
         along = np.einsum(
             "q,qi,kilj,qj->qkl", weights * sector.angle / 2, test_direction, sector.tensor, trial_direction
         )
-        return np.einsum("qkl,qa,qb->akbl", along, v, u).reshape(len(sector.tensor) * v.shape[1], -1)
+        products = np.einsum("qkl,qa,qb->akbl", along, v, u)
+        return products.reshape(len(sector.tensor) * v.shape[1], -1)
 
-    return np.array([block(angular, angular), block(angular, radial) - block(radial, angular), block(radial, radial)])
+    mixed = block(angular, radial) - block(radial, angular)
+    return np.array([block(angular, angular), mixed, block(radial, radial)])
 
 
 def _free_shapes(size: int, width: int, held: Sequence[np.ndarray] | None) -> np.ndarray:
@@ -112,7 +114,8 @@ def wedge_modes(sectors: Sequence[Sector], held: Sequence[np.ndarray] | None) ->
     free = _free_shapes(size, width, held)
     K, B, M = (free.T @ matrix @ free for matrix in pencil)
     count = len(K)
-    companion = np.vstack([np.eye(count, 2 * count, count), np.linalg.solve(M, np.hstack([K, B]))])
+    shift = np.eye(count, 2 * count, count)
+    companion = np.vstack([shift, np.linalg.solve(M, np.hstack([K, B]))])
     exponents, vectors = np.linalg.eig(companion)
     exponents = np.where(abs(exponents.imag) < _REAL, exponents.real, exponents).astype(complex)
     wanted = (_LEAST_EXPONENT < exponents.real) & (exponents.real < HIGHEST_EXPONENT) & (exponents.imag >= 0)

@@ -113,7 +113,9 @@ class BlindSpots:
         return np.nan_to_num(np.minimum(residual / np.maximum(size, TINY), 1), nan=1)
 
     def _in_prior(self, values: dict[str, float], norm: str) -> tuple[np.ndarray, list[Feature]]:
-        axes = [()] * (norm != "H10") + [(i,) for i in range(self._domain.dimension) if norm != "L2"]
+        axes: list[tuple[int, ...]] = [] if norm == "H10" else [()]
+        if norm != "L2":
+            axes += [(i,) for i in range(self._domain.dimension)]
         requests: list[Request] = [(k, along) for k in range(self._problem.space.value_size) for along in axes]
         squares, features, _ = self._lattice.scan(
             lambda cells, reference: self._prior_at(values, self._points(values, cells, reference), requests)

@@ -23,8 +23,10 @@ def _put_ends_first(path: Path) -> None:
     if not grid.GetNumberOfCells():
         return
     cells = vtk_to_numpy(grid.GetCells().GetConnectivityArray()).reshape(grid.GetNumberOfCells(), -1)
-    along = np.take_along_axis(cells, vtk_to_numpy(grid.GetPoints().GetData())[cells, 0].argsort(1), 1)
-    cells[:] = np.hstack([along[:, :1], along[:, -1:], along[:, 1:-1]])
+    x = vtk_to_numpy(grid.GetPoints().GetData())[cells, 0]
+    along = np.take_along_axis(cells, x.argsort(1), 1)
+    first, inner, last = np.hsplit(along, [1, -1])
+    cells[:] = np.hstack([first, last, inner])
     writer.SetFileName(str(path))
     writer.SetInputData(grid)
     if not writer.Write():

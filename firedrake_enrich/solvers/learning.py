@@ -159,7 +159,8 @@ class LearningSolver(Solver, LearningScheme):
         if self._is_searched and not defect.moves("jump"):
             return
         self._is_searched = True
-        self._is_cut = any(defect.has(instance, "jump") for instance in (some if defect.moves("jump") else some[:1]))
+        tested = some if defect.moves("jump") else some[:1]
+        self._is_cut = any(defect.has(instance, "jump") for instance in tested)
         if self._is_cut:
             warn(
                 "A conditional of the equation jumps inside cells, so the plain solve depends on its quadrature, and "

@@ -320,7 +320,8 @@ class Survey:
         return float(np.median(floors))
 
     def _error(self, probe: _Probe) -> float:
-        return self.trust.factor(self._target) * max(probe.gaps[self._target], self.trust.floors.get(self._target, 0.0))
+        least_gap = self.trust.floors.get(self._target, 0.0)
+        return self.trust.factor(self._target) * max(probe.gaps[self._target], least_gap)
 
     @property
     def error(self) -> float:

@@ -68,7 +68,8 @@ def convergence(
             h = longest_edge(level.mesh)
             for label, make in makers.items():
                 (solution,) = make(level).solve_many([at or {}])
-                series.setdefault((level.degree, label), []).append((h, level.space.dim(), truth.error(solution, norm)))
+                point = h, level.space.dim(), truth.error(solution, norm)
+                series.setdefault((level.degree, label), []).append(point)
                 bar.update()
     rows = []
     figure = Figure(figsize=_SIZE_OF_A_PLOT, layout="constrained")
@@ -141,7 +142,8 @@ def gains(
     for position, ratios in enumerate(spreads):
         axes.semilogx(ratios, np.full(len(ratios), position), "|", color="C0", markersize=10)
         axes.semilogx(ratios.mean(), position, "o", color="C3")
-    axes.set_yticks(range(len(rows)), [as_label(f"{label}, P{degree}, h = {h:.2g}") for label, degree, h, *_ in rows])
+    labels = [as_label(f"{label}, P{degree}, h = {h:.2g}") for label, degree, h, *_ in rows]
+    axes.set_yticks(range(len(rows)), labels)
     low, high = np.log10(axes.get_xlim())
     axes.set_xlim(10 ** np.floor(low), 10 ** np.ceil(high))
     axes.xaxis.set_minor_formatter(NullFormatter())

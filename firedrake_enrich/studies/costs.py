@@ -42,7 +42,8 @@ def _measure(level: Problem, make: Callable[[Problem], Solver], truth: Truth, in
     solver.solve_many(instances[:1])
     ready = clock()
     solutions = solver.solve_many(instances)
-    set_up, online = level.mesh.comm.bcast((ready - began, (clock() - ready) / len(instances)))
+    per_instance = (clock() - ready) / len(instances)
+    set_up, online = level.mesh.comm.bcast((ready - began, per_instance))
     prior = solver.method.prior
     training = 0.0
     if prior is not None:

@@ -38,7 +38,8 @@ def _text(value: Any) -> str:
 
 def csv_cell(value: Any) -> Any:
     """Keep a spreadsheet from running a label as a formula."""
-    return "'" + value if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
+    looks_like_a_formula = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return "'" + value if looks_like_a_formula else value
 
 
 class Table:

@@ -107,10 +107,12 @@ class Inputs:
 
     def _column(self, symbol: Symbol, points: Points) -> np.ndarray:
         if symbol.kind[0] in "-+":
-            return self._column(symbol._replace(kind=symbol.kind[1:]), points.sides[symbol.kind[0] == "+"])
+            side = points.sides[symbol.kind[0] == "+"]
+            return self._column(symbol._replace(kind=symbol.kind[1:]), side)
         match symbol.kind:
             case "field" if len(symbol.axes) == 1:
-                return self.domain.gradient(self._loaded[symbol], points.cells, points.reference)[:, 0, symbol.axes[0]]
+                gradient = self.domain.gradient(self._loaded[symbol], points.cells, points.reference)
+                return gradient[:, 0, symbol.axes[0]]
             case "field":
                 return self._loaded[symbol](points.cells, points.reference)[:, 0]
             case "in":

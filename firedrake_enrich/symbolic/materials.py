@@ -19,7 +19,8 @@ _EXTRAPOLATION_ERROR = 0.1  # of the change between the two points that a limit 
 def coefficients_of(equations: Equations, with_source: bool = True) -> list[Node]:
     """Return the source and the flux for an arbitrary solution, or nothing if they cannot jump."""
     nodes = [*(equations.source if with_source else ()), *equations.flux.flat]
-    may_jump = symbols(nodes, "field", "in") or any(node.op in ("where", "sign") for node in ordered(nodes))
+    has_switches = any(node.op in ("where", "sign") for node in ordered(nodes))
+    may_jump = has_switches or symbols(nodes, "field", "in")
     return with_arbitrary(nodes, "u") if may_jump else []
 
 

@@ -33,14 +33,17 @@ class Kink:
 def on_side(roots: list[Node], side: str) -> list[Node]:
     """Read everything that may jump from one side of an interface."""
     jumping = ("x", "field", "in")
-    return substitute(roots, lambda s: leaf(side + s.kind, s.entry, s.axes) if s.kind in jumping else None)
+    on_the_side = {own: leaf(side + own.kind, own.entry, own.axes) for own in symbols(roots, *jumping)}
+    return substitute(roots, on_the_side.get)
 
 
 def _with_sides(equations: Equations, x: np.ndarray, mu: np.ndarray, normals: np.ndarray, cells: np.ndarray) -> Points:
     domain = equations.domain
     rounding = _ROUNDING * abs(x).max(initial=0)
     step = normals * max(_NUDGE * domain.size, rounding)
-    sides = domain.locate(x - step, mu, cells[:, 0]), domain.locate(x + step, mu, cells[:, 1])
+    behind = domain.locate(x - step, mu, cells[:, 0])
+    ahead = domain.locate(x + step, mu, cells[:, 1])
+    sides = behind, ahead
     return Points(x, mu, normals=normals, sides=sides)
 
 
@@ -96,12 +99,18 @@ def interface_sampler(equations: Equations, phi: Node) -> Callable[[np.random.Ge
     pairs, cut = _vanishing_facets(equations, phi)
     if not len(pairs) and not len(cut):
         raise ValueError("interface does not vanish inside the domain. It must change sign where the kink is.")
-    cumulative = domain.facet_weights(pairs[:, 0]) if len(pairs) else np.arange(1.0, len(cut) + 1)
+    if len(pairs):
+        cumulative = domain.facet_weights(pairs[:, 0])
+    else:
+        cumulative = np.arange(1.0, len(cut) + 1)
     jet = [phi, *(spatial(phi, (i,)) for i in range(domain.dimension))]
 
     def sample(rng: np.random.Generator, n: int) -> Points:
         chosen = pick(rng, cumulative, n)
-        points = domain.on_facets(rng, pairs[chosen, 0]) if len(pairs) else domain.in_cells(rng, cut[chosen])
+        if len(pairs):
+            points = domain.on_facets(rng, pairs[chosen, 0])
+        else:
+            points = domain.in_cells(rng, cut[chosen])
         for _ in range(6):  # Newton's method, from the mesh onto the true surface
             value, gradient = np.hsplit(equations.evaluate(jet, points), [1])
             length = np.linalg.norm(gradient, axis=1, keepdims=True)

@@ -8,6 +8,7 @@ import numpy as np
 from ...prior.graph import Node, leaf, total
 from ...singularities.corners import Corner
 from ...singularities.functions import singular_functions
+from ...support.numerics import significant
 from ...symbolic.equations import Equations
 
 _MOST_FEATURES = 8
@@ -49,7 +50,7 @@ class Singular:
         functions = singular_functions(corner, equations.domain.size)
         values = equations.evaluate(functions, equations.domain.probes(2000))
         sizes = np.sqrt(np.mean(values**2, axis=0))
-        self._functions = [function * float(f"{1 / size:.2g}") for function, size in zip(functions, sizes)]
+        self._functions = [function * significant(1 / size, 2) for function, size in zip(functions, sizes)]
 
     def __call__(self, u: Node, component: int, new_output: Callable[[], Node]) -> Node:
         return sum((new_output() * function for function in self._functions), u)

@@ -116,7 +116,8 @@ class Data:
         for name, (array, width) in (expected | {"gradient": (self.gradient, components * dimension)}).items():
             if array is not None and array.shape[1] != width:
                 raise ValueError(f"The data's {name} has dimension {array.shape[1]}, but this problem needs {width}.")
-        return Points(self.x, mu, values=self.u if self.gradient is None else np.hstack([self.u, self.gradient]))
+        values = self.u if self.gradient is None else np.hstack([self.u, self.gradient])
+        return Points(self.x, mu, values=values)
 
     @classmethod
     def from_solutions(

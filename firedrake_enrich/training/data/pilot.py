@@ -86,7 +86,8 @@ def stand_out(problem: Problem, domain: Domain, near: np.ndarray) -> bool:
         return True
     degree = max(degree, 4)
     verdicts = []
-    for _, u in _solutions(problem, degree, domain.parameters(np.random.default_rng(0), 3 if len(domain.box) else 1)):
+    designs = domain.parameters(np.random.default_rng(0), 3 if len(domain.box) else 1)
+    for _, u in _solutions(problem, degree, designs):
         own = abs(highest_part(u)).max((1, 2), initial=0)
         highest = np.concatenate(problem.mesh.comm.allgather(own))
         sizes = highest / domain.volumes ** (degree / domain.dimension)
@@ -124,5 +125,7 @@ def _pilots(problem: Problem, domain: Domain) -> list[Pilot]:
 
 def as_points(pilots: list[Pilot]) -> Points:
     """Return the pilots' values as data."""
-    x, mu, values = map(np.concatenate, zip(*((s.points.x, s.points.mu, s.values) for s in pilots)))
+    x = np.concatenate([pilot.points.x for pilot in pilots])
+    mu = np.concatenate([pilot.points.mu for pilot in pilots])
+    values = np.concatenate([pilot.values for pilot in pilots])
     return Points(x, mu, values=values)

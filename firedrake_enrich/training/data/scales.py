@@ -110,7 +110,9 @@ def away_from(segments: np.ndarray, pilots: list[Pilot], domain: Domain) -> list
     for pilot in pilots:
         distance = distances(pilot.points.x, segments).min(1)
         fade = (distance / np.hypot(distance, REACH * domain.size))[:, None, None]
-        faded.append(replace(pilot, gradients=pilot.gradients * fade, hessians=pilot.hessians * fade[..., None] ** 2))
+        gradients = pilot.gradients * fade
+        hessians = pilot.hessians * fade[..., None] ** 2
+        faded.append(replace(pilot, gradients=gradients, hessians=hessians))
     return faded
 
 

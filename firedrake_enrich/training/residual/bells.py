@@ -57,7 +57,8 @@ class Bells:
         chosen = rng.permutation(count)[: int(_SHARE * count)] if self._jets else np.empty(0, int)
         for number, jet in enumerate(self._jets):
             some = chosen[number :: len(self._jets)]
-            reach, slopes, hessians = np.hsplit(self._equations.evaluate(jet, points)[some], [1, 1 + dimension])
+            values = self._equations.evaluate(jet, points)[some]
+            reach, slopes, hessians = np.hsplit(values, [1, 1 + dimension])
             bends, axes = np.linalg.eigh(hessians.reshape(-1, dimension, dimension))
             bends = np.where(bends > _FLAT * bends[:, -1:], bends, np.inf)  # along a ridge, points stay where they are
             offsets = rng.normal(size=slopes.shape)
@@ -66,7 +67,8 @@ class Bells:
             to_the_top = -(slopes[:, None] @ axes)[:, 0] / bends
             steps = to_the_top + offsets * np.sqrt(2 / bends)
             # The nearest site tells the cell, and whether the place is in the mesh at all.
-            gaps, sites = self._tree.query(points.x[some] + (axes @ steps[..., None])[..., 0])
+            places = points.x[some] + (axes @ steps[..., None])[..., 0]
+            gaps, sites = self._tree.query(places)
             inside = gaps < _NEAR_A_SITE * self._spacing
             for name in ("x", "cells", "reference"):
                 getattr(points, name)[some[inside]] = getattr(self._sites, name)[sites[inside]]

@@ -33,7 +33,8 @@ class EdgeGrading:
 
     def _thinned(self, rng: np.random.Generator, many: Points, n: int, usual: Points, power: float) -> Points:
         """Add to the `usual` points those of `many` that chance and their nearness choose."""
-        chosen = pick(rng, np.cumsum(self._density(many.x, power, _CORE)), n - len(usual.x))
+        cumulative = np.cumsum(self._density(many.x, power, _CORE))
+        chosen = pick(rng, cumulative, n - len(usual.x))
         names = "x", "mu", "cells", "reference", *["facets", "normals"] * bool(len(many.facets))
         joined: dict[str, Any] = {n: np.concatenate([getattr(usual, n), getattr(many, n)[chosen]]) for n in names}
         return Points(**joined)
@@ -100,7 +101,8 @@ class Grading:
         """Return a function that draws points from some boundary facets."""
         domain = self._domain
         ends = domain.facet_vertices(facets).x.reshape(len(facets), 2, -1)
-        cumulative, tips = self._weights(ends, np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1))
+        lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
+        cumulative, tips = self._weights(ends, lengths)
         usual = domain.facet_weights(facets)
 
         def sample(rng: np.random.Generator, n: int) -> Points:

@@ -147,7 +147,8 @@ class Losses:
 
         def sample(rng: np.random.Generator, n: int) -> Points:
             points = graded(rng, n) if graded else domain.on_facets(rng, facets[pick(rng, cumulative, n)])
-            points.x -= _NUDGE * domain.size * points.normals * np.isin(points.facets, singular)[:, None]
+            is_singular = np.isin(points.facets, singular)
+            points.x -= _NUDGE * domain.size * points.normals * is_singular[:, None]
             return points
 
         share = _SURFACE_SHARE[domain.dimension] * max(_LEAST_OF_THE_SURFACE, len(facets) / len(domain.boundary))
@@ -162,7 +163,8 @@ class Losses:
         values = with_unknown(fluxes, self._outputs)
         factors = [self._sensitivity(flux) for flux in fluxes]
         jumps = [plus - minus for minus, plus in zip(on_side(values, "-"), on_side(values, "+"))]
-        means = [0.5 * (minus + plus) for minus, plus in zip(on_side(factors, "-"), on_side(factors, "+"))]
+        sides = zip(on_side(factors, "-"), on_side(factors, "+"))
+        means = [0.5 * (minus + plus) for minus, plus in sides]
         rows = [jump * (_FLUX_EMPHASIS * weight**0.5 / mean) for jump, mean in zip(jumps, means)]
         sample = interface_sampler(self._equations, phi)
         return [Loss("interface", rows, sample, _SURFACE_SHARE[self._domain.dimension] / 2)]
@@ -173,7 +175,8 @@ class Losses:
             return []
         components = range(self._equations.components)
         axes = range(self._domain.dimension)
-        unknowns = [leaf("u", k) for k in components] + [leaf("u", k, (i,)) for k in components for i in axes]
+        unknowns = [leaf("u", k) for k in components]
+        unknowns += [leaf("u", k, (i,)) for k in components for i in axes]
         rows = [u - leaf("value", j) for j, u in enumerate(unknowns[: known.values.shape[1]])]
         order = np.random.default_rng(0).permutation(len(known.x))
         spare = len(order) // 10 if len(order) >= 500 else 0
