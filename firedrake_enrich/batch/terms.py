@@ -97,8 +97,8 @@ def _region(inputs: Inputs, rule: Rule, integrand: ufl.core.expr.Expr) -> Region
     operators = {}
     for factor, parts in entries.items():
         values, *places = map(np.concatenate, zip(*parts))
-        shape = count * len(rows), count * len(unknowns)
-        operators[factor] = sparse.csr_array((values, tuple(places)), shape)
+        sizes = count * len(rows), count * len(unknowns)
+        operators[factor] = sparse.csr_array((values, tuple(places)), sizes)
     sources = dict[Node, np.ndarray]()
     rest = []
     for row, root in enumerate(without(roots, "u")):

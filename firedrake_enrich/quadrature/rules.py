@@ -22,7 +22,7 @@ _TOUCHING = 1e-7
 _A_HAIR = 1e-11
 
 
-class _Grading(NamedTuple):
+class _GradedRule(NamedTuple):
     """The power by which points crowd, and their number along a direction that is graded and along another."""
 
     power: int
@@ -30,7 +30,7 @@ class _Grading(NamedTuple):
     plain_points: int
 
 
-_GRADED = {1: _Grading(4, 16, 8), 2: _Grading(3, 12, 5), 3: _Grading(3, 7, 4)}  # by dimension
+_GRADED = {1: _GradedRule(4, 16, 8), 2: _GradedRule(3, 12, 5), 3: _GradedRule(3, 7, 4)}  # by dimension
 
 
 class Rule(NamedTuple):

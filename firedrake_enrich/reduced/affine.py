@@ -244,8 +244,8 @@ class Decomposition:
         if integral.integral_type() != "exterior_facet" or not domain.mesh.is_piecewise_linear_simplex_domain():
             raise _NotAffineError
         facets = domain.boundary if markers == "everywhere" else domain.facets_of(tuple(np.ravel(markers).tolist()))
-        normals = domain.facet_centres(facets).normals.round(12) + 0.0  # no negative zeros
-        own = np.unique(normals, axis=0)[: _MOST_NORMALS + 1]
+        rounded = domain.facet_centres(facets).normals.round(12) + 0.0  # no negative zeros
+        own = np.unique(rounded, axis=0)[: _MOST_NORMALS + 1]
         normals = np.unique(np.concatenate(domain.mesh.comm.allgather(own)), axis=0)
         if len(normals) > _MOST_NORMALS:
             raise _NotAffineError

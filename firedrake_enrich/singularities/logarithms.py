@@ -147,8 +147,8 @@ def logarithm_orders(
             taylor[own, :1] = solution.u(sides[0].cells, sides[0].reference)[own]
         step, miss = _newton_step(equations, order, sides)
         taylor[:, columns] += step
-        size = unit + abs(step).max(1)
-        contradicts = (miss > _CONTRADICTION * size) & (order <= trusted)
+        of_the_series = unit + abs(step).max(1)
+        contradicts = (miss > _CONTRADICTION * of_the_series) & (order <= trusted)
         lowest[contradicts] = np.minimum(lowest[contradicts], order)
     by_vertex = lowest.reshape(-1, _INSTANCES).min(1)
     return [None if order == np.inf else int(order) for order in by_vertex]
