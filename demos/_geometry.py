@@ -113,6 +113,17 @@ def blocks_mesh(lines, keep):
     return Mesh(plex_from_cell_list(3, cells.reshape(-1, 4), points.reshape(-1, 3)[used], COMM_WORLD))
 
 
+def graded_mesh(path, size, smallest):
+    """Mesh a plane part's ``.geo`` file, with cells that shrink to the size `smallest` at each vertex. Collective."""
+
+    def build():
+        gmsh.open(str(path))
+        vertices = [gmsh.model.getValue(0, point, [])[:2] for _, point in gmsh.model.getEntities(0)]
+        _grade(np.array(vertices), size, smallest)
+
+    return _meshed(build)
+
+
 def _grade(vertices, size, smallest):
     smallest, corners = smallest or size, vertices.tolist()
     gmsh.option.setNumber("Mesh.RandomFactor", min(1e-9, 1e-3 * smallest / np.ptp(vertices, axis=0).max()))

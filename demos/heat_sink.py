@@ -7,14 +7,16 @@ parameters. There is no exact solution, and nothing below says where the materia
 from pathlib import Path
 
 from _demo import Demo
+from _geometry import graded_mesh
 from firedrake import *
 
 import firedrake_enrich as fe
 
 COPPER, ALUMINIUM = 1, 2
 CHIP, AIR = 1, 2
+MESHES = Path(__file__).resolve().parent / "meshes"
 
-mesh = Mesh(str(Path(__file__).resolve().parent / "meshes" / "heat_sink.msh"))
+mesh = Mesh(str(MESHES / "heat_sink.msh"))
 V = FunctionSpace(mesh, "CG", 1)
 u, v = TrialFunction(V), TestFunction(V)
 
@@ -32,16 +34,16 @@ instances = [dict(alloy=160, film=200)]
 recipes = {"default": lambda: {}}
 
 
-def reference(tolerance=2e-8):
-    """Return a plain solver of degree 5, on a mesh that is refined where the solution is rough."""
-    adaptive = fe.AdaptiveSolver(problem, None, tolerance).solve(**instances[0])
-    return fe.StandardSolver(problem.on(adaptive.space.mesh(), 5), quadrature_degree=10)
+def reference(smallest=1e-8):
+    """Return a plain solver of degree 5, on a mesh that is graded at every vertex of the drawing."""
+    graded = graded_mesh(MESHES / "heat_sink.geo", 1.5e-3, smallest)
+    return fe.StandardSolver(problem.on(graded, 5), quadrature_degree=10)
 
 
 if __name__ == "__main__":
-    demo = Demo(__file__, problem, None, lambda nodes: mesh, petsc, instances, recipes, quick_samples=4)
+    demo = Demo(__file__, problem, None, lambda nodes: mesh, petsc, instances, recipes, quick_samples=2)
     prior = demo.prior("default")
-    demo.exact = reference(3e-5) if demo.small else reference()
+    demo.exact = reference() if demo.full else reference(3e-5 if demo.small else 1e-6)
     methods = {"additive": demo.additive(prior), "plain P2": lambda p: demo.standard()(p.on(degree=2))}
     demo.gains(methods, full_nodes=(20,))
     demo.pictures(prior)

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -7,9 +8,39 @@ from mpi4py import MPI
 
 # Test processes run side by side, so each keeps to one core.
 os.environ["FIREDRAKE_ENRICH_THREADS"] = "1"
+# PyOP2 keeps the finished kernels. Loopy's own cache of the steps on the way only costs time.
+os.environ.setdefault("LOOPY_NO_CACHE", "1")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--long", action="store_true", help="also run the long checks")
+
+
+def is_long(item):
+    for marker in item.iter_markers("long"):
+        if not marker.args or item.callspec.id in marker.args:
+            return True
+    return False
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--long"):
+        config.hook.pytest_deselected(items=[item for item in items if is_long(item)])
+        items[:] = [item for item in items if not is_long(item)]
+
+
+def pytest_collection_finish():
+    import petsctools
+    from pyop2.compilation import set_default_compiler
+
+    # Or PyOP2 asks the compiler for its name and version again for each kernel.
+    set_default_compiler(petsctools.get_petscvariables()["CC"])
+    # Code generation makes millions of small objects, and each collection would walk through all of torch too.
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture

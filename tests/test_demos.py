@@ -33,6 +33,7 @@ def run(name, folder, monkeypatch, table, *options):
         return next(csv.DictReader(file))
 
 
+@pytest.mark.long("nonlinear_2d", "heated_bracket", "elasticity_2d", "anisotropic_2d", "high_frequency_2d")
 @pytest.mark.parametrize("name", [on_two_ranks_too(name) if name == "annulus_2d" else name for name in LEAST_GAIN])
 def test_gain(name, folder, monkeypatch):
     assert float(run(name, folder, monkeypatch, "gains")["mean"]) > LEAST_GAIN[name]
@@ -43,6 +44,7 @@ def test_cooled_plate(folder, monkeypatch):
     assert float(run("cooled_plate", folder, monkeypatch, "peaks")["peak"]) == pytest.approx(320.774, abs=0.01)
 
 
+@pytest.mark.long
 def test_fin_design(folder, monkeypatch):
     optimum = run("fin_design", folder, monkeypatch, "optimum")
     assert [float(optimum[key]) for key in ("chip", "fine plain chip")] == pytest.approx([40, 40], abs=2e-5)
@@ -56,6 +58,7 @@ def test_thermal_bridge_passes_the_standard(folder, monkeypatch):
     assert values[3:] == pytest.approx([11.32, 11.11], abs=0.1)
 
 
+@pytest.mark.long
 def test_loaded_bracket_ends_at_its_stress_limit(folder, monkeypatch):
     optimum = run("loaded_bracket", folder, monkeypatch, "optimum")
     assert float(optimum["stress"]) == pytest.approx(120, rel=0.01) and float(optimum["mass"]) < 100

@@ -32,18 +32,49 @@ def first_example(page):
     return variables
 
 
-def test_learning_example(tmp_path, monkeypatch):
+@pytest.fixture(autouse=True)
+def in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+def test_learning_example():
     variables = first_example("docs/learning.md")
     assert variables["solver"].mesh_solves < 15 and variables["again"].mesh_solves <= 1
     # With one material, the resistances add up.
     assert variables["again"].solve(k=1, film=4).output("lost") == pytest.approx(1 / (1 + 1 / 4), rel=1e-4)
 
 
-def test_readme_example(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    variables = first_example("README.md")
+def centre_of_the_plate(loss):
     n = np.arange(1, 60, 2)
-    centre = (2 / (n * np.pi) * (-1) ** (n // 2) / np.cosh(np.sqrt((n * np.pi) ** 2 + 5) / 2)).sum()
-    assert variables["solution"].at([0.5, 0.5]) == pytest.approx(centre, rel=2e-5)
+    return (2 / (n * np.pi) * (-1) ** (n // 2) / np.cosh(np.sqrt((n * np.pi) ** 2 + loss) / 2)).sum()
+
+
+def test_readme_example():
+    variables = first_example("README.md")
+    solution = variables["solution"]
+    assert solution.output("centre") == pytest.approx(centre_of_the_plate(5), rel=1e-4)
+    slope = (centre_of_the_plate(5.01) - centre_of_the_plate(4.99)) / 0.02
+    assert solution.gradient("centre")["loss"] == pytest.approx(slope, rel=2e-3)
+    assert len(Path("designs.csv").read_text().splitlines()) == 1001 and not any(variables["table"]["failure"])
+
+
+def test_corners_example():
+    variables = first_example("docs/corners.md")
+    jumps = [corner["x"] for corner in variables["prior"].settings["corners"] if corner["logarithm"] == 0]
+    assert sorted(jumps) == [[0, 1], [1, 1]]
+    assert variables["solution"].at([0.5, 0.5]) == pytest.approx(centre_of_the_plate(5), rel=2e-5)
     assert variables["solution"].estimate() < 2e-5
+
+
+def test_training_example():
+    variables = first_example("docs/training.md")
+    gains = [variables[name].settings["gain"]["mean"] for name in ("prior", "better")]
+    assert 100 < gains[0] < gains[1]
+
+
+def test_solving_example():
+    variables = first_example("docs/solving.md")
+    # The prior leaves a hundredth of the solution to the elements.
+    assert variables["plain"].estimate() / variables["enriched"].estimate() == pytest.approx(100, rel=0.02)
+    assert max(solution.estimate() for solution in variables["solutions"]) < 1e-5
+    assert "needs a finer space" in variables["solver"].explain()

@@ -12,7 +12,10 @@ def coarsest_rows():
     rows = {}
     for row in sorted(read_rows(FOLDER) if FOLDER else [], key=lambda row: -int(row["nodes"])):
         rows["-".join(row[key] for key in ("case", "network", "method", "degree"))] = row
-    return [pytest.param(row, id=name) for name, row in sorted(rows.items())]
+    return [
+        pytest.param(row, id=name, marks=[] if row["degree"] == "1" else pytest.mark.long)
+        for name, row in sorted(rows.items())
+    ]
 
 
 @pytest.mark.skipif(not FOLDER, reason="FIREDRAKE_ENRICH_REFERENCE does not name the folder of the authors' results")

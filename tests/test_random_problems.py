@@ -4,6 +4,7 @@ import pytest
 from _verdicts import Trial
 
 
+@pytest.mark.long("a penalty in a batch", "materials that meet inside cells", "an energy in a batch")
 @pytest.mark.parametrize(
     "seed, route, batched",
     [

@@ -13,6 +13,7 @@ from pathlib import Path
 import petsctools
 
 PYOP2_FLAGS = "-fPIC", "-std=gnu11", "-march=native", "-O3", "-ffast-math"
+OPTIMISATION = "-O1"  # on the tests' small meshes, more costs more time than it saves
 
 header = Path(sys.argv[1], "kernel.h")
 header.parent.mkdir(parents=True, exist_ok=True)
@@ -22,6 +23,7 @@ with tempfile.TemporaryDirectory(dir=header.parent) as folder:
     text, compiled = Path(folder, "text"), Path(folder, "compiled")
     text.write_text("#include <math.h>\n#include <petsc.h>\n")
     text.replace(header)
-    subprocess.run(["mpicc", *PYOP2_FLAGS, *includes, "-c", "-x", "c-header", header, "-o", compiled], check=True)
+    flags = [*PYOP2_FLAGS, OPTIMISATION, *includes]
+    subprocess.run(["mpicc", *flags, "-c", "-x", "c-header", header, "-o", compiled], check=True)
     compiled.replace(f"{header}.gch")
-print(shlex.join(["-include", str(header.resolve())]))
+print(shlex.join([OPTIMISATION, "-include", str(header.resolve())]))

@@ -80,7 +80,7 @@ class Lattice:
         self._points = grid + _MARGIN * (grid.mean(0) - grid)
         self._powers = exponents(dimension, degree, simplex=True)
         self._table = monomials(self._points, self._powers)
-        self._orthonormal = np.linalg.qr(self._table)[0]
+        self._orthonormal, self._triangle = np.linalg.qr(self._table)
 
     def scan(self, evaluate: Evaluate) -> tuple[np.ndarray, list[Feature], float]:
         """Return the squared misfit's integral over each cell, the tallest features, and the values' mean size."""
@@ -138,12 +138,23 @@ class Lattice:
         feature = Feature(cell, centre, float(height), min(share, 1) * self._domain.volumes[cell], misfit)
         return feature, float(np.mean(np.square(on_lattice) * (on_lattice < _TALL * height)))
 
+    def _least_squares(self, values: np.ndarray, kept: np.ndarray) -> np.ndarray:
+        """Fit a polynomial to most points, by the normal equations in the basis that is orthonormal on all."""
+        left_out = self._orthonormal[~kept]
+        gram = np.eye(len(self._powers)) - left_out.T @ left_out
+        inverse = np.linalg.pinv(gram, hermitian=True)
+        weights = np.zeros((len(gram), values.shape[1]))
+        for _ in range(2):  # the second pass regains the digits that the Gram matrix loses
+            misfit = (values - self._orthonormal @ weights) * kept[:, None]
+            weights += inverse @ (self._orthonormal.T @ misfit)
+        return scipy.linalg.solve_triangular(self._triangle, weights)
+
     def _fit_around_outliers(self, values: np.ndarray) -> np.ndarray:
         """Fit a polynomial, leaving out a few points if that makes it fit the others far better."""
         kept = np.ones(len(values), dtype=bool)
         best = None
         for _ in range(4):
-            coefficients = scipy.linalg.lstsq(self._table[kept], values[kept], lapack_driver="gelsy")[0]
+            coefficients = self._least_squares(values, kept)
             misfit = np.linalg.norm(values - self._table @ coefficients, axis=1)
             if best is None or _FAR_BETTER * misfit[kept].max() < best[0]:
                 best = misfit[kept].max(), coefficients

@@ -36,6 +36,7 @@ def was_batched(solution):
     return solution.scheme._discretisation is None
 
 
+@pytest.mark.long("tetrahedron-2-crude")
 @pytest.mark.parametrize(
     "cell, n, prior",
     [("interval", 8, crude), ("triangle", 6, crude), ("quadrilateral", 5, None), ("tetrahedron", 2, crude)],

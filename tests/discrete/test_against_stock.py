@@ -2,6 +2,7 @@
 
 import warnings
 
+import pytest
 import torch
 from cases import *
 from firedrake import *
@@ -41,6 +42,18 @@ def written_in(V, diffusion, lower_order, source, condition, numbers):
     return F == 0, u, [DirichletBC(V, d * x, markers)] if markers else []
 
 
+@pytest.mark.parametrize(
+    "terms",
+    [
+        pytest.param((DIFFUSIONS[1], LOWER_ORDER[1], SOURCES[2], "mixed"), id="indefinite, with jumps"),
+        pytest.param((DIFFUSIONS[2], LOWER_ORDER[3], SOURCES[0], "penalty"), id="nonlinear, with a penalty"),
+    ],
+)
+def test_the_solvers_agree_with_stock_firedrake(terms):
+    check_agreement(*terms, numbers=(5, 9, 12, 16))
+
+
+@pytest.mark.long
 @settings(max_examples=24)
 @given(
     st.sampled_from(DIFFUSIONS),
@@ -49,7 +62,11 @@ def written_in(V, diffusion, lower_order, source, condition, numbers):
     st.sampled_from(["Dirichlet", "mixed", "Neumann", "Robin", "penalty"]),
     st.tuples(*[st.integers(4, 16)] * 4),
 )
-def test_the_solvers_agree_with_stock_firedrake(diffusion, lower_order, source, condition, numbers):
+def test_they_agree_on_drawn_problems(diffusion, lower_order, source, condition, numbers):
+    check_agreement(diffusion, lower_order, source, condition, numbers)
+
+
+def check_agreement(diffusion, lower_order, source, condition, numbers):
     def solved(V):
         equation, u, bcs = written_in(V, diffusion, lower_order, source, condition, numbers)
         options = {"snes_rtol": 1e-30, "snes_stol": 1e-11}

@@ -78,6 +78,7 @@ def insulated(source, nonlinear=False):
 COSINE = fe.Prior(lambda x, mu: torch.cos(pi * x[:, 0]) + 0.2)
 
 
+@pytest.mark.long("MultiplicativeSolver")
 @pytest.mark.mpi
 @pytest.mark.parametrize("method", [fe.AdditiveSolver, fe.MultiplicativeSolver])
 def test_a_null_space_as_a_function_and_a_source_that_does_not_balance(method):

@@ -28,6 +28,7 @@ def test_orders_in_both_norms(degree):
     assert order([s.relative_error(exact, "H10") for s, exact in solved]) == pytest.approx(degree, abs=0.15)
 
 
+@pytest.mark.long("hexahedron-multiplicative", "tetrahedron-multiplicative")
 @pytest.mark.mpi
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("cell", ["interval", "quadrilateral", "tetrahedron", "hexahedron"])
@@ -37,6 +38,7 @@ def test_every_cell_with_cg_and_boomeramg(cell, method):
     assert order(found) == pytest.approx(2, abs=0.2) and found[-1] < 2e-3
 
 
+@pytest.mark.long("hexahedron", "quadrilateral")
 @pytest.mark.parametrize("cell", ["quadrilateral", "tetrahedron", "hexahedron"])
 def test_every_cell_with_a_trained_prior_and_no_options(cell):
     problem, exact = poisson(box(cell, 2))
@@ -45,6 +47,7 @@ def test_every_cell_with_a_trained_prior_and_no_options(cell):
     assert enriched.relative_error(exact) < plain.relative_error(exact) / 30
 
 
+@pytest.mark.long("MultiplicativeSolver-1", "make2-2")
 @pytest.mark.parametrize(
     "make, degree",
     [

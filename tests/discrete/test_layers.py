@@ -23,6 +23,7 @@ def conduction(mesh, k, mu=None):
     return fe.Problem(k * inner(grad(u), grad(v)) * dx == 0, bcs=bcs, parameters=mu)
 
 
+@pytest.mark.long("atan", "sigmoid")
 @pytest.mark.parametrize("step", [on_two_ranks_too("erf"), "tanh", "sigmoid", "atan"])
 def test_a_smoothed_step_is_not_lost(step):
     mesh = box("interval", 10)
@@ -126,6 +127,7 @@ def test_an_axisymmetric_scalar_form():
     assert error < 1e-4 and 0.5 < solution.estimate() / error < 2
 
 
+@pytest.mark.long("quadrilateral")
 @pytest.mark.parametrize("cell", [on_two_ranks_too("triangle"), "quadrilateral"])
 def test_a_spinning_cylinder(cell):
     V = VectorFunctionSpace(box(cell, 4), "CG", 1)

@@ -8,6 +8,7 @@ from firedrake import *
 import firedrake_enrich as fe
 
 
+@pytest.mark.long("<lambda>2", "<lambda>3")
 @pytest.mark.parametrize(
     "source",
     [

@@ -36,6 +36,7 @@ def check_hump(solution, rel=1e-6):
     return top
 
 
+@pytest.mark.long("quadrilateral")
 @pytest.mark.parametrize("cell", [on_two_ranks_too("triangle"), "quadrilateral"])
 def test_values_and_gradients_are_those_of_calculus(cell):
     solution = fe.StandardSolver(hump(cell)).solve(a=1.3, w=2)

@@ -47,6 +47,7 @@ SOLVERS = {
 }
 
 
+@pytest.mark.long("plain-1", "plain-2")
 @pytest.mark.parametrize("method, degree", [("plain", 1), ("plain", 2), on_two_ranks_too("additive", 1)])
 def test_integrals_and_fluxes_converge_at_twice_the_degree_and_know_their_error(method, degree):
     errors = []
@@ -61,6 +62,7 @@ def test_integrals_and_fluxes_converge_at_twice_the_degree_and_know_their_error(
         assert order([row[name] for row in errors]) > 1.8 * degree, name
 
 
+@pytest.mark.long("hexahedron")
 @pytest.mark.parametrize("cell", ["interval", "quadrilateral", "tetrahedron", "hexahedron"])
 def test_outputs_are_what_firedrake_assembles(cell):
     V, u, v = arguments(box(cell, 3), 2)
@@ -84,6 +86,7 @@ def test_outputs_are_what_firedrake_assembles(cell):
     assert after.output("j") == pytest.approx(assemble(output(after.correction)), rel=1e-10)
 
 
+@pytest.mark.long("rescaled-False", "multiplicative-False")
 @pytest.mark.parametrize(
     "method, nonlinear",
     [

@@ -69,6 +69,7 @@ def test_a_corner_given_as_two_markers():
     assert fe.AdditiveSolver(problem, briefly_trained(problem)).solve().relative_error(cos(pi * x)) < 1e-3
 
 
+@pytest.mark.long("coefficient")
 @pytest.mark.parametrize("role", [on_two_ranks_too("Dirichlet datum"), "coefficient"])
 def test_data_of_low_degree_get_a_warning(role, recwarn):
     V, u, v = arguments(box("triangle", 8))

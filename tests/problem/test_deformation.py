@@ -33,8 +33,10 @@ SHAPES = {
 }
 
 
+@pytest.mark.long("curved-False", "mirrored-False")
 @pytest.mark.parametrize(
-    "shape, vector", [("sheared", True), on_two_ranks_too("curved", False), ("piecewise", False), ("mirrored", False)]
+    "shape, vector",
+    [("sheared", True), on_two_ranks_too("curved", False), on_two_ranks_too("piecewise", False), ("mirrored", False)],
 )
 def test_it_is_the_problem_on_the_moved_mesh(shape, vector, folder):
     mesh, mu = UnitSquareMesh(4, 4), fe.Parameters(a=(1, 2))

@@ -35,6 +35,7 @@ def convection(stabilisation):
     return fe.Problem(equation, bcs=bc), exact, stock(equation, V, bc)
 
 
+@pytest.mark.long("optimal SUPG", "least squares", "artificial diffusion")
 @pytest.mark.parametrize("name", [on_two_ranks_too("SUPG"), *list(STABILISATIONS)[1:]])
 def test_the_prior_learns_the_pde_alone_and_a_tolerance_is_met(name):
     problem, exact, expected = convection(STABILISATIONS[name])
@@ -52,6 +53,7 @@ def test_a_stabilisation_with_a_fixed_size_gets_a_warning():
         fe.StandardSolver(problem).solve().estimate()
 
 
+@pytest.mark.long("without penalty", "penalty alone")
 @pytest.mark.parametrize("kind", [on_two_ranks_too("symmetric"), "without penalty", "penalty alone"])
 def test_dirichlet_data_imposed_weakly(kind):
     V, u, v = arguments(mesh := box("triangle", 4))

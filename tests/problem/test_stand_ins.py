@@ -69,6 +69,7 @@ def test_an_operator_of_the_unknown(operator):
     assert fe.AdditiveSolver(problem, briefly_trained(problem)).solve().relative_error(fine) < 1e-5
 
 
+@pytest.mark.long("quadrilateral")
 @pytest.mark.parametrize("cell", [on_two_ranks_too("triangle"), "quadrilateral"])
 def test_a_coefficient_at_quadrature_points(cell):
     V, u, v = arguments(mesh := box(cell, 6))

@@ -117,6 +117,7 @@ def every_term_on_curved_cells(mesh):
     return every_term(Mesh(Function(VectorFunctionSpace(mesh, "CG", 2)).interpolate(as_vector([x + y**2 / 5, y]))))
 
 
+@pytest.mark.long("every_term_on_curved_cells-torch_wave")
 @pytest.mark.parametrize(
     "case, model",
     [

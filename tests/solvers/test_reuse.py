@@ -102,6 +102,7 @@ def test_options_that_need_firedrakes_context():
     assert other == pytest.approx(direct, rel=1e-7)
 
 
+@pytest.mark.long("<lambda>")
 @pytest.mark.mpi
 @pytest.mark.parametrize("change", [lambda bc, g: setattr(bc, "function_arg", g), DirichletBC.set_value])
 def test_a_new_datum_reaches_rescaling_and_estimates(change):

@@ -105,6 +105,7 @@ def test_a_crack_whose_faces_differ():
     assert solution.relative_error(exact) < 1e-4
 
 
+@pytest.mark.long("prior1")
 @pytest.mark.parametrize("prior", [on_two_ranks_too(None), fe.Prior(lambda x, mu: 0.1 * torch.cos(x).prod(1))])
 def test_local_refinement_meets_a_tolerance_at_a_corner(prior):
     problem, exact = reentrant(4)

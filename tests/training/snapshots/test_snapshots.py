@@ -33,6 +33,7 @@ def test_two_materials_gain_as_much_as_train_reports(layered):
     assert solution.at([[0.5, 0.3], [0.2, 0.9]]) == pytest.approx([0, sin(-0.6) * cos(0.9) / 2.7], abs=1e-5)
 
 
+@pytest.mark.long("1-MultiplicativeSolver")
 @pytest.mark.parametrize(
     "degree, solver", [on_two_ranks_too(1, fe.AdditiveSolver), (2, fe.AdditiveSolver), (1, fe.MultiplicativeSolver)]
 )
