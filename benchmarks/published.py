@@ -2,7 +2,7 @@
 
 usage: python benchmarks/published.py FOLDER
 
-FOLDER holds published_errors.csv and networks/*.safetensors; docs/results.md describes them.
+FOLDER holds published_errors.csv and networks/*.safetensors; docs/paper.md describes them.
 """
 
 import csv

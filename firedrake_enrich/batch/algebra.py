@@ -1,6 +1,7 @@
 """Solves many symmetric positive definite systems whose matrices are combinations of the same few.
 
-The work is done by algebra.c. Arrays have a row for each instance, and an instance that fails gets NaN.
+The work is done by algebra.c, with one instance in each lane of the vector registers.
+Arrays have a row for each instance, and an instance that fails gets NaN.
 """
 
 import ctypes
@@ -17,7 +18,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from ..prior.compiler import load_library
 from .terms import Unsuited
 
-_MOST_WORK = 5e8
+_MOST_WORK = 5e8  # operations of one factorisation, beyond which a sparse direct solver is quicker
 _LANCZOS_STEPS = 30
 _SYMMETRIC = 1e-12  # the rounding of a sum over many points
 

@@ -1,4 +1,9 @@
-"""Solves a problem and the reference of its estimate, for many parameter values at once."""
+"""Solves a problem and the reference of its estimate, for many parameter values at once.
+
+Affine terms are assembled once. The solution comes from a Cholesky factor, which then preconditions a few iterations
+for the reference. They stop on a bound of their own error. Where they would stall, as on thin cells, the reference's
+matrix is factored too.
+"""
 
 import functools
 from collections.abc import Sequence

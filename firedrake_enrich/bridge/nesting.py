@@ -23,8 +23,8 @@ from ..support.parallel import anywhere
 from .predictor import Predictor
 
 _LARGER = 1.4  # between 1 and the 2 of one bisection
-_TOWARDS_A_VERTEX = 0.5
-_ROUNDING = 1e-7
+_TOWARDS_A_VERTEX = 0.5  # from a part's middle: near enough to see a grading, and well inside
+_ROUNDING = 1e-7  # of barycentric coordinates in a cell that was halved many times
 _MOST_PARTS_PER_CELL_OF_THE_MODES = 8
 
 _KNOWN: weakref.WeakKeyDictionary[fd.MeshGeometry, list[tuple[Any, bytes, Nesting]]] = weakref.WeakKeyDictionary()

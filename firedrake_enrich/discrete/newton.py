@@ -21,9 +21,9 @@ _BAD_START = (
 
 _LEAST_ALLOWED_STEP = 1e-9  # of the solution
 _STEPS_PER_RTOL = 100
-_STALLED = 0.9
-_LARGEST_STALLED_STEP = 1e-4
-_RTOL_OF_THE_CHECK = 1e-2
+_STALLED = 0.9  # steps that shrink by less than this no longer converge
+_LARGEST_STALLED_STEP = 1e-4  # of the solution; a larger one is no rounding
+_RTOL_OF_THE_CHECK = 1e-2  # only the size of the next step is needed
 # Newton has failed if it leaves this share of the first residual, after moving by this share of the iterate.
 _UNSOLVED = 1e-3
 _MOVED_FAR = 0.1

@@ -23,12 +23,12 @@ from .options import Options
 from .trial import State, Trial
 
 _SHARE_OF_ERROR = 0.05  # of the discretisation's, which the quadrature may add
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # relative; no rule is asked to agree better
 _SOLVER_MARGIN = 10  # an iteration's error may exceed its tolerance by this factor
 _MOST_VERTICES_OF_THE_BOX = 8
 _WORTH_A_WARNING = 10  # times the discretisation's error
 _LEAST_UNKNOWNS_TO_SPARE_SOLVES = 10_000  # on fewer, two more kernels cost more than the solves
-_SAME_RESIDUAL = 1e-13
+_SAME_RESIDUAL = 1e-13  # two rules that agree so well are both exact
 
 
 def rough_error(trial: Trial, state: State) -> float:

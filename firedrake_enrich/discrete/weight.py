@@ -5,9 +5,9 @@ from mpi4py import MPI
 
 from ..support.parallel import agreed, largest_size, value_range
 
-_VANISHING = 1e-11
+_VANISHING = 1e-11  # of the prior's size: rounding, on a side where it is built to be zero
 _SPREADS = 10
-_LEAST_SPREAD = 1e-6
+_LEAST_SPREAD = 1e-6  # of its size, so that a constant prior still gets a positive weight
 
 
 def choose_lift(low: float, high: float) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 
 _EDGE_KEY = 2**31  # above any vertex's number
 _TIE_BREAK = 1e-8  # of a squared length: far above rounding, and far below any difference that matters
-_IRRATIONAL = np.sqrt([2.0, 3.0, 5.0]) * 1e3
+_IRRATIONAL = np.sqrt([2.0, 3.0, 5.0]) * 1e3  # a direction along which no two edges' middles tie
 # A cell's error over that of each half: 5 for P2 where the solution is smooth, and 1.6 along a singular edge.
 _GAIN = 3.0
 _DEEPEST = 9  # so far, that guess can be trusted

@@ -7,8 +7,8 @@ from ..support.parallel import summed
 from .domain import Domain, Points
 
 _NO_CORNER = 0.85  # the cosine between the normals of two facets: they turn by less than 32 degrees
-_MAGNIFICATION_OF_P1 = 5.5
-_MAGNIFICATION_PER_DEGREE = 4.2
+_MAGNIFICATION_OF_P1 = 5.5  # a neighbour's miss over the interpolation error, on a uniform line
+_MAGNIFICATION_PER_DEGREE = 4.2  # the factor by which that grows
 
 
 def _neighbours(domain: Domain, on_boundary: bool) -> tuple[Points, Points]:

@@ -18,7 +18,7 @@ from .regions import Regions
 
 _NEWTON_STEPS = 5  # to invert the map of a cell that is not affine
 _NEIGHBOURS = (8, 48)
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # of coordinates, relative to a cell
 _VALUES_AT_ONCE = 2**22
 _POINTS_AT_ONCE = 2**12
 

@@ -13,7 +13,7 @@ _MOST_RANK = 320  # beyond it, a combination costs more than a pass of the netwo
 _FIRST_SAMPLES = 24
 _SAMPLE_GROWTH = 1.7  # geometric, so that all factorisations cost a few times the last
 _SAMPLES_PER_RANK = 1.6  # with so many, the rank has stopped growing
-_SPARE_SENSORS_PER_RANK = 0.5
+_SPARE_SENSORS_PER_RANK = 0.5  # beyond interpolation, so that a misfit can show
 _SPARE = 8  # further samples and sensors, for a very low rank
 _VALUES_PER_RANK = 3  # with fewer, the rank would be that of the table and not of the function
 

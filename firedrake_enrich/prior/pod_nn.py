@@ -22,7 +22,7 @@ from .networks import Perceptron
 _MOST_NEURONS = 1000  # each fit costs the cube of this
 _RIDGES = 10.0 ** np.arange(-13, -1.0)  # relative to the largest singular value
 _LEAST_SAMPLES_TO_SEARCH = 4
-_FREQUENCY_STEP = 1.45
+_FREQUENCY_STEP = 1.45  # by which a search tries higher and lower frequencies
 _MOST_FREQUENCY_STEPS = 5
 _WORTH_A_STEP = 0.9  # of the error before it
 _SAMPLES_FOR_SLOPES = 200

@@ -11,7 +11,7 @@ _CANDIDATES = (4, 32)
 _PAIRS_AT_ONCE = 2**20
 _STRIDE = 10
 _LEAST_POINTS_TO_STRIDE = 1000
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # of barycentric coordinates
 
 
 class _Search(NamedTuple):

@@ -18,7 +18,7 @@ from .separation import Factors
 
 _POINTS_AT_ONCE = 2048
 _POINTS_TO_CHECK = 16
-_STEP_OF_THE_CHECK = 1e-6
+_STEP_OF_THE_CHECK = 1e-6  # relative; near the best for central differences in double precision
 _AGREEMENT = 1e-3  # that check looks for a missing term, and not for digits
 _ROUNDING = 1e-13  # of a difference, relative to the values
 

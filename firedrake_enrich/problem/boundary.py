@@ -16,7 +16,7 @@ from ..support.watch import subexpressions
 
 _READ_AS_STOCK = ("apply", "function_arg", "node_set", "set", "zero")
 FIXED = 1e-9  # `freedom` is below this where a condition holds
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # two ways to apply one condition differ by no more
 _FREE_VALUES = 1, 1.1  # so near each other that no polynomial between them comes near zero
 
 

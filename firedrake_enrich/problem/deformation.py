@@ -24,7 +24,7 @@ from .parameters import Parameters, assigned, bounds, box_vertices, current, in_
 from .rewriting import expanded
 from .strong_form import is_gentle
 
-_FLAT = 1e-9
+_FLAT = 1e-9  # a cell squeezed to this share of the largest stretch counts as folded
 _SHAPE_DEGREE = 6
 # The search for a design that folds the mesh takes so many steps, or ends within this share of the ranges.
 _TRIALS_PER_PARAMETER = 40

@@ -22,10 +22,10 @@ _MOST_POINTS = 300_000
 _MOST_HALVINGS = 30
 _INWARD = 1e-11  # keeps samples off the sides of a simplex, where a level function may jump itself
 _ON_THE_EDGE = 1e-9  # of the variation over a cell: meshers place vertices no more exactly than this
-_ROUNDING = 1e-13
+_ROUNDING = 1e-13  # of a level set's values
 _BULGE = 4  # bounds how far a function leaves its samples, in deviations from the linear one
 _SATURATED = 30  # beyond this, exp and tanh are constant to rounding
-_NEAR_AN_EDGE = 0.05
+_NEAR_AN_EDGE = 0.05  # wider where a simplex was clipped, since its facet only approximates a curved edge
 _SECANT_STEPS = 5
 _SIMPLICES = {1: ufl.interval, 2: ufl.triangle, 3: ufl.tetrahedron}
 

@@ -27,7 +27,7 @@ _MOST_CASES = 256
 _MOST_NORMALS = 48
 _CANDIDATE_DESIGNS = 512
 _DEPENDENT = 1e-12  # the relative singular value under which a combination of factors counts as zero
-_OUTSIDE_THE_SPAN = 1e-9
+_OUTSIDE_THE_SPAN = 1e-9  # above the interpolation's rounding, and below any useful tolerance
 _SWITCHES = ("lt", "le", "eq", "abs", "sign")
 _NEVER_SEEN = 1e-100  # the size of a factor that no candidate switches on, so that it stands out once a design does
 

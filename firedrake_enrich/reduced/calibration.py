@@ -9,7 +9,7 @@ from .answer import Answer
 from .goal import Estimate
 
 _INFORMATIVE = 1e-9  # under this relative residual, an error is rounding
-_LEAST_FACTOR = 0.01
+_LEAST_FACTOR = 0.01  # however lucky the lessons were
 # The largest ratio of error to indicator so far is raised by a margin that falls with the number of lessons.
 _LEAST_SAFETY = 1.15
 _SAFETY_OF_ONE_LESSON = 6

@@ -13,7 +13,7 @@ from .remainder import Evaluation
 _MOST_ITERATIONS = 30
 _MOST_REMEMBERED = 512
 _HOPELESS = 3e-3  # once the modes see this share of the residual, a better fit cannot lower the rest
-_ROUNDING = 1e-13
+_ROUNDING = 1e-13  # of a residual, relative to the solution
 _NEIGHBOURS_PER_UNKNOWN = 3  # of the linear fit
 _FLAT = 1e-3  # neighbours that spread this little in a direction say nothing of the slope along it
 _CLEAR_STEP = 10  # times the residuals' doubt, so that a secant is right to a tenth

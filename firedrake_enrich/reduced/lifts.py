@@ -7,7 +7,7 @@ from .basis import Basis
 from .teacher import Teacher
 
 _SHARE_OF_TOLERANCE = 1e-3  # for what the lifts miss of the data
-_ROUNDING = 1e-10
+_ROUNDING = 1e-10  # no lift is added for a smaller miss
 
 
 class Lifts:

@@ -33,8 +33,8 @@ from .terms import Loads, Matrices, Projected
 _SHARE_FOR_SLACK = 0.05  # of the tolerance, for an unfinished iteration and for a sampled remainder
 _FORCING = 0.05  # far from the solution, a residual may be off by this share, as in any inexact Newton method
 _PROBING_DESIGNS = 64
-_ROUNDING = 1e-13
-_ROUNDING_OF_AN_ENTRY = 5e-16
+_ROUNDING = 1e-13  # of an output's sum, relative to its terms
+_ROUNDING_OF_AN_ENTRY = 5e-16  # of a matrix: about two units in the last place
 _NEGLIGIBLE_BLUR = 1e-3  # of the tolerance; below it a crude bound will do
 
 

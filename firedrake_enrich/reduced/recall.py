@@ -11,8 +11,8 @@ from .calibration import Calibration
 from .memory import Memory, Record
 from .model import ReducedModel
 
-_SHARE_LEFT = 0.25
-_LARGEST_RESIDUAL = 0.1
+_SHARE_LEFT = 0.25  # of one answer's residual, by another that is clearly better
+_LARGEST_RESIDUAL = 0.1  # a larger one is so easy to cut that this would prove nothing
 
 
 class Recalled(NamedTuple):

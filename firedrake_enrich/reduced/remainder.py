@@ -25,11 +25,11 @@ _MOST_SNAPSHOTS = 400
 _ENTRIES_PER_SNAPSHOT = 2  # the sample must be oversized, or it would fit anything
 _LEAST_OBSERVATIONS = 8
 _OBSERVATIONS_KEPT = 24
-_SAFETY = 2.0
+_SAFETY = 2.0  # over the largest ratio of error to misfit so far
 _BLIND = 1e3  # a sample that sees less than one part in this of an error misses what matters
-_ROUNDING = 1e-13
+_ROUNDING = 1e-13  # of the sampled entries
 _FIRST_SPOT_CHECK = 32
-_BEYOND_THE_BEST = 0.1
+_BEYOND_THE_BEST = 0.1  # of the least error that a full assembly has confirmed
 _WHOLLY_NEW = 0.99  # of a misfit must survive orthogonalisation, or it was rounding
 
 

@@ -31,9 +31,9 @@ from .goal import Estimate, Goal
 _MOST_ROUNDS = 40
 _FIRST_RTOL = 1e-5  # the first solve goes far, which shows how hard the matrix is for its preconditioner
 _TELLING_RTOL = 3e-3  # a shorter solve says little of that
-_CHECKING_RTOL = 0.1
+_CHECKING_RTOL = 0.1  # a round that checks needs only the first digit of its step
 _AIM_OF_A_CHECK = 0.3  # in tolerances: what the checking round should find left by the first
-_NEWTON_RTOL = 0.02
+_NEWTON_RTOL = 0.02  # the forcing term: a more exact step gains little on the nonlinear residual
 _LEFT_AFTER_A_ROUND = 0.3  # of that round's correction, with a margin over its rtol
 # An output could settle by luck. So the field must too: to this many tolerances, and to this share of the root of one.
 _FIELD_FOR_AN_OUTPUT = 30

@@ -32,8 +32,8 @@ _MOST_FAMILIES = 24  # of singular functions, which a small network can carry
 _MOST_SUSPECTS = 64
 _MOST_PHASES = 12  # enough for all exponents of a crack, at any anisotropy
 _SAMPLES = 200
-_ROUNDING = 1e-12
-_TIE = 1e-9
+_ROUNDING = 1e-12  # an exponent that varies by less is a constant
+_TIE = 1e-9  # within which distances and exponents count as equal, so that rounding picks none
 # The coefficient is frozen if it varies by less than this around a vertex, and has this share of its typical size.
 _CONTINUOUS = 1e-4
 _DEGENERATE = 1e-5

@@ -1,4 +1,13 @@
-"""The singular functions of a corner or an edge, as graphs whose branch cuts miss the material."""
+"""The singular functions of a corner or an edge, as graphs whose branch cuts miss the material.
+
+Each exponent gives the real and the imaginary part of ``z**λ``. Near a whole number n the pair is
+``(z**λ - z**n) / (λ - n)``, so that an exponent may cross it. Dirichlet data that jump add the polar angle.
+
+In a hole, a spiral or a crack the cut has to end, at a point b as far from the material as can be. Then z becomes
+``z / (z - b)``, and a hole also gets ``log |z - b|``. An edge has the same functions, in the plane across it. Where
+their cut would run into the material, as at Fichera's corner, it is a triangle on the edge, and half its solid angle
+takes the place of the polar angle.
+"""
 
 import math
 from typing import NamedTuple

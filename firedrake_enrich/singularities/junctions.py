@@ -23,7 +23,7 @@ _INSTANCES = 24
 _INSIDE = 1e-4  # of a cell, since a curved interface follows a conditional only nearly
 _LEAST_JUMP = 1e-4  # of the largest datum: above what the points' distance from the vertex leaves
 _LEAST_FOR_A_JUMP = 0.5  # the exponent that a jump of the data counts as, for grading
-_TIE = 1e-9
+_TIE = 1e-9  # in radians, so that the first sector stays first whatever the rounding
 
 
 class _Sides(NamedTuple):

@@ -24,7 +24,7 @@ from .outline import Outline
 _HIGHEST_ORDER = 2
 _CONTRADICTION = 1e-4  # of a derivative's typical size: well above what the points' distance from the vertex leaves
 _DEPENDENT = 1e-5  # the singular value under which the equations of an order count as singular
-_STRAIGHT = 1e-9
+_STRAIGHT = 1e-9  # in radians; a boundary that turns by more stands for a curve
 _INSTANCES = 3
 
 

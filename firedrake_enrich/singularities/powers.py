@@ -17,7 +17,7 @@ from .wedge import Sector
 _MOST_EXPONENTS = 12
 _MOST_TWISTS = 4
 _MISFIT_OF_A_SHAPE = 1e-3  # relative, beyond which a mode gets a further twist
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # for a component of a mode that vanishes
 _LEAST_IMAGINARY = 1e-6  # of tau: under it, the coefficient has degenerated and is taken as isotropic
 
 

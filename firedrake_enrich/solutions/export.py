@@ -20,7 +20,7 @@ from .paraview import write_pvd
 
 _HIGHEST_DEGREE = {1: 16, 2: 10, 3: 8}
 _LOST_SHARE = 0.3  # of the solution's own error: added in squares, that raises it by 4%
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # no degree is asked to lose less
 
 
 def resolved(solution: Approximation) -> fd.Function:

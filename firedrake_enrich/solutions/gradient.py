@@ -16,7 +16,7 @@ from ..support.parallel import FAILURES
 Computed = Callable[[list[Instance]], np.ndarray]
 """Gives an output's ``[design, row]`` values."""
 
-_FIRST_STEP = 2e-4
+_FIRST_STEP = 2e-4  # relative; near the best for differences of fourth order
 _SHRINKAGE = 8
 _MOST_STEPS = 7
 _AGREEMENT = 3e-6  # between the orders 2 and 4, of which the latter is then far better unless rounding spoils both

@@ -20,7 +20,7 @@ FIRST_DEGREE = 3
 """The higher of the two: P2 and P3 are the lowest pair whose gap says much of the error."""
 SHARE_OF_A_PROBE = 1 / 30
 """Of the tolerance, for the algebraic error of a probe and for data that the quadrature misses."""
-GROWTH_WORTH_A_STEP = 1.1
+GROWTH_WORTH_A_STEP = 1.1  # a smaller one would not repay the set-up of a mesh
 ROOM_FOR_CONFORMITY = 0.95
 """Of the cap, since the neighbours of marked cells are bisected too."""
 _HIGHEST_DEGREE = 4

@@ -34,9 +34,9 @@ from .sweeps import in_order
 
 _LEAST_DEGREE = 3
 _PROBES = 2
-_TOLERANCE_OF_A_PROBE = 1e-6
-_LEAST_TOLERANCE = 1e-8
-_MOST_TOLERANCE = 3e-3
+_TOLERANCE_OF_A_PROBE = 1e-6  # well below the gap between the degrees that it measures
+_LEAST_TOLERANCE = 1e-8  # learning follows the mesh's error down to here, where rounding begins to show
+_MOST_TOLERANCE = 3e-3  # and never errs by more, however poor the mesh
 
 
 def outdoes_the_space(problem: Problem, prior: Prior | None) -> bool:

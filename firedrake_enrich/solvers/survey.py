@@ -35,12 +35,12 @@ from ..support.parallel import FAILURES, summed, whole
 ENERGY = "the energy norm"
 """A target beside the outputs' names, and None for L2."""
 
-_UNMEASURED_FACTOR = 2.0
-_LARGEST_FACTOR = 10.0
-_MARGIN = 1.3
+_UNMEASURED_FACTOR = 2.0  # error over gap, until two meshes have shown it
+_LARGEST_FACTOR = 10.0  # so that one gap that hardly shrank cannot ask for an endless mesh
+_MARGIN = 1.3  # over the measured factor, which other designs need not share
 _MARGIN_WHERE_SMOOTH = 3
 _LEAST_PROGRESS = 0.15  # the share of a squared gap that refinement must remove, to say anything of the rest
-_DUAL_RTOL = 1e-3
+_DUAL_RTOL = 1e-3  # the dual only weights the indicators
 # The two degrees may agree on an output by luck. Its error is then still taken as these shares of what the probes had:
 # of their gaps in that output, of its bound with no cancellation, and of their gaps in L2. At a point the dual
 # solution is singular, which makes the bound far too large.

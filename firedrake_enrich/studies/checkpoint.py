@@ -20,7 +20,7 @@ from .report import csv_cell
 
 Row = dict[str, Any]
 STUDY = "study"
-_SECONDS_BETWEEN_PRIORS = 2.0
+_SECONDS_BETWEEN_PRIORS = 2.0  # at least; so much learning may be lost to a kill
 _TIME_PER_SAVING = 10  # so that saving takes a tenth of a sweep at most
 
 

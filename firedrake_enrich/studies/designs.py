@@ -25,7 +25,7 @@ from .checkpoint import STUDY, PriorFile, Row, RowFile
 from .fingerprint import digest, fingerprint
 from .report import Table
 
-_SECONDS_PER_TURN = 1.0
+_SECONDS_PER_TURN = 1.0  # of an ensemble's work between two exchanges
 
 
 def _titles(solver: AnySolver, name: str) -> list[str]:

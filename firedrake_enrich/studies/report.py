@@ -15,7 +15,7 @@ from mpi4py import MPI
 from ..prior.container import atomic_path
 from ..support.parallel import on_first_rank
 
-_NEEDS_AN_EXPONENT = 0.01
+_NEEDS_AN_EXPONENT = 0.01  # smaller numbers would show mostly zeros
 
 
 def as_label(label: object) -> str:

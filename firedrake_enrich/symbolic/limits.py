@@ -9,8 +9,8 @@ from ..prior.graph import ZERO, Node, apply, constant, leaf, ordered, substitute
 SHRINKAGE = leaf("shrinkage")
 """The factor on every length of a cell."""
 
-_STEPS = (1.0, 1e-3, 1e-6, 1e-9, 1e-12)
-_CLEAR_TREND = 1e5
+_STEPS = (1.0, 1e-3, 1e-6, 1e-9, 1e-12)  # the factors by which the cells shrink
+_CLEAR_TREND = 1e5  # a term that changes by less over all those steps has a finite limit
 
 
 def _at(node: Node, shrinkage: float) -> Node:

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from ..prior.graph import Node, ordered, symbols
 from .equations import Equations, with_arbitrary
 
-_STEP = 1e-4
+_STEP = 1e-4  # of the way into a cell: clear of the facet, and near enough to extrapolate
 _MOST_REGIONS = 64
 _SAME = 1e-6  # coefficients that agree to this share are one material's
 _LEAST_SIZE = 1e-3  # of the largest value, so that two zeros do not differ by their rounding

@@ -35,10 +35,10 @@ from .snapshots.trainer import Known, unseen_designs
 _POINTS = 4000
 _MOST_CELLS = {1: math.inf, 2: 30_000, 3: 12_000}
 _SIMPLICES_PER_BOX = 4  # in the cost of a solve
-_SECONDS_PER_CELL_OF_A_FIT = 0.01
+_SECONDS_PER_CELL_OF_A_FIT = 0.01  # which the budget keeps for measuring
 _SECONDS_PER_CELL_OF_A_NETWORK = 0.003  # on one core of a Zen 3
 _RTOL_OF_THE_TRUTH = 1e-3  # of its difference from enriched P1
-_ROUNDING = 1e-14
+_ROUNDING = 1e-14  # keeps a gain finite
 _EXACT = 1e-11  # where plain P1 is so good, there is nothing to gain
 
 

@@ -14,7 +14,7 @@ from ...symbolic.materials import coefficients_of, differ, jumping_facets
 from .level_set import distance_to
 
 _MOST_PLANES = 4
-_NUDGE = 1e-11
+_NUDGE = 1e-11  # relative to the domain: just enough to be on one side
 _ROUNDING = 1e-14  # of coordinates, which a step from a part far from the origin must exceed
 _ZERO = 1e-7  # of a level set's largest value: mesh files often hold only single precision
 

@@ -23,7 +23,7 @@ from .singular import nonlinear_features, vertex_features
 from .terms import compose, output_count
 
 INHERITED = ("interface", "robin_level_set")
-_SLOW_START = 0.12
+_SLOW_START = 0.12  # the least share of the solution's wave numbers that a network beside corners starts with
 _EXPLAINED_WAVES = 9  # across half the domain; more than that comes from layers, not from corners
 # The first layer's largest frequencies, in inputs of unit size. Higher ones start rough, and lower ones train slowly.
 _BEYOND_THE_WAVES = 1.3  # in space, relative to those of the pilot solves

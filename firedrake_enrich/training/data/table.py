@@ -29,7 +29,7 @@ _SUMMARY = re.compile(
 )
 _MISSING = re.compile(r"#.*|n/?a|[+-]?(nan|inf)|null|none", re.IGNORECASE)
 _PRINTED_DIGITS = 2e-3  # a total that was printed to three digits is this near the sum
-_ABOVE_ANY_ROW = 1.5
+_ABOVE_ANY_ROW = 1.5  # a total exceeds each of its terms clearly
 
 
 class Line(NamedTuple):

@@ -15,7 +15,7 @@ from ...prior.graph import ONE, Node, symbols, total
 from ...symbolic.equations import Equations
 from ..ansatz.inputs import bell_exponents
 
-_SHARE = 0.4
+_SHARE = 0.4  # of the points go to the sources
 _NARROW = 4  # the squared reach, in squared widths
 _SITES = 100_000
 _FLAT = 1e-6  # of a bell's largest curvature

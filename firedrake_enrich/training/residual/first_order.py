@@ -10,7 +10,7 @@ from ...prior.model import Model
 from ...support.arguments import check_count
 from .objective import Collocation, Objective
 
-_MAGNIFIED = 1e12
+_MAGNIFIED = 1e12  # brings the smallest losses up to torch's thresholds
 
 
 @dataclass(frozen=True)

@@ -21,14 +21,14 @@ from ...support.parallel import anywhere
 from .objective import Collocation, Objective
 
 _MOST_WEIGHTS_BY_DEFAULT = 4000
-_ROWS_PER_WEIGHT = 1.5
+_ROWS_PER_WEIGHT = 1.5  # more equations than unknowns, so that a step does not just fit its points
 _CANDIDATES = 3  # drawn for each point that is kept
 _SETTLING = 8, 4, 2  # times as many points at the end, as the memory allows
 _CORRECTIONS = 12
-_MOMENTUM = 0.6
+_MOMENTUM = 0.6  # the share of the last step that the damping pulls towards
 _SINGLE_PRECISION_DAMPING = 3e-5  # above this, float32's rounding in the Gram matrix does not matter
 _WITH_OTHER_LOSSES = 1.5  # the boundary, the interface and data add rows to the PDE's
-_SHARE_OF_MEMORY = 0.7
+_SHARE_OF_MEMORY = 0.7  # the rest is for the network's passes
 # Dampings are relative to the mean of the Gram matrix's diagonal.
 _FIRST_DAMPING = 0.1
 _DAMPING_WHEN_TRAINED = 1e-7

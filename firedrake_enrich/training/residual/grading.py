@@ -8,7 +8,7 @@ import numpy as np
 from ...geometry.domain import Domain, Points, pick
 from ...geometry.segments import REACH, distances
 
-_SHARE = 0.25
+_SHARE = 0.25  # of the points go near the corners
 _POWER = 2
 # Beside a solid's edges, points crowd as a power of the distance, down to this share of the reach.
 _CORE = 0.02

@@ -18,7 +18,7 @@ from .optimizer import Optimizer
 
 _HELD_OUT_POINTS = 4000
 _STALL_SHARE = 0.25  # of the budget, by when a run that will converge shows it
-_SETTLING_SHARE = 0.08
+_SETTLING_SHARE = 0.08  # of the time is spent on more points, which takes the draws' noise out of the result
 _LEAST_SETTLING_STEPS = 16
 _ROUNDING = 1e-28  # a loss below this is as good as zero
 

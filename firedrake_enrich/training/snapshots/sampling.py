@@ -15,7 +15,7 @@ from ...prior.regions import Regions
 _MOST_POINTS = 60_000
 _PIECES_OF_A_CURVE = {2: 8, 3: 3}
 _WEIGHT_OF_A_CORNER = 20
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # keeps the points on a simplex's far facet
 _AT_A_CORNER = 1e-10  # of the domain's size
 _INSIDE = 1e-6  # a hair, so that the two faces of a crack differ
 # By a snapshot's fade: deep in a corner the singular functions rule, and few points tell them apart.

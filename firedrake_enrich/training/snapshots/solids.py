@@ -29,10 +29,10 @@ from ..loop.loop import Progress, Steps
 from .trainer import Known, SnapshotTrainer, unseen_designs
 
 _PROBES = 4
-_TOLERANCE_OF_A_PROBE = 1e-5
-_LARGEST_GROWTH = 2.2
-_LEAST_TOLERANCE = 1e-7
-_MOST_TOLERANCE = 3e-3
+_TOLERANCE_OF_A_PROBE = 1e-5  # well below the gap between the degrees that it measures
+_LARGEST_GROWTH = 2.2  # of the cells in one step, beyond which the old indicators no longer hold
+_LEAST_TOLERANCE = 1e-7  # the modes follow the mesh's error down to here
+_MOST_TOLERANCE = 3e-3  # and never err by more, however poor the mesh
 # The latest ends of the stages, as shares of the budget. The rest is for the network.
 _END_OF_GRADING = 0.5
 _END_OF_LESSONS = 0.75
