@@ -132,8 +132,10 @@ class Deformation:
         searched = self.is_searched()
         if not (searched and in_box(mu, values)):
             self._least_stretch(mu, values)
+        if searched:
+            return
         is_continuous = all(f.ufl_element() in ufl.H1 for f in extract_coefficients(self.points))
-        if not searched and not is_continuous:
+        if not is_continuous:
             with assigned(mu, values):
                 self._check_whole(values)
 

@@ -1,5 +1,6 @@
 """Checks the parameter values of a solve, and shares a sweep among the members of an ensemble. All collective."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -22,11 +23,15 @@ def check_problem(problem: Problem) -> None:
         raise TypeError(f"A solver needs a Problem, not a {type(problem).__name__}. Use Problem(a == L, ...).")
 
 
-def _instances(problem: Problem, prior: Prior | None, samples: Sequence[Mapping[str, Any]]) -> list[Instance]:
+def _instances(problem: Problem, prior: Prior | None, samples: Sequence[Instance]) -> list[Instance]:
     comm = problem.mesh.comm
     present = current(problem.parameters)
+    instances = [present | sample for sample in samples]
     with agreed(comm):
-        instances = [checked(problem.parameters, {**present, **sample}) for sample in samples]
+        # The samples are checked already, but a value that they leave out may have been spoilt.
+        spoilt = [name for name, value in present.items() if not math.isfinite(value)]
+        for instance in instances if spoilt else ():
+            checked(problem.parameters, instance)
     counts = set(comm.allgather(len(instances)))
     if len(counts) > 1:
         raise ValueError("The ranks were given different numbers of samples. Pass the same ones on each.")
@@ -43,7 +48,9 @@ def _instances(problem: Problem, prior: Prior | None, samples: Sequence[Mapping[
 
 def check_values(problem: Problem, prior: Prior | None, values: Mapping[str, Any]) -> Instance:
     """Return a value for every parameter, the same on all ranks. Warn if the prior extrapolates."""
-    return _instances(problem, prior, [values])[0]
+    with agreed(problem.mesh.comm):
+        given = checked(problem.parameters, values)
+    return _instances(problem, prior, [given])[0]
 
 
 def check_samples(
