@@ -12,8 +12,8 @@ import firedrake_enrich as fe
 
 ROOT, PACKAGE = Path(__file__).parents[1], Path(fe.__file__).parent
 LAYERS = [
-    *"support prior geometry quadrature problem symbolic singularities bridge discrete outputs".split(),
-    *"batch reduced solutions solvers".split(),
+    *"support prior geometry quadrature problem symbolic singularities bridge discrete stepping".split(),
+    *"outputs batch reduced solutions solvers".split(),
     *(f"training/{name}" for name in ("data", "loop", "ansatz", "residual", "snapshots")),
     "training",
     "studies",

@@ -18,12 +18,13 @@ from .trial import Trial
 
 
 def enriched_forms(
-    problem: Problem, trial: Trial, degree: int, with_boundary: bool, with_correction: bool
+    problem: Problem, trial: Trial, degree: int, with_boundary: bool, with_correction: bool, rate: Expr | None = None
 ) -> tuple[list[ufl.Form], list[PriorField]]:
     """Return the residual and its Jacobian, and the fields to refresh before they are assembled. Collective.
 
     The residual is taken at ``trial.correction`` if `with_correction`, and otherwise at the prior itself.
-    `with_boundary` says whether any test function is non-zero on the boundary.
+    `with_boundary` says whether any test function is non-zero on the boundary. In time, `rate` is the trial
+    function's time derivative.
     """
     method = trial.method
     unknown = problem.unknown
@@ -55,6 +56,8 @@ def enriched_forms(
             v: trial.weight * v,
             step: trial.weight * step,
         }
+        if rate is not None:
+            substitutes |= {problem.span.rate: rate, ufl.grad(problem.span.rate): ufl.grad(rate)}
         return ufl.replace(form, substitutes)
 
     weak = problem.residual

@@ -23,7 +23,7 @@ def floats(problem: Problem) -> bool:
     """Say whether the problem sees only the gradient of its solution."""
     slope = ufl.grad(problem.unknown)
     level = ufl.replace(problem.residual, {slope: fd.Constant(np.ones(slope.ufl_shape))})
-    return not problem.bcs and problem.unknown not in level.coefficients()
+    return not problem.bcs and not problem.time and problem.unknown not in level.coefficients()
 
 
 class LinearSystem:

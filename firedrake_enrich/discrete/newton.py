@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
-from ..problem.boundary import NodalBC, covers_markers, freedom
+from ..problem.boundary import with_value
 from ..support.parallel import anywhere, interruptible
 from .checks import Checks
 from .multigrid import PointValueTransfer
@@ -101,12 +101,8 @@ class NewtonSystem:
         residual, *jacobian = (ufl.replace(form, mapping) for form in forms)
         conditions = []
         for bc in bcs:
-            part = bc.function_space()
-            values = self._boundary if part.component is None else self._boundary.sub(part.component)
-            stock = covers_markers(bc)  # which geometric multigrid can coarsen
-            conditions.append(
-                fd.DirichletBC(part, values, bc.sub_domain) if stock else NodalBC(part, values, freedom(bc))
-            )
+            component = bc.function_space().component
+            conditions.append(with_value(bc, self._boundary if component is None else self._boundary.sub(component)))
         self._problem = fd.NonlinearVariationalProblem(residual, self._shifted, conditions, *jacobian)
         self.checks = Checks(space, fixed, options.nullspace)
 

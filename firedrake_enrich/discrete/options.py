@@ -24,17 +24,20 @@ _ALGEBRAIC = set(
     "redundant composite".split()
 )
 SOLVER_TOLERANCE = 1e-11  # Firedrake's own 1e-7 would limit the gain
+_RTOL_OF_A_NEWTON_STEP = 1e-6
 STRONG_THRESHOLD_IN_3D = 0.7  # hypre's default of 0.25 suits the plane, and makes the coarse levels of a solid dense
 
 
 @dataclass(frozen=True)
 class Options:
-    """What the user said about the algebraic solve."""
+    """What the user said about the algebraic solve and about the steps in time."""
 
     solver_parameters: dict[str, Any] = field(default_factory=dict)
     nullspace: fd.VectorSpaceBasis | None = None
     near_nullspace: fd.VectorSpaceBasis | None = None
     options_prefix: str | None = None
+    steps: Any = None
+    tableau: Any = None
 
     @functools.cached_property
     def given(self) -> dict[str, Any]:
@@ -86,6 +89,28 @@ class Options:
     def _for_mumps(self) -> dict[str, Any]:
         """Give it room for pivoting, and let it find the null pivots of a singular matrix."""
         return {"mat_mumps_icntl_14": 200} | ({} if self.nullspace is None else {"mat_mumps_icntl_24": 1})
+
+    def for_stages(self, space: WithGeometry, stages: int, is_linear: bool) -> dict[str, Any]:
+        """Add defaults for the coupled stages of a step in time."""
+        given = self.given
+        defaults: dict[str, Any] = {"snes_type": "ksponly"} if is_linear else {"snes_linesearch_type": "basic"}
+        defaults |= {"mat_type": "aij", "ksp_rtol": SOLVER_TOLERANCE if is_linear else _RTOL_OF_A_NEWTON_STEP}
+        is_small = stages * space.dim() <= _MOST_UNKNOWNS_TO_FACTOR[space.mesh().geometric_dimension]
+        if "pc_type" in given or given.get("mat_type") == "matfree":
+            if given.get("pc_type") in ("lu", "cholesky"):
+                defaults["pc_factor_mat_solver_type"] = DEFAULT_DIRECT_SOLVER
+        elif is_small or given.get("ksp_type") == "preonly":
+            defaults |= {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": DEFAULT_DIRECT_SOLVER}
+            defaults |= self._for_mumps() if DEFAULT_DIRECT_SOLVER == "mumps" else {}
+        else:
+            # Block Gauss-Seidel over the stages is optimal in the mesh and the step (Staff, Mardal and Nilssen, 2006).
+            block = Options(near_nullspace=self.near_nullspace).for_petsc(space, symmetric=False)
+            block["ksp_type"] = "preonly"
+            if stages > 1:
+                block = {f"fieldsplit_{key}": value for key, value in block.items()}
+                block |= {"pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}
+            defaults |= block | {"ksp_type": "gmres", "ksp_max_it": _MOST_ITERATIONS}
+        return defaults | given
 
     def for_petsc(self, space: WithGeometry, symmetric: bool, pivoted: bool = False) -> dict[str, Any]:
         """Add defaults for the keys that the user left out. `pivoted` asks for the safest one, pivoted LU."""

@@ -100,7 +100,7 @@ class Trial:
     @classmethod
     def of(cls, problem: Problem, method: Method) -> "Trial":
         """Return the trial function on a problem's space."""
-        return cls(problem.space, problem.parameters, method)
+        return cls(problem.space, problem.instant.parameters, method)
 
     @property
     def expression(self) -> Expr:

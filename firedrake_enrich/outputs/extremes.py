@@ -164,6 +164,12 @@ class ExtremeFunctional(Tabulated):
             warn(unbounded("A Maximum" if self._sign > 0 else "A Minimum", place))
         return super().__call__(state)
 
+    def roughly(self, state: State) -> np.ndarray:
+        correction = self._halo.filled(state.values)
+        with agreed(self._comm):
+            best = self._values(self._survey, state, correction).max(initial=-np.inf)
+        return self._sign * np.max(self._comm.allgather([best]), axis=0)
+
     def slopes(self, state: State) -> np.ndarray:
         self._move_to(state)
         return super().slopes(state)

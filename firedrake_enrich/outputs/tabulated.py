@@ -4,11 +4,12 @@ The rule is a generous one, which is graded at the prior's corners and follows t
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import ufl
+from mpi4py import MPI
 
 from ..bridge.nesting import Nesting
 from ..bridge.predictor import traits_of
@@ -161,6 +162,23 @@ class Tabulated(Functional):
                 own = self.linear.values(state.mu, terms)[0]
         return self._summed(own)
 
+    @property
+    def comm(self) -> MPI.Comm:
+        """That of the mesh."""
+        return self._comm
+
+    def roughly(self, state: State) -> np.ndarray:
+        """Return the output, or a quicker value that serves to compare the times of a run."""
+        return self(state)
+
+    def of_modes(self, modes: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray] | None:
+        """Return what gives the rows from parameter values and coordinates in some modes, if the output is linear."""
+        if (linear := self.linear) is None or self._trial.prior is not None:
+            return None
+        owned = np.array([self._halo.summed(term) for term in linear.of_correction])
+        table = modes @ owned.reshape(-1, modes.shape[1]).T
+        return lambda mu, coordinates: self._summed(linear.values(mu, coordinates @ table))
+
     @functools.cached_property
     def is_in_doubt(self) -> bool:
         """Whether a curved jump may leave an error in the rule."""
@@ -245,4 +263,9 @@ def has_flux(problem: Problem, form: ufl.Form) -> bool:
     """Say whether an output may hold a flux through a Dirichlet side, which is taken from the residual."""
     slope = ufl.grad(problem.unknown)
     outer = form.integrals_by_type("exterior_facet")
-    return bool(problem.bcs) and any(slope in set(subexpressions(integral.integrand())) for integral in outer)
+    is_steady = problem.time is None  # in time that residual would need the rate, which a state does not hold
+    return (
+        is_steady
+        and bool(problem.bcs)
+        and any(slope in set(subexpressions(integral.integrand())) for integral in outer)
+    )

@@ -8,6 +8,9 @@ from .graph import ONE, ZERO, Axes, Node, Symbol, apply, leaf, ordered, substitu
 LAPLACIAN: Axes = (-1, -1)
 """Stands where axes are expected, for the sum of the pure second derivatives."""
 
+PARAMETER_AXES = 8
+"""From this axis on, a derivative is one by a parameter, in their order. That is how a residual holds the rate."""
+
 _SPATIAL_KINDS = ("w", "u", "field")
 
 # The derivative of y = op(a), given a and y.
@@ -111,10 +114,13 @@ def _slopes(root: Node, kind: str, wanted: Sequence[Symbol]) -> list[Node]:
 
 
 def _along(root: Node, axis: int) -> Node:
+    variable = Symbol("x", axis) if axis < PARAMETER_AXES else Symbol("mu", axis - PARAMETER_AXES)
+
     def rule(symbol: Symbol) -> Node:
-        if symbol.kind in _SPATIAL_KINDS:
+        is_fixed_in_time = symbol.kind == "field" and variable.kind == "mu"
+        if symbol.kind in _SPATIAL_KINDS and not is_fixed_in_time:
             return leaf(symbol.kind, symbol.entry, (*symbol.axes, axis))
-        return ONE if symbol == Symbol("x", axis) else ZERO
+        return ONE if symbol == variable else ZERO
 
     return _differentiate(root, rule)
 
@@ -126,6 +132,11 @@ def spatial(root: Node, axes: Axes, dimension: int = 0) -> Node:
     for axis in axes:
         root = _along(root, axis)
     return root
+
+
+def is_rate(symbol: Symbol) -> bool:
+    """Say whether an input is differentiated in time."""
+    return any(axis >= PARAMETER_AXES for axis in symbol.axes)
 
 
 def collapse_laplacians(roots: Sequence[Node], kind: str, dimension: int) -> list[Node]:

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 import torch
 from numpy.polynomial import Polynomial
 
-from .calculus import LAPLACIAN
+from .calculus import LAPLACIAN, PARAMETER_AXES
 from .graph import Axes
 
 Channels = tuple[Axes, ...]
@@ -50,7 +50,7 @@ def chain_rule(channels: Channels) -> list[dict[int, list[tuple[int, tuple[int, 
     for axes in channels:
         if axes == LAPLACIAN:
             partitions: list[list[Axes]] = [[axes]]
-            partitions += [[first, first] for first in channels if len(first) == 1]
+            partitions += [[first, first] for first in channels if len(first) == 1 and first[0] < PARAMETER_AXES]
         else:
             partitions = list(_partitions(axes))
         by_order: dict[int, list[tuple[int, tuple[int, ...]]]] = {}

@@ -199,6 +199,11 @@ class Traits:
         return self._record(Learned, "learned")
 
     @property
+    def is_fitted(self) -> bool:
+        """Whether it comes from solves, and not from the residual."""
+        return "snapshots" in self._settings or "learned" in self._settings
+
+    @property
     def gain(self) -> Gain | None:
         """What it was measured to gain."""
         return self._record(Gain, "gain")

@@ -26,6 +26,11 @@ class NodalBC(fd.DirichletBC):
     def __init__(self, space: WithGeometry, datum: Expr, free: fd.Function) -> None:
         super().__init__(space, datum, "on_boundary")
         self.nodes = np.flatnonzero(abs(free.dat.data_ro_with_halos) < FIXED).astype(np.int32)
+        self._free = free
+
+    def reconstruct(self, V: WithGeometry | None = None, g: Expr | None = None, **others: object) -> "NodalBC":
+        """Return the condition on the same nodes of another space, as Irksome asks for each stage."""
+        return NodalBC(self.function_space() if V is None else V, boundary_datum(self) if g is None else g, self._free)
 
 
 def owned_nodes(bc: fd.DirichletBC) -> np.ndarray:
@@ -62,14 +67,19 @@ def check_subclass(bc: fd.DirichletBC) -> None:
         )
 
 
+def with_value(bc: fd.DirichletBC, datum: Expr) -> fd.DirichletBC:
+    """Return a condition on the same nodes: if it can be, a stock one, which multigrid can coarsen. Collective."""
+    if covers_markers(bc):
+        return fd.DirichletBC(bc.function_space(), datum, bc.sub_domain)
+    return NodalBC(bc.function_space(), datum, freedom(bc))
+
+
 def with_datum(bc: fd.DirichletBC, rewrite: Callable[[Expr], Expr]) -> fd.DirichletBC:
     """Return a condition with its datum rewritten, or the condition itself if that is a plain value. Collective."""
     datum = boundary_datum(bc)
     if not any(isinstance(e, ufl.classes.GeometricQuantity | ufl.classes.Derivative) for e in subexpressions(datum)):
         return bc
-    if covers_markers(bc):
-        return fd.DirichletBC(bc.function_space(), rewrite(datum), bc.sub_domain)
-    return NodalBC(bc.function_space(), rewrite(datum), freedom(bc))
+    return with_value(bc, rewrite(datum))
 
 
 def _scalar_space(space: WithGeometry) -> WithGeometry:

@@ -8,7 +8,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from ufl.algorithms import expand_derivatives
 
 from ..support.watch import subexpressions
-from .rewriting import expanded
+from .rewriting import expanded, has_time_derivative
 from .stand_ins import outer_operators
 
 
@@ -102,7 +102,7 @@ def as_residual(left: Any, right: Any, u: fd.Function | None, loaded: bool) -> t
         raise ValueError("The unknown and the test function must be in the same function space.")
     if bilinear:
         u = fd.Function(space)
-        left = ufl.replace(expanded(left), {trial[0]: u})
+        left = ufl.replace(left if has_time_derivative(left) else expanded(left), {trial[0]: u})
     elif u is None:
         raise ValueError("F == 0 needs the unknown Function too: Problem(F == 0, u, ...).")
     if is_zero(right):

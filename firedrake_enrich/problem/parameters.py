@@ -10,6 +10,8 @@ from scipy.stats import qmc
 
 Instance = dict[str, float]
 """A value for each parameter: one design."""
+TIME = "time"
+"""The name of the last parameter of a problem at an instant, and so of a prior in time."""
 
 
 def _finite_number(name: str, value: object) -> float:
@@ -160,6 +162,15 @@ def _logarithmic(ranges: Mapping[str, tuple[float, float]], log: bool | str | It
 def bounds(parameters: Parameters) -> dict[str, tuple[float, float]]:
     """Return each parameter's range."""
     return dict(parameters._bounds)
+
+
+def with_time(parameters: Parameters, constant: Constant, start: float, end: float) -> Parameters:
+    """Return the same parameters, with their own Constants, and the time as a last one."""
+    if TIME in parameters or any(own is constant for own in constants_of(parameters)):
+        raise ValueError(f"The time of a problem cannot be one of its parameters, nor can one be named '{TIME}'.")
+    extended = Parameters(**bounds(parameters), **{TIME: (start, end)})
+    extended._constants.update(parameters._constants | {TIME: constant})
+    return extended
 
 
 def current(parameters: Parameters) -> dict[str, float]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -18,13 +19,14 @@ from ..support.choices import warn
 from ..support.internals import boundary_datum
 from ..support.watch import DataStamp, Watch, subexpressions
 from . import mesh_terms
-from .boundary import check_subclass, with_datum
+from .boundary import check_subclass, with_datum, with_value
 from .deformation import Deformation, as_mapping
-from .equation import as_residual, is_linear, is_zero, take_apart
+from .equation import as_residual, is_linear, is_zero, linearisation, take_apart
 from .outputs import Output, read_outputs, rewritten, shape_of, ufl_of
-from .parameters import Parameters, bounds, constants_of
+from .parameters import Parameters, bounds, constants_of, with_time
 from .rewriting import expanded
 from .stand_ins import StandIns, outer_operators, with_formulas
+from .time_span import TimeSpan, read_time, with_rate
 from .transfer import Transfer
 
 
@@ -37,7 +39,7 @@ class Problem:
         ``a == L``, or ``F == 0``. Neumann and Robin conditions are ``ds`` integrals. A ``Cofunction`` may be a load.
     u
         The unknown ``Function`` of ``F == 0``. It is never written to. Its values are the guess that selects one
-        of several solutions.
+        of several solutions or, in time, the initial state.
     bcs
         A ``DirichletBC``, or a list of them.
     parameters
@@ -49,6 +51,11 @@ class Problem:
         Where each point of the mesh goes, as a UFL vector of the coordinates and the parameters; or a dict of such
         vectors by cell marker. Forms, boundary data and outputs are then written as for the deformed body, while
         points are those of the undeformed mesh. A deformation that folds a cell within the box is refused.
+    time
+        ``(t, start, end)``, for an equation of first order in Irksome's ``Dt(u)``. `t` is the ``Constant`` that
+        stands for the time in the forms, the boundary data and the outputs. Solves leave its value as it was.
+    initial
+        The state at the start, as a UFL expression that may use the parameters. The default is `u`, or else zero.
 
     Attributes
     ----------
@@ -71,6 +78,8 @@ class Problem:
         *,
         outputs: Mapping[str, Any] | None = None,
         deformation: Any = None,
+        time: tuple[Any, float, float] | None = None,
+        initial: Any = None,
     ) -> None:
         if not isinstance(equation, ufl.equation.Equation):
             raise TypeError(f"Problem needs an equation, a == L or F == 0, not a {type(equation).__name__}.")
@@ -87,6 +96,13 @@ class Problem:
         shape = None
         mesh = unknown.function_space().mesh()
         bcs = _checked_conditions(bcs, unknown)
+        self._with_time = self.parameters
+        if (span := read_time(time, initial, unknown, u)) is not None:
+            self._with_time = with_time(self.parameters, span.constant, span.start, span.end)
+            given = with_rate(given, unknown, span)
+            named = {name: rewritten(item, span.in_own_time) for name, item in named.items()}
+            loads = [(span.in_own_time(ufl.as_ufl(weight)), load) for weight, load in loads]
+            bcs = [_in_own_time(bc, span) for bc in bcs]
         if deformation is not None:
             if loads:
                 raise ValueError("A Cofunction cannot follow a deformation. Write the load as an integral.")
@@ -94,8 +110,10 @@ class Problem:
             given = shape(with_formulas(given, set(subexpressions(given)), mesh))
             bcs = [with_datum(bc, shape) for bc in bcs]
             named = {name: rewritten(item, shape) for name, item in named.items()}
-        self._set_up(unknown, given, loads, bcs, named, shape)
+            span = span and _deformed(span, shape)
+        self._set_up(unknown, given, loads, bcs, named, shape, span)
         used = set(subexpressions(given))
+        used.update(subexpressions(span.initial) if span else ())
         for output in named.values():
             for item in ufl_of(output):
                 used.update(subexpressions(item))
@@ -118,7 +136,9 @@ class Problem:
         bcs: Sequence[fd.DirichletBC],
         outputs: dict[str, Output],
         deformation: Deformation | None,
+        time: TimeSpan | None,
     ) -> None:
+        self.time = time
         self.bcs = tuple(bcs)
         self.outputs = outputs
         self.deformation = deformation
@@ -130,7 +150,7 @@ class Problem:
             if load.arguments()[0].function_space() != self.space:
                 raise ValueError("A Cofunction is on another space than the equation. Make it in V.dual().")
             given += weight * stand_ins.for_load(load)
-        self._inputs = [given, *(load for _, load in loads)]
+        self._inputs = [given, *(load for _, load in loads), *([time.initial] if time else [])]
         general = with_formulas(given, {unknown}, self.mesh)
         for operator in outer_operators(general):
             if unknown in set(subexpressions(operator)):
@@ -147,9 +167,14 @@ class Problem:
             self.trained = stand_ins.for_point_values(expanded(stand_ins.for_operators(inlined)))
         self.written = self.residual if self._is_ordinary() else expanded(self.written)
         self.jacobian = expand_derivatives(fd.derivative(self.residual, unknown))
-        if is_zero(self.jacobian):
+        if is_zero(self.jacobian) and time is None:
             raise ValueError("The equation does not depend on the unknown u. Pass the Function that F is written in.")
         self.is_linear = is_linear(self.residual, self.jacobian, unknown)
+        if time is not None:
+            storage = linearisation(self.residual, time.rate)
+            is_linear_in_the_rate = is_linear(self.residual, storage, time.rate)
+            self.is_linear &= is_linear_in_the_rate and unknown not in storage.coefficients()
+        self._instant: Problem | None = None
         self._origin: tuple[Problem, Transfer] | None = None
         self.geometry = Watch([self.mesh])
         self._watched: tuple[list, Watch] | None = None
@@ -157,6 +182,22 @@ class Problem:
     def _is_ordinary(self) -> bool:
         at_points = any(f.ufl_element().family() == "Quadrature" for f in self.written.coefficients())
         return not at_points and not any(True for _ in outer_operators(self.written))
+
+    @property
+    def span(self) -> TimeSpan:
+        """The time of a problem that is known to have one."""
+        assert self.time is not None
+        return self.time
+
+    @property
+    def instant(self) -> Problem:
+        """The same problem with the time as its last parameter, which is how priors, forms and outputs see it."""
+        if self.parameters is self._with_time:
+            return self
+        if self._instant is None:
+            self._instant = copy.copy(self)
+            self._instant.parameters = self._with_time
+        return self._instant
 
     @property
     def degree(self) -> int:
@@ -195,8 +236,13 @@ class Problem:
         self.follow_changes()
         space = lagrange_space(mesh, degree, self.space.value_shape)
         transfer = Transfer(self.mesh, mesh)
-        unknown = transfer.copy(self.unknown, space) if not self.is_linear else fd.Function(space)
+        has_a_guess = not self.is_linear and self.time is None
+        unknown = transfer.copy(self.unknown, space) if has_a_guess else fd.Function(space)
         mapping = {self.unknown: unknown, fd.TestFunction(self.space): fd.TestFunction(space)}
+        span = self.time
+        if span is not None:
+            mapping[span.rate] = fd.Function(space, name="rate")
+            span = dataclasses.replace(span, rate=mapping[span.rate], initial=transfer(span.initial))
         stabilised = bool(mesh_terms.sizes(self.jacobian))
         if shrink is not None and not stabilised and mesh is not self.mesh:
             # In the load alone a cell size is part of the data, such as the width of a source.
@@ -211,12 +257,12 @@ class Problem:
 
         problem = object.__new__(Problem)
         problem.parameters = self.parameters
+        problem._with_time = self._with_time
         move = functools.partial(transfer, also={self.unknown: unknown})
         outputs = {name: rewritten(output, move) for name, output in self.outputs.items()}
         shape = self.deformation and Deformation(transfer(self.deformation.points), mesh, self.deformation.sign)
-        problem._set_up(
-            unknown, moved(self.residual), [], [transfer.condition(bc, space) for bc in self.bcs], outputs, shape
-        )
+        bcs = [transfer.condition(bc, space) for bc in self.bcs]
+        problem._set_up(unknown, moved(self.residual), [], bcs, outputs, shape, span)
         if self.trained is not self.residual:
             problem.trained = moved(self.trained)
         problem._origin = self, transfer
@@ -236,6 +282,7 @@ class Problem:
         """Return the same problem for solves whose outputs nobody will read."""
         bare = copy.copy(self) if self.outputs else self
         bare.outputs = {}
+        bare._instant = None if self.outputs else self._instant
         return bare
 
     @property
@@ -244,8 +291,8 @@ class Problem:
         return self if self._origin is None else self._origin[0].root
 
     def domain(self, whole: bool = True) -> Domain:
-        """Return the mesh and the parameter box in numpy. Collective."""
-        return Domain(self.mesh, bounds(self.parameters).values(), whole)
+        """Return the mesh and the parameter box in numpy, with any time as its last range. Collective."""
+        return Domain(self.mesh, bounds(self._with_time).values(), whole)
 
     def follow_changes(self) -> None:
         """Bring all that is derived from the user's data up to date. Collective."""
@@ -263,7 +310,7 @@ class Problem:
         forms = [item for output in self.outputs.values() for item in ufl_of(output)]
         if with_residual:
             forms.append(self.trained)
-        return Watch(forms, [self.unknown, *constants_of(self.parameters)])
+        return Watch(forms, [self.unknown, *constants_of(self._with_time)])
 
     def check_shape(self, values: Mapping[str, float]) -> None:
         """Raise if the deformation, as the user wrote it, folds or tears the mesh at a design. Collective."""
@@ -286,7 +333,7 @@ class Problem:
             own = self._inputs if self._origin is None else []
             self._watched = (
                 conditions,
-                Watch([*own, *conditions], [*constants_of(self.parameters), *self.stand_ins.densities]),
+                Watch([*own, *conditions], [*constants_of(self._with_time), *self.stand_ins.densities]),
             )
         origin = self._origin and self._origin[0].stamp()
         return DataStamp(self.geometry.values(), self._watched[0], self._watched[1].values(), origin)
@@ -301,6 +348,19 @@ def _checked_conditions(given: Any, unknown: fd.Function) -> Sequence[fd.Dirichl
             raise ValueError("A DirichletBC is on another function space than the equation. Use the same one.")
         check_subclass(bc)
     return bcs
+
+
+def _in_own_time(bc: fd.DirichletBC, span: TimeSpan) -> fd.DirichletBC:
+    datum = boundary_datum(bc)
+    if span.given is span.constant or span.given not in set(subexpressions(datum)):
+        return bc
+    return with_value(bc, span.in_own_time(datum))
+
+
+def _deformed(span: TimeSpan, shape: Deformation) -> TimeSpan:
+    if span.given in set(subexpressions(shape.points)):
+        raise ValueError("A deformation that varies in time is unsupported. Write the moving body's terms in the form.")
+    return dataclasses.replace(span, initial=shape(span.initial))
 
 
 def _for_degree(form: ufl.Form, old: int, new: int) -> ufl.Form:

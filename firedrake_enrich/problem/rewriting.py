@@ -17,6 +17,16 @@ from ..support.watch import subexpressions
 _SATURATED = 30.0  # tanh is ±1 to the last bit from here on
 
 
+def is_time_derivative(e: object) -> bool:
+    """Say whether a node is Irksome's ``Dt``, which needs no import of Irksome."""
+    return type(e).__name__ == "TimeDerivative"
+
+
+def has_time_derivative(item: ufl.Form | Expr) -> bool:
+    """Say whether a form or an expression has one."""
+    return any(map(is_time_derivative, subexpressions(item)))
+
+
 def _varies(e: Expr) -> bool:
     return any(isinstance(part, fd.Function | classes.SpatialCoordinate) for part in subexpressions(e))
 
@@ -55,9 +65,16 @@ def unmixed(expression: Expr) -> Expr:
 
 def expanded(item: Any) -> Any:
     """Expand the derivatives in a form or an expression, with no mixed Function and no needless overflow."""
-    return expand_derivatives(
-        map_integrand_dags(lambda e, *operands: _without_overflow(_unmixed(with_operands(e, operands))), item)
-    )
+
+    def rewritten(e: Expr, *operands: Expr) -> Expr:
+        if is_time_derivative(e):
+            raise ValueError(
+                "Dt may stand only in the equation of a problem in time, and not in its outputs or its data. "
+                "Give Problem time=(t, start, end), where t is the Constant of the forms."
+            )
+        return _without_overflow(_unmixed(with_operands(e, operands)))
+
+    return expand_derivatives(map_integrand_dags(rewritten, item))
 
 
 def varied(expression: Expr, steps: Mapping[Any, Any]) -> Expr:

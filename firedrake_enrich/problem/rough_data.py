@@ -23,7 +23,11 @@ def rough_data(problem: Problem) -> DataLimit:
     """Return the limit of the roughest Function. Collective."""
     root = problem.root
     found = [DataLimit()]
-    candidates = [("The coefficient", f, None) for f in root.residual.coefficients() if f is not root.unknown]
+    unknowns = [root.unknown, *([root.time.rate] if root.time else [])]
+    candidates = [("The coefficient", f, None) for f in root.residual.coefficients() if f not in unknowns]
+    if root.time is not None:
+        data = (e for e in subexpressions(root.time.initial) if isinstance(e, fd.Function))
+        candidates += [("The initial state", function, None) for function in data]
     for bc in root.bcs:
         data = (e for e in subexpressions(unmixed(boundary_datum(bc))) if isinstance(e, fd.Function))
         candidates += [("The Dirichlet datum", function, bc) for function in data]

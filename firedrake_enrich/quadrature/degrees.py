@@ -81,6 +81,7 @@ FOR_STRONG_BATCHES = Ladder({1: (20, 40, 80, 160), 2: (4, 8, 14, 22, 34), 3: (4,
 # Measurements take a generous rule at once, unless the mesh is so fine that a low one will do.
 FOR_ERRORS = Ladder({1: (4, 30), 2: (4, 10), 3: (4, 6)}, MOST_POINTS // 10)
 FOR_OUTPUTS = Ladder({1: (2, 20), 2: (2, 10), 3: (2, 4)}, MOST_POINTS // 20)
+FOR_STEPS = Ladder({1: (2, 30), 2: (2, 6, 10), 3: (2, 4)}, MOST_POINTS // 30)
 FOR_LAYERS = Ladder({1: (10, 40), 2: (6, 10, 18), 3: (6, 8, 12)})
 
 

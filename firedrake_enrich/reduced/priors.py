@@ -1,5 +1,6 @@
 """What a learner knows, to and from a `Prior`. All collective."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -17,7 +18,7 @@ from ..geometry.halo import global_numbers
 from ..geometry.spaces import lagrange_space, scalar_element
 from ..prior.autograd import value_requests
 from ..prior.element_modes import Element, ElementModes
-from ..prior.graph import ZERO
+from ..prior.graph import ZERO, Node
 from ..prior.model import Model
 from ..prior.pod_nn import Growth, fit_coefficients, pod_network
 from ..prior.records import Learned
@@ -61,8 +62,8 @@ def gathered_modes(space: WithGeometry, modes: np.ndarray) -> ElementModes:
     )
 
 
-def as_prior(problem: Problem, memory: Memory, seed: int = 0) -> Prior:
-    """Return the modes, with a network for their coefficients."""
+def as_prior(problem: Problem, memory: Memory, seed: int = 0, inputs: Sequence[Node] = ()) -> Prior:
+    """Return the modes, with a network for their coefficients. Its `inputs` default to the parameters."""
     comm = problem.mesh.comm
     modes = memory.modes if len(memory.modes) else np.zeros((1, memory.modes.shape[1]))
     domain = problem.domain(whole=False)
@@ -72,7 +73,7 @@ def as_prior(problem: Problem, memory: Memory, seed: int = 0) -> Prior:
     instances, rows = zip(*examples)
     mu = as_rows(instances)
     coordinates = as_table(rows, len(modes))
-    inputs = normalised_parameters(domain) or [ZERO]
+    inputs = inputs or normalised_parameters(domain) or [ZERO]
     t = Factors(inputs)(mu)
     growth = comm.bcast(Growth.fitted(t, np.linalg.norm(coordinates, axis=1)))
     scaled = coordinates / growth.at(t)

@@ -26,7 +26,7 @@ from ..quadrature.integrals import exact_degree, stated_degree, with_degree, wit
 from ..support.internals import RepeatedAssembly
 from ..support.parallel import summed
 from .basis import lumped_mass
-from .goal import Estimate, Goal
+from .goal import FIELD_FOR_AN_OUTPUT, Estimate, Goal
 
 _MOST_ROUNDS = 40
 _FIRST_RTOL = 1e-5  # the first solve goes far, which shows how hard the matrix is for its preconditioner
@@ -35,9 +35,6 @@ _CHECKING_RTOL = 0.1  # a round that checks needs only the first digit of its st
 _AIM_OF_A_CHECK = 0.3  # in tolerances: what the checking round should find left by the first
 _NEWTON_RTOL = 0.02  # the forcing term: a more exact step gains little on the nonlinear residual
 _LEFT_AFTER_A_ROUND = 0.3  # of that round's correction, with a margin over its rtol
-# An output could settle by luck. So the field must too: to this many tolerances, and to this share of the root of one.
-_FIELD_FOR_AN_OUTPUT = 30
-_FIELD_AS_A_MODE = 0.3
 _GOOD_CONTRACTION = 0.2
 _LINEAR_RANGE = 1e-2  # the relative step beyond which a Jacobian is out of date
 _ROUNDING = 1e-13
@@ -106,9 +103,7 @@ class Teacher:
         self._floor = floor = min(_PLAIN_RTOL, _QUADRATURE_SHARE * goal.tolerance)
         self._rounding = 0.0
         self._floors = dict.fromkeys(problem.outputs, floor)
-        self._allowed_in_field = goal.tolerance
-        if goal.output is not None:
-            self._allowed_in_field = min(_FIELD_FOR_AN_OUTPUT * goal.tolerance, _FIELD_AS_A_MODE * goal.tolerance**0.5)
+        self._allowed_in_field = goal.in_field
         self._first_aim = _AIM_OF_A_CHECK * self._allowed_in_field
         self._hardness = 0.0  # about the condition number of the preconditioned matrix, once it is known
 
@@ -265,7 +260,7 @@ class Teacher:
         relative = left * self.norm(step) / (self.norm(values) or 1.0) + _ROUNDING
         errors = {}
         for name, own in rows.items():
-            from_the_field = relative / _FIELD_FOR_AN_OUTPUT * np.linalg.norm(own)
+            from_the_field = relative / FIELD_FOR_AN_OUTPUT * np.linalg.norm(own)
             errors[name] = left * abs(own - before[name]) + from_the_field
         return Solved(values, iterations, rows, Estimate(errors, relative))
 

@@ -75,7 +75,7 @@ class Approximation:
     @functools.cached_property
     def _expression(self) -> Expr:
         frozen = Parameters(**bounds(self.trial.parameters))
-        frozen.assign(**self.parameters)
+        frozen.assign(**self.state.parameters)
         trial = Trial(self.space, frozen, self.trial.method)
         trial.load(self.state)
         return trial.expression
@@ -108,8 +108,9 @@ class Approximation:
         scheme = self.scheme
         key = exact
         if isinstance(exact, Approximation):
-            if exact.parameters != self.parameters:
-                raise ValueError(f"The solutions are for different parameters: {exact.parameters}, {self.parameters}.")
+            theirs = exact.state.parameters
+            if theirs != self.state.parameters:
+                raise ValueError(f"The solutions are for different parameters: {theirs}, {self.state.parameters}.")
             if exact.trial is self.trial or exact.trial.parameters is not self.trial.parameters:
                 key = exact = exact._expression
             else:

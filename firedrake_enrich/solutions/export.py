@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import shutil
 import tempfile
+from collections.abc import Iterable
 from pathlib import Path
 
 import firedrake as fd
@@ -16,7 +18,7 @@ from ..problem.parameters import assigned
 from ..support.choices import warn
 from ..support.parallel import agreed, global_rms
 from .approximation import Approximation
-from .paraview import write_pvd
+from .paraview import Frames, write_pvd
 
 _HIGHEST_DEGREE = {1: 16, 2: 10, 3: 8}
 _LOST_SHARE = 0.3  # of the solution's own error: added in squares, that raises it by 4%
@@ -62,15 +64,32 @@ def _allowed_loss(solution: Approximation) -> float:
 
 def on_body(function: fd.Function, body: fd.MeshGeometry) -> fd.Function:
     """Return a function's values on a mesh with the same cells in other places."""
+    if function.function_space().mesh() is body:
+        return function
     return fd.Function(
         fd.FunctionSpace(body, function.ufl_element()), val=function.dat.data_ro_with_halos, name=function.name()
     )
 
 
+def _write_checkpoint(solution: Approximation, frames: Frames, path: Path) -> None:
+    with fd.CheckpointFile(str(path), "w", comm=solution.space.mesh().comm) as file:
+        for number, (time, function) in enumerate(frames):
+            if time is None:
+                file.save_function(function)
+            else:
+                file.save_function(function, idx=number, timestepping_info={"time": time})
+        for name, value in solution.parameters.items():
+            file.set_attr("/", f"parameter_{name}", value)
+
+
 def save(
-    solution: Approximation, path: str | os.PathLike, degree: int | None, shape: Deformation | None
+    solution: Approximation,
+    path: str | os.PathLike,
+    degree: int | None,
+    shape: Deformation | None,
+    series: Iterable[tuple[float, Approximation]] | None = None,
 ) -> fd.Function:
-    """Write into a scratch folder, then move the finished files into place."""
+    """Write into a scratch folder, then move the finished files into place. A `series` takes the solution's space."""
     path = Path(path)
     space = solution.trial.space
     mesh = space.mesh()
@@ -89,16 +108,20 @@ def save(
             if degree is None
             else solution.interpolate(lagrange_space(mesh, degree, space.value_shape))
         )
+        fine = function.function_space()
+        body = mesh
         if shape is not None:
             with assigned(solution.trial.parameters, solution.state.parameters):
-                function = on_body(function, shape.body())
+                body = shape.body()
+        placed = functools.partial(on_body, body=body)
+        function = placed(function)
+        frames: Frames = [(None, function)]
+        if series is not None:
+            frames = ((time, placed(own.interpolate(fine))) for time, own in series)
         if path.suffix == ".pvd":
-            write_pvd(function, scratch / path.name)
+            write_pvd(body, frames, scratch / path.name)
         else:
-            with fd.CheckpointFile(str(scratch / path.name), "w", comm=comm) as file:
-                file.save_function(function)
-                for name, value in solution.state.parameters.items():
-                    file.set_attr("/", f"parameter_{name}", value)
+            _write_checkpoint(solution, frames, scratch / path.name)
         comm.barrier()
         with agreed(comm):
             # The file that names the others goes last.

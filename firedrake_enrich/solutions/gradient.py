@@ -20,6 +20,7 @@ _FIRST_STEP = 2e-4  # relative; near the best for differences of fourth order
 _SHRINKAGE = 8
 _MOST_STEPS = 7
 _AGREEMENT = 3e-6  # between the orders 2 and 4, of which the latter is then far better unless rounding spoils both
+_BEND = 10  # how much the third derivative may exceed the first, in units of the scale
 _NEGLIGIBLE = 1e-10  # of the output, across a parameter's scale
 
 
@@ -35,16 +36,22 @@ _CENTRAL = _Stencil((-2, -1, 1, 2), (1 / 12, -2 / 3, 2 / 3, -1 / 12), (0, -1 / 2
 _ONE_SIDED = _Stencil((1, 2, 3, 4), (4, -3, 4 / 3, -1 / 4), (2, -1 / 2, 0, 0))
 
 
-def by_differences(mu: Parameters, at: Instance, name: str, computed: Computed, rows: np.ndarray) -> np.ndarray:
+def by_differences(
+    mu: Parameters, at: Instance, name: str, computed: Computed, rows: np.ndarray, noise: float = 0.0
+) -> np.ndarray:
     """Return the derivative of an output's `rows` by one parameter, or NaN if no step confirms it.
 
-    No step leaves the box, beyond which the problem may have no meaning.
+    No step leaves the box, beyond which the problem may have no meaning. A relative `noise` in the values asks for
+    longer steps, and leaves fewer digits.
     """
+    least_step = noise ** (1 / 3)
+    agreement = max(_AGREEMENT, _BEND * least_step**2)
+    negligible = max(_NEGLIGIBLE, least_step**2)
     value = at[name]
     low, high = bounds(mu)[name]
     scale = min(high - low, abs(value)) or high - low
     size = abs(rows).max()
-    for step in _FIRST_STEP * scale / _SHRINKAGE ** np.arange(_MOST_STEPS, dtype=float):
+    for step in max(_FIRST_STEP, least_step) * scale / _SHRINKAGE ** np.arange(_MOST_STEPS, dtype=float):
         is_central = low <= value - 2 * step and value + 2 * step <= high
         stencil = _CENTRAL if is_central else _ONE_SIDED
         sign = 1 if value + 4 * step <= high else -1
@@ -57,7 +64,7 @@ def by_differences(mu: Parameters, at: Instance, name: str, computed: Computed, 
             continue
         fine, rough = np.array([stencil.fine, stencil.rough]) @ (values - rows) / step
         size = max(size, abs(values).max())
-        allowed = _AGREEMENT * abs(fine).max() + _NEGLIGIBLE * size / scale
+        allowed = agreement * abs(fine).max() + negligible * size / scale
         if abs(fine - rough).max() <= allowed:
             return fine
     return np.full(len(rows), np.nan)
@@ -68,19 +75,21 @@ def gradient(
     at: Instance,
     output: str,
     rows: np.ndarray,
-    exact: Callable[[], np.ndarray],
+    exact: Callable[[], np.ndarray] | None,
     computed: Computed,
     in_equation: Collection[int],
     in_output: Collection[int],
+    noise: float = 0.0,
 ) -> np.ndarray:
     """Return the ``[parameter, row]`` derivatives of an output with the values `rows`.
 
-    `exact` gives them with every jump held in its place. The last two arguments hold the positions of the parameters
-    that move one. An output's rule follows its jumps, so differences see their share; the equation's does not.
+    `exact` gives them with every jump held in its place, unless all are differences. `in_equation` and `in_output` hold
+    the positions of the parameters that move one. An output's rule follows its jumps, so differences see their share;
+    the equation's does not.
     """
     names = list(mu)
     slopes = np.full((len(mu), len(rows)), np.nan)
-    if len({*in_equation, *in_output}) < len(names):
+    if exact is not None and len({*in_equation, *in_output}) < len(names):
         try:
             with np.errstate(all="ignore"):
                 slopes = exact()
@@ -93,7 +102,7 @@ def gradient(
         elif position in in_output or not np.isfinite(slopes[position]).all():
             note("The derivative of '%s' by '%s' is taken by differences.", output, name)
             centre = computed([at])[0] if centre is None else centre  # by the same route as its neighbours
-            slopes[position] = by_differences(mu, at, name, computed, centre)
+            slopes[position] = by_differences(mu, at, name, computed, centre, noise)
     if refused := [names[position] for position in sorted(in_equation)]:
         warn(
             f"The derivatives by {refused} are NaN: they move the edge of a conditional in the equation, whose jump "

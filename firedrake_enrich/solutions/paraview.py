@@ -1,6 +1,7 @@
 """Writes a Function for ParaView, mending what Firedrake's own writer gets wrong."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -8,6 +9,9 @@ import firedrake as fd
 import numpy as np
 
 from ..support.parallel import on_first_rank
+
+Frames = Iterable[tuple[float | None, fd.Function]]
+"""Functions of one space with their times. A steady one has None."""
 
 
 def _put_ends_first(path: Path) -> None:
@@ -33,12 +37,13 @@ def _put_ends_first(path: Path) -> None:
         raise OSError(f"Cannot write {path.name}. Check the free space on the disk.")
 
 
-def write_pvd(function: fd.Function, path: Path) -> None:
+def write_pvd(mesh: fd.MeshGeometry, frames: Frames, path: Path) -> None:
     """Write `path` and a folder of the same stem, in a folder that holds nothing else. Collective."""
-    mesh = function.function_space().mesh()
     # Firedrake puts names into its XML as they are, and in ASCII.
     draft = path if re.fullmatch(r"[\w .+=,()-]+", path.stem, re.ASCII) else path.with_stem("solution")
-    fd.VTKFile(str(draft), comm=mesh.comm).write(function)
+    file = fd.VTKFile(str(draft), comm=mesh.comm)
+    for time, function in frames:
+        file.write(function, time=time)
     mesh.comm.barrier()
 
     def mend() -> None:

@@ -15,6 +15,7 @@ from ..problem.parameters import box_vertices, in_box
 from ..problem.problem import Problem
 from ..problem.rough_data import rough_data
 from ..quadrature.degrees import reference_degree
+from ..stepping.schedule import reference_tableau
 from .blind_spots import BlindSpots, Hidden
 from .scheme import Scheme
 
@@ -34,11 +35,13 @@ def _reference(scheme: Scheme) -> Scheme:
     finer = problem.restated(problem.mesh, problem.degree + 2, SHRINK)
     strong = method.strong and method.prior is not None and method.prior.is_smooth()
     # No ordinary rule integrates the weak source at a corner, so there the finer solver's own test has to decide.
-    strong = strong and (bool(traits_of(method.prior).corners) or not Layers(problem).possible)
+    strong = strong and (bool(traits_of(method.prior).corners) or not Layers(problem.instant).possible)
     degree = reference_degree(problem.mesh, finer.degree, scheme.quadrature_degree, method.strong and not strong)
     method = replace(method, strong=strong, source_stated=False, quadrature_degree=degree)
     method = replace(method, interpolated=False, interpolation_degree=None)
     options = replace(scheme.options, solver_parameters={}, options_prefix=None)
+    if problem.time is not None:
+        options = replace(options, steps=None, tableau=reference_tableau(options))
     return Scheme(finer, method, options, lazy=True)
 
 

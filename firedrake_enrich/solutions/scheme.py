@@ -11,6 +11,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..bridge.predictor import traits_of
 from ..discrete.defect import Defect
 from ..discrete.discretisation import Discretisation
 from ..discrete.gauge import Gauge
@@ -24,7 +25,11 @@ from ..outputs.collection import Outputs
 from ..outputs.functional import Functional
 from ..problem.parameters import current, in_box
 from ..problem.problem import Problem
-from ..quadrature.degrees import STEP, usual_degree
+from ..quadrature.degrees import FOR_STEPS, STEP, usual_degree
+from ..stepping.grid import Grid
+from ..stepping.run import Run
+from ..stepping.schedule import Schedule
+from ..stepping.stepper import Stepper
 from ..support.choices import Journal, note, warn
 from ..support.parallel import anywhere
 from ..support.watch import DataStamp, Watch
@@ -47,7 +52,11 @@ class Scheme:
         The data that it was last brought up to date with.
     generation
         How often that has outdated anything.
+    noise_of_runs
+        The relative error by which the runs of two designs may differ, however near those are.
     """
+
+    noise_of_runs = 0.0
 
     def __init__(
         self, problem: Problem, method: Method, options: Options, lazy: bool = False, tolerance: float = 0.0
@@ -60,8 +69,8 @@ class Scheme:
         self.outputs: Outputs | None = None
         self.seen: DataStamp | None = None
         self.generation = 0
-        self._layers = Layers(problem) if method.strong else None
-        self._lazy = lazy
+        self._layers = Layers(problem.instant) if method.strong else None
+        self._lazy = lazy or problem.time is not None
         self._box_is_clear = False
         self._discretisation: Discretisation | None = None
         self._cache: dict[Any, tuple[Any, Watch]] = {}
@@ -75,9 +84,16 @@ class Scheme:
     @property
     def quadrature_degree(self) -> int:
         """The quadrature degree in use."""
+        if self.problem.time is not None:
+            return self.method.quadrature_degree or self._degree_in_time
         if self._discretisation is None:
             return self.method.quadrature_degree or usual_degree(self.problem.degree)
         return self._discretisation.degree
+
+    @functools.cached_property
+    def _degree_in_time(self) -> int:
+        """Trial solves would each be a whole run, so the rule is a generous one."""
+        return FOR_STEPS.highest(self.problem.mesh, self.problem.degree)
 
     @property
     def discretisation(self) -> Discretisation:
@@ -110,13 +126,13 @@ class Scheme:
                 self._rescaling = Rescaling(problem, self.trial, self.options, self.quadrature_degree)
         if problem.outputs and (outdated or self.outputs is None or self.outputs.changed()):
             changed = True
-            self.outputs = Outputs(problem, self.trial, self.quadrature_degree + STEP)
+            self.outputs = Outputs(problem.instant, self.trial, self.quadrature_degree + STEP)
         self.generation += changed or outdated
         self.seen = now
 
     def _falls_back_to_weak(self, first: bool, changed: bool) -> bool:
         """Give the strong source up for good, if it would lose a layer of the present data."""
-        mu = self.problem.parameters
+        mu = self.problem.instant.parameters
         layers = self._layers
         # The box is searched once. Beyond it, and for other data, each instance is tested.
         self._box_is_clear = first or (not changed and self._box_is_clear)
@@ -160,14 +176,14 @@ class Scheme:
 
     def defect(self) -> Defect:
         """Return the jumps and peaks of the equation's present data."""
-        problem = self.problem
+        problem = self.problem.instant
         return self.for_present_data(
             "defect", lambda: Defect(problem, self.trial, problem.residual, self.quadrature_degree)
         )
 
     def movers(self, state: State) -> set[int]:
         """Return the positions of the parameters that move a jump of the equation."""
-        problem = self.problem
+        problem = self.problem.instant
         if problem.trained is problem.residual:
             return self.defect().movers(state)
         inlined = self.for_present_data(
@@ -193,11 +209,39 @@ class Scheme:
             state, changes if self.options.nullspace is None else self._gauge.changes(state, changes)
         )
 
-    @PETSc.Log.EventDecorator("EnrichSolve")
-    def solve_for_state(self) -> State:
-        """Solve at the values that the parameters have now."""
+    def check_design(self) -> None:
+        """Check the values that the parameters have now, and follow any change to the data."""
         self.problem.check_shape(current(self.problem.parameters))
         self.follow_changes()
+
+    @property
+    def schedule(self) -> Schedule:
+        """The steps in time that the present data ask for."""
+        return self.for_present_data("schedule", lambda: Schedule(self.problem, self.options))
+
+    def usual_grid(self) -> Grid:
+        """Return the steps of the present design."""
+        prior = self.method.prior
+        return self.schedule.usual(has_prior=prior is not None, is_rough=traits_of(prior).is_fitted)
+
+    def run(self, grid: Grid | None = None) -> Run:
+        """Step through a problem in time, at the values that the parameters have now."""
+        self.check_design()
+        problem = self.problem.instant
+        stepper = self.cached("stepper", lambda: Stepper(problem, self.trial, self.options, self.quadrature_degree))
+        is_stock = self.method.prior is None and self.options.steps is not None
+        return stepper.run(grid or self.usual_grid(), projected=not is_stock)
+
+    def run_for_differences(self, grid: Grid) -> Run:
+        """Return a run that is good to `noise_of_runs`."""
+        return self.run(grid)
+
+    @PETSc.Log.EventDecorator("EnrichSolve")
+    def solve_for_state(self) -> State:
+        """Solve at the values that the parameters have now. In time, return the state at the end."""
+        if self.problem.time is not None:
+            return self.run().state_at(self.problem.time.end)
+        self.check_design()
         state = self.discretisation.solve()
         if self.method.rescale:
             state = self._rescaling(state)

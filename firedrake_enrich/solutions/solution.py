@@ -18,9 +18,15 @@ from .errors import Errors
 from .function import SolutionFunction, fine_space
 from .gradient import gradient
 
+_STEADY = "This solution is steady, so it has no times. Write Dt(u) in the equation, and give Problem time=."
+
 
 class Solution(Approximation):
-    """The result of one solve, which later solves never change. Solvers create it; all methods are collective."""
+    """The result of one solve, which later solves never change. Solvers create it; all methods are collective.
+
+    For a problem in time it holds the whole run. `times`, `history`, `at_time` and `save` speak of that, and all else
+    of its end.
+    """
 
     errors: Errors  # which its solver sets
 
@@ -36,6 +42,40 @@ class Solution(Approximation):
     def iterations(self) -> int:
         """The Newton iterations of a nonlinear solve, or the Krylov iterations of a linear one."""
         return self.state.iterations
+
+    @property
+    def times(self) -> np.ndarray:
+        """For a problem in time, the start and the end of each step."""
+        raise ValueError(_STEADY)
+
+    def history(self, name: str) -> np.ndarray:
+        """Return one of the problem's outputs at each of the `times`.
+
+        Parameters
+        ----------
+        name
+            Its name.
+
+        Returns
+        -------
+        numpy.ndarray
+            One value for each time, or one row for a vector.
+        """
+        raise ValueError(_STEADY)
+
+    def at_time(self, t: float) -> Solution:
+        """Return the same run at another time, with its outputs, errors and gradients there.
+
+        Parameters
+        ----------
+        t
+            Any time from the start to the end. Between two `times` the correction is interpolated.
+
+        Returns
+        -------
+        Solution
+        """
+        raise ValueError(_STEADY)
 
     @property
     def coefficient(self) -> float:
@@ -141,7 +181,8 @@ class Solution(Approximation):
     def gradient(self, name: str) -> dict[str, Any]:
         """Differentiate an output as it is computed, so that the prior's dependence on the parameters counts.
 
-        That takes one adjoint solve. With ``rescale=True`` or a null space it takes one for each parameter.
+        That takes one adjoint solve. With ``rescale=True`` or a null space it takes one for each parameter. In time
+        it takes checked differences of whole runs, four for each parameter, which serve all outputs.
 
         Parameters
         ----------
@@ -154,8 +195,11 @@ class Solution(Approximation):
             The derivative by each parameter, shaped as for `output`. It is NaN, with a warning, if the parameter moves
             a jump of the equation's data, or if the output has no derivative there.
         """
-        slopes = self.scheme.journal.run(self._slopes, name)
-        return {parameter: self._shaped(name, own) for parameter, own in zip(self.state.parameters, slopes)}
+        return {parameter: self._shaped(name, own) for parameter, own in zip(self.parameters, self.slopes(name))}
+
+    def slopes(self, name: str) -> np.ndarray:
+        """Return an output's derivatives as a ``[parameter, row]`` array."""
+        return self.scheme.journal.run(self._slopes, name)
 
     def _check_unchanged(self) -> None:
         if self.is_stale():
@@ -201,7 +245,7 @@ class Solution(Approximation):
         ----------
         path
             A ``.pvd`` file for ParaView, or a ``.h5`` file for Firedrake's ``CheckpointFile``. The function in it
-            is named ``"solution"``.
+            is named ``"solution"``. In time it is a series, with one entry (``idx``) for each of the `times`.
         degree
             The Lagrange degree to export. By default it is raised until interpolation adds no error that matters.
 

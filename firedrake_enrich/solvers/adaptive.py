@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import firedrake as fd
+from numpy.typing import ArrayLike
 
 from ..bridge.predictor import traits_of
 from ..bridge.prior import Prior
@@ -18,13 +19,14 @@ from ..problem.problem import Problem
 from ..reduced.goal import Goal
 from ..reduced.priors import check_fits
 from ..solutions.solution import Solution
+from ..stepping.schedule import described
 from ..support.choices import note, recorded, warn
 from .base import Solver
 from .grading import can_grade
 from .interface import AnySolver, Outcome, ToleranceError
 from .methods import AdditiveSolver, StandardSolver, additive_method
-from .nested import outdoes_the_space
 from .route import Route, Verdict
+from .runs import StepChoice, outdoes_the_space
 from .solid_route import SolidRoute
 from .space_route import SpaceRoute
 from .sweeps import check_problem, in_order
@@ -37,7 +39,7 @@ _SUSPECT = 0.1  # an estimate above this suggests an output near zero
 def _takes_the_solid_route(
     problem: Problem, prior: Prior | None, tolerance: float, max_unknowns: int, options: dict[str, Any]
 ) -> bool:
-    if problem.mesh.topological_dimension < 3:
+    if problem.mesh.topological_dimension < 3 or problem.time is not None:
         return False
     if options:
         note("The solid is not learned on a graded mesh, since the options %s were given.", list(options))
@@ -65,14 +67,16 @@ def _space_route(
     if prior is not None and outdoes_the_space(problem, checked_prior(prior)):
         note("The prior's modes are left aside, since no estimate on a coarser space could check them.")
         prior = None
-    batched = not solver_parameters and not options
+    batched = not solver_parameters and not options and problem.time is None
     if batched:
         method = Method() if prior is None else additive_method(prior)
         first = Solver(problem, method, Options(), lazy=True, tolerance=goal.tolerance)
     else:
-        note("Designs are solved one by one, since batches know no solver_parameters and no further options.")
+        note("Designs are solved one by one, since batches know no time, no solver_parameters and no further options.")
         solver = StandardSolver if prior is None else functools.partial(AdditiveSolver, prior=prior)
         first = solver(problem, solver_parameters=solver_parameters, **options)
+    if problem.time is not None:
+        first.step_choice = StepChoice(goal)
     if goal.tolerance < SpaceRoute.safety * (misfit := traits_of(prior).misfit):
         warn(
             f"The prior fits its snapshots to {misfit:.1e}, and estimates can miss an error of that size, so the "
@@ -109,6 +113,9 @@ class AdaptiveSolver(AnySolver):
         are solved in batches, which is many times faster.
     progress
         Whether to show how a solid's mesh is adapted. By default that shows in a terminal alone.
+    steps, tableau
+        As for `StandardSolver`, but by default the steps are chosen too. The tolerance holds at the end, and for an
+        output at its peak too.
     **options
         Further arguments for `AdditiveSolver`, such as ``nullspace`` or ``rescale``.
     """
@@ -124,6 +131,8 @@ class AdaptiveSolver(AnySolver):
         max_unknowns: int = 200_000,
         solver_parameters: dict[str, Any] | None = None,
         progress: bool | None = None,
+        steps: int | ArrayLike | None = None,
+        tableau: Any = None,
         **options: Any,
     ) -> None:
         if not 0 < tolerance < math.inf:
@@ -137,11 +146,13 @@ class AdaptiveSolver(AnySolver):
         self.prior = prior
         self.output = output
         goal = Goal(tolerance, output)
+        options |= {name: own for name, own in (("steps", steps), ("tableau", tableau)) if own is not None}
         self._route: Route
         if _takes_the_solid_route(problem, prior, tolerance, max_unknowns, options):
             self._route = SolidRoute(problem, goal, max_unknowns, solver_parameters, progress)
         else:
             self._route = _space_route(problem, prior, goal, max_unknowns, solver_parameters, options)
+        self.stepping = described(problem, Options(steps=steps, tableau=tableau))
 
     @property
     def trained_prior(self) -> Prior | None:

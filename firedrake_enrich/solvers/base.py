@@ -1,5 +1,7 @@
 """What all solvers on a fixed space share."""
 
+from dataclasses import replace
+
 import firedrake as fd
 
 from ..bridge.prior import Prior
@@ -12,11 +14,16 @@ from ..problem.problem import Problem
 from ..solutions.batched import BatchedSolution
 from ..solutions.batching import Batching
 from ..solutions.comparison import ComparedErrors
+from ..solutions.run_solution import RunSolution
 from ..solutions.scheme import Scheme
 from ..solutions.solution import Solution
+from ..solutions.timeline import Timeline
+from ..stepping.run import Run
+from ..stepping.schedule import check_stepping, described
 from ..support.choices import recorded
 from ..support.numerics import slices
 from .interface import AnySolver
+from .runs import FinerSpace, StepChoice
 from .sweeps import check_problem, check_same_prior, shared_out
 from .trust import check_still_suited, suited_method
 
@@ -33,12 +40,23 @@ def _check_arguments(problem: Problem, method: Method, options: Options) -> None
         raise ValueError("The multiplicative method needs a scalar problem. Use AdditiveSolver for a vector one.")
     if method.rescale and not problem.is_linear:
         raise ValueError("rescale=True needs a linear problem. Leave it out for a nonlinear one.")
+    check_stepping(problem, options)
+    if problem.time is not None and (method.rescale or method.interpolated or method.free_boundary):
+        raise ValueError('rescale, evaluation="interpolation" and boundary="free" are for steady problems alone.')
     if options.nullspace is None and floats(problem):
         raise ValueError(SINGULAR)
 
 
 class Solver(Scheme, AnySolver):
-    """A scheme that users hold. One that is `derived` from another solver takes that one's word for the prior."""
+    """A scheme that users hold. One that is `derived` from another solver takes that one's word for the prior.
+
+    Attributes
+    ----------
+    step_choice
+        If set, it chooses the steps of a problem in time.
+    """
+
+    step_choice: StepChoice | None = None
 
     @recorded
     def __init__(
@@ -51,9 +69,12 @@ class Solver(Scheme, AnySolver):
         derived: bool = False,
     ) -> None:
         _check_arguments(problem, method, options)
+        self.stepping = described(problem, options)
         self._derived = derived
         self._batching: Batching | None = None
-        super().__init__(problem, method if derived else suited_method(problem, method), options, lazy, tolerance)
+        super().__init__(
+            problem, method if derived else suited_method(problem.instant, method), options, lazy, tolerance
+        )
 
     @property
     def trained_prior(self) -> Prior | None:
@@ -68,7 +89,7 @@ class Solver(Scheme, AnySolver):
 
     def check_moved_mesh(self) -> None:
         if not self._derived:
-            check_still_suited(self.problem, self.method)
+            check_still_suited(self.problem.instant, self.method)
 
     def solution_of(self, state: State) -> Solution:
         """Return the solution that a state is."""
@@ -76,8 +97,17 @@ class Solver(Scheme, AnySolver):
         solution.errors = ComparedErrors(solution, self.batching)
         return solution
 
+    def solution_of_run(self, run: Run) -> Solution:
+        """Return the solution that a run is."""
+        return RunSolution(FinerSpace(Timeline(self, run)))
+
+    def _next_run(self) -> Run:
+        return self.run() if self.step_choice is None else self.step_choice.run(self)
+
     @recorded
     def solve_present(self) -> Solution:
+        if self.problem.time is not None:
+            return self.solution_of_run(self._next_run())
         return self.solution_of(self.solve_for_state())
 
     def solve_in_batches(self, instances: list[Instance], coming: int) -> list[Solution | None]:
@@ -89,11 +119,26 @@ class Solver(Scheme, AnySolver):
         return [found and BatchedSolution(self, batching, found) for found in batching.solve(instances)]
 
     def _solve_all(self, instances: list[Instance], ensemble: fd.Ensemble | None) -> list[Solution]:
+        if ensemble is not None:
+            check_same_prior(ensemble, self.problem.instant, self.method.prior)
+        if self.problem.time is not None:
+            runs = self._runs(instances) if ensemble is None else shared_out(ensemble, instances, self._runs_to_send)
+            return [self.solution_of_run(run) for run in runs]
         if ensemble is None:
             return self._sweep(instances)
-        check_same_prior(ensemble, self.problem, self.method.prior)
         states = shared_out(ensemble, instances, lambda mine: [solution.state for solution in self._sweep(mine)])
         return [self.solution_of(state) for state in states]
+
+    def _runs(self, instances: list[Instance]) -> list[Run]:
+        runs = []
+        for instance in instances:
+            with assigned(self.problem.parameters, instance):
+                runs.append(self._next_run())
+        return runs
+
+    def _runs_to_send(self, instances: list[Instance]) -> list[Run]:
+        """The members' modes differ, so the unknowns themselves are sent."""
+        return [replace(run, values=run.unknowns(run.values), modes=None) for run in self._runs(instances)]
 
     def _sweep(self, instances: list[Instance]) -> list[Solution]:
         """Solve designs in turn, with one pass of the network for several."""

@@ -40,6 +40,7 @@ class AnySolver(abc.ABC):
     """Solves a `problem` for many parameter values. All methods are collective."""
 
     problem: Problem
+    stepping: tuple = ()  # the steps and the tableau of a problem in time, as they print in every run
 
     @functools.cached_property
     def journal(self) -> Journal:

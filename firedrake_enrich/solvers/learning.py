@@ -7,6 +7,7 @@ from typing import Any, cast
 import firedrake as fd
 import numpy as np
 import ufl
+from numpy.typing import ArrayLike
 
 from ..bridge.prior import Prior
 from ..discrete.options import Options
@@ -18,13 +19,18 @@ from ..reduced.goal import Goal
 from ..reduced.learner import Finished, Learner, Result
 from ..reduced.memory import Memory
 from ..reduced.priors import as_memory, as_prior, check_fits
+from ..solutions.run_solution import RunSolution
 from ..solutions.solution import Solution
+from ..solutions.timeline import Timeline
+from ..stepping.run import Run
+from ..stepping.schedule import check_stepping
 from ..support.choices import note, recorded, warn
 from ..support.parallel import agreed, anywhere
 from ..support.watch import subexpressions
 from .base import Solver
 from .interface import Outcome
 from .learned import LearnedSolution, LearningScheme
+from .run_learning import FinerSteps, LearningRuns, can_learn_runs
 from .sweeps import check_problem, in_order, shared_out
 from .trust import checked_prior
 
@@ -37,6 +43,9 @@ class LearningSolver(Solver, LearningScheme):
     It needs no training. Solutions on the mesh become modes, and a design is answered by Galerkin's method on those
     unless its estimate objects. The errors of its solutions are distances from the plain solve, so they leave out the
     error of the mesh. All methods are collective.
+
+    In time the plain solve has the same steps, and the tolerance holds at the end and, beside the peak, at all times.
+    The stated errors add that of the steps.
 
     Parameters
     ----------
@@ -52,6 +61,8 @@ class LearningSolver(Solver, LearningScheme):
         PETSc options for the solves on the mesh. Those stop as soon as the tolerance allows.
     nullspace, near_nullspace, options_prefix
         As for `StandardSolver`. With a null space nothing is learned, and the solutions are those of that solver.
+    steps, tableau
+        As for `StandardSolver`.
     """
 
     @recorded
@@ -66,6 +77,8 @@ class LearningSolver(Solver, LearningScheme):
         nullspace: fd.VectorSpaceBasis | None = None,
         near_nullspace: fd.VectorSpaceBasis | None = None,
         options_prefix: str | None = None,
+        steps: int | ArrayLike | None = None,
+        tableau: Any = None,
     ) -> None:
         if not isinstance(tolerance, int | float | np.floating) or not 0 < tolerance < 1:
             raise ValueError(f"tolerance must be a relative error between 0 and 1, not {tolerance!r}.")
@@ -77,18 +90,24 @@ class LearningSolver(Solver, LearningScheme):
         self._outputs_seen: list[bytes] | None = None
         self._made_for: tuple[Learner | None, int] | None = None
         check_problem(problem)
-        self._can_learn = can_learn(problem, nullspace)
+        options = Options(dict(solver_parameters or {}), nullspace, near_nullspace, options_prefix, steps, tableau)
+        check_stepping(problem, options)
+        self._can_learn = problem.time is None and can_learn(problem, nullspace)
         if output is not None:
             check_name(problem.outputs, output)
         if prior is not None:
-            check_fits(problem, prior)
+            check_fits(problem.instant, prior)
         self.data_of_outputs = problem.watch_outputs()
-        options = Options(dict(solver_parameters or {}), nullspace, near_nullspace, options_prefix)
+        self._in_time = None
+        if problem.time is not None and can_learn_runs(problem, options):
+            self._in_time = LearningRuns(problem, options, Goal(self.tolerance, output), self._given)
         super().__init__(problem, Method(), options, lazy=True)
 
     @property
     def mesh_solves(self) -> int:
         """How many designs have needed the mesh."""
+        if self._in_time is not None:
+            return self._in_time.lessons
         return self._earlier_solves + (self.learner.mesh_solves if self.learner else 0)
 
     @property
@@ -107,7 +126,7 @@ class LearningSolver(Solver, LearningScheme):
         if self._made_for != key:
             memory = self.learner and self.learner.memory(with_examples=True)
             nothing = Memory(np.empty((0, self.trial.correction.dat.data_ro.size)))
-            self._made = as_prior(self.problem, memory or nothing)
+            self._made = self._in_time.prior() if self._in_time else as_prior(self.problem.instant, memory or nothing)
             self._made_for = key
         return self._made
 
@@ -115,14 +134,19 @@ class LearningSolver(Solver, LearningScheme):
     def recall(self, prior: Prior) -> None:
         """Start from a prior, unless designs have been solved already."""
         if not self.mesh_solves:
-            check_fits(self.problem, prior)
+            check_fits(self.problem.instant, prior)
             self._given = prior
+            if self._in_time is not None:
+                self._in_time.recall(prior)
             self.learner = None
             self.follow_changes()
 
     @recorded
     def follow_changes(self) -> None:
         """Learn again, with the modes so far as a guess, once the user has changed any data."""
+        if self._in_time is not None:
+            self._in_time.follow_changes()
+            return
         if not self._can_learn:
             super().follow_changes()
             return
@@ -178,6 +202,12 @@ class LearningSolver(Solver, LearningScheme):
             return
         for position, result in self.journal.steps(self._results(instances, ensemble)):
             yield position, result if isinstance(result, Exception) else LearnedSolution(self, result)
+
+    def solution_of_run(self, run: Run) -> Solution:
+        return RunSolution(FinerSteps(Timeline(self._in_time or self, run)))
+
+    def _next_run(self) -> Run:
+        return (self._in_time or self).run()
 
     def solve_present(self) -> Solution:
         if not self._can_learn:

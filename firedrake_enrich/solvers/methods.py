@@ -8,6 +8,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
 from ..bridge.prior import Prior
@@ -49,6 +50,11 @@ class StandardSolver(Solver):
     nullspace, near_nullspace, options_prefix
         As for Firedrake's ``solve``. The solution is orthogonal to the null space in L2: for the constants, it has
         zero mean.
+    steps
+        For a problem in time: so many equal steps, or their times. The default is 64, with further ones after the
+        start, at each switch of the data and across each pulse.
+    tableau
+        One of Irksome's Butcher tableaux. The default is ``RadauIIA(2)``. `solver_parameters` go to its stages.
     """
 
     def __init__(
@@ -60,8 +66,10 @@ class StandardSolver(Solver):
         nullspace: fd.VectorSpaceBasis | None = None,
         near_nullspace: fd.VectorSpaceBasis | None = None,
         options_prefix: str | None = None,
+        steps: int | ArrayLike | None = None,
+        tableau: Any = None,
     ) -> None:
-        options = Options(dict(solver_parameters or {}), nullspace, near_nullspace, options_prefix)
+        options = Options(dict(solver_parameters or {}), nullspace, near_nullspace, options_prefix, steps, tableau)
         super().__init__(problem, Method(quadrature_degree=quadrature_degree), options)
 
 
@@ -86,7 +94,7 @@ class AdditiveSolver(EnrichedSolver):
         The degree of that space. The default is at least k + 3, and rises with the quadrature degree.
     rescale
         Find ``u = c * prior + p`` with ``c`` unknown too, so that a bad prior cannot do harm. Linear problems only.
-    solver_parameters, quadrature_degree, nullspace, near_nullspace, options_prefix
+    solver_parameters, quadrature_degree, nullspace, near_nullspace, options_prefix, steps, tableau
         As for `StandardSolver`.
     """
 
@@ -104,6 +112,8 @@ class AdditiveSolver(EnrichedSolver):
         nullspace: fd.VectorSpaceBasis | None = None,
         near_nullspace: fd.VectorSpaceBasis | None = None,
         options_prefix: str | None = None,
+        steps: int | ArrayLike | None = None,
+        tableau: Any = None,
     ) -> None:
         _check_choice("source", source, "weak", "strong", None)
         _check_choice("evaluation", evaluation, "quadrature", "interpolation")
@@ -113,7 +123,7 @@ class AdditiveSolver(EnrichedSolver):
         method = replace(
             method, interpolation_degree=interpolation_degree, rescale=rescale, quadrature_degree=quadrature_degree
         )
-        options = Options(dict(solver_parameters or {}), nullspace, near_nullspace, options_prefix)
+        options = Options(dict(solver_parameters or {}), nullspace, near_nullspace, options_prefix, steps, tableau)
         super().__init__(problem, method, options)
 
 
@@ -132,7 +142,7 @@ class MultiplicativeSolver(EnrichedSolver):
     boundary
         ``"strong"`` imposes the Dirichlet data on ``p``, with ``p = 1`` where the weight vanishes. ``"free"`` leaves
         ``p`` free; the weight must then vanish on the whole Dirichlet boundary, and `lift` defaults to 0.
-    solver_parameters, quadrature_degree, nullspace, options_prefix
+    solver_parameters, quadrature_degree, nullspace, options_prefix, steps, tableau
         As for `StandardSolver`.
     """
 
@@ -147,6 +157,8 @@ class MultiplicativeSolver(EnrichedSolver):
         quadrature_degree: int | None = None,
         nullspace: fd.VectorSpaceBasis | None = None,
         options_prefix: str | None = None,
+        steps: int | ArrayLike | None = None,
+        tableau: Any = None,
     ) -> None:
         _check_choice("boundary", boundary, "strong", "free")
         if lift is not None and not math.isfinite(lift := float(lift)):
@@ -159,7 +171,8 @@ class MultiplicativeSolver(EnrichedSolver):
             free_boundary=boundary == "free",
             quadrature_degree=quadrature_degree,
         )
-        super().__init__(problem, method, Options(dict(solver_parameters or {}), nullspace, None, options_prefix))
+        options = Options(dict(solver_parameters or {}), nullspace, None, options_prefix, steps, tableau)
+        super().__init__(problem, method, options)
 
 
 def plain_solver(problem: Problem, **options: Any) -> StandardSolver:

@@ -19,7 +19,6 @@ from ..discrete.trial import State
 from ..geometry.cells import own_cells
 from ..geometry.refinement import descent_of
 from ..prior.element_modes import ElementModes
-from ..problem.problem import Problem
 from ..reduced.goal import Goal
 from ..solutions.errors import Errors
 from ..solutions.scheme import Scheme
@@ -29,6 +28,7 @@ from ..support.parallel import whole
 from .base import Solver
 from .learning import can_learn
 from .pair import Pair
+from .runs import outdoes_the_space
 from .survey import Degrees, Survey, Trust
 from .sweeps import in_order
 
@@ -37,14 +37,6 @@ _PROBES = 2
 _TOLERANCE_OF_A_PROBE = 1e-6  # well below the gap between the degrees that it measures
 _LEAST_TOLERANCE = 1e-8  # learning follows the mesh's error down to here, where rounding begins to show
 _MOST_TOLERANCE = 3e-3  # and never errs by more, however poor the mesh
-
-
-def outdoes_the_space(problem: Problem, prior: Prior | None) -> bool:
-    """Say whether a prior has finite element modes that a problem's space cannot hold."""
-    if prior is None or (modes := prior.element_modes) is None:
-        return False
-    nesting = Nesting.of(prior, problem.mesh)
-    return nesting is None or nesting.is_split or modes.degree > problem.degree
 
 
 def _pair_for(scheme: Scheme) -> Pair:

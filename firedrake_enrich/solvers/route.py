@@ -10,7 +10,8 @@ import firedrake as fd
 from ..problem.parameters import Instance
 from ..problem.problem import Problem
 from ..problem.rough_data import DataLimit
-from ..reduced.goal import Goal
+from ..reduced.goal import Goal, excess_at_the_end
+from ..solutions.run_solution import RunSolution
 from ..solutions.solution import Solution
 from ..support.numerics import ratio
 
@@ -47,9 +48,14 @@ class Route(abc.ABC):
         if (name := self._goal.output) is None:
             return solution.errors.total()
         error = math.hypot(*solution.errors.of_output(name))
+        size = math.hypot(*solution.rows(name))
         if error == math.inf:
             return error
-        return min(ratio(error, math.hypot(*solution.rows(name))), _LARGEST_ESTIMATE)
+        if not isinstance(solution, RunSolution):
+            return min(ratio(error, size), _LARGEST_ESTIMATE)
+        peak = math.hypot(*solution.peaks(name))
+        at_the_peak = ratio(math.hypot(*solution.errors.of_peaks(name)), peak)
+        return min(max(at_the_peak, excess_at_the_end(error, size, peak, 1)), _LARGEST_ESTIMATE)
 
     def accepts(self, estimate: float) -> bool:
         """Say whether an estimate meets the goal. Not collective."""

@@ -113,12 +113,19 @@ class SpaceRoute(Route):
         note("The tolerance needs a finer space: degree %d, with %d unknowns.", degree, problem.space.dim())
         first = self._first
         solver = Solver(problem, first.method, first.options, self._batched, first.estimates_down_to, derived=True)
+        solver.step_choice = first.step_choice
         stage.children.append(_Stage(solver, (*stage.steps, step)))
         return stage.children[-1]
 
+    @property
+    def _steps_fall_short(self) -> bool:
+        """Whether the last run's error in time alone misses the tolerance, which no finer space would mend."""
+        choice = self._first.step_choice
+        return choice is not None and self.safety * choice.excess > 1
+
     def _grow(self, path: list[_Stage], solution: Solution, estimate: float) -> bool:
         """Add a stage after a path's last, which gave `solution`, unless it would pass the cap."""
-        if estimate == math.inf:
+        if estimate == math.inf or self._steps_fall_short:
             return False
         last = path[-1].solver.problem
         is_local = can_refine_locally(last.mesh) and last.degree >= _HIGHEST_DEGREE[last.mesh.topological_dimension]
@@ -197,6 +204,8 @@ class SpaceRoute(Route):
     def _verdict(self, best: _Best) -> Verdict:
         errors = best.solution.errors
         cause = "" if self.accepts(best.estimate) else errors.cause_of_slowness()
+        if self._steps_fall_short and not self.accepts(best.estimate):
+            cause = "The steps in time are too long for it. Leave steps out, or give more, or a higher tableau."
         return Verdict(best.solution, best.estimate, errors.data_limit, cause)
 
     def solve_present(self) -> Verdict:

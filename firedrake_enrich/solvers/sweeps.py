@@ -8,7 +8,7 @@ import firedrake as fd
 
 from ..bridge.prior import Prior
 from ..discrete.seams import are_alike, signature
-from ..problem.parameters import Instance, checked, current
+from ..problem.parameters import TIME, Instance, checked, current
 from ..problem.problem import Problem
 from ..problem.samples import Samples, read_samples
 from ..support.choices import warn
@@ -38,7 +38,11 @@ def _instances(problem: Problem, prior: Prior | None, samples: Sequence[Instance
     if comm.size > 1 and anywhere(comm, comm.bcast(instances) != instances):
         raise ValueError("The ranks were given different parameter values. Seed their samples alike.")
     for name, (low, high) in (prior and prior.box or {}).items():
-        if not all(low <= instance[name] <= high for instance in instances):
+        if name == TIME and problem.time is not None:
+            values = [problem.time.start, problem.time.end]
+        else:
+            values = [instance[name] for instance in instances]
+        if not all(low <= value <= high for value in values):
             warn(
                 f"Parameter '{name}' is outside the range [{low:g}, {high:g}] that the prior was trained on. "
                 "The solution is valid, but the gain may be small."

@@ -7,6 +7,7 @@ import os
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -15,6 +16,7 @@ from tqdm import tqdm
 from ..problem.parameters import Instance, assigned
 from ..problem.problem import Problem
 from ..problem.samples import Samples
+from ..solutions.run_solution import RunSolution
 from ..solutions.solution import Solution
 from ..solvers.interface import AnySolver, ToleranceError
 from ..solvers.learning import LearningSolver
@@ -26,6 +28,16 @@ from .fingerprint import digest, fingerprint
 from .report import Table
 
 _SECONDS_PER_TURN = 1.0  # of an ensemble's work between two exchanges
+_PEAK = " peak"
+
+
+class _Reading(NamedTuple):
+    """One kind of number from each output: the `suffix` of its columns, and what gives its rows for a name."""
+
+    suffix: str
+    values: Callable[[str], np.ndarray]
+    errors: Callable[[str], np.ndarray]
+    slopes: Callable[[str], np.ndarray]
 
 
 def _titles(solver: AnySolver, name: str) -> list[str]:
@@ -36,16 +48,24 @@ def _titles(solver: AnySolver, name: str) -> list[str]:
 def _fill(row: Row, solution: Solution, titles: dict[str, list[str]], errors: bool, gradients: bool) -> None:
     """Put a solution's numbers into its row, as far as they can be computed."""
     row["unknowns"] = solution.space.dim()
-    for name, own in titles.items():
-        row.update(zip(own, solution.rows(name).tolist()))
+    readings = [_Reading("", solution.rows, solution.errors.of_output, solution.slopes)]
+    if isinstance(solution, RunSolution):
+        readings.append(_Reading(_PEAK, solution.peaks, solution.errors.of_peaks, solution.peak_slopes))
+    entries = [
+        (name, [title + reading.suffix for title in own], reading)
+        for name, own in titles.items()
+        for reading in readings
+    ]
+    for name, own, reading in entries:
+        row.update(zip(own, reading.values(name).tolist()))
     if errors and titles:
-        for name, own in titles.items():
-            for title, error in zip(own, solution.errors.of_output(name).tolist()):
+        for name, own, reading in entries:
+            for title, error in zip(own, reading.errors(name).tolist()):
                 row[f"{title} error"] = error
         solution.errors.warn_of_limits()
-    for name, own in titles.items() if gradients else ():
-        for parameter, slopes in solution.gradient(name).items():
-            for title, slope in zip(own, np.ravel(slopes).tolist()):
+    for name, own, reading in entries if gradients else ():
+        for parameter, slopes in zip(solution.parameters, reading.slopes(name).tolist()):
+            for title, slope in zip(own, slopes):
                 row[f"d {title} / d {parameter}"] = slope
 
 
@@ -93,7 +113,7 @@ def _by_turns(
 def _study(solver: AnySolver, instances: list[dict[str, float]]) -> str:
     """Return the name of a study in its checkpoint. Its first letter keeps it from being read as a number."""
     goal = getattr(solver, "tolerance", None), getattr(solver, "output", None)
-    return "s" + digest(type(solver).__name__, goal, fingerprint(solver.problem), instances)
+    return "s" + digest(type(solver).__name__, goal, fingerprint(solver.problem), instances, *solver.stepping)
 
 
 def sweep(
@@ -135,6 +155,9 @@ def sweep(
         says what went wrong; what is then unknown is NaN, and a warning counts such rows. A design that misses a
         tolerance keeps its best values. ``pandas.DataFrame(table)`` reads the table.
 
+        In time an output's column has its final value, and ``"NAME peak"`` its peak over the steps: the highest value
+        of a `Maximum`, the lowest of a `Minimum`, and the farthest from zero of any other.
+
     Raises
     ------
     KeyboardInterrupt
@@ -144,7 +167,8 @@ def sweep(
         raise TypeError(f"sweep needs a solver, not a {type(solver).__name__}.")
     problem = solver.problem
     by_output = {name: _titles(solver, name) for name in problem.outputs}
-    titles = [title for own in by_output.values() for title in own]
+    suffixes = [""] if problem.time is None else ["", _PEAK]
+    titles = [title + suffix for own in by_output.values() for suffix in suffixes for title in own]
     columns = _columns(problem, titles, errors, gradients, [] if checkpoint is None else [STUDY])
     fill = functools.partial(_fill, titles=by_output, errors=errors, gradients=gradients)
     instances = check_samples(problem, solver.trained_prior, samples, ensemble)

@@ -118,6 +118,7 @@ class _Digests:
 
 def fingerprint(problem: Problem) -> str:
     """Digest the mesh, the space, the equation with its data, the conditions and the outputs. Collective."""
+    problem = problem.instant
     # Some data follow the parameters, so all are read at one design.
     design = {name: low + (high - low) / np.e for name, (low, high) in bounds(problem.parameters).items()}
     with assigned(problem.parameters, design):
@@ -131,6 +132,9 @@ def fingerprint(problem: Problem) -> str:
         if not problem.is_linear:  # the guess selects one of several solutions
             data.assign(problem.unknown)
         outputs = [(name, digests.output(output)) for name, output in problem.outputs.items()]
-        return digest(
-            digests.function(held), digests.function(data), conditions, digests.form(problem.trained), outputs
-        )
+        in_time = []
+        if (span := problem.time) is not None:
+            initial = ufl.replace(span.initial, {problem.unknown: problem.unknown.copy(deepcopy=True)})
+            in_time = [span.start, span.end, digests.expression(initial)]
+        equation = digests.form(problem.trained)
+        return digest(digests.function(held), digests.function(data), conditions, equation, outputs, *in_time)

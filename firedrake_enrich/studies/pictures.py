@@ -12,9 +12,10 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from ..bridge.prior import Prior
-from ..problem.deformation import Deformation
 from ..problem.parameters import assigned
+from ..problem.problem import Problem
 from ..solutions.export import on_body
+from ..solutions.run_solution import RunSolution
 from ..solutions.solution import Solution
 from ..solvers.methods import StandardSolver
 from .report import Study, Table
@@ -74,8 +75,19 @@ class _Canvas:
         return self._comm.bcast(ordered.dat.data_ro.reshape(-1, here.function_space().value_size))
 
 
-def _pulled(exact: Expr, shape: Deformation | None) -> Expr:
+def _pulled(given: Any, problem: Problem) -> Expr:
+    exact = problem.time.in_own_time(ufl.as_ufl(given)) if problem.time else ufl.as_ufl(given)
+    shape = problem.deformation
     return shape(exact) if shape and list(extract_domains(exact)) == [shape.mesh] else exact
+
+
+def _plain_beside(solution: Solution) -> Solution:
+    options = solution.scheme.options
+    solver = StandardSolver(
+        solution.scheme.problem, nullspace=options.nullspace, steps=options.steps, tableau=options.tableau
+    )
+    plain = solver.solve()
+    return plain.at_time(solution.time) if isinstance(solution, RunSolution) else plain
 
 
 def _draw(axes: Axes, title: str, values: np.ndarray, ticks: list[np.ndarray], names: str) -> None:
@@ -157,10 +169,10 @@ def pictures(
         columns[inside] = solution.prior_at(points[inside], [(component, axes) for axes in derivatives.values()])
         fields |= dict(zip(derivatives, columns.T)) | {"correction": sample(solution.correction)}
     if exact is not None:
-        with assigned(scheme.problem.parameters, solution.parameters):
-            truth = of_solution(exact) if isinstance(exact, Solution) else sample(_pulled(ufl.as_ufl(exact), shape))
+        with assigned(solution.trial.parameters, solution.state.parameters):
+            truth = of_solution(exact) if isinstance(exact, Solution) else sample(_pulled(exact, scheme.problem))
             if prior is not None:
-                rival = StandardSolver(scheme.problem, nullspace=scheme.options.nullspace).solve()
+                rival = _plain_beside(solution)
                 fields["error of plain FEM"] = of_solution(rival) - truth
                 fields["error of the prior"] = fields["prior"] - truth
         fields["error of the solution"] = fields["solution"] - truth

@@ -16,8 +16,8 @@ import ufl
 from ufl.core.expr import Expr
 
 from ..geometry.domain import Domain
-from ..prior.calculus import partial, spatial
-from ..prior.graph import ZERO, Axes, Node, Symbol, apply, constant, leaf, substitute, symbols, total
+from ..prior.calculus import PARAMETER_AXES, is_rate, partial, spatial
+from ..prior.graph import ZERO, Axes, Node, Symbol, apply, constant, leaf, substitute, symbols, total, without
 from ..problem.boundary import facets_under
 from ..problem.mesh_terms import size_power, sizes
 from ..problem.problem import Problem
@@ -46,6 +46,8 @@ class Equations(Inputs):
         Object arrays ``[component]`` and ``[component, axis]``.
     residual, natural
         Per component: the equation in the cells, and the condition where the boundary is not Dirichlet.
+    evolution
+        The residual with its time derivatives, which `source`, `flux` and `residual` leave out.
     constraints
         Rows that vanish where Dirichlet data are imposed weakly, by a penalty or by Nitsche's method.
     conditions
@@ -95,6 +97,11 @@ class Equations(Inputs):
                 self.conditions.append(Condition(facets, k, datum))
         rows = [*self.natural, *self.constraints, *(datum for _, _, datum in self.conditions)]
         self.load([*self.source, *self.flux.flat, *rows])
+        self.evolution = self.residual
+        if problem.time is not None:
+            self.residual = _at_rest(self.residual)
+            self.source = np.array(_at_rest(list(self.source)))
+            self.flux = np.array(_at_rest(list(self.flux.flat))).reshape(self.flux.shape)
 
     def _factors(self, integral: ufl.Integral) -> list[tuple[np.ndarray, np.ndarray]]:
         """Return what multiplies v and grad(v): each the part with a limit, and the part that grows as cells shrink."""
@@ -123,6 +130,28 @@ class Equations(Inputs):
         )
         largest = np.nan_to_num(abs(self.evaluate(roots, points))).max(0, initial=0)
         return np.max(domain.mesh.comm.allgather(largest), axis=0)
+
+    @functools.cached_property
+    def initial(self) -> list[Node]:
+        """The components of the initial state, for a problem in time. Collective."""
+        unknown = self.problem.unknown
+        state = ufl.replace(self.problem.span.initial, {unknown: unknown.copy(deepcopy=True)})
+        time = Symbol("mu", len(self.domain.box) - 1)
+        nodes = substitute(list(self.translate(state).flat), {time: constant(self.problem.span.start)}.get)
+        self.load(nodes)
+        return nodes
+
+    @functools.cached_property
+    def pace(self) -> float:
+        """About the inverse of the time over which the data change, or zero for a steady problem."""
+        if (span := self.problem.time) is None:
+            return 0.0
+        data = without([*self.source, *(datum for _, _, datum in self.conditions)], "u")
+        time_axis = PARAMETER_AXES + len(self.domain.box) - 1
+        rates = [spatial(datum, (time_axis,)) for datum in data]
+        values = np.nan_to_num(self.evaluate([*data, *rates], self.domain.probes()))
+        sizes, slopes = np.sqrt(np.mean(values**2, axis=0)).reshape(2, -1)
+        return float(max(2 / span.length, *(slopes / np.where(sizes > 0, sizes, np.inf))))
 
     def dirichlet_facets(self, component: int) -> np.ndarray:
         """Return the facets on which a component has Dirichlet data."""
@@ -161,6 +190,10 @@ def with_arbitrary(roots: Sequence[Node], *kinds: str) -> list[Node]:
         return constant(0.5 + hashed / 2**33)
 
     return substitute(roots, value)
+
+
+def _at_rest(roots: list[Node]) -> list[Node]:
+    return substitute(roots, lambda symbol: ZERO if is_rate(symbol) else None)
 
 
 def _where_free(natural: list[Node], penalty: np.ndarray) -> list[Node]:

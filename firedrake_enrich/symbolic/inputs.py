@@ -16,6 +16,7 @@ from ufl.core.expr import Expr
 from ..geometry.cells import LAGRANGE_FAMILIES
 from ..geometry.domain import Domain, Points
 from ..geometry.spaces import broken_space
+from ..prior.calculus import PARAMETER_AXES
 from ..prior.graph import ONE, Axes, Node, Program, Symbol, apply, constant, leaf, symbols, total
 from ..problem.mesh_terms import size_power
 from ..problem.problem import Problem
@@ -28,7 +29,7 @@ class Inputs:
     """Translates UFL, with Constants at their present values, and evaluates the graphs. `load` is collective."""
 
     def __init__(self, problem: Problem, domain: Domain) -> None:
-        self.problem = problem
+        self.problem = problem.instant
         self.domain = domain
         self._fields: list[tuple[Expr, Index]] = []
         self._loaded: dict[Symbol, Any] = {}
@@ -60,6 +61,9 @@ class Inputs:
         problem = self.problem
         if terminal is problem.unknown:
             return leaf("u", component[0] if component else 0, axes)
+        if problem.time is not None and terminal is problem.time.rate:
+            time_axis = PARAMETER_AXES + len(problem.parameters) - 1
+            return leaf("u", component[0] if component else 0, (*axes, time_axis))
         if isinstance(terminal, ufl.SpatialCoordinate):
             return leaf("x", component[0])
         if isinstance(terminal, ufl.FacetNormal) and not axes:

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from ..geometry.domain import Domain
-from ..prior.graph import Node, apply, constant, leaf, total
+from ..prior.calculus import is_rate, partial
+from ..prior.graph import ZERO, Node, Symbol, apply, constant, leaf, substitute, symbols, total
 from .inputs import normalised_parameters
 
 
@@ -33,6 +34,26 @@ class Scales:
     def frequency(self, domain: Domain) -> Node:
         """Return the inverse of the length over which the solution varies."""
         return self._exponential(self.log_frequency, domain)
+
+    def sensitivity(self, row: Node, domain: Domain, pace: float = 0.0) -> Node:
+        """Return how much a row would change if u did so by its own size, at its own length and at some `pace`."""
+        size = self.size(domain)
+        frequency = self.frequency(domain)
+        offsets = self.offsets()
+
+        def typical(symbol: Symbol) -> Node | None:
+            if symbol.kind != "u":
+                return None
+            if not symbol.axes:
+                return offsets[symbol.entry] + 0.5 * size
+            return 0.5 * size * frequency if len(symbol.axes) == 1 and not is_rate(symbol) else ZERO
+
+        changes = []
+        for symbol in symbols([row], "u"):
+            in_space = frequency ** (len(symbol.axes) - is_rate(symbol))
+            changes.append(partial(row, symbol) * (in_space * pace if is_rate(symbol) else in_space))
+        norm = apply("sqrt", total(change * change for change in substitute(changes, typical)))
+        return size * apply("where", norm, norm, 1)
 
     def offsets(self) -> list[Node]:
         """Return each component's mean level."""

@@ -30,7 +30,8 @@ def identify(equations: Equations, hints: Hints, data: Points | None, settings: 
         low, high = ranges[symbol.kind][symbol.entry] if symbol.kind in ranges else (0.5, 1.0)
         return constant(low + t * (high - low))
 
-    graphs = [*equations.residual, *equations.natural, *(datum for _, _, datum in equations.conditions)]
+    graphs = [*equations.evolution, *equations.natural, *(datum for _, _, datum in equations.conditions)]
+    graphs += equations.initial if equations.problem.time else []
     graphs += [node for nodes in vars(hints).values() for node in nodes]
     values = [node.value for trial in range(3) for node in substitute(graphs, functools.partial(arbitrary, trial))]
     extents = domain.high - domain.low

@@ -24,6 +24,7 @@ from .ansatz.kink import stated_interfaces
 from .ansatz.start_point import inherited_hints
 from .data.known import within_mesh
 from .data.pilot import Pilot, corners_of, solve_pilots, stand_out
+from .data.roughness import cause_of_roughness
 from .data.scales import fit_scales
 from .identity import identify
 from .loop.budget import Budget
@@ -33,6 +34,7 @@ from .network_run import network_trainer
 from .settings import Settings
 from .snapshots.gaussians import GaussianTrainer
 from .snapshots.regions import SingularFunctions
+from .snapshots.runs import RunTrainer
 from .snapshots.solids import ModeTrainer
 from .snapshots.trainer import Known, SnapshotTrainer
 from .verdict import measure_gain, report_gain, seconds_to_measure
@@ -132,7 +134,8 @@ class Training:
             return False
         if settings.snapshots is not None:
             return bool(settings.snapshots)
-        return self._equations.domain.dimension > 1 and not settings.own_choices and settings.start is None
+        has_a_trainer = self._equations.domain.dimension > 1 or self._problem.time is not None
+        return has_a_trainer and not settings.own_choices and settings.start is None
 
     def _has_hard_edges(self) -> bool:
         """Say whether a solid may be singular where no known function says how: if it is elastic, or edges meet."""
@@ -147,6 +150,8 @@ class Training:
         equations = self._equations
         if self._settings.snapshots:
             return "that was asked for"
+        if self._problem.time is not None and (cause := cause_of_roughness(equations, self._scales)):
+            return cause
         if self._labels.any():
             if not stated_interfaces(equations):
                 return "the part has several materials"
@@ -163,6 +168,9 @@ class Training:
         resumed = self._saved if self._saved and self._saved.has_solves else None
         run: dict[str, Any] = {"seed": settings.seed, "device": self._device, "resumed": resumed}
         for_networks = len(self._candidates) * seconds_to_measure(self._problem, on_snapshots=False)
+        if self._problem.time is not None:
+            budget = self._budget(seconds_to_measure(self._problem, on_snapshots=True) + for_networks)
+            return RunTrainer(self._problem, budget, settings.seconds or settings.planned_seconds, **run)
         if self._suits_element_modes:
             budget = self._budget(_SHARE_OF_MEASURING_MODES * (settings.seconds or 0) + for_networks)
             return ModeTrainer(self._problem, budget, settings.seconds or settings.planned_seconds, **run)

@@ -50,7 +50,9 @@ class Settings:
             raise ValueError("A prior given as start keeps its own form. Leave out level_set, network and the like.")
         chosen = {name: getattr(self, name) for name in ("network", "optimizer", "weights", "data", "points")}
         self.own_choices = [name for name, value in (chosen | self.form).items() if value is not None]
-        if self.snapshots and (self.own_choices or problem.mesh.geometric_dimension == 1):
+        if problem.time is not None and self.module is not None:
+            raise ValueError("train cannot differentiate your own module in time. Give network=MLP(...), or none.")
+        if self.snapshots and (self.own_choices or (problem.mesh.geometric_dimension == 1 and not problem.time)):
             raise ValueError(
                 f"snapshots=True needs a 2D or 3D problem, and fits a form of its own. "
                 f"Leave out {self.own_choices or 'it'}."

@@ -12,6 +12,7 @@ from ..bridge.prior import Prior
 from ..problem.boundary import lies_on_boundary, owned_nodes
 from ..problem.mesh_terms import check_second_derivatives
 from ..problem.problem import Problem
+from ..problem.rough_data import rough_data
 from ..support.choices import warn
 from .ansatz.network import MLP
 from .data.known import Data
@@ -52,7 +53,8 @@ def train(
     Parameters
     ----------
     problem
-        The problem. Its mesh gives the domain, and may be as coarse as the geometry allows.
+        The problem. Its mesh gives the domain, and may be as coarse as the geometry allows. For one in time, the
+        prior has ``"time"`` as its last parameter.
     level_set
         A smooth expression that vanishes on the Dirichlet boundary and nowhere else; for a vector problem, one for
         all components or one each. The prior ``lifting + level_set * w`` then has exact Dirichlet data. Without it,
@@ -79,8 +81,8 @@ def train(
         them out.
     snapshots
         Whether to fit the prior to finite element solves on a graded mesh, in place of the residual. By default that
-        is done for several materials, for vector problems with corners, for solids whose singular edges meet, and
-        where the residual stalls; but never if you choose the prior's form, network, optimizer, losses or points. An
+        is done for several materials, for vector problems with corners, for solids whose singular edges meet,
+        in time where the start is rough or the data switch, and where the residual stalls; but never if you choose the prior's form, network, optimizer, losses or points. An
         iteration is then one solve. The prior of a solid keeps the graded mesh, with modes on it.
     measure
         Whether to measure the P1 gain on new instances at the end. It is kept in ``prior.settings["gain"]``, and a
@@ -128,7 +130,7 @@ def train(
         seconds, iterations, seed, form, network, optimizer, weights, data, points, start, corners, snapshots, measure
     )
     settings.check(problem)
-    problem = problem.without_outputs()
+    problem = problem.without_outputs().instant
     problem.follow_changes()
     _warn_of_what_is_not_learnt(problem)
     return Training(problem, settings, budget, checkpoint, choose_device(device), progress).run()
@@ -136,6 +138,8 @@ def train(
 
 def _warn_of_what_is_not_learnt(problem: Problem) -> None:
     check_second_derivatives(problem.jacobian, problem.unknown)
+    if problem.time is not None and (limit := rough_data(problem)).size and "initial" in limit.warning:
+        warn(f"The gain will be small. {limit.warning}")
     for bc in problem.bcs:
         if not lies_on_boundary(bc) and problem.mesh.comm.allreduce(len(owned_nodes(bc))) > 1:
             warn(

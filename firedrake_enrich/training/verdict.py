@@ -38,6 +38,8 @@ _SIMPLICES_PER_BOX = 4  # in the cost of a solve
 _SECONDS_PER_CELL_OF_A_FIT = 0.01  # which the budget keeps for measuring
 _SECONDS_PER_CELL_OF_A_NETWORK = 0.003  # on one core of a Zen 3
 _RTOL_OF_THE_TRUTH = 1e-3  # of its difference from enriched P1
+_STEPS = 32
+_SECONDS_FOR_RUNS = 8.0  # most of which go to compiling
 _ROUNDING = 1e-14  # keeps a gain finite
 _EXACT = 1e-11  # where plain P1 is so good, there is nothing to gain
 
@@ -64,6 +66,8 @@ class _Spaces(NamedTuple):
 
 def _in_batches(spaces: _Spaces, prior: Prior, samples: list[Instance], degree: int) -> list[_Contest]:
     """Solve with no kernel to compile, or raise `Unsuited`."""
+    if spaces.p1.time is not None:
+        raise Unsuited("the problem is one in time")
     check_suited(spaces.p1, spaces.p3)
     columns = []
     for finer, method in ((spaces.p3, additive_method(prior)), (spaces.p2, Method())):
@@ -77,6 +81,10 @@ def _in_batches(spaces: _Spaces, prior: Prior, samples: list[Instance], degree: 
     return list(map(_Contest, *columns))
 
 
+def _steps(spaces: _Spaces) -> int | None:
+    return None if spaces.p1.time is None else _STEPS
+
+
 def _solved(scheme: Scheme) -> _Entrant:
     state = scheme.solve_for_state()
     return _Entrant(scheme.trial, state)
@@ -84,7 +92,7 @@ def _solved(scheme: Scheme) -> _Entrant:
 
 def _one_by_one(spaces: _Spaces, prior: Prior, samples: list[Instance], degree: int) -> list[_Contest]:
     """Solve, and leave out the instances that fail. A stated degree spares the trial solves."""
-    plain = plain_solver(spaces.p1, quadrature_degree=degree)
+    plain = plain_solver(spaces.p1, quadrature_degree=degree, steps=_steps(spaces))
     method = replace(additive_method(prior), quadrature_degree=degree)
     enriched = [Scheme(space, method, plain.options) for space in (spaces.p1, spaces.p3)]
     schemes = [*enriched, plain, Scheme(spaces.p2, plain.method, plain.options)]
@@ -97,8 +105,8 @@ def _one_by_one(spaces: _Spaces, prior: Prior, samples: list[Instance], degree: 
 
 def _beside_the_truth(spaces: _Spaces, prior: Prior, known: Known) -> list[_Contest]:
     """The truth is the prior with the true coefficients of its modes."""
-    plain = plain_solver(spaces.p1)
-    plain_p2 = plain_solver(spaces.p2)
+    plain = plain_solver(spaces.p1, steps=_steps(spaces))
+    plain_p2 = plain_solver(spaces.p2, steps=_steps(spaces))
     method = replace(additive_method(prior), quadrature_degree=FOR_A_GAIN_BY_MOMENTS)
     enriched = Scheme(spaces.p1, method, plain.options)
     contests = []
@@ -136,11 +144,12 @@ def _work(problem: Problem) -> int:
 
 
 def seconds_to_measure(problem: Problem, on_snapshots: bool) -> float:
-    """Guess how long `measure_gain` takes on a solid. In the plane it is next to nothing."""
+    """Guess how long `measure_gain` takes on a solid, or in time. Otherwise it is next to nothing."""
+    for_runs = 0.0 if problem.time is None else _SECONDS_FOR_RUNS
     if problem.mesh.topological_dimension < 3:
-        return 0.0
+        return for_runs
     per_cell = _SECONDS_PER_CELL_OF_A_FIT if on_snapshots else _SECONDS_PER_CELL_OF_A_NETWORK
-    return per_cell * _work(problem) / problem.mesh.comm.size
+    return for_runs + per_cell * _work(problem) / problem.mesh.comm.size
 
 
 class _MonteCarlo:

@@ -95,6 +95,8 @@ def new_model(
     input_scales = np.ones(len(inputs))
     input_scales[domain.dimension : plain_inputs] = _FREQUENCY_IN_PARAMETERS
     input_scales[: domain.dimension] = _BEYOND_THE_WAVES * waves
+    if (span := equations.problem.time) is not None:
+        input_scales[plain_inputs - 1] = _BEYOND_THE_WAVES * equations.pace * span.length / 2
     first_hole = plain_inputs + len(hints.features)
     input_scales[first_hole : first_hole + len(holes)] = _FREQUENCY_IN_HOLES
     if hints.features or network.fourier_features:

@@ -137,7 +137,7 @@ class Data:
         samples
             Parameter values, or how many to draw.
         points
-            How many random points to take from each solution.
+            How many random points to take from each solution; in time, at one of its times.
         gradient
             Whether to take derivatives too.
         seed
@@ -154,12 +154,14 @@ class Data:
             raise ValueError("Data need at least one sample and one point.")
         parts = []
         for solution in plain_solver(problem).solve_many(instances):
+            if problem.time is not None:
+                solution = solution.at_time(rng.choice(solution.times))
             u = CellPolynomials(solution.correction)
             at = domain.interior(rng, points)
-            mu = np.tile(list(solution.parameters.values()), (points, 1))
+            mu = np.tile(solution.state.mu, (points, 1))
             parts.append((at.x, u(at.cells, at.reference), mu, domain.gradient(u, at.cells, at.reference)))
         x, values, mu, slopes = map(np.concatenate, zip(*parts))
-        return cls(x, values, dict(zip(problem.parameters, mu.T)), slopes if gradient else None)
+        return cls(x, values, dict(zip(problem.instant.parameters, mu.T)), slopes if gradient else None)
 
     @classmethod
     def from_csv(
@@ -191,6 +193,7 @@ class Data:
         -------
         Data
         """
+        problem = problem.instant
         axes = list("xyz"[: problem.mesh.geometric_dimension])
         unknowns = [f"u{k}" for k in range(problem.space.value_size)] if problem.space.value_shape else ["u"]
         slopes = [f"d{u}_d{axis}" for u in unknowns for axis in axes]

@@ -22,6 +22,7 @@ _UNKNOWNS = {1: 200, 2: 1500, 3: 3000}
 _TOO_MANY = 20  # times the wanted unknowns, from which even degree 2 is too dear for a pilot
 _UNKNOWNS_IN_ALL = 1e5  # of all pilots together, so that they stay a small part of a training
 _STANDS_OUT = 6  # times the upper quartile of the other cells' highest derivatives
+_EARLIEST = 0.15  # of the span: a solution that starts from rest shows no scale before
 _STEP = 1e-4  # in reference coordinates, for second derivatives by differences
 
 
@@ -39,7 +40,7 @@ class Pilot:
 def solve_pilots(problem: Problem, domain: Domain) -> list[Pilot]:
     """Solve at a few parameter values, skipping any at which the solve fails. Collective."""
     pilots = _pilots(problem, domain)
-    if pilots or problem.is_linear:
+    if pilots or problem.is_linear or problem.time is not None:
         return pilots
     # Many equations degenerate where u or its gradient is zero, as both are in a new Function.
     start = fd.Function(problem.space)
@@ -74,6 +75,8 @@ def _solutions(problem: Problem, degree: int, instances: np.ndarray) -> Iterator
         solve = PlainSolves(problem, problem.mesh, degree)
     except ValueError:
         return
+    if (span := problem.time) is not None:
+        instances[:, -1] += _EARLIEST * (span.end - instances[:, -1])
     for values in instances:
         if (solution := solve(values)) is not None:
             yield values, solution

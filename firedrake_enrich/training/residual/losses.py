@@ -12,8 +12,8 @@ import numpy as np
 
 from ...geometry.domain import Points, pick
 from ...geometry.segments import REACH
-from ...prior.calculus import partial, spatial
-from ...prior.graph import ONE, ZERO, Node, Symbol, apply, leaf, substitute, symbols, total
+from ...prior.calculus import spatial
+from ...prior.graph import ONE, Node, apply, leaf, substitute, total
 from ...prior.records import Singularity, segments_of
 from ...symbolic.equations import Equations, with_arbitrary, with_unknown
 from ...symbolic.scales import Scales
@@ -26,6 +26,8 @@ from .grading import EdgeGrading, Grading
 # A mismatch on a surface bends the solution more than its size suggests.
 _DIRICHLET_EMPHASIS = 4.0
 _FLUX_EMPHASIS = 1.5
+_INITIAL_EMPHASIS = 2.0
+_INITIAL_SHARE = 0.2
 _SHARE_BESIDE_CORNERS = 0.8  # singular functions leave no residual, so only the boundary holds them
 _NUDGE = 1e-12
 _SURFACE_SHARE = {1: 0.1, 2: 0.3, 3: 0.6}
@@ -60,7 +62,7 @@ class Losses:
         self._outputs = outputs
         self._size = scales.size(self._domain)
         self._frequency = scales.frequency(self._domain)
-        self._offsets = scales.offsets()
+        self._scales = scales
         self._corners = corners
         self._grading: Grading | EdgeGrading | None = None
         # A solid has too much of its volume near edges to fade the mild ones out.
@@ -87,16 +89,7 @@ class Losses:
         return weight
 
     def _sensitivity(self, row: Node) -> Node:
-        def typical(symbol: Symbol) -> Node | None:
-            if symbol.kind != "u":
-                return None
-            if not symbol.axes:
-                return self._offsets[symbol.entry] + 0.5 * self._size
-            return 0.5 * self._size * self._frequency if len(symbol.axes) == 1 else ZERO
-
-        changes = [partial(row, s) * self._frequency ** len(s.axes) for s in symbols([row], "u")]
-        norm = apply("sqrt", total(change * change for change in substitute(changes, typical)))
-        return self._size * apply("where", norm, norm, 1)
+        return self._scales.sensitivity(row, self._domain, self._equations.pace)
 
     def _scaled(self, rows: Sequence[Node], factors: Sequence[Node], weight: float) -> list[Node]:
         return [row * (weight**0.5 / factor) for row, factor in zip(with_unknown(rows, self._outputs), factors)]
@@ -106,11 +99,11 @@ class Losses:
         equations = self._equations
         rows = []
         bells = Bells(self._equations)
-        factors = [self._sensitivity(row) / (self._fade(2) * bells.fade) for row in equations.residual]
+        factors = [self._sensitivity(row) / (self._fade(2) * bells.fade) for row in equations.evolution]
         if residual_weight:
-            rows += self._scaled(equations.residual, factors, residual_weight)
+            rows += self._scaled(equations.evolution, factors, residual_weight)
         for axis in range(self._domain.dimension) if sobolev_weight else ():
-            slopes = [spatial(row, (axis,)) for row in equations.residual]
+            slopes = [spatial(row, (axis,)) for row in equations.evolution]
             rows += self._scaled(
                 slopes, [factor * self._frequency / self._fade(1) for factor in factors], sobolev_weight
             )
@@ -151,9 +144,25 @@ class Losses:
             points.x -= _NUDGE * domain.size * points.normals * is_singular[:, None]
             return points
 
-        share = _SURFACE_SHARE[domain.dimension] * max(_LEAST_OF_THE_SURFACE, len(facets) / len(domain.boundary))
+        dimension = min(domain.dimension + (equations.problem.time is not None), 3)
+        share = _SURFACE_SHARE[dimension] * max(_LEAST_OF_THE_SURFACE, len(facets) / len(domain.boundary))
         share = _SHARE_BESIDE_CORNERS if self._corners else share
         return [Loss("boundary", self._scaled(rows, factors, weight), sample, share)]
+
+    def initial(self, weight: float) -> list[Loss]:
+        """Return the miss of the initial state, if the problem is one in time."""
+        span = self._equations.problem.time
+        if span is None or not weight:
+            return []
+
+        def sample(rng: np.random.Generator, n: int) -> Points:
+            points = self._domain.interior(rng, n)
+            points.mu[:, -1] = span.start
+            return points
+
+        factor = _INITIAL_EMPHASIS * weight**0.5 / self._size
+        rows = [(output - initial) * factor for output, initial in zip(self._outputs, self._equations.initial)]
+        return [Loss("initial", rows, sample, _INITIAL_SHARE)]
 
     def interface(self, weight: float, phi: Node) -> list[Loss]:
         """Return the jump of the flux across the zero set of `phi`."""
@@ -204,6 +213,7 @@ class Losses:
         if not terms:
             raise ValueError("There is nothing to train on. Give weights a residual, or give data=.")
         terms += self.boundary(weights["boundary"], exact_dirichlet, hints.robin_level_set)
+        terms += self.initial(weights["boundary"])
         terms += [term for phi in hints.interface for term in self.interface(weights["interface"], phi)]
         rows = [row for term in terms for row in term.rows]
         self._equations.load(substitute(rows, lambda s: leaf(s.kind.lstrip("-+"), s.entry, s.axes)))

@@ -1,0 +1,132 @@
+"""Reads what makes a problem one in time. Irksome's ``Dt(u)`` becomes an ordinary Function, the rate."""
+
+import math
+import sys
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import firedrake as fd
+import ufl
+from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.core.expr import Expr
+from ufl.domain import extract_domains
+
+from ..support.internals import with_operands
+from ..support.watch import subexpressions
+from .rewriting import expanded, has_time_derivative, is_time_derivative
+from .stand_ins import outer_operators, with_formulas
+
+
+def irksome() -> ModuleType:
+    """Return Irksome. The user has to import it, since it refuses to load once UFL has been at work."""
+    if (module := sys.modules.get("irksome")) is None:
+        raise ImportError(
+            "A problem in time needs Irksome. Install it with 'pip install irksome', and write "
+            "'from irksome import Dt' at the top of the program, before any mesh or form is made."
+        )
+    return module
+
+
+@dataclass(frozen=True, eq=False)
+class TimeSpan:
+    """The time of a problem, from `start` to `end`.
+
+    Attributes
+    ----------
+    constant
+        The time in the problem's forms.
+    given
+        The user's own `t`: the same, or a Function of the real space, as Irksome's ``MeshConstant`` makes.
+    rate
+        What stands for the unknown's time derivative in those forms. It is never written to.
+    initial
+        The state at the start.
+    """
+
+    constant: fd.Constant
+    given: fd.Constant | fd.Function
+    start: float
+    end: float
+    rate: fd.Function
+    initial: Expr
+
+    @property
+    def length(self) -> float:
+        return self.end - self.start
+
+    def in_own_time(self, item: Any) -> Any:
+        """Return a user's form or expression with `constant` as its time."""
+        return item if self.given is self.constant else ufl.replace(item, {self.given: self.constant})
+
+
+def _ends(time: Any) -> tuple[Any, float, float]:
+    try:
+        t, start, end = time
+        start = float(start)
+        end = float(end)
+    except (TypeError, ValueError):
+        raise TypeError("time must be (t, start, end): the Constant of the forms, and two numbers.") from None
+    is_real = isinstance(t, fd.Function) and t.ufl_element().family() == "Real"
+    if not (is_real or isinstance(t, fd.Constant)) or t.ufl_shape:
+        raise TypeError(f"The t of time=(t, start, end) must be the Constant of the forms, not a {type(t).__name__}.")
+    if not -math.inf < start < end < math.inf:
+        raise ValueError(f"time needs a finite start before its end, not {start} and {end}.")
+    return t, start, end
+
+
+def _initial_state(given: Any, unknown: fd.Function) -> Expr:
+    try:
+        initial = ufl.as_vector(given) if isinstance(given, list | tuple) else ufl.as_ufl(given)
+    except ValueError:
+        raise TypeError(f"initial must be a UFL expression or a number, not a {type(given).__name__}.") from None
+    if not isinstance(initial, Expr) or any(isinstance(e, ufl.Argument) for e in subexpressions(initial)):
+        raise TypeError("initial must be an expression of the coordinates and the parameters, with no dx.")
+    if isinstance(initial, ufl.classes.Zero):
+        return ufl.zero(*unknown.ufl_shape)
+    if initial.ufl_shape != unknown.ufl_shape:
+        raise ValueError(f"initial has the shape {initial.ufl_shape}, but the solution {unknown.ufl_shape}.")
+    if set(extract_domains(initial)) - {unknown.function_space().mesh()}:
+        raise ValueError("initial has data on another mesh. Interpolate them onto the problem's.")
+    return expanded(initial)
+
+
+def read_time(time: Any, initial: Any, unknown: fd.Function, u: fd.Function | None) -> TimeSpan | None:
+    """Check the arguments of a `Problem`, whose equation is now in `unknown`."""
+    if time is None:
+        if initial is not None:
+            raise ValueError("initial has no effect without time=(t, start, end). Give both.")
+        return None
+    irksome()
+    t, start, end = _ends(time)
+    constant = t if isinstance(t, fd.Constant) else fd.Constant(start)
+    if initial is None:
+        initial = 0 if u is None else u
+    state = ufl.replace(_initial_state(initial, unknown), {t: constant})
+    return TimeSpan(constant, t, start, end, fd.Function(unknown.function_space(), name="rate"), state)
+
+
+def with_rate(residual: ufl.Form, unknown: fd.Function, time: TimeSpan) -> ufl.Form:
+    """Expand the time derivatives of a residual by the chain rule, and put the rate in place of the unknown's."""
+
+    def replaced(e: Expr, *operands: Expr) -> Expr:
+        if not is_time_derivative(e):
+            return with_operands(e, operands)
+        if operands[0] is not unknown:
+            raise ValueError(
+                "A second time derivative is unsupported. State the problem as one of first order in a vector space, "
+                "with Dt(u) as a further component of the unknown."
+            )
+        return time.rate
+
+    if not has_time_derivative(residual):
+        raise ValueError("time= needs an equation with Dt(u). If it has none, make the time one of the parameters.")
+    chained = irksome().expand_time_derivatives(residual, t=time.given, timedep_coeffs=(unknown,))
+    form = time.in_own_time(map_integrand_dags(replaced, chained))
+    if time.rate not in form.coefficients():
+        raise ValueError("Dt is not applied to the unknown. Pass the Function that the equation is written in as u.")
+    form = with_formulas(form, {time.constant, time.rate}, unknown.function_space().mesh())
+    for operator in outer_operators(form):
+        if {time.constant, time.rate} & set(subexpressions(operator)):
+            raise ValueError(f"The operator {type(operator).__name__} varies in time. Write its law in UFL.")
+    return form

@@ -1,0 +1,288 @@
+"""Answers designs in time from modes, and learns from the runs that those miss. All methods are collective.
+
+A design is stepped on the modes. The residuals of that whole run give a few further directions, and it is stepped again
+with those on trial. If that changes too little to matter, the answer stands. Otherwise the rounds go on until they have
+solved the run, as in a rational Krylov method (Druskin, Knizhnerman and Zaslavsky, 2009), and its POD joins the modes,
+as in POD-greedy (Haasdonk and Ohlberger, 2008). So every answer is checked on the mesh.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..discrete.dirichlet import Dirichlet
+from ..discrete.options import Options
+from ..discrete.trial import Method, Trial
+from ..outputs.collection import Outputs
+from ..outputs.histories import History
+from ..problem.parameters import TIME, assigned, current
+from ..problem.problem import Problem
+from ..stepping.grid import Grid
+from ..stepping.run import Misses, Run
+from ..stepping.schedule import tableau_of
+from ..stepping.start import Start
+from ..support.choices import note
+from ..support.numerics import padded
+from .basis import lumped_mass
+from .goal import Goal, excess_in_time
+from .marching import AssemblingMarcher, LinearMarcher, Marched, Marcher, Semidiscrete
+from .run_basis import RunBasis
+
+_MOST_KEPT = 500  # beyond them a reduced step costs as much as one on a small mesh
+_MOST_ON_TRIAL = 600
+_MOST_VALUES = 2**28
+_RUNS_REMEMBERED = 400
+_PROBES = 14
+_UNSEEN = 0.2  # the share of the residuals that the directions may leave out
+_ACCEPTED = 0.5  # in tolerances: the change by a round after which as much again would still be within one
+_DROPPED = 0.1  # in tolerances: what the POD of a lesson leaves out, so that its neighbours pass too
+_SLOWEST_CONTRACTION = 0.9
+_MOST_ROUNDS = {True: 40, False: 4}  # by whether a march is cheap
+_ACCURACY_OF_A_STEP = 3e-3  # in tolerances, since its errors add up
+_LUCK = 0.05  # of the field's error stays in an output's, even if a round leaves that as it was
+_ROUNDING = 1e-12
+
+
+class _Solved(NamedTuple):
+    """The `best` run, the `change` by the last round, and how many such changes may be `left`."""
+
+    best: Run
+    change: np.ndarray
+    left: float
+    rounds: int
+
+
+class _Measure:
+    """Turns changes of a run's coordinates into errors."""
+
+    def __init__(self, problem: Problem, outputs: Outputs | None, run: Run) -> None:
+        self._sizes = np.linalg.norm(run.values, axis=1)
+        self._histories = {}
+        for name, functional in outputs.functionals.items() if outputs else ():
+            self._histories[name] = History(name, problem.outputs[name], functional, run)
+
+    def excess(self, change: np.ndarray, goal: Goal) -> float:
+        """Return how many tolerances a change is worth."""
+        in_field = excess_in_time(np.linalg.norm(change, axis=1), self._sizes, goal.in_field)
+        if goal.output is None:
+            return in_field
+        history = self._histories[goal.output]
+        moved, sizes = (np.linalg.norm(own, axis=1) for own in (history.change(change), history.survey))
+        return max(in_field, excess_in_time(moved, sizes, goal.tolerance))
+
+    def misses(self, *changes: np.ndarray) -> Misses:
+        """Return the errors that some changes add up to."""
+        distances = sum(np.linalg.norm(change, axis=1) for change in changes) + _ROUNDING * self._sizes.max()
+        relative = np.divide(distances, self._sizes, out=np.zeros_like(self._sizes), where=self._sizes > 0)
+        outputs = {}
+        for name, history in self._histories.items():
+            moved = sum(history.change(change) for change in changes)
+            per_size = np.nan_to_num(abs(history.survey)).max(0) / (self._sizes.max() or 1)
+            outputs[name] = moved + _LUCK * distances[:, None] * per_size
+        return Misses(relative, outputs)
+
+
+class RunLearner:
+    """For a problem at an instant with its present data. `plain_run` steps on the mesh, and `modes` are a guess.
+
+    Attributes
+    ----------
+    lessons
+        How many designs the modes have not sufficed for.
+    runs
+        The latest ones on the present basis, for a network to learn from.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        options: Options,
+        degree: int,
+        outputs: Outputs | None,
+        plain_run: Callable[[Grid], Run],
+        modes: np.ndarray | None = None,
+    ) -> None:
+        self._problem = problem
+        self._degree = degree
+        self._outputs = outputs
+        self._plain_run = plain_run
+        self._tableau = tableau_of(options)
+        self._projects = options.steps is None
+        self._start = Start(problem, Trial.of(problem, Method()), degree)
+        self._dirichlet = Dirichlet(problem)
+        self._mass = lumped_mass(problem.space)
+        self._most_kept = min(_MOST_KEPT, _MOST_VALUES * problem.mesh.comm.size // problem.space.dim() // 2)
+        self.lessons = 0
+        self._pause = self._failures = 0
+        self._begin()
+        if modes is not None and len(modes):
+            self.basis.hold(modes[: self._most_kept])
+            self.basis.keep(np.eye(len(self.basis)))
+
+    def _begin(self) -> None:
+        capacity = self._most_kept + min(_MOST_ON_TRIAL, 2 * self._most_kept)
+        self.basis = RunBasis(self._problem.mesh.comm, self._dirichlet.fixed, self._mass, capacity)
+        self._forms = Semidiscrete(self._problem, self._degree, self.basis, self._dirichlet)
+        self.runs: deque[Run] = deque(maxlen=_RUNS_REMEMBERED)
+
+    def _marcher(self, grid: Grid, tableau: Any, tolerance: float) -> tuple[Marcher, np.ndarray]:
+        """Return that of the present design with its initial state, once the basis holds its data."""
+        forms = self._forms
+        self.basis.drop()
+        self._problem.parameters.assign(**{TIME: grid.times[0]})
+        start = self._start.projected() if self._projects else self._start.interpolated()
+        marcher: Marcher
+        if forms.is_separable:
+            marcher = LinearMarcher(forms, grid, tableau)
+        else:
+            marcher = AssemblingMarcher(forms, grid, tableau, _ACCURACY_OF_A_STEP * tolerance)
+        self.basis.hold(np.vstack([start, marcher.boundary_terms]))
+        if not len(self.basis):
+            self.basis.hold(np.ones_like(start)[None])
+        return marcher, start
+
+    def _as_run(self, grid: Grid, states: np.ndarray) -> Run:
+        design = {name: value for name, value in current(self._problem.parameters).items() if name != TIME}
+        return Run(design, grid, states, self._tableau.order, modes=self.basis.modes)
+
+    def _march(self, marcher: Marcher, start: np.ndarray, probes: np.ndarray) -> Marched:
+        marched = marcher.march(self.basis.coordinates(start), probes)
+        if not np.isfinite(marched.states).all():
+            raise fd.ConvergenceError("The steps on the modes are not finite.")
+        return marched
+
+    def _probes(self, grid: Grid, generator: np.random.Generator) -> np.ndarray:
+        """Return random weights of the stages (Halko, Martinsson and Tropp, 2011), and those of the last alone."""
+        probes = generator.standard_normal((_PROBES + 1, len(grid), len(self._tableau.c)))
+        probes *= np.sqrt(np.minimum(1, grid.sizes / np.median(grid.sizes)))[:, None]
+        probes[-1] = 0
+        probes[-1, -1] = 1
+        return probes
+
+    def _dominant(self, residuals: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+        """Return the few combinations that hold most of the random probes, and the last step's residual."""
+        comm = self.basis.comm
+        residuals[:, self._dirichlet.fixed] = 0
+        random = residuals[:-1]
+        squares, vectors = comm.bcast(np.linalg.eigh(comm.allreduce((random / diagonal) @ random.T)))
+        is_needed = np.cumsum(squares) > _UNSEEN**2 * squares.sum()
+        return np.vstack([vectors[:, is_needed].T @ random, residuals[-1:]])
+
+    def _by_rounds(self, grid: Grid, goal: Goal) -> _Solved:
+        basis = self.basis
+        generator = np.random.default_rng(0)
+        marcher, start = self._marcher(grid, self._tableau, goal.tolerance)
+        marched = self._march(marcher, start, self._probes(grid, generator))
+        previous = math.inf
+        for rounds in range(1, _MOST_ROUNDS[self._forms.is_separable] + 1):
+            if basis.room <= _PROBES:
+                break
+            before = marched.states
+            basis.widen(marcher.directions(self._dominant(marched.residuals(), marcher.diagonal())))
+            marched = self._march(marcher, start, self._probes(grid, generator))
+            best = self._as_run(grid, marched.states)
+            change = marched.states - padded(before, *marched.states.shape)
+            size = float(np.linalg.norm(change))
+            contraction = min(size / previous if previous else 0, _SLOWEST_CONTRACTION)
+            left = max(1, contraction / (1 - contraction))
+            previous = size
+            if left * _Measure(self._problem, self._outputs, best).excess(change, goal) <= _ACCEPTED:
+                return _Solved(best, change, left, rounds)
+        raise fd.ConvergenceError("The rounds have not settled.")
+
+    def _by_irksome(self, grid: Grid) -> Run:
+        """Return the plain run: in coordinates, if the basis has room for it."""
+        run = self._plain_run(grid)
+        self.basis.drop()
+        self.basis.hold(run.values)
+        if not self.basis.room or not len(self.basis):
+            return run
+        return self._as_run(grid, self.basis.coordinates(run.values))
+
+    def _pod(self, states: np.ndarray, measure: _Measure, goal: Goal) -> np.ndarray:
+        """Return the fewest orthonormal combinations of the modes on trial that a run needs."""
+        kept = self.basis.kept
+        on_trial = states[:, kept:]
+        sizes = np.linalg.norm(states, axis=1)
+        weighted = on_trial.copy()
+        weighted[-1] *= sizes.max() / (sizes[-1] or sizes.max() or 1)  # the end is judged by its own size
+        singular, vectors = [np.empty(0)], [np.empty((0, on_trial.shape[1]))]
+        for lift in np.unique(self.basis.is_lift[kept:]):
+            columns = self.basis.is_lift[kept:] == lift
+            _, own, right = np.linalg.svd(weighted[:, columns], full_matrices=False)
+            singular.append(own)
+            vectors.append(right @ np.eye(len(columns))[columns])
+        mixing = np.vstack(vectors)[np.argsort(-np.concatenate(singular))]
+        dropped = np.zeros_like(states)
+        for count in range(len(mixing)):
+            dropped[:, kept:] = on_trial - on_trial @ mixing[:count].T @ mixing[:count]
+            if measure.excess(dropped, goal) <= _DROPPED:
+                return self.basis.comm.bcast(mixing[:count])
+        return self.basis.comm.bcast(mixing)
+
+    def _concluded(self, solved: _Solved, goal: Goal) -> Run:
+        """End the trial, and return the run on the modes that are kept."""
+        basis = self.basis
+        kept = basis.kept
+        best, change, left, rounds = solved
+        measure = _Measure(self._problem, self._outputs, best)
+        states = best.values - change
+        mixing = np.empty((0, len(basis) - kept))
+        if rounds != 1 or states[:, kept:].any():
+            mixing = self._pod(best.values, measure, goal)
+            states = best.values.copy()
+            states[:, kept:] = states[:, kept:] @ mixing.T @ mixing
+        misses = measure.misses(states - best.values, left * change)
+        self.lessons += rounds != 1 or len(mixing) > 0
+        basis.keep(mixing)
+        coordinates = np.hstack([states[:, :kept], states[:, kept:] @ mixing.T])
+        self.runs.append(replace(best, values=coordinates, modes=basis.modes, misses=misses))
+        return self.runs[-1]
+
+    def _solved(self, grid: Grid, goal: Goal) -> _Solved:
+        is_worth_a_try = self._forms.is_separable or self.basis.kept > 0
+        if self._pause:
+            self._pause -= 1
+        elif is_worth_a_try:
+            try:
+                solved = self._by_rounds(grid, goal)
+            except (fd.ConvergenceError, PETSc.Error) as cause:
+                note("Irksome steps a design on the mesh, since the modes fail on it: %s", cause)
+                # Tries that keep failing become rare, so that a study is never much slower than a loop.
+                self._failures += 1
+                self._pause = 2 ** (self._failures // 2) - 1
+            else:
+                self._failures = 0
+                return solved
+        run = self._by_irksome(grid)
+        return _Solved(run, np.zeros_like(run.values), 0, 0)
+
+    @PETSc.Log.EventDecorator("EnrichLesson")
+    def run(self, grid: Grid, goal: Goal, learns: bool = True) -> Run:
+        """Return the present design's run, within a goal of the plain one. Only if it `learns` are modes kept."""
+        if self.basis.kept > self._most_kept:
+            note("The modes have grown to %d, so learning begins anew.", self.basis.kept)
+            self._begin()
+        with assigned(self._problem.parameters, {}):
+            solved = self._solved(grid, goal)
+        best = solved.best
+        if best.modes is None:
+            self.lessons += 1
+            return best
+        if learns:
+            return self._concluded(solved, goal)
+        return replace(best, modes=best.modes.copy())
+
+    def unchecked(self, grid: Grid, tableau: Any, tolerance: float) -> Run:
+        """Return the present design's run on the modes as they are, and with no more of them."""
+        with assigned(self._problem.parameters, {}):
+            marcher, start = self._marcher(grid, tableau, tolerance)
+            states = self._march(marcher, start, np.empty((0, len(grid), len(tableau.c)))).states
+        self.basis.drop()
+        return self._as_run(grid, states[:, : self.basis.kept])

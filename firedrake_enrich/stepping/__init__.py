@@ -1,0 +1,1 @@
+"""The ordinary path in time: the steps, the initial state, and Irksome's stepper."""
