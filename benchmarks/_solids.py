@@ -133,8 +133,7 @@ def bridge(degree=3, grading=TRUSTED):
     )
 
 
-def package(degree=2, grading=TRUSTED):
-    """A chip with a hot spot that moves, between a board and a lid. In millimetres."""
+def package_mesh(grading):
     board, substrate, chip, paste, lid = range(1, 6)
     under, over, rest = 1, 2, 3
 
@@ -144,7 +143,14 @@ def package(degree=2, grading=TRUSTED):
     half_widths = {board: 12, substrate: 7, chip: 3, paste: 3, lid: 6}
     heights = itertools.pairwise([0, 1.6, 2.6, 3.3, 3.7, 5])
     boxes = [Box(layer, (-a, a), (-a, a), z) for (layer, a), z in zip(half_widths.items(), heights)]
-    V = FunctionSpace(graded_mesh(boxes, 2.5, grading, marker_at), "CG", degree)
+    return graded_mesh(boxes, 2.5, grading, marker_at)
+
+
+def package(degree=2, grading=TRUSTED):
+    """A chip with a hot spot that moves, between a board and a lid. In millimetres."""
+    board, substrate, chip, paste, lid = range(1, 6)
+    under, over = 1, 2
+    V = FunctionSpace(package_mesh(grading), "CG", degree)
     T, v = TrialFunction(V), TestFunction(V)
     x, y, _ = SpatialCoordinate(V.mesh())
     materials = dict(board=(5, 40), substrate=(2, 25), paste=(1, 10), lid=(150, 400))

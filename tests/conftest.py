@@ -2,6 +2,7 @@ import gc
 import os
 from pathlib import Path
 
+import irksome  # noqa: F401  It refuses to load once UFL has been at work.
 import pytest
 from hypothesis import settings
 from mpi4py import MPI

@@ -21,7 +21,8 @@ from ..prior.graph import ZERO, Axes, Node, leaf, ordered, symbols, total
 from ..problem.problem import Problem
 from ..quadrature.rules import Rule, reference_rule
 from ..support.choices import note
-from ..support.parallel import agreed, anywhere
+from ..support.numerics import ratio
+from ..support.parallel import agreed, anywhere, summed
 from ..support.watch import subexpressions
 from ..symbolic.inputs import Inputs
 from ..symbolic.translation import Index, translate
@@ -164,6 +165,14 @@ class Defect:
         if known * lacking > 0:
             step = step * known / (known + lacking)
         return Correction(step, self._doubt(sums, step))
+
+    def missed_share(self, state: State) -> float:
+        """Return the share of the rough cells' terms that the ordinary rule misses at a state."""
+        sums = [own for term in self._terms for own in self._sums(term, state)]
+        if not self._terms or not anywhere(self._comm, sums):
+            return 0.0
+        missed, proper = (abs(self._residual(some, state)).sum() for some in (sums, sums[::2]))
+        return min(ratio(*summed(self._comm, missed, proper)), 1.0)
 
     def _doubt(self, sums: Sequence[_Sum], step: np.ndarray) -> np.ndarray:
         """The step spreads over a whole laminate's cell what belongs to its soft layer alone."""

@@ -4,6 +4,8 @@ The equations are Irksome's for the stages' rates, tested with the modes. A lift
 """
 
 import abc
+import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -25,11 +27,13 @@ from ..support.choices import note
 from ..support.internals import RepeatedAssembly, boundary_datum
 from ..support.parallel import anywhere
 from .in_time import MatrixInTime, TimeFactors, VaryingMatrix, combine
-from .run_basis import RunBasis, products
+from .run_basis import ProjectedMatrix, RunBasis, products
 
 _MOST_ITERATIONS = 25
 _GOOD_CONTRACTION = 0.1
-_RTOL_OF_A_DIRECTION = 0.05  # Galerkin's method mends the rest
+_REACH_OF_A_SHIFT = 12  # it finds the errors of changes that are up to so many times as fast
+_MOST_SHIFTS = 3
+_RTOL_OF_A_DIRECTION = 0.2  # Galerkin's method mends the rest
 
 
 class Marched(NamedTuple):
@@ -52,11 +56,12 @@ class Semidiscrete:
         residual = ufl.replace(written, {problem.unknown: self.state, problem.span.rate: self.rate})
         stiffness = linearisation(residual, self.state)
         storage = linearisation(residual, self.rate)
-        self._shift = fd.Constant(1)
-        self.system = LinearSystem(stiffness + self._shift * storage, dirichlet.fixed, Options(), homogeneous=True)
+        self._matrices = stiffness, storage
+        self._systems: list[tuple[fd.Constant, LinearSystem]] = []
+        scratch = self.shifted(0, 1)
         domain = problem.domain(whole=False)
-        self.stiffness = MatrixInTime(problem, domain, stiffness, self.system, basis)
-        self.storage = MatrixInTime(problem, domain, storage, self.system, basis)
+        self.stiffness = MatrixInTime(problem, domain, stiffness, scratch, basis)
+        self.storage = MatrixInTime(problem, domain, storage, scratch, basis)
         self.is_separable = problem.is_linear and self.stiffness.factors.are_few and self.storage.factors.are_few
         if self.is_separable:
             parts = (self.state, self.rate, ufl.grad(self.state), ufl.grad(self.rate))
@@ -75,10 +80,28 @@ class Semidiscrete:
         """Return it at the present time. That of a separable problem is its load."""
         return self._residual().copy()
 
-    def shift(self, grid: Grid) -> float:
-        """Return a rate between those of a run's slowest and fastest changes, and give it to the `system`."""
-        self._shift.assign(1 / np.sqrt(grid.length * np.median(grid.sizes)))
-        return float(self._shift)
+    def shifted(self, number: int, shift: float) -> LinearSystem:
+        """Return the stiffness plus a multiple of the storage, in the system that has some `number`."""
+        stiffness, storage = self._matrices
+        while len(self._systems) <= number:
+            factor = fd.Constant(1)
+            system = LinearSystem(stiffness + factor * storage, self.dirichlet.fixed, Options(), homogeneous=True)
+            self._systems.append((factor, system))
+        factor, system = self._systems[number]
+        factor.assign(shift)
+        return system
+
+
+def _positive(diagonal: np.ndarray) -> np.ndarray:
+    return np.where(diagonal == 0, np.inf, abs(diagonal))
+
+
+def _shifts(grid: Grid) -> list[float]:
+    """Return rates from that of a run's usual changes to that of its shortest step."""
+    usual = 1 / np.sqrt(grid.length * np.median(grid.sizes))
+    fastest = 1 / grid.sizes.min()
+    count = 1 + int(np.log(fastest / usual) / np.log(_REACH_OF_A_SHIFT))
+    return np.geomspace(usual, fastest, min(count, _MOST_SHIFTS)).tolist()
 
 
 class Marcher(abc.ABC):
@@ -127,25 +150,27 @@ class Marcher(abc.ABC):
     def march(self, start: np.ndarray, probes: np.ndarray) -> Marched:
         """Step from some coordinates. `probes` are the ``[probe, step, stage]`` weights of the residuals."""
 
-    def _fill(self, matrix: PETSc.Mat) -> bool:
-        """Put the shifted matrix together without assembly, and say whether that was possible."""
+    def _fill(self, shift: float, matrix: PETSc.Mat) -> bool:
+        """Put a shifted matrix together without assembly, and say whether that was possible."""
         return False
 
-    def _system(self) -> LinearSystem:
+    def _systems(self) -> list[LinearSystem]:
         self._forms.problem.parameters.assign(**{TIME: self._times[len(self._times) // 2, -1]})
-        self._forms.shift(self._grid)
-        self._forms.system.shortcut = self._fill
-        return self._forms.system
+        systems = []
+        for number, shift in enumerate(_shifts(self._grid)):
+            systems.append(self._forms.shifted(number, shift))
+            systems[-1].shortcut = functools.partial(self._fill, shift)
+        return systems
 
     def diagonal(self) -> np.ndarray:
-        """Return that of the shifted matrix."""
-        return abs(self._system().matrix().getDiagonal().array_r)
+        """Return that of the first shifted matrix."""
+        return _positive(self._systems()[0].matrix().getDiagonal().array_r)
 
     def directions(self, residuals: np.ndarray) -> np.ndarray:
-        """Return about the errors that some residuals cause: a step of a rational Krylov method."""
-        system = self._system()
+        """Return about the errors that some residuals cause at each pace: a step of a rational Krylov method."""
         zeros = np.zeros(len(self._forms.dirichlet.fixed))
-        return np.array([system.solve(row, zeros, rtol=_RTOL_OF_A_DIRECTION)[0] for row in residuals])
+        pairs = itertools.product(self._systems(), residuals)
+        return np.array([system.solve(row, zeros, rtol=_RTOL_OF_A_DIRECTION)[0] for system, row in pairs])
 
 
 class LinearMarcher(Marcher):
@@ -161,11 +186,17 @@ class LinearMarcher(Marcher):
         self._check_finite(self._loads)
         self._tested_loads = np.empty((len(loads), 0))
 
-    def _fill(self, matrix: PETSc.Mat) -> bool:
-        shift = self._forms.shift(self._grid)
+    def _shifted(self, shift: float) -> tuple[np.ndarray, list[ProjectedMatrix]]:
         weights = np.append(self._stiffness.weights.mean(0), shift * self._storage.weights.mean(0))
-        combine(weights, self._stiffness.terms + self._storage.terms, matrix)
+        return weights, self._stiffness.terms + self._storage.terms
+
+    def _fill(self, shift: float, matrix: PETSc.Mat) -> bool:
+        combine(*self._shifted(shift), matrix)
         return True
+
+    def diagonal(self) -> np.ndarray:
+        weights, terms = self._shifted(_shifts(self._grid)[0])
+        return _positive(weights @ [term.matrix.getDiagonal().array_r for term in terms])
 
     def _tables(self, matrix: VaryingMatrix) -> np.ndarray:
         count = len(self._basis)
@@ -201,10 +232,13 @@ class LinearMarcher(Marcher):
             weights = probes.reshape(len(probes), steps * stages)
             values = states[:-1, None] + self._grid.sizes[:, None, None] * self._butcher @ rates
             sums = weights @ self._load_weights @ self._loads
+            combined = []
             for matrix, coordinates in ((self._storage, rates), (self._stiffness, values)):
-                for term, own in zip(matrix.terms, matrix.weights.T):
-                    combined = (weights * own) @ coordinates.reshape(steps * stages, -1)
-                    sums += products(term.matrix, combined @ basis.modes[: len(start)])
+                combined += [(weights * own) @ coordinates.reshape(steps * stages, -1) for own in matrix.weights.T]
+            on_the_mesh = np.split(np.vstack(combined) @ basis.modes[: len(start)], len(combined))
+            for term, rows in zip(self._storage.terms + self._stiffness.terms, on_the_mesh):
+                sums += products(term.matrix, rows)
+            sums[:, self._forms.dirichlet.fixed] = 0
             return sums
 
         return Marched(states, residuals)
@@ -276,4 +310,5 @@ class AssemblingMarcher(Marcher):
                 earlier = last
                 sums += probes[:, step] @ self._step(step, size, states[-1], rates, lifts[step])
                 states.append(states[-1] + size * self._weights @ rates)
+        sums[:, self._forms.dirichlet.fixed] = 0
         return Marched(np.array(states), lambda: sums)

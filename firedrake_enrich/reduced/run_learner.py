@@ -3,7 +3,8 @@
 A design is stepped on the modes. The residuals of that whole run give a few further directions, and it is stepped again
 with those on trial. If that changes too little to matter, the answer stands. Otherwise the rounds go on until they have
 solved the run, as in a rational Krylov method (Druskin, Knizhnerman and Zaslavsky, 2009), and its POD joins the modes,
-as in POD-greedy (Haasdonk and Ohlberger, 2008). So every answer is checked on the mesh.
+as in POD-greedy (Haasdonk and Ohlberger, 2008). Once such checks have shown how the error follows the residual, a small
+enough residual spares most designs theirs.
 """
 
 import math
@@ -20,72 +21,43 @@ from ..discrete.dirichlet import Dirichlet
 from ..discrete.options import Options
 from ..discrete.trial import Method, Trial
 from ..outputs.collection import Outputs
-from ..outputs.histories import History
 from ..problem.parameters import TIME, assigned, current
 from ..problem.problem import Problem
 from ..stepping.grid import Grid
-from ..stepping.run import Misses, Run
+from ..stepping.run import Run
 from ..stepping.schedule import tableau_of
 from ..stepping.start import Start
 from ..support.choices import note
-from ..support.numerics import padded
+from ..support.numerics import padded, ratio
+from ..support.parallel import anywhere
 from .basis import lumped_mass
-from .goal import Goal, excess_in_time
+from .goal import Goal
 from .marching import AssemblingMarcher, LinearMarcher, Marched, Marcher, Semidiscrete
 from .run_basis import RunBasis
+from .run_measure import RunCalibration, RunMeasure
 
 _MOST_KEPT = 500  # beyond them a reduced step costs as much as one on a small mesh
 _MOST_ON_TRIAL = 600
 _MOST_VALUES = 2**28
 _RUNS_REMEMBERED = 400
-_PROBES = 14
+_PROBES = 8
 _UNSEEN = 0.2  # the share of the residuals that the directions may leave out
-_ACCEPTED = 0.5  # in tolerances: the change by a round after which as much again would still be within one
+_LEAST_REST = 1.5  # of a round's change is taken to be left, as if the next would contract by 0.6
 _DROPPED = 0.1  # in tolerances: what the POD of a lesson leaves out, so that its neighbours pass too
 _SLOWEST_CONTRACTION = 0.9
 _MOST_ROUNDS = {True: 40, False: 4}  # by whether a march is cheap
 _ACCURACY_OF_A_STEP = 3e-3  # in tolerances, since its errors add up
-_LUCK = 0.05  # of the field's error stays in an output's, even if a round leaves that as it was
-_ROUNDING = 1e-12
 
 
 class _Solved(NamedTuple):
-    """The `best` run, the `change` by the last round, and how many such changes may be `left`."""
+    """The `best` run, the `rest` of its error as a change of its coordinates, and whether the modes `sufficed`.
+
+    A run that needed no check has its misses already.
+    """
 
     best: Run
-    change: np.ndarray
-    left: float
-    rounds: int
-
-
-class _Measure:
-    """Turns changes of a run's coordinates into errors."""
-
-    def __init__(self, problem: Problem, outputs: Outputs | None, run: Run) -> None:
-        self._sizes = np.linalg.norm(run.values, axis=1)
-        self._histories = {}
-        for name, functional in outputs.functionals.items() if outputs else ():
-            self._histories[name] = History(name, problem.outputs[name], functional, run)
-
-    def excess(self, change: np.ndarray, goal: Goal) -> float:
-        """Return how many tolerances a change is worth."""
-        in_field = excess_in_time(np.linalg.norm(change, axis=1), self._sizes, goal.in_field)
-        if goal.output is None:
-            return in_field
-        history = self._histories[goal.output]
-        moved, sizes = (np.linalg.norm(own, axis=1) for own in (history.change(change), history.survey))
-        return max(in_field, excess_in_time(moved, sizes, goal.tolerance))
-
-    def misses(self, *changes: np.ndarray) -> Misses:
-        """Return the errors that some changes add up to."""
-        distances = sum(np.linalg.norm(change, axis=1) for change in changes) + _ROUNDING * self._sizes.max()
-        relative = np.divide(distances, self._sizes, out=np.zeros_like(self._sizes), where=self._sizes > 0)
-        outputs = {}
-        for name, history in self._histories.items():
-            moved = sum(history.change(change) for change in changes)
-            per_size = np.nan_to_num(abs(history.survey)).max(0) / (self._sizes.max() or 1)
-            outputs[name] = moved + _LUCK * distances[:, None] * per_size
-        return Misses(relative, outputs)
+    rest: np.ndarray
+    sufficed: bool = False
 
 
 class RunLearner:
@@ -129,6 +101,7 @@ class RunLearner:
         capacity = self._most_kept + min(_MOST_ON_TRIAL, 2 * self._most_kept)
         self.basis = RunBasis(self._problem.mesh.comm, self._dirichlet.fixed, self._mass, capacity)
         self._forms = Semidiscrete(self._problem, self._degree, self.basis, self._dirichlet)
+        self._calibration = RunCalibration()
         self.runs: deque[Run] = deque(maxlen=_RUNS_REMEMBERED)
 
     def _marcher(self, grid: Grid, tableau: Any, tolerance: float) -> tuple[Marcher, np.ndarray]:
@@ -152,7 +125,8 @@ class RunLearner:
         return Run(design, grid, states, self._tableau.order, modes=self.basis.modes)
 
     def _march(self, marcher: Marcher, start: np.ndarray, probes: np.ndarray) -> Marched:
-        marched = marcher.march(self.basis.coordinates(start), probes)
+        is_zero = not anywhere(self.basis.comm, start.any())
+        marched = marcher.march(np.zeros(len(self.basis)) if is_zero else self.basis.coordinates(start), probes)
         if not np.isfinite(marched.states).all():
             raise fd.ConvergenceError("The steps on the modes are not finite.")
         return marched
@@ -168,32 +142,60 @@ class RunLearner:
     def _dominant(self, residuals: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
         """Return the few combinations that hold most of the random probes, and the last step's residual."""
         comm = self.basis.comm
-        residuals[:, self._dirichlet.fixed] = 0
         random = residuals[:-1]
         squares, vectors = comm.bcast(np.linalg.eigh(comm.allreduce((random / diagonal) @ random.T)))
         is_needed = np.cumsum(squares) > _UNSEEN**2 * squares.sum()
         return np.vstack([vectors[:, is_needed].T @ random, residuals[-1:]])
 
-    def _by_rounds(self, grid: Grid, goal: Goal) -> _Solved:
+    def _measure(self, run: Run) -> RunMeasure:
+        return RunMeasure(self._problem, self._outputs, run)
+
+    def _size_of(self, residuals: np.ndarray, diagonal: np.ndarray, states: np.ndarray) -> float:
+        """Return the relative change that a step of Jacobi's method would make."""
+        squares = self.basis.comm.allreduce((residuals**2).sum(0) @ (self._mass / diagonal**2))
+        return ratio(math.sqrt(squares), np.linalg.norm(states, axis=1).max())
+
+    def _unless_in_doubt(self, run: Run, residual: float, goal: Goal) -> Run | None:
+        """Return a run with its predicted misses, if those are within a goal and it has no modes on trial."""
+        if len(self.basis) > self.basis.kept or (shares := self._calibration.predicted(residual)) is None:
+            return None
+        measure = self._measure(run)
+        misses = measure.from_shares(shares)
+        if not measure.excess(misses, goal) <= 1:
+            return None
+        self._calibration.trust()
+        return replace(run, misses=misses)
+
+    def _by_rounds(self, grid: Grid, goal: Goal, learns: bool) -> _Solved:
         basis = self.basis
         generator = np.random.default_rng(0)
         marcher, start = self._marcher(grid, self._tableau, goal.tolerance)
-        marched = self._march(marcher, start, self._probes(grid, generator))
+        first = marched = self._march(marcher, start, self._probes(grid, generator))
+        diagonal = marcher.diagonal()
+        residuals = marched.residuals()
+        residual = self._size_of(residuals, diagonal, first.states)
+        if learns and (run := self._unless_in_doubt(self._as_run(grid, first.states), residual, goal)):
+            return _Solved(run, np.empty(0), sufficed=True)
         previous = math.inf
-        for rounds in range(1, _MOST_ROUNDS[self._forms.is_separable] + 1):
+        for earlier_rounds in range(_MOST_ROUNDS[self._forms.is_separable]):
             if basis.room <= _PROBES:
                 break
             before = marched.states
-            basis.widen(marcher.directions(self._dominant(marched.residuals(), marcher.diagonal())))
+            basis.widen(marcher.directions(self._dominant(residuals, diagonal)))
             marched = self._march(marcher, start, self._probes(grid, generator))
-            best = self._as_run(grid, marched.states)
             change = marched.states - padded(before, *marched.states.shape)
             size = float(np.linalg.norm(change))
             contraction = min(size / previous if previous else 0, _SLOWEST_CONTRACTION)
-            left = max(1, contraction / (1 - contraction))
+            rest = max(_LEAST_REST, contraction / (1 - contraction)) * change
             previous = size
-            if left * _Measure(self._problem, self._outputs, best).excess(change, goal) <= _ACCEPTED:
-                return _Solved(best, change, left, rounds)
+            best = self._as_run(grid, marched.states)
+            measure = self._measure(best)
+            if measure.excess(measure.misses(rest, only=goal), goal) <= 1 - _DROPPED:
+                if learns:
+                    misses = measure.misses(best.values - padded(first.states, *change.shape), rest)
+                    self._calibration.observe(residual, measure.shares(misses), measure.excess(misses, goal) <= 1)
+                return _Solved(best, rest, sufficed=not earlier_rounds)
+            residuals = marched.residuals()
         raise fd.ConvergenceError("The rounds have not settled.")
 
     def _by_irksome(self, grid: Grid) -> Run:
@@ -205,7 +207,7 @@ class RunLearner:
             return run
         return self._as_run(grid, self.basis.coordinates(run.values))
 
-    def _pod(self, states: np.ndarray, measure: _Measure, goal: Goal) -> np.ndarray:
+    def _pod(self, states: np.ndarray, measure: RunMeasure, goal: Goal) -> np.ndarray:
         """Return the fewest orthonormal combinations of the modes on trial that a run needs."""
         kept = self.basis.kept
         on_trial = states[:, kept:]
@@ -222,7 +224,7 @@ class RunLearner:
         dropped = np.zeros_like(states)
         for count in range(len(mixing)):
             dropped[:, kept:] = on_trial - on_trial @ mixing[:count].T @ mixing[:count]
-            if measure.excess(dropped, goal) <= _DROPPED:
+            if measure.excess(measure.misses(dropped, only=goal), goal) <= _DROPPED:
                 return self.basis.comm.bcast(mixing[:count])
         return self.basis.comm.bcast(mixing)
 
@@ -230,28 +232,22 @@ class RunLearner:
         """End the trial, and return the run on the modes that are kept."""
         basis = self.basis
         kept = basis.kept
-        best, change, left, rounds = solved
-        measure = _Measure(self._problem, self._outputs, best)
-        states = best.values - change
-        mixing = np.empty((0, len(basis) - kept))
-        if rounds != 1 or states[:, kept:].any():
-            mixing = self._pod(best.values, measure, goal)
-            states = best.values.copy()
-            states[:, kept:] = states[:, kept:] @ mixing.T @ mixing
-        misses = measure.misses(states - best.values, left * change)
-        self.lessons += rounds != 1 or len(mixing) > 0
+        best = solved.best
+        measure = self._measure(best)
+        mixing = self._pod(best.values, measure, goal)
+        coordinates = np.hstack([best.values[:, :kept], best.values[:, kept:] @ mixing.T])
+        dropped = best.values - np.hstack([best.values[:, :kept], coordinates[:, kept:] @ mixing])
+        misses = measure.misses(dropped, solved.rest)
         basis.keep(mixing)
-        coordinates = np.hstack([states[:, :kept], states[:, kept:] @ mixing.T])
-        self.runs.append(replace(best, values=coordinates, modes=basis.modes, misses=misses))
-        return self.runs[-1]
+        return replace(best, values=coordinates, modes=basis.modes, misses=misses)
 
-    def _solved(self, grid: Grid, goal: Goal) -> _Solved:
+    def _solved(self, grid: Grid, goal: Goal, learns: bool) -> _Solved:
         is_worth_a_try = self._forms.is_separable or self.basis.kept > 0
         if self._pause:
             self._pause -= 1
         elif is_worth_a_try:
             try:
-                solved = self._by_rounds(grid, goal)
+                solved = self._by_rounds(grid, goal, learns)
             except (fd.ConvergenceError, PETSc.Error) as cause:
                 note("Irksome steps a design on the mesh, since the modes fail on it: %s", cause)
                 # Tries that keep failing become rare, so that a study is never much slower than a loop.
@@ -261,7 +257,7 @@ class RunLearner:
                 self._failures = 0
                 return solved
         run = self._by_irksome(grid)
-        return _Solved(run, np.zeros_like(run.values), 0, 0)
+        return _Solved(run, np.zeros_like(run.values))
 
     @PETSc.Log.EventDecorator("EnrichLesson")
     def run(self, grid: Grid, goal: Goal, learns: bool = True) -> Run:
@@ -270,14 +266,15 @@ class RunLearner:
             note("The modes have grown to %d, so learning begins anew.", self.basis.kept)
             self._begin()
         with assigned(self._problem.parameters, {}):
-            solved = self._solved(grid, goal)
+            solved = self._solved(grid, goal, learns)
         best = solved.best
+        self.lessons += learns and not solved.sufficed
         if best.modes is None:
-            self.lessons += 1
             return best
-        if learns:
-            return self._concluded(solved, goal)
-        return replace(best, modes=best.modes.copy())
+        if not learns:
+            return replace(best, modes=best.modes.copy())
+        self.runs.append(best if best.misses else self._concluded(solved, goal))
+        return self.runs[-1]
 
     def unchecked(self, grid: Grid, tableau: Any, tolerance: float) -> Run:
         """Return the present design's run on the modes as they are, and with no more of them."""

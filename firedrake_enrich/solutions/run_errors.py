@@ -24,21 +24,29 @@ from ..stepping.run import Run
 from ..support.choices import warn
 from ..support.parallel import anywhere, whole
 from .approximation import Approximation
-from .errors import Errors
+from .errors import NOTABLE, ROUNDING, Errors
 from .scheme import Scheme
 from .timeline import Timeline
 
 HALVING_SAFETY = 1.4  # halving leaves up to a quarter of the error in the reference, where stiffness lowers the order
-_LUCK = 0.03  # the share of the relative L2 error that an output's estimate keeps even if the two runs agree on it
 _ROUNDING = 1e-13
+_TIMES_TO_SEARCH = 4
 _CUTS = (
-    "A conditional or a narrow peak of the equation lies inside cells, so the solve depends on its quadrature, and the "
-    "stated errors may leave that out. Let the mesh follow it, or smooth it."
+    "A conditional or a narrow peak of the equation lies inside cells, where quadrature converges slowly, and makes up "
+    "much of the stated error. Let the mesh follow it, or smooth it."
 )
 
 
 class Yardstick(abc.ABC):
-    """What the errors of a `timeline` are measured with, at all its times."""
+    """What the errors of a `timeline` are measured with, at all its times.
+
+    Attributes
+    ----------
+    luck
+        The share of the relative L2 error that an output's estimate keeps, even if the two runs agree on it.
+    """
+
+    luck = 0.03
 
     def __init__(self, timeline: Timeline) -> None:
         self.timeline = timeline
@@ -65,6 +73,17 @@ class Yardstick(abc.ABC):
         """The reference run."""
         reference = self.timeline.scheme.journal.run(self._reference)
         return self._finer_on(reference, reference.run)
+
+    @functools.cached_property
+    def unseen(self) -> float:
+        """The relative error that the reference's own quadrature may leave, at a few times and between all switches."""
+        finer = self.finer
+        grid = finer.run.grid
+        events = np.array([grid.times[0], *grid.switches, grid.times[-1]])
+        spread = np.linspace(grid.times[0], grid.times[-1], _TIMES_TO_SEARCH + 1)[1:]
+        times = [*spread, *((events[:-1] + events[1:]) / 2)[:_TIMES_TO_SEARCH]]
+        defect = finer.scheme.defect()
+        return max(defect.missed_share(finer.run.state_at(time)) for time in times)
 
     @property
     def _for_outputs(self) -> Timeline:
@@ -119,7 +138,9 @@ class RunErrors(Errors):
         if norm not in self._squares:
             squares = self._solution.scheme.journal.run(self._yardstick.squares, self._solution, self._time, norm)
             total = self._yardstick.quick_total(self._time) if norm == "L2" else None
-            self._squares[norm] = squares if total is None else self._adding_up_to(total, squares)
+            if total is None:
+                total = math.hypot(math.sqrt(self._comm.allreduce(squares.sum())), self._yardstick.unseen)
+            self._squares[norm] = self._adding_up_to(total, squares)
         return self._squares[norm]
 
     def total(self, norm: str = "L2") -> float:
@@ -129,7 +150,8 @@ class RunErrors(Errors):
     def _completed(self, name: str, distances: np.ndarray, rows: np.ndarray) -> np.ndarray:
         if self._solution.outputs.functionals[name].may_have_a_pole and self.pole(name):
             return distances + math.inf
-        return distances + (_LUCK * min(self.total(), 1) + _ROUNDING) * abs(rows)
+        share = self._yardstick.luck * min(self.total(), 1) + self._yardstick.unseen + _ROUNDING
+        return distances + share * abs(rows)
 
     def of_output(self, name: str) -> np.ndarray:
         rows = self._solution.rows(name)
@@ -139,15 +161,10 @@ class RunErrors(Errors):
         """Return the absolute error in the peak of each of an output's rows."""
         return self._completed(name, self._yardstick.of_peaks(name), self._yardstick.timeline.history(name).peaks())
 
-    def _has_cuts(self) -> bool:
-        scheme = self._solution.scheme
-        instance = self._solution.state.parameters
-        return not self._solution.is_stale() and scheme.defect().has(instance, "jump", "layer")
-
     def cause_of_slowness(self) -> str:
-        return _CUTS if self._has_cuts() else ""
+        return _CUTS if self._yardstick.unseen > max(self.total() / NOTABLE, ROUNDING) else ""
 
     def warn_of_limits(self, norm: str = "L2") -> None:
-        if self._solution.scheme.for_present_data("has cuts", self._has_cuts):
-            warn(_CUTS)
+        if self._yardstick.unseen and (cause := self.cause_of_slowness()):
+            warn(cause)
         super().warn_of_limits(norm)

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.petsc import PETSc
 
 from ..bridge.predictor import traits_of
@@ -38,6 +39,12 @@ T = TypeVar("T")
 
 _MOST_CACHED = 16
 _UNBALANCED = 1e-4  # of the sources: well above what their quadrature leaves
+
+
+def _at_any_rate(problem: Problem, form: ufl.Form) -> ufl.Form:
+    """A state holds no rate, so the unknown stands in for it. The capacity's jumps then still show."""
+    span = problem.time
+    return form if span is None else ufl.replace(form, {span.rate: problem.unknown / span.length})
 
 
 class Scheme:
@@ -178,7 +185,8 @@ class Scheme:
         """Return the jumps and peaks of the equation's present data."""
         problem = self.problem.instant
         return self.for_present_data(
-            "defect", lambda: Defect(problem, self.trial, problem.residual, self.quadrature_degree)
+            "defect",
+            lambda: Defect(problem, self.trial, _at_any_rate(problem, problem.residual), self.quadrature_degree),
         )
 
     def movers(self, state: State) -> set[int]:
@@ -187,7 +195,7 @@ class Scheme:
         if problem.trained is problem.residual:
             return self.defect().movers(state)
         inlined = self.for_present_data(
-            "edges", lambda: Defect(problem, self.trial, problem.trained, self.quadrature_degree)
+            "edges", lambda: Defect(problem, self.trial, _at_any_rate(problem, problem.trained), self.quadrature_degree)
         )
         return inlined.movers(state)
 

@@ -87,6 +87,7 @@ class LearningSolver(Solver, LearningScheme):
         self.learner: Learner | None = None
         self._given = None if prior is None else checked_prior(prior)
         self._earlier_solves = 0
+        self._is_cut = self._is_searched = False
         self._outputs_seen: list[bytes] | None = None
         self._made_for: tuple[Learner | None, int] | None = None
         check_problem(problem)
@@ -178,7 +179,7 @@ class LearningSolver(Solver, LearningScheme):
         """Say once if the plain solve itself depends on its quadrature, which no distance from it could show."""
         if self._is_cut or not instances:
             return
-        defect = self.defect()
+        defect = (self._in_time or self).defect()
         some = instances[:: 1 + len(instances) // _DESIGNS_TO_SEARCH]
         if self._is_searched and not defect.moves("jump"):
             return
@@ -207,6 +208,7 @@ class LearningSolver(Solver, LearningScheme):
         return RunSolution(FinerSteps(Timeline(self._in_time or self, run)))
 
     def _next_run(self) -> Run:
+        self._warn_of_cuts([current(self.problem.instant.parameters)])
         return (self._in_time or self).run()
 
     def solve_present(self) -> Solution:

@@ -108,6 +108,9 @@ class LearningRuns(Scheme):
 class FinerSteps(Yardstick):
     """That of a learned run: its own misses, and finer steps on the same modes. The mesh is trusted."""
 
+    luck = 0.0  # the misses hold theirs
+    unseen = 0.0  # the plain solve has the same quadrature
+
     def _reference(self) -> Scheme:
         scheme = self.timeline.scheme
         options = Options(tableau=reference_tableau(scheme.options), steps=scheme.options.steps)
@@ -136,7 +139,7 @@ class FinerSteps(Yardstick):
             return None
         better = finer.run.row_at(time)
         gap = math.hypot(*(better - padded(run.row_at(time), len(better))))
-        return HALVING_SAFETY * gap / (math.hypot(*better) or 1) + float(self._missed(time, run.misses.field))
+        return (HALVING_SAFETY * gap + float(self._missed(time, run.misses.field))) / (math.hypot(*better) or 1)
 
     @property
     def _for_outputs(self) -> Timeline:

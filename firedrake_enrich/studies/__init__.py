@@ -3,7 +3,7 @@
 from .accuracy import convergence, gains
 from .costs import costs
 from .designs import sweep
-from .pictures import history, pictures
+from .pictures import histories, history, pictures
 from .report import Study, Table
 
-__all__ = ["Study", "Table", "convergence", "costs", "gains", "history", "pictures", "sweep"]
+__all__ = ["Study", "Table", "convergence", "costs", "gains", "histories", "history", "pictures", "sweep"]

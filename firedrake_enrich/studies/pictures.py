@@ -1,5 +1,7 @@
-"""Pictures of a solution and of a training run."""
+"""Pictures of a solution, of its outputs in time, and of a training."""
 
+import textwrap
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -18,16 +20,19 @@ from ..solutions.export import on_body
 from ..solutions.run_solution import RunSolution
 from ..solutions.solution import Solution
 from ..solvers.methods import StandardSolver
-from .report import Study, Table
+from .report import Study, Table, as_label
 
 _SLICE_AT = 0.7  # of the way through a solid
 _INSIDE = 1e-6  # in reference coordinates; Firedrake's default would paint beyond the boundary
 _BOTH_SIGNS = 0.02  # a field gets two colours if its smaller side reaches this share of the other
+_MOST_LABELS = 10  # as many as there are colours
+_LETTERS_IN_A_LEGEND = 32
 _BAR_HEIGHT = 0.8  # of a panel's
 # In inches.
 _PANEL_WIDTH = 3.6
 _PANEL_HEIGHT = 2.9
 _SIZE_OF_A_HISTORY = 6, 3.6
+_LEGEND_WIDTH = 2
 
 
 def _grid(mesh: fd.MeshGeometry, axis: int, position: float | None) -> tuple[np.ndarray, list[np.ndarray], str]:
@@ -212,3 +217,44 @@ def history(prior: Prior) -> Study:
     shown = np.unique(np.linspace(0, len(iteration) - 1, 11).astype(int))
     rows = [[int(iteration[i]), float(seconds[i]), float(loss[i]), float(held_out[i])] for i in shown]
     return Study(Table(["iteration", "seconds", "loss", "held out"], rows), figure)
+
+
+def histories(solutions: Solution | Sequence[Solution] | Mapping[str, Solution], *names: str) -> Study:
+    """Plot outputs against time, with a panel for each output and a curve for each solution. Collective.
+
+    Parameters
+    ----------
+    solutions
+        One or several solutions of a problem in time. The keys of a dict label them, and otherwise their parameters.
+    *names
+        The outputs. The default is all.
+
+    Returns
+    -------
+    Study
+        The table has a row for each solution and time.
+    """
+    if isinstance(solutions, Mapping):
+        labelled = list(solutions.items())
+    else:
+        given = [solutions] if isinstance(solutions, Solution) else list(solutions)
+        labelled = [(", ".join(f"{k} = {value:.3g}" for k, value in own.parameters.items()), own) for own in given]
+    if not labelled or not (names := names or tuple(labelled[0][1].scheme.problem.outputs)):
+        raise ValueError("histories needs at least one solution, of a problem with outputs.")
+    width, height = _SIZE_OF_A_HISTORY
+    figure = Figure(figsize=(width + _LEGEND_WIDTH, height * (1 + len(names)) / 2), layout="constrained")
+    panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
+    rows = []
+    for number, (label, solution) in enumerate(labelled):
+        columns = {"time": solution.times}
+        for axes, name in zip(panels, names):
+            values = solution.history(name)
+            columns |= {name: values} if values.ndim == 1 else {f"{name}[{k}]": own for k, own in enumerate(values.T)}
+            first, *_ = axes.plot(solution.times, values, color=f"C{number}")
+            first.set_label(as_label(textwrap.fill(label, _LETTERS_IN_A_LEGEND)) if axes is panels[0] else None)
+            axes.set_ylabel(as_label(name))
+        rows += [[label, *row] for row in np.column_stack(list(columns.values())).tolist()]
+    panels[-1].set_xlabel("time")
+    if 1 < len(labelled) <= _MOST_LABELS:
+        figure.legend(loc="outside right upper", fontsize="small")
+    return Study(Table(["solution", *columns], rows), figure)

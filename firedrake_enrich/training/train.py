@@ -81,9 +81,10 @@ def train(
         them out.
     snapshots
         Whether to fit the prior to finite element solves on a graded mesh, in place of the residual. By default that
-        is done for several materials, for vector problems with corners, for solids whose singular edges meet,
-        in time where the start is rough or the data switch, and where the residual stalls; but never if you choose the prior's form, network, optimizer, losses or points. An
-        iteration is then one solve. The prior of a solid keeps the graded mesh, with modes on it.
+        is done for several materials, for vector problems with corners, for solids whose singular edges meet, in time
+        where the start is rough or the data switch, and where the residual stalls; but never if you choose the prior's
+        form, network, optimizer, losses or points. An iteration is then one solve. The prior of a solid, or one in
+        time, keeps the graded mesh, with modes on it.
     measure
         Whether to measure the P1 gain on new instances at the end. It is kept in ``prior.settings["gain"]``, and a
         warning says if plain P2 would do better.

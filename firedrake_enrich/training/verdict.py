@@ -39,7 +39,7 @@ _SECONDS_PER_CELL_OF_A_FIT = 0.01  # which the budget keeps for measuring
 _SECONDS_PER_CELL_OF_A_NETWORK = 0.003  # on one core of a Zen 3
 _RTOL_OF_THE_TRUTH = 1e-3  # of its difference from enriched P1
 _STEPS = 32
-_SECONDS_FOR_RUNS = 8.0  # most of which go to compiling
+_SECONDS_FOR_RUNS = 12.0  # most of which go to compiling
 _ROUNDING = 1e-14  # keeps a gain finite
 _EXACT = 1e-11  # where plain P1 is so good, there is nothing to gain
 

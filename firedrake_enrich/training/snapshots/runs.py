@@ -20,6 +20,7 @@ from ...reduced.goal import Goal
 from ...solutions.reference import SHRINK
 from ...solvers.run_learning import LearningRuns
 from ...stepping.run import Run
+from ...stepping.schedule import DEFAULT_STEPS
 from ...support.choices import note
 from ...support.numerics import padded
 from ...support.parallel import FAILURES, anywhere, summed, whole
@@ -40,6 +41,8 @@ _TOLERANCES = 1e-6, 1e-4  # of the modes, which follows the mesh's error between
 _TOLERANCE_OF_A_PROBE = 1e-4
 _END_OF_ADAPTING = 0.25
 _END_OF_RUNS = 0.7  # of the time; the rest is for the network
+_STEPS_OF_THE_ONLY_RUN = 512
+_UNKNOWNS_FOR_NOTHING = 1000  # up to these, a round costs less than the first one's compiling
 _LEAST_RUNS = 3
 _MOST_RUNS = 400
 _FAILURES_ALLOWED = 8
@@ -74,7 +77,7 @@ class RunTrainer(SnapshotTrainer):
 
     def _run(self, solver: LearningRuns, design: Instance) -> Run | None:
         with contextlib.suppress(*FAILURES), assigned(self._problem.parameters, design):
-            return solver.run()
+            return solver.run(solver.schedule.own(DEFAULT_STEPS if self._names else _STEPS_OF_THE_ONLY_RUN))
         return None
 
     def _errors(self, solver: LearningRuns, runs: list[Run]) -> tuple[np.ndarray, float]:
@@ -97,7 +100,7 @@ class RunTrainer(SnapshotTrainer):
         shares = np.mean(squares, axis=0)
         # What the highest degree adds is the error of the degree below, and the next would add a like share of that.
         error = self._comm.allreduce(shares.sum()) ** ((1 + 1 / self._degree) / 2)
-        return shares / volumes ** (2 / self._box.dimension), error
+        return shares / volumes ** (2 / self._box.dimension), float(error)
 
     def _adapted(self) -> fd.MeshGeometry | None:
         """Return a mesh that is as fine as the budget affords, where some designs need it."""
@@ -113,6 +116,7 @@ class RunTrainer(SnapshotTrainer):
             room = most / solver.problem.space.dim()
             is_local = can_refine_locally(mesh)
             is_late = self._budget.iterations is None and anywhere(self._comm, self._spent() > _END_OF_ADAPTING)
+            is_late = is_late and solver.problem.space.dim() > _UNKNOWNS_FOR_NOTHING
             if self._error_of_the_mesh < _GOOD_ENOUGH or room < (2**0.5 if is_local else 2**dimension) or is_late:
                 return mesh
             mesh = equidistributed(mesh, whole(self._comm, shares), min(room, _GROWTH)) if is_local else refine(mesh)
