@@ -38,3 +38,10 @@ def report(name, columns, rows):
     PETSc.Sys.Print(f"\n{name}\n{table}")
     table.save(OUTPUT / f"{name}.csv")
     return table
+
+
+def timed(work):
+    """Return the result of a call, and its time."""
+    began = time.perf_counter()
+    result = work()
+    return result, time.perf_counter() - began

@@ -4,11 +4,10 @@ usage: transient.py t3 | smooth | quench | chip [DESIGNS] | rivals
 """
 
 import sys
-import time
 
 import numpy as np
-from _common import report
-from _solids import TRUSTED, conduction, package_mesh
+from _common import demo, report, timed
+from _solids import TRUSTED, package_mesh
 from firedrake import *
 from irksome import Dt, RadauIIA, TimeStepper
 
@@ -18,12 +17,6 @@ T3 = 36.603116  # by a Fourier series
 STEPS = 100
 TOLERANCE = 1e-3
 DESIGNS_OF_THE_RIVAL = 3
-
-
-def timed(work):
-    began = time.perf_counter()
-    result = work()
-    return result, time.perf_counter() - began
 
 
 def t3():
@@ -81,24 +74,9 @@ def quench():
     gains("quench", problem, lambda design: truth.solve(**design), 90)
 
 
-def pulsed_package(grading=TRUSTED):
-    """The chip of `_solids.package` in millimetres, with heat capacities and a pulse. Return its form too."""
-    board, substrate, chip, paste, lid = range(1, 6)
-    under, over = 1, 2
-    V = FunctionSpace(package_mesh(grading), "CG", 2)
-    T, v, t = Function(V), TestFunction(V), Constant(0)
-    x, y, _ = SpatialCoordinate(V.mesh())
-    materials = dict(board=(5, 40), substrate=(2, 25), paste=(1, 10), lid=(150, 400))
-    mu = fe.Parameters(**materials, under=(10, 200), over=(500, 8000), x0=(-2, 2), y0=(-2, 2), pulse=(0.1, 0.8))
-    laminate = diag(as_vector([mu.board, mu.board, 0.5]))
-    conductivities = {board: laminate, substrate: mu.substrate, chip: 130, paste: mu.paste, lid: mu.lid}
-    capacities = {board: 2.0, substrate: 2.9, chip: 1.65, paste: 2.1, lid: 3.45}  # J/(cm³ K)
-    storage = sum(1e-3 * capacity * Dt(T) * v * dx(layer) for layer, capacity in capacities.items())
-    films = mu.under * T * v * ds(under) + mu.over * T * v * ds(over)
-    power = conditional(t < mu.pulse, 1, 0) * (0.05 + exp(-((x - mu.x0) ** 2 + (y - mu.y0) ** 2) / 2))
-    F = storage + 1e-3 * conduction(conductivities, T, v) + 1e-6 * films - power * v * dx(chip)
-    outputs = {"junction": lambda T: T / (6 * 6 * 0.7) * dx(chip)}
-    return fe.Problem(F == 0, T, parameters=mu, time=(t, 0, 1), outputs=outputs), F
+def pulsed_package():
+    """The demo's chip, on the trusted mesh of `_solids.package`. Return its form too."""
+    return demo("pulsed_chip").pulsed_chip(package_mesh(TRUSTED))
 
 
 def stage_solvers(rtol):

@@ -2,7 +2,6 @@ import gc
 import os
 from pathlib import Path
 
-import irksome  # noqa: F401  It refuses to load once UFL has been at work.
 import pytest
 from hypothesis import settings
 from mpi4py import MPI
@@ -14,6 +13,12 @@ os.environ.setdefault("LOOPY_NO_CACHE", "1")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+
+
+def pytest_collection():
+    # Irksome refuses to load once UFL has been at work, and breaks UFL's lhs if it comes before Firedrake.
+    import firedrake  # noqa: F401
+    import irksome  # noqa: F401
 
 
 def pytest_addoption(parser):

@@ -1,6 +1,7 @@
 """Every demo runs from its shipped prior, on a small mesh and one instance. benchmarks/gains.py has the means."""
 
 import csv
+import math
 import runpy
 import sys
 from pathlib import Path
@@ -64,6 +65,14 @@ def test_loaded_bracket_ends_at_its_stress_limit(folder, monkeypatch):
     assert float(optimum["stress"]) == pytest.approx(120, rel=0.01) and float(optimum["mass"]) < 100
 
 
+@pytest.mark.long
+def test_pulsed_chip_is_cooler_than_with_no_cooling(folder, monkeypatch):
+    design = {key: float(value or 0) for key, value in run("pulsed_chip", folder, monkeypatch, "designs").items()}
+    adiabatic = design["pulse"] * (0.05 + 2 * math.pi / 36) / 1.65e-3
+    assert 0 < design["junction"] < design["junction peak"] < adiabatic
+    assert design["junction peak error"] < 0.05 * design["junction peak"]
+
+
 def test_no_demo_is_left_out():
-    others = "cooled_plate", "fin_design", "loaded_bracket", "thermal_bridge"
+    others = "cooled_plate", "fin_design", "loaded_bracket", "pulsed_chip", "thermal_bridge"
     assert {path.stem for path in DEMOS.glob("[a-z]*.py")} == {*LEAST_GAIN, *others}

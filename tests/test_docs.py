@@ -14,6 +14,7 @@ CLAIMS = {
     "training_a_prior": "(g := fe.studies.gains(problem, priors, reference, 8).table['mean'])[2] > g[1] > 3 * g[0]",
     "your_own_problem": "abs(heat_out / heat_in - 1) < 1e-4",
     "a_design_study": "abs(checked - 40) < 1e-4 and 10 * MM < length < 40 * MM",
+    "a_problem_in_time": "abs(enriched.output('probe') - 36.603116) < 2e-3 < abs(plain.output('probe') - 36.6) / 100",
     "forms_by_hand": "float(error(w * p - M)) < 4e-4",
 }
 
@@ -42,6 +43,13 @@ def test_learning_example():
     assert variables["solver"].mesh_solves < 15 and variables["again"].mesh_solves <= 1
     # With one material, the resistances add up.
     assert variables["again"].solve(k=1, film=4).output("lost") == pytest.approx(1 / (1 + 1 / 4), rel=1e-4)
+
+
+def test_time_example():
+    variables = first_example("docs/time.md")
+    table = variables["table"]
+    assert table["mean"] == pytest.approx(table["pulse"], rel=1e-3)  # the rod keeps all its heat
+    assert all(np.greater(table["end peak"], table["end"])) and Path("histories.png").exists()
 
 
 def centre_of_the_plate(loss):

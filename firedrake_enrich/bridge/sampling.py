@@ -37,11 +37,11 @@ def check_nodal(space: WithGeometry, shape: tuple[int, ...]) -> None:
 
 def _nudge(x: fd.Function) -> None:
     mesh = x.function_space().mesh()
-    vertices = mesh.coordinates.dat.data_ro_with_halos
+    vertices = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
     centres = vertices[mesh.coordinates.cell_node_map().values_with_halo].mean(1, keepdims=True)
     step = _NUDGE * largest_size(mesh.comm, vertices - centres[:1, 0].sum(0))
     nodes = x.cell_node_map().values_with_halo
-    data = x.dat.data_with_halos
+    data = x.dat.data_with_halos.reshape(-1, mesh.geometric_dimension)
     inward = centres - data[nodes]
     data[nodes] += step * inward / (np.linalg.norm(inward, axis=2, keepdims=True) + step)
 

@@ -2,6 +2,7 @@
 
 Its one layer of sines has random frequencies (Rahimi and Recht, 2007), so its last layer is a ridge regression. The
 ridge and the frequencies are those with the least leave-one-out error, which a linear fit has in closed form.
+Samples of one run in time are left out together, since their neighbours in time say nothing of another design.
 """
 
 import functools
@@ -48,7 +49,7 @@ def _phases(first: np.ndarray, t: np.ndarray) -> np.ndarray:
     return t @ first[:, :-1].T + first[:, -1]
 
 
-def _fitted(t: np.ndarray, values: np.ndarray, waves: np.ndarray, seed: int) -> Fit:
+def _fitted(t: np.ndarray, values: np.ndarray, waves: np.ndarray, seed: int, groups: Sequence[np.ndarray]) -> Fit:
     rng = np.random.default_rng(seed)
     count, inputs = t.shape
     neurons = min(2 * count + 20, _MOST_NEURONS)
@@ -61,7 +62,15 @@ def _fitted(t: np.ndarray, values: np.ndarray, waves: np.ndarray, seed: int) -> 
 
     def left_out_error(ridge: float) -> float:
         lost = ridge / (squares + ridge)
-        misses = (left * lost) @ projected / (left**2 @ lost)[:, None]
+        weighted = left * lost
+        misses = weighted @ projected
+        if not groups:
+            misses /= (left**2 @ lost)[:, None]
+        try:
+            for group in groups:
+                misses[group] = np.linalg.solve(weighted[group] @ left[group].T, misses[group])
+        except np.linalg.LinAlgError:
+            return np.inf
         return float(np.sqrt(np.mean(np.sum(misses**2, axis=1))))
 
     ridges = (_RIDGES * singular[0]) ** 2
@@ -85,10 +94,15 @@ def _aligned(fit: Fit, t: np.ndarray) -> np.ndarray:
     return np.linalg.norm(fit.waves, 2) * (directions * activities**_DAMPING) @ directions.T
 
 
-def fit_coefficients(t: np.ndarray, values: np.ndarray, seed: int, earlier: Fit | None = None) -> Fit:
-    """Fit ``[sample, mode]`` values at points of [-1, 1]**p. The search for frequencies starts from `earlier`."""
+def fit_coefficients(
+    t: np.ndarray, values: np.ndarray, seed: int, earlier: Fit | None = None, groups: Sequence[np.ndarray] = ()
+) -> Fit:
+    """Fit ``[sample, mode]`` values at points of [-1, 1]**p. The search for frequencies starts from `earlier`.
+
+    `groups` split the samples into those that are left out together.
+    """
     count, inputs = t.shape
-    fitted = functools.partial(_fitted, t, values, seed=seed)
+    fitted = functools.partial(_fitted, t, values, seed=seed, groups=groups)
     best = fitted(np.eye(inputs) if earlier is None else earlier.waves)
     if count < _LEAST_SAMPLES_TO_SEARCH:
         return best

@@ -23,7 +23,7 @@ def irksome() -> ModuleType:
     if (module := sys.modules.get("irksome")) is None:
         raise ImportError(
             "A problem in time needs Irksome. Install it with 'pip install irksome', and write "
-            "'from irksome import Dt' at the top of the program, before any mesh or form is made."
+            "'from irksome import Dt' after Firedrake's import, and before any mesh or form is made."
         )
     return module
 

@@ -153,7 +153,7 @@ class MatrixInTime:
                 self._terms.append(self.assembled())
         matrix = self._own[0].matrix
         combine(weights, self._terms, matrix)
-        table = sum(weight * term.on(basis, basis.kept) for weight, term in zip(weights, self._terms))
+        table = np.tensordot(weights, [term.on(basis, basis.kept) for term in self._terms], 1)
         return ProjectedMatrix(matrix, all(term.symmetric for term in self._terms), table)
 
     def at(self, times: np.ndarray) -> VaryingMatrix:

@@ -64,7 +64,7 @@ def broyden(
     return None
 
 
-class History:
+class Neighbours:
     """Earlier solutions, with what Broyden's method added to their Jacobians."""
 
     def __init__(self, domain: Domain) -> None:

@@ -21,7 +21,7 @@ from .answer import Answer, Bound
 from .assembly import matrix_terms, recombine
 from .basis import Basis
 from .energy import Energy
-from .iteration import History, broyden
+from .iteration import Neighbours, broyden
 from .lifts import Lifts
 from .outputs import Linearised, ReducedOutputs
 from .remainder import Evaluation, Remainder
@@ -129,7 +129,7 @@ class ReducedModel:
         problem.follow_changes()
         self.answers_are_cheap = self._remainder is None and self._lifts.are_affine and self._outputs.are_affine
         self._middle_weights = parts.matrix.weights(domain.middle[None])
-        self._history = History(domain)
+        self._history = Neighbours(domain)
         self._leeway = 0.0
         self._energies: dict[int, Energy | None] = {}
 

@@ -62,6 +62,12 @@ def gathered_modes(space: WithGeometry, modes: np.ndarray) -> ElementModes:
     )
 
 
+def _runs_among(mu: np.ndarray) -> list[np.ndarray]:
+    """Return the positions of each design's rows, whose last column is the time, if there are several designs."""
+    designs, numbers = np.unique(mu[:, :-1], axis=0, return_inverse=True)
+    return [np.flatnonzero(numbers == number) for number in range(len(designs))] if len(designs) > 1 else []
+
+
 def as_prior(problem: Problem, memory: Memory, seed: int = 0, inputs: Sequence[Node] = ()) -> Prior:
     """Return the modes, with a network for their coefficients. Its `inputs` default to the parameters."""
     comm = problem.mesh.comm
@@ -77,7 +83,7 @@ def as_prior(problem: Problem, memory: Memory, seed: int = 0, inputs: Sequence[N
     t = Factors(inputs)(mu)
     growth = comm.bcast(Growth.fitted(t, np.linalg.norm(coordinates, axis=1)))
     scaled = coordinates / growth.at(t)
-    fit = fit_coefficients(t, scaled - scaled.mean(0), seed)
+    fit = fit_coefficients(t, scaled - scaled.mean(0), seed, groups=_runs_among(mu) if problem.time else ())
     fit.last[:, -1] += scaled.mean(0)
     fit = comm.bcast(fit)
     prior = Prior(pod_network(domain.dimension, inputs, growth, fit, gathered_modes(problem.space, modes)))

@@ -49,7 +49,7 @@ _MOST_ROUNDS = {True: 40, False: 4}  # by whether a march is cheap
 _ACCURACY_OF_A_STEP = 3e-3  # in tolerances, since its errors add up
 
 
-class _Solved(NamedTuple):
+class _SolvedRun(NamedTuple):
     """The `best` run, the `rest` of its error as a change of its coordinates, and whether the modes `sufficed`.
 
     A run that needed no check has its misses already.
@@ -166,7 +166,7 @@ class RunLearner:
         self._calibration.trust()
         return replace(run, misses=misses)
 
-    def _by_rounds(self, grid: Grid, goal: Goal, learns: bool) -> _Solved:
+    def _by_rounds(self, grid: Grid, goal: Goal, learns: bool) -> _SolvedRun:
         basis = self.basis
         generator = np.random.default_rng(0)
         marcher, start = self._marcher(grid, self._tableau, goal.tolerance)
@@ -175,7 +175,7 @@ class RunLearner:
         residuals = marched.residuals()
         residual = self._size_of(residuals, diagonal, first.states)
         if learns and (run := self._unless_in_doubt(self._as_run(grid, first.states), residual, goal)):
-            return _Solved(run, np.empty(0), sufficed=True)
+            return _SolvedRun(run, np.empty(0), sufficed=True)
         previous = math.inf
         for earlier_rounds in range(_MOST_ROUNDS[self._forms.is_separable]):
             if basis.room <= _PROBES:
@@ -194,7 +194,7 @@ class RunLearner:
                 if learns:
                     misses = measure.misses(best.values - padded(first.states, *change.shape), rest)
                     self._calibration.observe(residual, measure.shares(misses), measure.excess(misses, goal) <= 1)
-                return _Solved(best, rest, sufficed=not earlier_rounds)
+                return _SolvedRun(best, rest, sufficed=not earlier_rounds)
             residuals = marched.residuals()
         raise fd.ConvergenceError("The rounds have not settled.")
 
@@ -228,7 +228,7 @@ class RunLearner:
                 return self.basis.comm.bcast(mixing[:count])
         return self.basis.comm.bcast(mixing)
 
-    def _concluded(self, solved: _Solved, goal: Goal) -> Run:
+    def _concluded(self, solved: _SolvedRun, goal: Goal) -> Run:
         """End the trial, and return the run on the modes that are kept."""
         basis = self.basis
         kept = basis.kept
@@ -241,7 +241,7 @@ class RunLearner:
         basis.keep(mixing)
         return replace(best, values=coordinates, modes=basis.modes, misses=misses)
 
-    def _solved(self, grid: Grid, goal: Goal, learns: bool) -> _Solved:
+    def _solved(self, grid: Grid, goal: Goal, learns: bool) -> _SolvedRun:
         is_worth_a_try = self._forms.is_separable or self.basis.kept > 0
         if self._pause:
             self._pause -= 1
@@ -257,7 +257,7 @@ class RunLearner:
                 self._failures = 0
                 return solved
         run = self._by_irksome(grid)
-        return _Solved(run, np.zeros_like(run.values))
+        return _SolvedRun(run, np.zeros_like(run.values))
 
     @PETSc.Log.EventDecorator("EnrichLesson")
     def run(self, grid: Grid, goal: Goal, learns: bool = True) -> Run:

@@ -41,7 +41,7 @@ class RunMeasure:
             if only is None or name == only.output:
                 sizes = self._size_of(name)
                 peaks = sizes.max(0)
-                moved = sum(history.change(change) for change in changes)
+                moved = np.sum([history.change(change) for change in changes], axis=0)
                 at_any_time = _LUCK_IN_TIME * moved.max(0) * sizes / np.where(peaks > 0, peaks, 1)
                 by_the_field = _LUCK * distances[:, None] * peaks / (self.sizes.max() or 1)
                 outputs[name] = np.maximum(moved, at_any_time) + by_the_field

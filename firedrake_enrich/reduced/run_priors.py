@@ -47,13 +47,15 @@ def _positions(run: Run, count: int, generator: np.random.Generator) -> np.ndarr
     """Return some of a run's times and its end. Half lie evenly, and half evenly on the clock since the last event."""
     grid = run.grid
     times = grid.times[1:-1]
+    if not len(times):
+        return np.array([len(grid)])
     events = np.append(grid.times[0], grid.switches)
     since = times - events[np.searchsorted(events, times) - 1]
     evenly = grid.sizes[:-1]
     on_the_clock = evenly / (since + _INSTANT * grid.length)
     chances = evenly / evenly.sum() + on_the_clock / on_the_clock.sum()
-    chosen = generator.choice(len(times), min(count, len(times)), replace=False, p=chances / 2) if len(times) else []
-    return np.append(1 + np.array(chosen, dtype=int), len(grid))
+    chosen = generator.choice(len(times), min(count, len(times)), replace=False, p=chances / 2)
+    return np.append(1 + chosen, len(grid))
 
 
 def prior_of_runs(

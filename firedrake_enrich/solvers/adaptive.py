@@ -72,7 +72,7 @@ def _space_route(
         method = Method() if prior is None else additive_method(prior)
         first = Solver(problem, method, Options(), lazy=True, tolerance=goal.tolerance)
     else:
-        note("Designs are solved one by one, since batches know no time, no solver_parameters and no further options.")
+        note("Designs are solved one by one, since batches know no solver_parameters, no further options and no time.")
         solver = StandardSolver if prior is None else functools.partial(AdditiveSolver, prior=prior)
         first = solver(problem, solver_parameters=solver_parameters, **options)
     if problem.time is not None:

@@ -11,7 +11,7 @@ from .grid import Grid
 
 
 class Misses(NamedTuple):
-    """How far a run may be from the plain one: at each time in the norm of its coordinates, and in the ``[time, row]`` outputs."""
+    """How far a run may be from the plain one: in its coordinates' norm, and in the ``[time, row]`` outputs."""
 
     field: np.ndarray
     outputs: dict[str, np.ndarray]

@@ -73,8 +73,7 @@ class Stepper:
         rate = trial.weight * span.rate
         # The prior's rate is an operator of its own. Other Constants tell it from the prior.
         twin = Parameters(**bounds(problem.parameters))
-        if trial.prior is not None:
-            prior_rate = Trial(problem.space, twin, trial.method).prior
+        if (prior_rate := Trial(problem.space, twin, trial.method).prior) is not None:
             rate = rate + prior_rate * (1 + trial.correction if trial.method.weighted else 1)
         (form, *_), fields = enriched_forms(problem, trial, degree, not self._dirichlet.everywhere, True, rate)
         substitutes = {span.rate: irksome().Dt(trial.correction), span.constant: span.constant + share * self._reach}

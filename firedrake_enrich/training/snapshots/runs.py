@@ -125,7 +125,7 @@ class RunTrainer(SnapshotTrainer):
         with warnings.catch_warnings(action="ignore"):  # the user's own solver will give them
             if (mesh := self._adapted()) is not None:
                 tolerance = float(np.clip(self._error_of_the_mesh, *_TOLERANCES))
-                self._solver = self._solver_on(mesh, tolerance, self._resumed and self._resumed.best)
+                self._solver = self._solver_on(mesh, tolerance, self._resumed.best if self._resumed else None)
         if self._resumed is not None:
             note("The checkpoint's modes are kept, and the runs are taken again on them.")
             self.history = history_of(self._resumed.best)[:1]
