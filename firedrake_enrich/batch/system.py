@@ -17,6 +17,7 @@ from ..bridge.points import sensor_rule
 from ..bridge.predictor import traits_of
 from ..discrete.trial import State, Trial
 from ..geometry.domain import Domain
+from ..geometry.fields import is_ordinary
 from ..geometry.segments import NO_SEGMENTS
 from ..outputs.sums import LinearTerms
 from ..prior.autograd import value_requests
@@ -67,6 +68,8 @@ def _obstacle(problem: Problem, finer: Problem) -> str | None:
         return "the mesh is distributed"
     if finer.space.dim() > _MOST_UNKNOWNS:
         return f"the estimate's space has more than {_MOST_UNKNOWNS:,} unknowns"
+    if not is_ordinary(problem.space) or form.integrals_by_type("interior_facet"):
+        return "the space is mixed or not one of continuous Lagrange elements, or the equation has dS"
     if not problem.is_linear:
         return "the problem is nonlinear"
     if mesh_terms.sizes(form):

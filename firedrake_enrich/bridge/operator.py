@@ -16,13 +16,14 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.apply_derivatives import GradRuleset
 from ufl.core.expr import Expr
 
+from ..geometry.fields import fields_of, is_mixed
 from ..geometry.spaces import scalar_element
 from ..prior.autograd import Request, value_requests
 from ..quadrature.degrees import usual_degree
 from ..quadrature.integrals import QUADRATURE_FAMILIES, quadrature_element, stated_degree, with_nodal_rule
 from ..support.watch import subexpressions
 from .predictor import Predictor
-from .sampling import NodeSampler
+from .sampling import MixedSampler, NodeSampler
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,19 @@ class PriorOperator(fd.AbstractExternalOperator):
         prior = self.operator_data.prior
         constants = self.ufl_operands[1:]
         return NodeSampler(prior, constants, space.mesh(), scalar_element(space), requests, nodes)
+
+    def values_in(self, space: WithGeometry, nodes: np.ndarray | None = None) -> NodeSampler | MixedSampler:
+        """Return the same for a space that may be mixed, and then at all its nodes. Collective."""
+        if not is_mixed(space):
+            return self.values_at_nodes(space, nodes)
+        prior = self.operator_data.prior
+        samplers = []
+        for field in fields_of(space):
+            requests: list[Request] = [(component, ()) for component in field.components]
+            samplers.append(
+                NodeSampler(prior, self.ufl_operands[1:], field.space.mesh(), scalar_element(field.space), requests)
+            )
+        return MixedSampler(samplers)
 
     def as_one_component(self) -> PriorOperator:
         """Return a scalar prior as a vector of length 1, as a displacement in 1D is."""

@@ -17,6 +17,7 @@ from ..prior.model import Model
 from ..problem.parameters import Parameters, current
 from ..support.internals import is_periodic
 from ..support.parallel import agreed, on_first_rank
+from ..support.unknowns import set_unknowns
 from .devices import choose_device
 from .operator import Derivative, default_operator
 from .predictor import Predictor
@@ -30,7 +31,8 @@ class Prior(Predictor):
     ----------
     model
         A torch callable ``model(x[n, d], mu[n, p])`` in float64, with ``mu`` in the declared order. It returns the
-        shape ``[n]``, or ``[n, components]`` for a vector. Row i may depend on row i of the inputs alone.
+        shape ``[n]``, or ``[n, components]`` for a vector or for all the fields of a mixed space in turn.
+        Row i may depend on row i of the inputs alone.
     device
         Where to evaluate. None takes one GPU per local rank if there is CUDA, and otherwise the CPU.
 
@@ -105,7 +107,7 @@ class Prior(Predictor):
         Parameters
         ----------
         W
-            A continuous or discontinuous Lagrange space.
+            A continuous or discontinuous Lagrange space, or a product of such.
         mu
             The parameters.
 
@@ -113,10 +115,10 @@ class Prior(Predictor):
         -------
         firedrake.Function
         """
-        u_theta = self.ufl(W.mesh(), mu)
+        u_theta = self.ufl(W.mesh().unique(), mu)
         check_nodal(W, u_theta.ufl_shape)
         result = fd.Function(W, name="prior")
-        u_theta.values_at_nodes(W)(result.dat.data_wo.reshape(-1, W.value_size))
+        set_unknowns(result, u_theta.values_in(W)().ravel())
         return result
 
     def _probe_shape(self, mesh: fd.MeshGeometry, values: list[float]) -> tuple[int, ...]:

@@ -13,7 +13,8 @@ from finat.ufl import FiniteElement
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 
-from ..geometry.cells import CellPolynomials, is_lagrange
+from ..geometry.cells import CellPolynomials
+from ..geometry.fields import is_lagrange
 from ..prior.autograd import Request
 from ..prior.regions import Regions
 from ..quadrature.projection import Projection
@@ -30,8 +31,8 @@ _NUDGE = 1e-12  # of the mesh's extent: above the rounding of a coordinate, and 
 def check_nodal(space: WithGeometry, shape: tuple[int, ...]) -> None:
     """Check that the unknowns of a space are point values of the given shape."""
     element = space.ufl_element()
-    has_moments = "integral" in (element.variant() or "")
-    if not is_lagrange(space) or has_moments or space.value_shape != shape:
+    has_moments = any("integral" in (field.ufl_element().variant() or "") for field in space if is_lagrange(field))
+    if not all(map(is_lagrange, space)) or has_moments or space.value_shape != shape:
         raise ValueError(f"W must be a Lagrange space with values of shape {shape}, not one of {element}.")
 
 
@@ -177,3 +178,23 @@ class NodeSampler:
         if room is not None and values is not room:
             room[:] = values
         return values[0]
+
+
+class MixedSampler:
+    """The `samplers` of a mixed space's fields. Their values come as this rank's flat unknowns. All collective."""
+
+    def __init__(self, samplers: Sequence[NodeSampler]) -> None:
+        self._samplers = samplers
+        self.size = sum(sampler.size for sampler in samplers)
+
+    def look_ahead(self, instances: Sequence[dict[fd.Constant, float]]) -> None:
+        """As for `NodeSampler`."""
+        for sampler in self._samplers:
+            sampler.look_ahead(instances)
+
+    def tangent(self, direction: dict[fd.Constant, float]) -> np.ndarray:
+        """As for `NodeSampler`."""
+        return np.concatenate([sampler.tangent(direction).ravel() for sampler in self._samplers])
+
+    def __call__(self) -> np.ndarray:
+        return np.concatenate([sampler().ravel() for sampler in self._samplers])

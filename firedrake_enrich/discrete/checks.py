@@ -8,6 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..geometry.fields import components_at_unknowns
 from ..support.numerics import patternless
 from ..support.parallel import anywhere
 from .nullspace import rows_of
@@ -18,7 +19,8 @@ SINGULAR = (
 )
 _SLIDES = (
     "The problem is singular: nothing holds component {} of the solution, so any constant can be added to it. "
-    "Add a boundary condition, or pass nullspace=."
+    "Add a boundary condition, or pass nullspace=: for a pressure, "
+    "MixedVectorSpaceBasis(W, [W.sub(0), VectorSpaceBasis(constant=True, comm=mesh.comm)])."
 )
 _REMEDY = (
     "The matrix may be singular, which needs nullspace= or more boundary conditions, "
@@ -56,15 +58,17 @@ class Checks:
     """
 
     def __init__(self, space: fd.FunctionSpace, fixed: np.ndarray, nullspace: fd.VectorSpaceBasis | None) -> None:
-        self._comm = space.mesh().comm
+        self._comm = space.comm
         self._nullspace = nullspace
         self._in, self._out = (space.dof_dset.layout_vec.duplicate() for _ in range(2))
         positions = np.arange(*self._in.owner_range, dtype=float)
         self._probe = patternless(positions)
         width = space.value_size
-        held = self._comm.allreduce(np.bincount(fixed % width, minlength=width))
-        free = [k for k in range(width) if not held[k] and nullspace is None]
-        self._shifts = {k: 1.0 * (positions % width == k) for k in free}
+        components = components_at_unknowns(space)
+        counts = [np.bincount(own[own >= 0], minlength=width) for own in (components, components[fixed])]
+        present, held = self._comm.allreduce(np.array(counts))
+        free = [k for k in range(width) if present[k] and not held[k] and nullspace is None]
+        self._shifts = {k: 1.0 * (components == k) for k in free}
         self._width = width
         self.symmetric = self.conserves = False
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import cast
 
 import firedrake as fd
 import numpy as np
@@ -14,6 +15,7 @@ from ..geometry.domain import Points
 from ..prior.calculus import partial
 from ..prior.graph import Node, Program, Symbol, symbols
 from ..prior.level_sets import LevelSet, level_sets, on_both_sides
+from ..problem.deformation import Deformation
 from ..quadrature.cut_cells import Cutter, Fragments, Kind, LevelFunction
 from ..quadrature.rules import Entities
 from ..support.watch import subexpressions
@@ -69,6 +71,12 @@ def entities_of(inputs: Inputs, integral: ufl.Integral) -> tuple[Entities, Node]
     return Entities(domain, domain.boundary[chosen], on_facets=True), region
 
 
+def _stretches(inputs: Inputs) -> set[Node]:
+    """Return a deformation's changes of volume and of area. They divide, but are far from zero since nothing folds."""
+    shape = cast(Deformation, inputs.problem.deformation)
+    return {inputs.translate(stretch).item() for stretch in (shape.volume, shape.area)}
+
+
 class Cuts:
     """The features of some `rows`, which are graphs in a trial function, on some `entities`.
 
@@ -91,6 +99,9 @@ class Cuts:
         self.degree = degree
         self._flatness = flatness
         self.level_sets = [] if entities.are_points else level_sets(rows)
+        if self.level_sets and inputs.problem.deformation is not None:
+            harmless = _stretches(inputs)
+            self.level_sets = [own for own in self.level_sets if own.feature != "pole" or own.function not in harmless]
         self._programs: dict[tuple[Node, ...], Program] = {}
         inputs.load(rows)
 

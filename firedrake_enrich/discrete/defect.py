@@ -14,18 +14,20 @@ import ufl
 from ufl import classes
 from ufl.core.expr import Expr
 
+from ..geometry.fields import fields_of
 from ..geometry.halo import Halo
 from ..prior.autograd import Request
 from ..prior.calculus import partial, spatial
 from ..prior.graph import ZERO, Axes, Node, leaf, ordered, symbols, total
 from ..problem.problem import Problem
 from ..quadrature.rules import Rule, reference_rule
+from ..quadrature.tables import prepare_tables
 from ..support.choices import note
 from ..support.numerics import ratio
 from ..support.parallel import agreed, anywhere, summed
 from ..support.watch import subexpressions
 from ..symbolic.inputs import Inputs
-from ..symbolic.translation import Index, translate
+from ..symbolic.translation import Index, flat_index, translate
 from .cuts import Cuts, entities_of, may_be_rough
 from .laminates import Materials, largest_soft_flux, missing_flux, nearest_normals
 from .pointwise import Pointwise
@@ -82,7 +84,7 @@ def _rough_integral(inputs: Inputs, trial: Trial, integral: ufl.Integral, degree
         if len(axes) > 1 and (isinstance(e, ufl.Argument) or e is inputs.problem.unknown):
             return ZERO  # stabilisation, which is small beside the other terms
         if isinstance(e, ufl.Argument):
-            return leaf("v", component[0] if component else 0, axes)
+            return leaf("v", flat_index(e, component), axes)
         return inputs.terminal(e, component, axes)
 
     integrand = translate(integral.integrand(), terminal).item()
@@ -110,8 +112,10 @@ class Defect:
         self._comm = problem.mesh.comm
         self._terms = list[_RoughIntegral]()
         self._blind_movers = set[int]()
-        if not (integrals := [integral for integral in form.integrals() if may_be_rough(integral.integrand())]):
+        in_cells_or_outside = [own for own in form.integrals() if own.integral_type() != "interior_facet"]
+        if not (integrals := [integral for integral in in_cells_or_outside if may_be_rough(integral.integrand())]):
             return
+        prepare_tables(problem.space)
         self._domain = problem.domain(whole=False)
         self._halo = Halo(problem.space)
         inputs = Inputs(problem, self._domain)
@@ -176,13 +180,16 @@ class Defect:
 
     def _doubt(self, sums: Sequence[_Sum], step: np.ndarray) -> np.ndarray:
         """The step spreads over a whole laminate's cell what belongs to its soft layer alone."""
-        space = self._problem.space
-        values = self._halo.filled(step).reshape(-1, space.value_size)
-        doubt = np.zeros_like(values)
-        for own in (own for own in sums if own.normals is not None):
-            nodes = space.cell_node_map().values[np.unique(own.rule.points.cells)]
-            np.maximum.at(doubt, nodes, _SHARE_OF_A_DROP * np.ptp(values[nodes], axis=1, keepdims=True))
-        return doubt.ravel()[: len(step)]
+        with_halo = self._halo.filled(step)
+        doubts = np.zeros_like(step)
+        for field in fields_of(self._problem.space):
+            values = with_halo[field.with_halo].reshape(-1, field.space.block_size)
+            doubt = np.zeros_like(values)
+            for own in (own for own in sums if own.normals is not None):
+                nodes = field.space.cell_node_map().values[np.unique(own.rule.points.cells)]
+                np.maximum.at(doubt, nodes, _SHARE_OF_A_DROP * np.ptp(values[nodes], axis=1, keepdims=True))
+            doubts[field.owned] = doubt[: field.space.node_set.size].ravel()
+        return doubts
 
     def _sums(self, term: _RoughIntegral, state: State) -> list[_Sum]:
         """Return the proper rule of a term's rough entities, and the ordinary one with its weights negated."""

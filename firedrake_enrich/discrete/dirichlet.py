@@ -7,12 +7,18 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..problem.boundary import owned_nodes
+from ..geometry.fields import Field, fields_of, has_point_values
+from ..problem.boundary import held_by, owned_nodes
 from ..problem.problem import Problem
 from ..problem.rewriting import unmixed, varied
 from ..support.internals import boundary_datum
 from ..support.parallel import anywhere
 from ..support.watch import subexpressions
+
+
+def _layout(field: Field) -> np.ndarray:
+    """Return the ``[node, stored number]`` positions of a field's unknowns."""
+    return np.arange(field.owned.start, field.owned.stop).reshape(-1, field.space.block_size)
 
 
 class Dirichlet:
@@ -28,24 +34,26 @@ class Dirichlet:
 
     def __init__(self, problem: Problem) -> None:
         space = problem.space
-        owned = space.node_set.size
-        self._width = width = space.value_size
-        layout = np.arange(owned * width).reshape(owned, width)
+        self._width = space.value_size
         picks = []
         for bc in problem.bcs:
             nodes = owned_nodes(bc)
-            component = bc.function_space().component
-            picks.append((bc, nodes, layout[nodes] if component is None else layout[nodes, component, None]))
+            held = held_by(bc)
+            layout = _layout(held.field)[nodes]
+            picks.append((bc, nodes, layout if held.component is None else layout[:, held.component, None]))
         picked = [where.ravel() for _, _, where in picks]
         self.fixed = np.unique(np.concatenate([np.empty(0, dtype=int), *picked]))
         self._conditions = [(bc, nodes, np.searchsorted(self.fixed, where)) for bc, nodes, where in picks]
-        boundary = space.boundary_nodes("on_boundary")
-        free = np.setdiff1d(layout[boundary[boundary < owned]], self.fixed)
+        on_the_boundary = []
+        for field in fields_of(space):
+            nodes = field.space.boundary_nodes("on_boundary")
+            on_the_boundary.append(_layout(field)[nodes[nodes < field.space.node_set.size]].ravel())
+        free = np.setdiff1d(np.concatenate(on_the_boundary), self.fixed)
         self.everywhere = not anywhere(problem.mesh.comm, len(free))
         self._varied: dict[tuple, fd.DirichletBC | None] = {}
 
     def nodes_and_positions(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the nodes of the fixed unknowns, and where those are among the nodes' flattened values."""
+        """Return the nodes of the fixed unknowns, and where those are among the nodes' flattened values, in one field."""
         nodes, positions = np.unique(self.fixed // self._width, return_inverse=True)
         return nodes, positions * self._width + self.fixed % self._width
 
@@ -78,7 +86,7 @@ class Dirichlet:
             datum = boundary_datum(bc)
             if isinstance(datum, ufl.classes.Zero):
                 values[where] = 0
-            elif isinstance(datum, fd.Constant):
+            elif isinstance(datum, fd.Constant) and has_point_values(bc.function_space()):
                 values[where] = datum.values()
             elif isinstance(function := bc.function_arg, fd.Function):
                 values[where] = function.dat.data_ro[nodes].reshape(where.shape)

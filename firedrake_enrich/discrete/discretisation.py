@@ -11,6 +11,8 @@ import ufl
 from firedrake.petsc import PETSc
 
 from ..bridge.binding import bind
+from ..bridge.sampling import MixedSampler, NodeSampler
+from ..geometry.fields import fields_of, is_mixed
 from ..problem.parameters import current
 from ..problem.problem import Problem
 from ..problem.stand_ins import outer_operators
@@ -20,6 +22,7 @@ from ..support.choices import warn
 from ..support.internals import RepeatedAssembly
 from ..support.numerics import ratio
 from ..support.parallel import anywhere, largest_size, summed, value_range
+from ..support.unknowns import set_unknowns, unknowns_of
 from .dirichlet import Dirichlet
 from .forms import enriched_forms
 from .linear import LinearSystem
@@ -34,12 +37,13 @@ _CONSTANT = 1e-10  # the relative variation under which a null space is that of 
 
 
 class _BeforeSolve(NamedTuple):
-    """A `state` with no unknowns yet, the values of the fixed ones, and the `prior` at some nodes with its `size`."""
+    """A `state` with no unknowns yet, the values of the fixed ones, and the `prior` at some nodes, with the `sizes`
+    of its fields."""
 
     state: State
     boundary_values: np.ndarray
     prior: np.ndarray | None
-    size: float
+    sizes: list[float]
 
 
 class Discretisation:
@@ -87,14 +91,15 @@ class Discretisation:
 
     def _set_up_samplers(self) -> None:
         trial = self.trial
-        self.samplers = [field.sampler for field in self.fields]
+        self.samplers: list[NodeSampler | MixedSampler] = [field.sampler for field in self.fields]
         nodes = None
         self.where_fixed = self.dirichlet.fixed
-        if self.is_bare and not trial.method.weighted:  # so that the prior is needed at the fixed nodes alone
+        # The prior may then be needed at the fixed nodes alone.
+        if self.is_bare and not trial.method.weighted and not is_mixed(trial.space):
             nodes, self.where_fixed = self.dirichlet.nodes_and_positions()
         self.at_nodes = self.across = None
         if trial.prior is not None:
-            self.at_nodes = trial.prior.values_at_nodes(trial.space, nodes)
+            self.at_nodes = trial.prior.values_in(trial.space, nodes)
             self.samplers.append(self.at_nodes)
         if trial.jump is not None:
             self.across = trial.jump.across()
@@ -137,11 +142,15 @@ class Discretisation:
     @functools.cached_property
     def _source(self) -> Callable[[], np.ndarray]:
         unknown = self.problem.unknown
-        at_zero = ufl.replace(self.problem.residual, {unknown: fd.Function(unknown.function_space())})
+        lifting = fd.Function(unknown.function_space())  # an inflow is a source too
+        at_zero = ufl.replace(self.problem.residual, {unknown: lifting})
         (form,), fields = bind([with_quadrature(at_zero, self.degree + 2 * STEP)])
         assembly = RepeatedAssembly(form, self.problem.space)
 
         def assemble() -> np.ndarray:
+            values = np.zeros_like(unknowns_of(lifting))
+            values[self.dirichlet.fixed] = self.dirichlet.values()
+            set_unknowns(lifting, values)
             for field in fields:
                 field.refresh()
             return assembly()
@@ -161,7 +170,7 @@ class Discretisation:
 
     def _starts(self, prior: np.ndarray | None, lift: float) -> list[np.ndarray | float]:
         """Return the corrections for Newton to try. A guess in u selects the branch, whichever the prior has learnt."""
-        guess = self.problem.unknown.dat.data_ro.reshape(-1)
+        guess = unknowns_of(self.problem.unknown)
         comm = self.problem.mesh.comm
         if self.problem.is_linear:
             return [0.0]
@@ -218,7 +227,8 @@ class Discretisation:
             jump = self.across.jump(self.across.sampler())
             self.trial.jump.load(jump)
         boundary_values = self.dirichlet.values()
-        lift = size = 0.0
+        lift = 0.0
+        sizes = []
         prior = None
         if self.at_nodes is not None:
             prior = self.at_nodes().reshape(-1)
@@ -232,26 +242,26 @@ class Discretisation:
                     comm, boundary_values, prior + lift, inside + lift, self.dirichlet.fixed, method.free_boundary
                 )
             if isinstance(self.system, NewtonSystem):
-                size = largest_size(comm, prior)
-                size /= largest_size(comm, prior + lift) if method.weighted else 1
+                weight = largest_size(comm, prior + lift) if method.weighted else 1
+                sizes = [largest_size(comm, prior[field.owned]) / weight for field in fields_of(self.problem.space)]
         if not self.takes_boundary_values:
             boundary_values = np.zeros(len(self._fixed))
         state = State(current(self.problem.parameters), np.empty(0), 0, lift, jump=jump)
-        return _BeforeSolve(state, boundary_values, prior, size)
+        return _BeforeSolve(state, boundary_values, prior, sizes)
 
     def solve(self, given_lift: float | None = None) -> State:
         """Solve at the present parameter values. `given_lift` overrides the method's."""
-        state, boundary_values, prior, size = self._prepare(given_lift)
+        state, boundary_values, prior, sizes = self._prepare(given_lift)
         if isinstance(self.system, LinearSystem):
             values, iterations = self.system.solve(self._load(), boundary_values)
         else:
             start, *others = self._starts(prior, state.lift)
             try:
-                values, iterations = self.system.solve(start, boundary_values, size)
+                values, iterations = self.system.solve(start, boundary_values, sizes)
             except fd.ConvergenceError:
                 if not others:
                     raise
-                values, iterations = self.system.solve(others[0], boundary_values, size)
+                values, iterations = self.system.solve(others[0], boundary_values, sizes)
                 warn(
                     "Newton failed from the solution that the guess in u leads to, and started from the prior. If "
                     "there are several solutions, this may be another. Refine the mesh, or train with that guess."

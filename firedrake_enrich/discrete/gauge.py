@@ -9,6 +9,7 @@ import numpy as np
 from ..problem.problem import Problem
 from ..quadrature.degrees import FOR_ERRORS
 from ..support.internals import basis_functions
+from ..support.unknowns import unknowns_of
 from .integrals import Integrals
 from .nullspace import rows_of
 from .trial import State, Trial
@@ -31,7 +32,7 @@ class Gauge:
         self._gram: np.ndarray | None = None
 
     def _products(self, moments: list[fd.Cofunction]) -> np.ndarray:
-        entries = [own.dat.data_ro.reshape(-1) if own else np.zeros(self._rows.shape[1]) for own in moments]
+        entries = [unknowns_of(own) if own else np.zeros(self._rows.shape[1]) for own in moments]
         return self._problem.mesh.comm.allreduce(np.array(entries) @ self._rows.T)
 
     def _less(self, state: State, moments: list[fd.Cofunction]) -> State:
@@ -46,6 +47,12 @@ class Gauge:
     def __call__(self, state: State) -> State:
         self._trial.load(state := replace(state, offset=0.0))
         return self._less(state, self._moments())
+
+    def of_load(self, load: np.ndarray) -> np.ndarray:
+        """Return the load that does to any state what a given one does to its orthogonal part."""
+        moments = self._modes()
+        shares = np.linalg.solve(self._products(moments), self._problem.mesh.comm.allreduce(self._rows @ load))
+        return load - shares @ np.array([unknowns_of(own) for own in moments])
 
     @functools.cached_property
     def _derivatives(self) -> Derivatives:

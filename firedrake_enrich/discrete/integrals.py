@@ -11,8 +11,9 @@ from ufl.domain import extract_domains
 
 from ..bridge.binding import bind
 from ..bridge.operator import exactly, operators
+from ..geometry.fields import entries_of, fields_of, is_mixed
 from ..problem.deformation import Deformation
-from ..problem.rewriting import expanded
+from ..problem.rewriting import expanded, unmixed
 from ..problem.transfer import Transfer
 from ..quadrature.degrees import FOR_ERRORS, count_points
 from ..quadrature.integrals import quadrature_element
@@ -64,7 +65,15 @@ def _on_mesh(expression: Expr, source: fd.MeshGeometry, target: fd.MeshGeometry,
 
 
 class Distance:
-    """The norm of ``exact - trial`` and of `exact`, on the finer of their meshes, over the body's `shape`."""
+    """The norm of ``exact - trial`` and of `exact`, on the finer of their meshes, over the body's `shape`.
+
+    Each field of a mixed space is measured against its own size. With a `field`, `exact` is that one alone.
+
+    Attributes
+    ----------
+    of_fields, squared_sizes
+        The squared relative error and the squared norm of each, as last measured.
+    """
 
     def __init__(
         self,
@@ -74,13 +83,20 @@ class Distance:
         degree: int | None,
         at_least: int = 0,
         shape: Deformation | None = None,
+        field: int | None = None,
     ) -> None:
         if norm not in ("L2", "H10", "H1"):
             raise ValueError(f'norm must be "L2", "H10" (the gradient alone) or "H1", not {norm!r}.')
-        ours = trial.space.mesh()
-        exact = expanded(exactly(exact))
-        if exact.ufl_shape != trial.space.value_shape:
-            raise ValueError(f"exact has the shape {exact.ufl_shape}, but the solution {trial.space.value_shape}.")
+        ours = trial.space.mesh().unique()
+        exact = expanded(unmixed(exactly(exact)))
+        fields = fields_of(trial.space)
+        wanted = trial.space.value_shape
+        if field is not None:
+            fields = [fields[field]]
+            wanted = fields[0].space.value_shape
+            exact = fields[0].of(entries_of(exact)) if exact.ufl_shape == trial.space.value_shape else exact
+        if exact.ufl_shape != wanted:
+            raise ValueError(f"exact has the shape {exact.ufl_shape}, but the solution {wanted}.")
         theirs, *more = extract_domains(exact) or [ours]
         if more or theirs.geometric_dimension != ours.geometric_dimension:
             raise ValueError("exact must be written on one mesh, of the solution's dimension.")
@@ -93,7 +109,9 @@ class Distance:
         if shape and has_coordinates and not operators(exact):
             exact = Deformation(Transfer(ours, theirs)(shape.points), theirs, shape.sign)(exact)
         if degree is None:
-            highest = max(f.ufl_element().embedded_superdegree or 0 for f in [trial.correction, *functions])
+            highest = max(
+                f.ufl_element().embedded_superdegree or 0 for f in [*trial.correction.subfunctions, *functions]
+            )
             degree = FOR_ERRORS.highest(ours, highest, at_least) if self.mesh is ours else 2 * highest + 2
         self._updates: list = []
         self.meshes = [ours, theirs]
@@ -111,13 +129,20 @@ class Distance:
                 found.append(ufl.dot(slope, moved(shape.inverse, ours)) if shape else slope)
             return found
 
-        pairs = list(zip(parts(exact, theirs), parts(trial.expression, ours)))
-        # One form for both squares: compiled once, and cell by cell.
-        squared_error = sum(ufl.inner(a - b, a - b) for a, b in pairs)
-        squared_size = sum(ufl.inner(a, a) for a, _ in pairs)
-        squares = [squared_error, squared_size]
+        compared = [(exact, trial.expression)]
+        if is_mixed(trial.space):
+            computed = entries_of(unmixed(trial.expression))
+            known = [own.of(entries_of(exact)) for own in fields] if field is None else [exact]
+            compared = [(part, own.of(computed)) for part, own in zip(known, fields)]
+        # One form for all squares: compiled once, and cell by cell.
+        squares = []
+        for known_part, computed_part in compared:
+            pairs = list(zip(parts(known_part, theirs), parts(computed_part, ours)))
+            squares.append(sum(ufl.inner(a - b, a - b) for a, b in pairs))
+            squares.append(sum(ufl.inner(a, a) for a, _ in pairs))
+        self._count = len(compared)
         squares = [square * (moved(shape.volume, ours) if shape else 1) for square in squares]
-        cell = fd.TestFunction(fd.VectorFunctionSpace(self.mesh, "DG", 0, dim=2))
+        cell = fd.TestFunction(fd.VectorFunctionSpace(self.mesh, "DG", 0, dim=len(squares)))
         form = ufl.inner(ufl.as_vector(squares), cell) * fd.dx(self.mesh, degree=degree)
         self._integrals = Integrals([form])
 
@@ -126,14 +151,17 @@ class Distance:
         for interpolator, function in self._updates:
             interpolator.assemble(tensor=function)
         (squares,) = self._integrals()
-        data = squares.dat.data_ro if squares else np.zeros((self.mesh.cell_set.size, 2))
-        error, size = self.mesh.comm.allreduce(data.sum(0))
-        self.squared_size = float(size)
-        if not np.isfinite(error + size):
+        data = squares.dat.data_ro if squares else np.zeros((self.mesh.cell_set.size, 2 * self._count))
+        errors, sizes = self.mesh.comm.allreduce(data.sum(0)).reshape(-1, 2).T
+        self.squared_size = float(sizes.sum())
+        if not np.isfinite(errors + sizes).all():
             raise ValueError("The exact solution is not finite at these parameter values.")
-        if size == 0 and error > 0:
+        if not sizes.any() and errors.any():
             raise ValueError("The exact solution is zero in this norm, so a relative error has no meaning.")
-        return data[:, 0] / (size or 1.0)
+        sizes = np.where(sizes == 0, self.squared_size or 1.0, sizes)
+        self.squared_sizes = sizes
+        self.of_fields = abs(errors / sizes)
+        return (data[:, ::2] / sizes).sum(1)
 
     def __call__(self) -> float:
         return float(np.sqrt(abs(self.mesh.comm.allreduce(self.by_cell().sum()))))

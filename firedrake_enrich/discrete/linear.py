@@ -43,7 +43,7 @@ class LinearSystem:
         self._options = options
         self._homogeneous = homogeneous
         self._space = form.arguments()[0].function_space()
-        self._comm = self._space.mesh().comm
+        self._comm = self._space.comm
         self._assembler = get_assembler(form, mat_type="aij")
         self._matrix = self._assembler.allocate()
         self._watch = Watch([form])

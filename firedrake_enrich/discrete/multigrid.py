@@ -11,24 +11,35 @@ from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
 from ..geometry.cells import stored_cell_values
-from ..geometry.spaces import lagrange_space
+from ..geometry.fields import is_mixed, is_ordinary, takes_a_prior
+from ..geometry.spaces import degree_of, lagrange_space
 from ..quadrature.integrals import QUADRATURE_FAMILIES
 from ..support.internals import DEFAULT_DIRECT_SOLVER
 
+MOST_UNKNOWNS_TO_FACTOR = {1: float("inf"), 2: 1_000_000, 3: 50_000}
+STRONG_THRESHOLD_IN_3D = 0.7  # hypre's default of 0.25 suits the plane, and makes the coarse levels of a solid dense
 _MOST_COARSE_UNKNOWNS_TO_FACTOR = 30_000
 _ZERO = 1e-12  # a basis function's value at a node of another, but for rounding
 
 
 def linear_space(space: WithGeometry) -> WithGeometry | None:
     """Return the space of degree 1 inside a Lagrange space of a higher degree, or else None. Collective."""
-    element = space.ufl_element()
-    if len(space) > 1 or element.family() not in ("Lagrange", "Q") or element.degree() == 1:
+    if not takes_a_prior(space) or degree_of(space) == 1:
         return None
-    return lagrange_space(space.mesh(), 1, space.value_shape)
+    fields = [lagrange_space(space.mesh().unique(), 1, field.value_shape) for field in space]
+    return fd.MixedFunctionSpace(fields) if is_mixed(space) else fields[0]
+
+
+def block_diagonal(blocks: list[PETSc.Mat]) -> PETSc.Mat:
+    """Return one matrix between mixed spaces, from those between their fields. Collective."""
+    rows = [[block if block is own else None for block in blocks] for own in blocks]
+    return PETSc.Mat().createNest(rows, comm=blocks[0].comm).convert("aij", PETSc.Mat())
 
 
 def embedding(coarse: WithGeometry, fine: WithGeometry) -> PETSc.Mat:
     """Return the interpolation between two spaces on one mesh. Collective."""
+    if is_mixed(fine):
+        return block_diagonal([embedding(low.collapse(), high.collapse()) for low, high in zip(coarse, fine)])
     stored = fd.assemble(fd.interpolate(fd.TrialFunction(coarse), fine), mat_type="aij").petscmat
     starts, columns, values = stored.getValuesCSR()
     kept = abs(values) > _ZERO  # the stored zeros would triple the cost of each product
@@ -47,8 +58,8 @@ def _embedding(coarse: WithGeometry, fine: WithGeometry, owner: PETSc.Mat) -> PE
 
 def rigid_body_modes(space: WithGeometry) -> fd.VectorSpaceBasis | None:
     """Return the translations and the rotations, if a space can hold displacements. Collective."""
-    mesh = space.mesh()
-    if space.value_shape != (mesh.geometric_dimension,) or mesh.geometric_dimension == 1:
+    mesh = space.mesh().unique()
+    if space.value_shape != (mesh.geometric_dimension,) or mesh.geometric_dimension == 1 or not is_ordinary(space):
         return None
     x = fd.Function(space).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro
     x = x - mesh.comm.allreduce(x.sum(0)) / (space.dim() / space.block_size)
@@ -63,11 +74,13 @@ def rigid_body_modes(space: WithGeometry) -> fd.VectorSpaceBasis | None:
     return basis
 
 
-def _manager(parameters: dict[str, Any]) -> OptionsManager:
+def options_manager(parameters: dict[str, Any]) -> OptionsManager:
+    """Return the options of an inner solver, under a prefix of their own."""
     return OptionsManager(parameters, default_prefix="enrich_multigrid")
 
 
-def _set_up(pc: PETSc.PC, manager: OptionsManager) -> None:
+def set_up_preconditioner(pc: PETSc.PC, manager: OptionsManager) -> None:
+    """Configure a preconditioner and all its inner solvers. Collective."""
     manager.set_from_options(pc)
     with manager.inserted_options():
         pc.setUp()
@@ -87,7 +100,7 @@ def coarsenings(matrix: PETSc.Mat, space: WithGeometry) -> tuple[list[PETSc.Mat]
     pc.setOperators(matrices[-1])
     unused = {"ksp_type": "preonly", "pc_type": "none"}
     aggregation = {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": 150, "mg_levels": unused, "mg_coarse": unused}
-    _set_up(pc, _manager(aggregation))
+    set_up_preconditioner(pc, options_manager(aggregation))
     for level in range(pc.getMGLevels() - 1, 0, -1):
         interpolations.append(pc.getMGInterpolation(level))
         matrices.append(pc.getMGSmoother(level - 1).getOperators()[0])
@@ -108,13 +121,13 @@ class LinearCoarsePC:
         matrix = pc.getOperators()[1]
         if self._cycle is None:
             space = matrix.getAttr("space") or get_function_space(pc.getDM())
-            coarse = lagrange_space(space.mesh(), 1, space.value_shape)
+            coarse = lagrange_space(space.mesh().unique(), 1, space.value_shape)
             self._embedding = _embedding(coarse, space, matrix)
             self._coarse_matrix = matrix.ptap(self._embedding)
             if (modes := rigid_body_modes(coarse)) is not None:
                 self._coarse_matrix.setNearNullSpace(modes.nullspace())
             self._cycle = cycle = PETSc.PC().create(comm=matrix.comm)
-            manager = _manager(self._parameters(coarse.dim(), matrix.isSymmetricKnown() == (True, True)))
+            manager = options_manager(self._parameters(coarse.dim(), matrix.isSymmetricKnown() == (True, True)))
             cycle.setOptionsPrefix(manager.options_prefix)  # the levels copy it when they are made
             cycle.setOperators(matrix)
             cycle.setType("mg")
@@ -122,7 +135,7 @@ class LinearCoarsePC:
             cycle.setMGInterpolation(1, self._embedding)
             cycle.getMGSmoother(1).setOperators(matrix)
             cycle.getMGCoarseSolve().setOperators(self._coarse_matrix)
-            _set_up(cycle, manager)
+            set_up_preconditioner(cycle, manager)
         else:
             matrix.ptap(self._embedding, result=self._coarse_matrix)
 
@@ -148,7 +161,8 @@ class PointValueTransfer(fd.TransferManager):
             return super().inject(fine, coarse)
         width = fine.function_space().block_size
         means = [
-            fd.Function(fd.VectorFunctionSpace(f.function_space().mesh(), "DG", 0, dim=width)) for f in (fine, coarse)
+            fd.Function(fd.VectorFunctionSpace(f.function_space().mesh().unique(), "DG", 0, dim=width))
+            for f in (fine, coarse)
         ]
         values = stored_cell_values(fine)  # on facets, only those of the boundary are filled
         filled = np.maximum((values != 0).sum(1), 1)

@@ -8,10 +8,13 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
-from ..problem.boundary import with_value
+from ..geometry.fields import count_unknowns, fields_of, is_mixed, takes_a_prior
+from ..problem.boundary import held_by, with_value
 from ..support.parallel import anywhere, interruptible
+from ..support.unknowns import set_unknowns, unknowns_of
 from .checks import Checks
 from .multigrid import PointValueTransfer
+from .nullspace import by_fields
 from .options import SOLVER_TOLERANCE, Options
 
 _BAD_START = (
@@ -93,21 +96,22 @@ class NewtonSystem:
         self._options = options
         self._shifted = fd.Function(space)
         self._boundary = fd.Function(space)
-        self._shift = fd.Constant(0)
-        shift = ufl.as_vector([self._shift] * space.value_size) if space.value_shape else self._shift
+        self._shifts = [fd.Constant(0) for _ in space]
+        shifts = [shift for shift, field in zip(self._shifts, space) for _ in range(field.value_size)]
+        shift = ufl.as_vector(shifts) if space.value_shape else shifts[0]
+        shift = shift if takes_a_prior(space) else ufl.zero(*space.value_shape)
         mapping = {correction: self._shifted - shift, ufl.grad(correction): ufl.grad(self._shifted)}
         if len(forms) == 1:
             mapping = {correction: self._shifted}
         residual, *jacobian = (ufl.replace(form, mapping) for form in forms)
-        conditions = []
-        for bc in bcs:
-            component = bc.function_space().component
-            conditions.append(with_value(bc, self._boundary if component is None else self._boundary.sub(component)))
+        conditions = [with_value(bc, held_by(bc).part_of(self._boundary)) for bc in bcs]
         self._problem = fd.NonlinearVariationalProblem(residual, self._shifted, conditions, *jacobian)
         self.checks = Checks(space, fixed, options.nullspace)
 
         methods = [{"snes_rtol": SOLVER_TOLERANCE, "snes_linesearch_type": search} for search in line_searches]
         methods = methods or [{"snes_type": "ksponly"}]
+        if is_mixed(space):  # Firedrake's own nested matrix cannot be factored
+            methods = [method | {"mat_type": "aij"} for method in methods]
         attempts = [method | options.for_petsc(space, symmetric=False) for method in methods]
         if options.leave_the_choice:
             attempts.append(methods[-1] | options.for_petsc(space, symmetric=False, pivoted=True))
@@ -121,8 +125,8 @@ class NewtonSystem:
         solver = fd.NonlinearVariationalSolver(
             self._problem,
             solver_parameters=parameters,
-            nullspace=self._options.nullspace,
-            near_nullspace=self._options.near_modes(self._shifted.function_space(), parameters),
+            nullspace=by_fields(self._options.nullspace),
+            near_nullspace=by_fields(self._options.near_modes(self._shifted.function_space(), parameters)),
             options_prefix=self._options.options_prefix,
             post_function_callback=self._note_first_residual,
             post_jacobian_callback=self._inspect,
@@ -159,7 +163,7 @@ class NewtonSystem:
                 self.checks.check_load(self._first_residual)
         snes = solver.snes
         comm = self._shifted.comm
-        values = self._shifted.dat.data_ro.reshape(-1)
+        values = unknowns_of(self._shifted)
         if anywhere(comm, not np.isfinite(values).all()):
             raise fd.ConvergenceError("The solve did not converge: its result is not finite.")
         if self._linear and self._inspected:
@@ -177,13 +181,23 @@ class NewtonSystem:
                 raise fd.ConvergenceError("Newton did not converge: its steps are small, but the residual is not.")
         self.tolerance = snes.ksp.rtol if self._linear else snes.rtol
 
-    def solve(self, start: np.ndarray | float, boundary_values: np.ndarray, size: float) -> tuple[np.ndarray, int]:
-        """Return this rank's unknowns, and the number of Newton (or, if linear, Krylov) iterations."""
-        shift = 0.0 if self._linear else size
-        self._shift.assign(shift)
-        self._boundary.dat.data_wo.reshape(-1)[self._fixed] = boundary_values + shift
+    def solve(
+        self, start: np.ndarray | float, boundary_values: np.ndarray, sizes: Sequence[float]
+    ) -> tuple[np.ndarray, int]:
+        """Return this rank's unknowns, and the number of Newton (or, if linear, Krylov) iterations.
+
+        `sizes` are those of the prior's fields, if there is one.
+        """
+        space = self._shifted.function_space()
+        shift = np.zeros(count_unknowns(space))
+        for field, constant, size in zip(fields_of(space), self._shifts, () if self._linear else sizes):
+            constant.assign(size)
+            shift[field.owned] = size
+        boundary = shift.copy()
+        boundary[self._fixed] += boundary_values
+        set_unknowns(self._boundary, boundary)
         for number, parameters in enumerate(self._attempts):
-            self._shifted.dat.data_wo.reshape(-1)[:] = start + shift
+            set_unknowns(self._shifted, start + shift)
             # A solver that fails is not put back, since a failed factorisation would break every later solve.
             solver = self._solvers.pop(number, None) or self._new_solver(parameters)
             try:
@@ -197,4 +211,4 @@ class NewtonSystem:
             self._solvers[number] = solver
             break
         iterations = solver.snes.getLinearSolveIterations() if self._linear else solver.snes.getIterationNumber()
-        return self._shifted.dat.data_ro.reshape(-1) - shift, iterations
+        return unknowns_of(self._shifted) - shift, iterations

@@ -10,13 +10,15 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 
+from ..geometry.fields import is_nodal, is_ordinary, takes_a_prior
 from ..support.internals import DEFAULT_AMG_PC, DEFAULT_DIRECT_SOLVER
 from ..support.numerics import TINY
-from .multigrid import LinearCoarsePC, linear_space, rigid_body_modes
+from .blocks import BlockPC
+from .multigrid import MOST_UNKNOWNS_TO_FACTOR, STRONG_THRESHOLD_IN_3D, LinearCoarsePC, linear_space, rigid_body_modes
 from .nullspace import orthonormal
 
-_MOST_UNKNOWNS_TO_FACTOR = {1: float("inf"), 2: 1_000_000, 3: 50_000}
 _LEAST_UNKNOWNS_FOR_P_MULTIGRID = 10_000
+_RESTART = 100  # a saddle point's iteration stalls on PETSc's 30
 _MOST_ITERATIONS = 500  # by then the matrix is not one for multigrid, and factors are the quicker way
 # Preconditioners that need nothing but the matrix. Any other may ask for Firedrake's solver context.
 _ALGEBRAIC = set(
@@ -25,7 +27,6 @@ _ALGEBRAIC = set(
 )
 SOLVER_TOLERANCE = 1e-11  # Firedrake's own 1e-7 would limit the gain
 _RTOL_OF_A_NEWTON_STEP = 1e-6
-STRONG_THRESHOLD_IN_3D = 0.7  # hypre's default of 0.25 suits the plane, and makes the coarse levels of a solid dense
 
 
 @dataclass(frozen=True)
@@ -68,12 +69,13 @@ class Options:
         """Return these options for a space, with orthonormal Functions as their null spaces. Collective."""
         return replace(
             self,
-            nullspace=self.nullspace and orthonormal(self.nullspace, space),
-            near_nullspace=self.near_nullspace and orthonormal(self.near_nullspace, space),
+            nullspace=None if self.nullspace is None else orthonormal(self.nullspace, space),
+            near_nullspace=None if self.near_nullspace is None else orthonormal(self.near_nullspace, space),
         )
 
     def _is_held_solid(self, space: WithGeometry) -> bool:
-        return space.value_shape == (space.mesh().geometric_dimension,) == (3,) and self.nullspace is None
+        is_solid = space.value_shape == (space.mesh().unique().geometric_dimension,) == (3,)
+        return is_solid and is_ordinary(space) and self.nullspace is None
 
     def near_modes(self, space: WithGeometry, parameters: dict[str, Any]) -> fd.VectorSpaceBasis | None:
         """Return the near null space for some PETSc options: the user's, or a solid's rigid motions. Collective."""
@@ -82,8 +84,9 @@ class Options:
         return self.near_nullspace
 
     def _suits_p_multigrid(self, space: WithGeometry) -> bool:
-        large_solid = space.mesh().geometric_dimension == 3 and space.dim() > _LEAST_UNKNOWNS_FOR_P_MULTIGRID
+        large_solid = space.mesh().unique().geometric_dimension == 3 and space.dim() > _LEAST_UNKNOWNS_FOR_P_MULTIGRID
         unasked = self.nullspace is None and self.near_nullspace is None
+        large_solid = large_solid and is_ordinary(space)
         return large_solid and unasked and self.given.get("ksp_type") != "preonly" and linear_space(space) is not None
 
     def _for_mumps(self) -> dict[str, Any]:
@@ -95,7 +98,7 @@ class Options:
         given = self.given
         defaults: dict[str, Any] = {"snes_type": "ksponly"} if is_linear else {"snes_linesearch_type": "basic"}
         defaults |= {"mat_type": "aij", "ksp_rtol": SOLVER_TOLERANCE if is_linear else _RTOL_OF_A_NEWTON_STEP}
-        is_small = stages * space.dim() <= _MOST_UNKNOWNS_TO_FACTOR[space.mesh().geometric_dimension]
+        is_small = stages * space.dim() <= MOST_UNKNOWNS_TO_FACTOR[space.mesh().unique().geometric_dimension]
         if "pc_type" in given or given.get("mat_type") == "matfree":
             if given.get("pc_type") in ("lu", "cholesky"):
                 defaults["pc_factor_mat_solver_type"] = DEFAULT_DIRECT_SOLVER
@@ -115,9 +118,9 @@ class Options:
     def for_petsc(self, space: WithGeometry, symmetric: bool, pivoted: bool = False) -> dict[str, Any]:
         """Add defaults for the keys that the user left out. `pivoted` asks for the safest one, pivoted LU."""
         given = self.given
-        mesh = space.mesh()
+        mesh = space.mesh().unique()
         defaults: dict[str, Any] = {"ksp_rtol": SOLVER_TOLERANCE}
-        too_large = space.dim() > _MOST_UNKNOWNS_TO_FACTOR[mesh.geometric_dimension]
+        too_large = space.dim() > MOST_UNKNOWNS_TO_FACTOR[mesh.geometric_dimension]
         if "pc_type" in given or given.get("mat_type") == "matfree":
             if given.get("pc_type") in ("lu", "cholesky"):
                 defaults["pc_factor_mat_solver_type"] = DEFAULT_DIRECT_SOLVER
@@ -129,7 +132,10 @@ class Options:
         elif not pivoted and self._suits_p_multigrid(space):
             defaults |= {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": _MOST_ITERATIONS}
             defaults |= {"pc_type": "python", "pc_python_type": f"{LinearCoarsePC.__module__}.LinearCoarsePC"}
-        elif not pivoted and (too_large or self.nullspace is not None):
+        elif not pivoted and too_large and takes_a_prior(space) and not is_ordinary(space):
+            defaults |= {"ksp_type": "fgmres", "ksp_gmres_restart": _RESTART, "ksp_max_it": _MOST_ITERATIONS}
+            defaults |= {"pc_type": "python", "pc_python_type": f"{BlockPC.__module__}.BlockPC"}
+        elif not pivoted and is_nodal(space) and (too_large or self.nullspace is not None):
             # BoomerAMG would ignore a near null space.
             multigrid = "gamg" if self.near_nullspace is not None or self._is_held_solid(space) else DEFAULT_AMG_PC
             defaults |= {"ksp_type": "cg" if symmetric else "gmres", "pc_type": multigrid}
@@ -137,7 +143,7 @@ class Options:
                 defaults["pc_hypre_boomeramg_strong_threshold"] = STRONG_THRESHOLD_IN_3D
             if multigrid == "gamg" and self.nullspace is not None:
                 defaults["mg_coarse_pc_type"] = "svd"
-        elif symmetric and not pivoted and mesh.comm.size == 1 and space.dim() <= 5000:
+        elif symmetric and not pivoted and is_nodal(space) and mesh.comm.size == 1 and space.dim() <= 5000:
             # On small systems MUMPS's overhead exceeds the solve. The usual pivot threshold depends on units.
             defaults |= {"ksp_type": "preonly", "pc_type": "cholesky"}
             defaults |= {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": TINY}

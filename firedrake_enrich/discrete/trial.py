@@ -15,8 +15,10 @@ from firedrake.functionspaceimpl import WithGeometry
 from ufl.core.expr import Expr
 
 from ..bridge.prior import Prior
+from ..geometry.fields import is_mixed
 from ..problem.parameters import Parameters, as_rows, assigned
 from ..problem.problem import Problem
+from ..support.unknowns import set_unknowns
 from .jump import Jump, JumpValues
 
 
@@ -81,7 +83,7 @@ class Trial:
         self.lift = fd.Constant(0)
         self._coefficient = fd.Constant(1)
         self._offset = fd.Constant(0)
-        self.prior = None if method.prior is None else method.prior.ufl(space.mesh(), parameters)
+        self.prior = None if method.prior is None else method.prior.ufl(space.mesh().unique(), parameters)
         if self.prior is not None and not self.prior.ufl_shape and space.value_shape == (1,):
             self.prior = self.prior.as_one_component()
         if self.prior is not None and self.prior.ufl_shape != space.value_shape:
@@ -90,6 +92,8 @@ class Trial:
                 f"{['n', *space.value_shape]}. Use a prior with the solution's number of components."
             )
         has_regions = method.prior is not None and method.prior.regions is not None
+        if has_regions and is_mixed(space):
+            raise ValueError("The prior has several regions, so it was not made for a mixed space. Train one for this.")
         self.jump = Jump(space, self.prior) if self.prior is not None and has_regions else None
         self.weight = self.joined(self.prior) + self.lift if method.weighted else 1
 
@@ -100,6 +104,8 @@ class Trial:
     @classmethod
     def of(cls, problem: Problem, method: Method) -> "Trial":
         """Return the trial function on a problem's space."""
+        if method.prior is not None:
+            problem.check_takes_a_prior()
         return cls(problem.space, problem.instant.parameters, method)
 
     @property
@@ -115,7 +121,7 @@ class Trial:
 
     def load(self, state: State) -> None:
         """Put a state's numbers, except the parameters, into the holders."""
-        self.correction.dat.data_wo.reshape(-1)[:] = state.values
+        set_unknowns(self.correction, state.values)
         self.lift.assign(state.lift)
         self._coefficient.assign(state.coefficient)
         self._offset.assign(state.offset)

@@ -8,8 +8,10 @@ import ufl
 from firedrake.petsc import PETSc
 
 from ..bridge.predictor import traits_of
-from ..bridge.sampling import NodeSampler
+from ..bridge.sampling import MixedSampler, NodeSampler
 from ..geometry.cells import cell_values, highest_part
+from ..geometry.fields import fields_of
+from ..geometry.spaces import as_lagrange, degree_of
 from ..problem.parameters import Instance, assigned, box_vertices, current
 from ..problem.problem import Problem
 from ..problem.stand_ins import outer_operators
@@ -18,6 +20,7 @@ from ..quadrature.integrals import stated_degree, with_quadrature
 from ..support.choices import note, warn
 from ..support.internals import RepeatedAssembly
 from ..support.parallel import FAILURES, anywhere, global_rms
+from ..support.unknowns import set_unknowns, unknowns_of
 from .discretisation import Discretisation
 from .options import Options
 from .trial import State, Trial
@@ -31,17 +34,30 @@ _LEAST_UNKNOWNS_TO_SPARE_SOLVES = 10_000  # on fewer, two more kernels cost more
 _SAME_RESIDUAL = 1e-13  # two rules that agree so well are both exact
 
 
-def rough_error(trial: Trial, state: State) -> float:
-    """Guess the error of the correction, by extrapolating how much its highest degree contributes."""
-    trial.load(state)
-    mesh = trial.space.mesh()
-    degree = trial.space.ufl_element().degree()
-    values = cell_values(trial.correction)
-    highest = global_rms(mesh.comm, highest_part(trial.correction))
-    count = mesh.comm.allreduce(values.shape[0] * values.shape[1])
-    mean = mesh.comm.allreduce(values.sum((0, 1))) / count
-    spread = global_rms(mesh.comm, values - mean)
+def _rough_error(function: fd.Function) -> float:
+    function = as_lagrange(function)
+    space = function.function_space()
+    comm = space.comm
+    degree = degree_of(space)
+    values = cell_values(function)
+    count = comm.allreduce(values.shape[0] * values.shape[1])
+    mean = comm.allreduce(values.sum((0, 1))) / count
+    spread = global_rms(comm, values - mean)
+    if not degree:  # constants err by about a cell's share of their spread
+        return 0.5 * spread * count ** (-1 / space.mesh().unique().topological_dimension)
+    highest = global_rms(comm, highest_part(function))
     return 0.5 * highest * (highest / spread) ** (1 / degree) if spread else 0.0
+
+
+def rough_errors(trial: Trial, state: State) -> np.ndarray:
+    """Guess the error of each field of the correction, by extrapolating how much its highest degree contributes."""
+    trial.load(state)
+    return np.array([_rough_error(part) for part in trial.correction.subfunctions])
+
+
+def rms_by_field(space: fd.FunctionSpace, values: np.ndarray) -> np.ndarray:
+    """Return the root mean square of each field's unknowns."""
+    return np.array([global_rms(space.comm, values[field.owned]) for field in fields_of(space)])
 
 
 def _attempt(discretisation: Discretisation, instance: dict[str, float], lift: float | None = None) -> State | None:
@@ -53,17 +69,16 @@ def _attempt(discretisation: Discretisation, instance: dict[str, float], lift: f
         return None  # the user may never ask for this instance, and gets the error then if they do
 
 
-def _rounding(trial: Trial, at_nodes: NodeSampler | None, state: State, tolerance: float) -> float:
-    """Return the change in the correction that rounding could explain, or the tolerances of a solver and a prior."""
-    comm = trial.space.mesh().comm
-    of_correction = max(_ROUNDING, _SOLVER_MARGIN * tolerance) * global_rms(comm, state.values)
+def _rounding(trial: Trial, at_nodes: NodeSampler | MixedSampler | None, state: State, tolerance: float) -> np.ndarray:
+    """Return the change in each field that rounding could explain, or the tolerances of a solver and a prior."""
+    of_correction = max(_ROUNDING, _SOLVER_MARGIN * tolerance) * rms_by_field(trial.space, state.values)
     if at_nodes is None:
         return of_correction
     with assigned(trial.parameters, state.parameters):
-        prior = at_nodes()
-    size = global_rms(comm, prior)
+        prior = at_nodes().ravel()
+    size = rms_by_field(trial.space, prior)
     if trial.method.weighted:
-        size /= global_rms(comm, prior + state.lift)
+        size /= rms_by_field(trial.space, prior + state.lift)
     # No coarse correction mends what the mesh of a prior's modes has missed.
     share = _ROUNDING + _SHARE_OF_ERROR * traits_of(trial.method.prior).error_of_the_mesh
     return share * size + of_correction
@@ -80,9 +95,9 @@ def _is_exact(problem: Problem, degrees: tuple[int, int], instances: list[dict[s
     if forms[0].equals(forms[1]):
         return True
     low, high = (RepeatedAssembly(form, problem.space) for form in forms)
-    rough = np.random.default_rng(0).standard_normal(probe.dat.data_ro.shape)
+    rough = np.random.default_rng(0).standard_normal(len(unknowns_of(probe)))
     for instance, size in itertools.product(instances, (0.0, 1.0)):  # the load alone, and then the matrix
-        probe.dat.data_wo[:] = size * rough
+        set_unknowns(probe, size * rough)
         with assigned(problem.parameters, instance):
             problem.follow_changes()
             entries = low()
@@ -98,7 +113,7 @@ class _TrialSolves:
     def __init__(self, first: Discretisation, instances: list[Instance]) -> None:
         trial = first.trial
         self.states = [state for instance in instances if (state := _attempt(first, instance))]
-        self._at_nodes = None if trial.prior is None else trial.prior.values_at_nodes(trial.space)
+        self._at_nodes = None if trial.prior is None else trial.prior.values_in(trial.space)
         self.worst = 0.0
 
     def confirm(self, high: Discretisation, low: Discretisation) -> bool:
@@ -111,12 +126,13 @@ class _TrialSolves:
             better = _attempt(high, state.parameters, state.lift) or _attempt(high, state.parameters)
             if better is None:
                 continue
-            change = global_rms(comm, better.values - state.values)
-            error = rough_error(high.trial, better)
+            changes = rms_by_field(high.trial.space, better.values - state.values)
+            errors = rough_errors(high.trial, better)
             noise = _rounding(high.trial, self._at_nodes, better, high.system.tolerance)
-            if anywhere(comm, change > _SHARE_OF_ERROR * error + noise):
+            if anywhere(comm, (changes > _SHARE_OF_ERROR * errors + noise).any()):
                 unsettled.append(better)
-                self.worst = max(self.worst, change / (error + noise or change))
+                for change, known in zip(changes, errors + noise):
+                    self.worst = max(self.worst, change / (known or change or 1))
         self.states = unsettled
         return not unsettled
 

@@ -10,8 +10,7 @@ from firedrake.functionspaceimpl import WithGeometry
 
 from ..support.internals import reference_nodes
 from ..support.parallel import largest_size
-
-LAGRANGE_FAMILIES = "Lagrange", "Q", "Discontinuous Lagrange", "DQ"
+from .spaces import as_lagrange
 
 
 def exponents(dimension: int, degree: int, simplex: bool) -> np.ndarray:
@@ -29,16 +28,6 @@ def monomials(points: np.ndarray, powers: np.ndarray, axis: int | None = None) -
     tables = (np.vander(2 * column - 1, powers.max() + 1, increasing=True) for column in points.T)
     by_axis = (table[:, power] for table, power in zip(tables, powers.T))
     return functools.reduce(np.multiply, by_axis) * factor
-
-
-def is_lagrange(space: WithGeometry) -> bool:
-    """Say whether a space is one of Lagrange, continuous or not."""
-    return len(space) == 1 and space.ufl_element().family() in LAGRANGE_FAMILIES
-
-
-def is_nodal(space: WithGeometry) -> bool:
-    """Say whether it is one with a single polynomial in each cell, whose unknowns are values at points."""
-    return is_lagrange(space) and space.ufl_element().variant() in (None, "spectral", "equispaced")
 
 
 def basis_at(space: WithGeometry, points: np.ndarray, axis: int | None = None) -> np.ndarray:
@@ -81,9 +70,10 @@ def cell_values(function: fd.Function) -> np.ndarray:
 
 
 class CellPolynomials:
-    """A Lagrange function on the cells of all ranks in rank order, or on this rank's. Construction is collective."""
+    """A function on the cells of all ranks in rank order, or on this rank's. Construction is collective."""
 
     def __init__(self, function: fd.Function, whole: bool = True) -> None:
+        function = as_lagrange(function)
         space = function.function_space()
         mesh = space.mesh()
         degree = space.ufl_element().degree()

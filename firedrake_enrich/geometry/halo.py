@@ -4,28 +4,30 @@ import firedrake as fd
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 
+from ..support.unknowns import set_unknowns, unknowns_of
+
 
 class Halo:
     """Converts between this rank's flattened unknowns, and those with its halo. All methods are collective."""
 
     def __init__(self, space: WithGeometry) -> None:
-        self._dat = fd.Function(space).dat if space.mesh().comm.size > 1 else None
+        self._function = fd.Function(space) if space.comm.size > 1 else None
 
     def filled(self, owned: np.ndarray) -> np.ndarray:
         """Add the neighbours' values."""
-        if self._dat is None:
+        if self._function is None:
             return owned
-        self._dat.data_wo.reshape(-1)[:] = owned
-        return self._dat.data_ro_with_halos.flatten()
+        set_unknowns(self._function, owned)
+        return unknowns_of(self._function, with_halo=True).copy()
 
     def summed(self, shares: np.ndarray) -> np.ndarray:
         """Add up the ranks' shares of each unknown."""
-        if self._dat is None:
+        if self._function is None:
             return shares
-        self._dat.data_wo_with_halos.reshape(-1)[:] = shares
-        self._dat.local_to_global_begin(fd.INC)
-        self._dat.local_to_global_end(fd.INC)
-        return self._dat.data_ro.flatten()
+        set_unknowns(self._function, shares, with_halo=True)
+        self._function.dat.local_to_global_begin(fd.INC)
+        self._function.dat.local_to_global_end(fd.INC)
+        return unknowns_of(self._function).copy()
 
 
 def global_numbers(space: WithGeometry) -> np.ndarray:

@@ -13,7 +13,8 @@ from ..support.internals import is_periodic, keeping_level, original_vertices, r
 from ..support.parallel import anywhere, whole
 from ..support.watch import Watch
 from .bisection import Bisection
-from .cells import basis_at, cell_values, is_nodal, own_cells, store_cell_values, stored_cell_values
+from .cells import basis_at, cell_values, own_cells, store_cell_values, stored_cell_values
+from .fields import is_nodal
 from .segments import distances
 from .simplices import Simplices, barycentric
 from .spaces import space_like
@@ -65,7 +66,7 @@ def _adopted(parent: fd.MeshGeometry, descent: Descent | None, shape: Callable[[
 def _evaluate(source: fd.Function, target: fd.Function, descent: Descent) -> None:
     """Interpolate between Lagrange functions, given the descent of the target's mesh."""
     space = target.function_space()
-    mesh = target.function_space().mesh()
+    mesh = target.function_space().mesh().unique()
     rows = own_cells(mesh)
     own = Descent(descent.ancestors[rows], descent.vertices[rows])
     places = own.places(reference_nodes(space))
@@ -158,11 +159,12 @@ def descent_of(mesh: fd.MeshGeometry, ancestor: fd.MeshGeometry) -> Descent | No
 
 def carry(source: fd.Function, target: fd.Function) -> None:
     """Interpolate a Function onto another mesh. One that was bisected from its own needs no search for points."""
-    descent = descent_of(target.function_space().mesh(), source.function_space().mesh())
-    if descent is not None and is_nodal(source.function_space()) and is_nodal(target.function_space()):
-        _evaluate(source, target, descent)
-    else:
-        target.interpolate(source)
+    descent = descent_of(target.function_space().mesh().unique(), source.function_space().mesh().unique())
+    for given, wanted in zip(source.subfunctions, target.subfunctions):
+        if descent is not None and is_nodal(given.function_space()) and is_nodal(wanted.function_space()):
+            _evaluate(given, wanted, descent)
+        else:
+            wanted.interpolate(given)
 
 
 def follow_parent(mesh: fd.MeshGeometry) -> None:

@@ -1,9 +1,15 @@
 """Function spaces of one kind on any mesh."""
 
 import firedrake as fd
+import numpy as np
 import ufl
 from finat.ufl import FiniteElement
 from firedrake.functionspaceimpl import WithGeometry
+
+from .fields import entries_of, is_lagrange, is_mixed, takes_a_prior
+
+DEGREES_FOR_A_MAP = 4
+"""What a polynomial needs beyond an element's degree, where Piola's map or a derivative divides by a varying Jacobian."""
 
 
 def lagrange_space(mesh: fd.MeshGeometry, degree: int, shape: tuple[int, ...] = ()) -> WithGeometry:
@@ -36,3 +42,60 @@ def broken_space(mesh: fd.MeshGeometry, degree: int, shape: tuple[int, ...] = ()
     """Return the discontinuous Lagrange space. Collective."""
     element = FiniteElement("DG" if mesh.ufl_cell().is_simplex else "DQ", mesh.ufl_cell(), degree)
     return fd.FunctionSpace(mesh, fd.TensorElement(element, shape=shape) if shape else element)
+
+
+def degree_of(space: WithGeometry) -> int:
+    """Return the highest degree of a space's fields."""
+    return max(int(np.max(field.ufl_element().degree())) for field in space)
+
+
+def lowest_degree(space: WithGeometry) -> int:
+    """Return the least `degree_of` a space like this one, such as 2 for Taylor and Hood's."""
+    return degree_of(space) - min(map(degree_of, space)) + 1
+
+
+def _field_with(field: WithGeometry, mesh: fd.MeshGeometry, more: int) -> WithGeometry:
+    degree = degree_of(field) + more
+    if takes_a_prior(field):
+        return lagrange_space(mesh, degree, field.value_shape)
+    element = field.ufl_element()
+    if not more:
+        return space_like(field, mesh)
+    if more > 0 and element in ufl.H1 and not isinstance(scalar_element(field), FiniteElement):
+        # Bubbles make a pair stable, and so does one more degree.
+        return lagrange_space(mesh, element.embedded_subdegree + more + 1, field.value_shape)
+    try:
+        return fd.FunctionSpace(mesh, element.reconstruct(degree=degree))
+    except (ValueError, TypeError, NotImplementedError, AssertionError) as error:
+        raise ValueError(
+            f"The element {element} has no counterpart of degree {degree}, which an estimate needs too. Compare with "
+            "the solution of problem.refined(), and sweep with errors=False."
+        ) from error
+
+
+def space_of_degree(space: WithGeometry, mesh: fd.MeshGeometry, degree: int) -> WithGeometry:
+    """Return a space's counterpart with another `degree_of`. Its fields keep their differences. Collective."""
+    fields = [_field_with(field, mesh, degree - degree_of(space)) for field in space]
+    return fd.MixedFunctionSpace(fields) if is_mixed(space) else fields[0]
+
+
+def enclosing_space(space: WithGeometry) -> WithGeometry:
+    """Return one Lagrange space of scalars or vectors that holds all the components of a space. Collective."""
+    mesh = space.mesh().unique()
+    shape = (space.value_size,) if space.value_shape else ()
+    if takes_a_prior(space):
+        return lagrange_space(mesh, degree_of(space), shape)
+    degree = max(1, degree_of(space), *(field.ufl_element().embedded_superdegree or 0 for field in space))
+    is_mapped = not mesh.is_piecewise_linear_simplex_domain() and not all(map(is_lagrange, space))
+    return broken_space(mesh, degree + DEGREES_FOR_A_MAP // 2 * is_mapped, shape)
+
+
+def flattened(expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+    """Return an expression in the shape of its `enclosing_space`."""
+    return ufl.as_vector(entries_of(expression)) if expression.ufl_shape else expression
+
+
+def as_lagrange(function: fd.Function) -> fd.Function:
+    """Return a function itself if it is one of Lagrange, and else its copy in the `enclosing_space`. Collective."""
+    space = function.function_space()
+    return function if is_lagrange(space) else fd.Function(enclosing_space(space)).interpolate(flattened(function))

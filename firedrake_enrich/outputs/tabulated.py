@@ -24,6 +24,7 @@ from ..problem.parameters import current
 from ..problem.problem import Problem
 from ..quadrature.degrees import FOR_OUTPUTS
 from ..quadrature.rules import Entities, Rule, cell_rule, point_rule
+from ..quadrature.tables import prepare_tables
 from ..support.choices import note
 from ..support.parallel import agreed, anywhere
 from ..support.watch import subexpressions
@@ -54,6 +55,7 @@ class Tabulated(Functional):
         self._comm = problem.mesh.comm
         self._halo = Halo(problem.space)
         self._trial = trial
+        prepare_tables(problem.space)
         domain = problem.domain(whole=False)
         self._inputs = Inputs(problem, domain)
         self._pieces: list[RuleSum] = []

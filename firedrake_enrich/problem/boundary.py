@@ -1,17 +1,21 @@
 """What a Dirichlet condition means, also when it is a subclass that picks its own nodes."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
+from ufl.algorithms.remove_component_tensors import remove_component_tensors
 from ufl.core.expr import Expr
 
 from ..geometry.domain import Domain
+from ..geometry.fields import Field, fields_of
 from ..geometry.spaces import scalar_element
 from ..support.internals import boundary_datum
 from ..support.parallel import anywhere
+from ..support.unknowns import unknowns_of
 from ..support.watch import subexpressions
 
 _READ_AS_STOCK = ("apply", "function_arg", "node_set", "set", "zero")
@@ -31,6 +35,32 @@ class NodalBC(fd.DirichletBC):
     def reconstruct(self, V: WithGeometry | None = None, g: Expr | None = None, **others: object) -> "NodalBC":
         """Return the condition on the same nodes of another space, as Irksome asks for each stage."""
         return NodalBC(self.function_space() if V is None else V, boundary_datum(self) if g is None else g, self._free)
+
+
+class Held(NamedTuple):
+    """The `field` that a condition is on, which has some `number` in a mixed space, and one `component` of it or None."""
+
+    field: Field
+    number: int | None
+    component: int | None
+
+    @property
+    def components(self) -> range:
+        """Those of the whole space that it fixes."""
+        whole = self.field.components
+        return whole if self.component is None else whole[self.component : self.component + 1]
+
+    def part_of(self, whole: Any) -> Any:
+        """Return the same part of another space, or of a Function."""
+        part = whole if self.number is None else whole.sub(self.number)
+        return part if self.component is None else part.sub(self.component)
+
+
+def held_by(bc: fd.DirichletBC) -> Held:
+    """Return what a condition is on."""
+    space = bc.function_space()
+    number = (space if space.component is None else space.parent).index
+    return Held(fields_of(bc.parent_function_space)[number or 0], number, space.component)
 
 
 def owned_nodes(bc: fd.DirichletBC) -> np.ndarray:
@@ -59,7 +89,7 @@ def check_subclass(bc: fd.DirichletBC) -> None:
     theirs, ours = (fd.Function(bc.parent_function_space).assign(np.pi) for _ in range(2))
     bc.apply(theirs)
     NodalBC(bc.function_space(), boundary_datum(bc), freedom(bc)).apply(ours)
-    agree = np.allclose(theirs.dat.data_ro, ours.dat.data_ro, rtol=_ROUNDING, atol=0)
+    agree = np.allclose(unknowns_of(theirs), unknowns_of(ours), rtol=_ROUNDING, atol=0)
     if anywhere(ours.comm, not agree):
         raise ValueError(
             f"The condition {type(bc).__name__} overrides {' and '.join(changed)}, which is unsupported. "
@@ -79,7 +109,8 @@ def with_datum(bc: fd.DirichletBC, rewrite: Callable[[Expr], Expr]) -> fd.Dirich
     datum = boundary_datum(bc)
     if not any(isinstance(e, ufl.classes.GeometricQuantity | ufl.classes.Derivative) for e in subexpressions(datum)):
         return bc
-    return with_value(bc, rewrite(datum))
+    # Firedrake fails to interpolate an expression in which only a discarded component holds some Constant.
+    return with_value(bc, remove_component_tensors(rewrite(datum)))
 
 
 def _scalar_space(space: WithGeometry) -> WithGeometry:

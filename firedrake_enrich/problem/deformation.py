@@ -21,7 +21,7 @@ from ..support.parallel import anywhere
 from ..support.watch import Watch, subexpressions
 from .mesh_terms import size_power
 from .parameters import Parameters, assigned, bounds, box_vertices, current, in_box
-from .rewriting import expanded
+from .rewriting import expanded, unmixed
 from .strong_form import is_gentle
 
 _FLAT = 1e-9  # a cell squeezed to this share of the largest stretch counts as folded
@@ -63,7 +63,7 @@ class Deformation:
     """The map `points` from a mesh to the body. `sign` is -1 if it mirrors the mesh."""
 
     def __init__(self, points: Expr, mesh: fd.MeshGeometry, sign: int = 1) -> None:
-        self.points = expanded(points)
+        self.points = expanded(unmixed(points))
         self.mesh = mesh
         self.sign = sign
         self._gradient = gradient = expanded(ufl.grad(self.points))
@@ -73,18 +73,18 @@ class Deformation:
         cofactors = expanded(sign * ufl.cofac(entries)) if len(count) > 1 else ufl.as_matrix([[sign]])
         self.inverse = cofactors.T / self.volume
         self._normal = ufl.dot(cofactors, fd.FacetNormal(mesh))
-        self._area = ufl.sqrt(ufl.dot(self._normal, self._normal))
+        self.area = ufl.sqrt(ufl.dot(self._normal, self._normal))
         self._searched: tuple[Watch, list[bytes]] | None = None
 
     def _rewritten(self, e: Expr, *operands: Expr) -> Expr:
         if isinstance(e, classes.SpatialCoordinate):
             return self.points
         if isinstance(e, classes.FacetNormal):
-            return self._normal / self._area
+            return self._normal / self.area
         if isinstance(e, classes.Grad):
             return ufl.dot(ufl.grad(operands[0]), self.inverse)
         if isinstance(e, classes.FacetArea):
-            return e * self._area
+            return e * self.area
         if power := size_power(e):  # exact for a volume, and a mean for a length
             return e * self.volume ** (power / len(self.points))
         if isinstance(e, classes.BaseFormOperator):
@@ -98,7 +98,7 @@ class Deformation:
         pulled = map_integrand_dags(self._rewritten, expanded(item))
         if not isinstance(pulled, ufl.Form):
             return expanded(pulled)
-        factors = {"cell": self.volume, "exterior_facet": self._area}
+        factors = {"cell": self.volume, "exterior_facet": self.area, "interior_facet": self.area("+")}
         integrals = []
         for integral in pulled.integrals():
             factor = factors[integral.integral_type()]

@@ -13,15 +13,13 @@ from .stand_ins import outer_operators
 
 
 def _check_space(space: WithGeometry) -> None:
-    element = space.ufl_element()
-    is_single = len(space) == 1 and len(space.value_shape) <= 1
-    nodal = is_single and element.family() in ("Lagrange", "Q")
-    if not nodal or element.variant() not in (None, "spectral", "equispaced") or space.boundary_set:
-        raise ValueError(
-            f"Unsupported element {element} (family {element.family()}). "
-            'Use a scalar or vector continuous Lagrange space, such as FunctionSpace(mesh, "CG", 1).'
-        )
-    mesh = space.mesh()
+    if any(field.ufl_element().family() == "Real" for field in space):
+        raise ValueError("Unsupported element: the unknown is in the real space. For a free constant, pass nullspace=.")
+    if space.boundary_set:
+        raise ValueError("Unsupported space: it is restricted. Use the whole one, with its DirichletBC.")
+    if len({field.mesh() for field in space}) > 1:
+        raise ValueError("Unsupported space: its fields are on different meshes. Put them on one.")
+    mesh = space.mesh().unique()
     if mesh.extruded:
         raise ValueError("Unsupported mesh: it is extruded. Use triangles, quadrilaterals, tetrahedra or hexahedra.")
     if mesh.geometric_dimension != mesh.topological_dimension:
@@ -30,16 +28,13 @@ def _check_space(space: WithGeometry) -> None:
 
 def _check_form(form: object, arguments: int, name: str) -> None:
     if not isinstance(form, ufl.Form):
-        raise TypeError(f"{name} must be a UFL form made of dx and ds integrals, not a {type(form).__name__}.")
+        raise TypeError(f"{name} must be a UFL form made of dx, ds and dS integrals, not a {type(form).__name__}.")
     if len(form.arguments()) != arguments:
         wanted = "a trial and a test function" if arguments == 2 else "a test function and no trial function"
         raise ValueError(f"{name} must contain {wanted}. Write a == L, or F == 0 with the unknown as a Function.")
     for integral in form.integrals():
-        if integral.integral_type() not in ("cell", "exterior_facet"):
-            measure = "dS" if integral.integral_type() == "interior_facet" else "this measure"
-            raise ValueError(
-                f"Unsupported integral type '{integral.integral_type()}' ({measure}). Use dx and ds integrals alone."
-            )
+        if (kind := integral.integral_type()) not in ("cell", "exterior_facet", "interior_facet"):
+            raise ValueError(f"Unsupported integral type '{kind}'. Use dx, ds and dS integrals alone.")
 
 
 def is_zero(side: object) -> bool:

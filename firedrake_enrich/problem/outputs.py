@@ -14,7 +14,7 @@ from ufl.domain import extract_domains
 from ..geometry.domain import Domain
 from ..quadrature.rules import point_rule
 from ..support.watch import subexpressions
-from .rewriting import expanded
+from .rewriting import expanded, unmixed
 from .strong_form import has_second_derivative
 
 
@@ -107,7 +107,7 @@ def shape_of(output: Output, unknown: fd.Function) -> tuple[int, ...]:
     """Return that of an output's values."""
     if isinstance(output, AtPoint):
         return output.expression.ufl_shape
-    return unknown.ufl_shape if isinstance(output, np.ndarray) else ()
+    return (unknown.function_space().value_size,) if isinstance(output, np.ndarray) and unknown.ufl_shape else ()
 
 
 def _check_regions(name: str, form: ufl.Form, mesh: fd.MeshGeometry) -> None:
@@ -140,8 +140,8 @@ def _integral(name: str, form: Any, unknown: fd.Function) -> ufl.Form:
     if not isinstance(form, ufl.Form) or form.arguments():
         what = "a form with a test or trial function" if isinstance(form, ufl.Form) else f"a {type(form).__name__}"
         raise TypeError(f"The output '{name}' must return a 0-form, such as lambda u: u * dx, not {what}.")
-    form = expanded(form)
-    _check_regions(name, form, unknown.function_space().mesh())
+    form = expanded(unmixed(form, unknown))
+    _check_regions(name, form, unknown.function_space().mesh().unique())
     _check_operators(name, form, unknown)
     return form
 
@@ -159,14 +159,14 @@ def _expression(name: str, given: Maximum | Minimum | PointValue, unknown: fd.Fu
         )
     if not on_facets and any(isinstance(e, ufl.classes.GeometricFacetQuantity) for e in parts):
         raise ValueError(f"The output '{name}' has a facet's normal, which only ds gives. Write that vector out.")
-    if set(extract_domains(expression)) - {unknown.function_space().mesh()}:
+    if set(extract_domains(expression)) - {unknown.function_space().mesh().unique()}:
         raise ValueError(f"The output '{name}' has data on another mesh. Interpolate them onto the problem's.")
-    _check_operators(name, expression := expanded(expression), unknown)
+    _check_operators(name, expression := expanded(unmixed(expression, unknown)), unknown)
     return expression
 
 
 def _extreme(name: str, given: Maximum | Minimum, unknown: fd.Function) -> Extreme:
-    mesh = unknown.function_space().mesh()
+    mesh = unknown.function_space().mesh().unique()
     measure = given.measure
     if not isinstance(measure, ufl.Measure):
         raise TypeError(f"The output '{name}' needs one measure, such as dx or ds((1, 2)), not {measure!r}.")
@@ -203,7 +203,7 @@ def read_outputs(given: Mapping[str, Any] | None, unknown: fd.Function) -> dict[
         if isinstance(output, Maximum | Minimum):
             outputs[name] = _extreme(name, output, unknown)
         elif isinstance(output, PointValue):
-            point = _point(name, output.point, unknown.function_space().mesh())
+            point = _point(name, output.point, unknown.function_space().mesh().unique())
             outputs[name] = AtPoint(_expression(name, output, unknown, on_facets=False), point)
         elif callable(output) and not isinstance(output, ufl.Form | Expr):
             try:
@@ -214,7 +214,7 @@ def read_outputs(given: Mapping[str, Any] | None, unknown: fd.Function) -> dict[
                 ) from error
             outputs[name] = _integral(name, form, unknown)
         else:
-            outputs[name] = _point(name, output, unknown.function_space().mesh())
+            outputs[name] = _point(name, output, unknown.function_space().mesh().unique())
     return outputs
 
 

@@ -13,8 +13,9 @@ import ufl
 from ufl.algorithms import expand_derivatives
 
 from ..geometry.domain import Domain
+from ..geometry.fields import takes_a_prior
 from ..geometry.refinement import refine
-from ..geometry.spaces import lagrange_space
+from ..geometry.spaces import degree_of, space_of_degree
 from ..support.choices import warn
 from ..support.internals import boundary_datum
 from ..support.watch import DataStamp, Watch, subexpressions
@@ -24,7 +25,7 @@ from .deformation import Deformation, as_mapping
 from .equation import as_residual, is_linear, is_zero, linearisation, take_apart
 from .outputs import Output, read_outputs, rewritten, shape_of, ufl_of
 from .parameters import Parameters, bounds, constants_of, with_time
-from .rewriting import expanded
+from .rewriting import expanded, unmixed
 from .stand_ins import StandIns, outer_operators, with_formulas
 from .time_span import TimeSpan, read_time, with_rate
 from .transfer import Transfer
@@ -62,7 +63,7 @@ class Problem:
     parameters : Parameters
         As given; empty if there are none.
     space : firedrake.FunctionSpace
-        The continuous Lagrange space of the unknown.
+        The space of the unknown, which may be mixed. Only continuous Lagrange elements take a trained prior.
     mesh : firedrake.MeshGeometry
         Its mesh.
     bcs : tuple of firedrake.DirichletBC
@@ -94,7 +95,7 @@ class Problem:
         unknown, given = as_residual(left, right, u, bool(loads))
         named = read_outputs(outputs, unknown)
         shape = None
-        mesh = unknown.function_space().mesh()
+        mesh = unknown.function_space().mesh().unique()
         bcs = _checked_conditions(bcs, unknown)
         self._with_time = self.parameters
         if (span := read_time(time, initial, unknown, u)) is not None:
@@ -106,6 +107,8 @@ class Problem:
         if deformation is not None:
             if loads:
                 raise ValueError("A Cofunction cannot follow a deformation. Write the load as an integral.")
+            if any(field.ufl_element().mapping() != "identity" for field in unknown.function_space()):
+                raise ValueError("A deformation needs Lagrange elements. Write Piola's map into the form yourself.")
             shape = Deformation(as_mapping(deformation, mesh), mesh).checked(self.parameters)
             given = shape(with_formulas(given, set(subexpressions(given)), mesh))
             bcs = [with_datum(bc, shape) for bc in bcs]
@@ -144,7 +147,7 @@ class Problem:
         self.deformation = deformation
         self.unknown = unknown
         self.space = unknown.function_space()
-        self.mesh = self.space.mesh()
+        self.mesh = self.space.mesh().unique()
         self.stand_ins = stand_ins = StandIns(self.space)
         for weight, load in loads:
             if load.arguments()[0].function_space() != self.space:
@@ -161,11 +164,11 @@ class Problem:
         # Three readings: as Firedrake assembles it on this space; for any space and rule; and for training, which
         # has to see the parameters inside an interpolation.
         self.written = stand_ins.for_operators(given, apart_from=unknown)
-        self.residual = stand_ins.for_point_values(expanded(stand_ins.for_operators(general)))
+        self.residual = self._for_any_space(general)
         self.trained = self.residual
         if (inlined := with_formulas(general, set(constants_of(self.parameters)), self.mesh)) is not general:
-            self.trained = stand_ins.for_point_values(expanded(stand_ins.for_operators(inlined)))
-        self.written = self.residual if self._is_ordinary() else expanded(self.written)
+            self.trained = self._for_any_space(inlined)
+        self.written = self.residual if self._is_ordinary() else expanded(unmixed(self.written, unknown))
         self.jacobian = expand_derivatives(fd.derivative(self.residual, unknown))
         if is_zero(self.jacobian) and time is None:
             raise ValueError("The equation does not depend on the unknown u. Pass the Function that F is written in.")
@@ -178,6 +181,20 @@ class Problem:
         self._origin: tuple[Problem, Transfer] | None = None
         self.geometry = Watch([self.mesh])
         self._watched: tuple[list, Watch] | None = None
+
+    def _for_any_space(self, form: ufl.Form) -> ufl.Form:
+        form = unmixed(self.stand_ins.for_operators(form), self.unknown)
+        return self.stand_ins.for_point_values(expanded(form))
+
+    def check_takes_a_prior(self) -> None:
+        """Raise if no continuous function of the points could predict the solution."""
+        if not takes_a_prior(self.space):
+            cause = f"continuous Lagrange elements, and not {self.space.ufl_element()}"
+        elif self.residual.integrals_by_type("interior_facet"):
+            cause = "an equation with no dS integral"
+        else:
+            return
+        raise ValueError(f"A trained prior needs {cause}. Use LearningSolver or StandardSolver, which take any space.")
 
     def _is_ordinary(self) -> bool:
         at_points = any(f.ufl_element().family() == "Quadrature" for f in self.written.coefficients())
@@ -201,7 +218,7 @@ class Problem:
 
     @property
     def degree(self) -> int:
-        return self.space.ufl_element().degree()
+        return degree_of(self.space)
 
     def on(self, mesh: fd.MeshGeometry | None = None, degree: int | None = None) -> Problem:
         """State the same problem on another mesh of its domain, or with another degree. Collective.
@@ -211,7 +228,7 @@ class Problem:
         mesh
             A mesh with the same markers. ``Function`` coefficients are interpolated onto it.
         degree
-            The Lagrange degree.
+            The element's degree. In a mixed space it is the highest one, and the others change by as much.
 
         Returns
         -------
@@ -234,7 +251,7 @@ class Problem:
         if mesh.geometric_dimension != self.mesh.geometric_dimension:
             raise ValueError(f"The new mesh must have the problem's dimension, {self.mesh.geometric_dimension}.")
         self.follow_changes()
-        space = lagrange_space(mesh, degree, self.space.value_shape)
+        space = space_of_degree(self.space, mesh, degree)
         transfer = Transfer(self.mesh, mesh)
         has_a_guess = not self.is_linear and self.time is None
         unknown = transfer.copy(self.unknown, space) if has_a_guess else fd.Function(space)

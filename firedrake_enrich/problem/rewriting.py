@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.core.expr import Expr
 
+from ..geometry.fields import entries_of, is_mixed
 from ..support.internals import with_operands
 from ..support.watch import subexpressions
 
@@ -47,24 +47,20 @@ def _without_overflow(e: Expr) -> Expr:
     return e
 
 
-def _unmixed(e: Expr) -> Expr:
-    if not isinstance(e, fd.Function) or type(e.ufl_element()) is not fd.MixedElement:
-        return e
-    entries = []
-    for part in e.subfunctions:
-        entries += [part[index] if index else part for index in np.ndindex(*part.ufl_shape)]
-    return ufl.as_vector(entries)
+def unmixed(item: Any, apart_from: fd.Function | None = None) -> Any:
+    """Write each mixed Function in a form or an expression through its parts, which share its values."""
 
+    def split(e: Expr) -> Expr:
+        is_split = isinstance(e, fd.Function) and e is not apart_from and is_mixed(e.function_space())
+        return ufl.as_vector(entries_of(e)) if is_split else e
 
-def unmixed(expression: Expr) -> Expr:
-    """Write each mixed Function through its parts, which share its values."""
-    if not expression.ufl_operands:
-        return _unmixed(expression)
-    return map_integrand_dags(lambda e, *operands: _unmixed(with_operands(e, operands)), expression)
+    if not isinstance(item, ufl.Form) and not item.ufl_operands:
+        return split(item)
+    return map_integrand_dags(lambda e, *operands: split(with_operands(e, operands)), item)
 
 
 def expanded(item: Any) -> Any:
-    """Expand the derivatives in a form or an expression, with no mixed Function and no needless overflow."""
+    """Expand the derivatives in a form or an expression, with no needless overflow."""
 
     def rewritten(e: Expr, *operands: Expr) -> Expr:
         if is_time_derivative(e):
@@ -72,7 +68,7 @@ def expanded(item: Any) -> Any:
                 "Dt may stand only in the equation of a problem in time, and not in its outputs or its data. "
                 "Give Problem time=(t, start, end), where t is the Constant of the forms."
             )
-        return _without_overflow(_unmixed(with_operands(e, operands)))
+        return _without_overflow(with_operands(e, operands))
 
     return expand_derivatives(map_integrand_dags(rewritten, item))
 

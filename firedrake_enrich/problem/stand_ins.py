@@ -13,7 +13,7 @@ from ufl.classes import BaseFormOperator
 from ufl.core.expr import Expr
 
 from ..geometry.cells import cell_values, exponents, monomials
-from ..geometry.spaces import broken_space
+from ..geometry.spaces import broken_space, degree_of
 from ..support.internals import reference_nodes
 from ..support.watch import Watch, subexpressions
 from .rewriting import unmixed
@@ -53,7 +53,7 @@ def with_formulas(form: ufl.Form, of: set, mesh: fd.MeshGeometry) -> ufl.Form:
 
 def _fit_to_points(given: fd.Function, fit: fd.Function) -> None:
     """Project values at quadrature points onto polynomials, with the rule of those points."""
-    mesh = fit.function_space().mesh()
+    mesh = fit.function_space().mesh().unique()
     element = given.ufl_element()
     element = element.sub_elements[0] if element.sub_elements else element
     rule = make_quadrature(as_fiat_cell(mesh.ufl_cell()), element.degree(), element.quadrature_scheme() or "default")
@@ -83,7 +83,7 @@ class StandIns:
 
     def __init__(self, space: WithGeometry) -> None:
         self._space = space
-        self._mesh = space.mesh()
+        self._mesh = space.mesh().unique()
         self._made: dict[Any, fd.Function] = {}
         self._updates: list[tuple[Watch | None, Callable[[], object]]] = []
         self.densities: list[fd.Function] = []
@@ -129,7 +129,7 @@ class StandIns:
         v = fd.TestFunction(space)
         geometry = self._mesh.coordinates.ufl_element().degree()
         bent = self._mesh.topological_dimension * (geometry - self._mesh.ufl_cell().is_simplex)
-        dx = fd.dx(self._mesh, degree=2 * space.ufl_element().degree() + bent)
+        dx = fd.dx(self._mesh, degree=2 * degree_of(space) + bent)
         options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": _TO_ROUNDING}
 
         def update() -> None:

@@ -12,9 +12,10 @@ from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
+from ..geometry.fields import is_ordinary
 from ..support.internals import with_operands
 from ..support.watch import subexpressions
-from .rewriting import expanded, has_time_derivative, is_time_derivative
+from .rewriting import expanded, has_time_derivative, is_time_derivative, unmixed
 from .stand_ins import outer_operators, with_formulas
 
 
@@ -88,7 +89,7 @@ def _initial_state(given: Any, unknown: fd.Function) -> Expr:
         raise ValueError(f"initial has the shape {initial.ufl_shape}, but the solution {unknown.ufl_shape}.")
     if set(extract_domains(initial)) - {unknown.function_space().mesh()}:
         raise ValueError("initial has data on another mesh. Interpolate them onto the problem's.")
-    return expanded(initial)
+    return expanded(unmixed(initial))
 
 
 def read_time(time: Any, initial: Any, unknown: fd.Function, u: fd.Function | None) -> TimeSpan | None:
@@ -98,6 +99,11 @@ def read_time(time: Any, initial: Any, unknown: fd.Function, u: fd.Function | No
             raise ValueError("initial has no effect without time=(t, start, end). Give both.")
         return None
     irksome()
+    if not is_ordinary(unknown.function_space()):
+        raise ValueError(
+            "A problem in time needs one continuous Lagrange space. Fields of one degree can be the components of a "
+            "VectorFunctionSpace."
+        )
     t, start, end = _ends(time)
     constant = t if isinstance(t, fd.Constant) else fd.Constant(start)
     if initial is None:

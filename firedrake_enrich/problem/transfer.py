@@ -12,8 +12,9 @@ from ..geometry.refinement import carry, follow_parent
 from ..geometry.spaces import space_like
 from ..support.internals import boundary_datum
 from ..support.parallel import anywhere
+from ..support.unknowns import unknowns_of
 from ..support.watch import Watch, subexpressions
-from .boundary import NodalBC, covers_markers, moved_freedom
+from .boundary import NodalBC, covers_markers, held_by, moved_freedom
 from .rewriting import unmixed
 
 
@@ -59,7 +60,7 @@ class Transfer:
         copy, watch = self._copies[function]
         if function.ufl_element().family() == "Real":
             copy.dat.data[:] = function.dat.data_ro
-        elif anywhere(self._source.comm, function.dat.data_ro.any()):
+        elif anywhere(self._source.comm, unknowns_of(function).any()):
             try:
                 carry(function, copy)
             except BaseException:
@@ -98,9 +99,8 @@ class Transfer:
 
     def condition(self, bc: fd.DirichletBC, space: WithGeometry) -> fd.DirichletBC:
         """Restate a Dirichlet condition in `space`. Collective."""
-        component = bc.function_space().component
         datum = boundary_datum(bc)
-        part = space if component is None else space.sub(component)
+        part = held_by(bc).part_of(space)
         on_ridges = type(bc) is fd.DirichletBC and any(isinstance(marker, tuple) for marker in bc.sub_domain)
         if covers_markers(bc) or on_ridges:
             copy = fd.DirichletBC(part, self._datum(datum), bc.sub_domain)

@@ -164,6 +164,18 @@ def _cases(root: Node, fingerprints: _Fingerprints) -> list[Node]:
     return cases
 
 
+def _on_one_side(root: Node, side: str) -> Node:
+    """Give all inputs that may jump across a facet symbols of their own."""
+
+    def restricted(symbol: Symbol) -> Node | None:
+        if symbol.kind == "mu":
+            return None
+        kind = "local" if symbol.kind == "n" else symbol.kind
+        return leaf(kind, symbol.entry, (int(side == "+"), int(symbol.kind == "n")))
+
+    return substitute([root], restricted)[0]
+
+
 class Interpolation:
     """Writes the factors at any design as a combination of those at a few `designs`.
 
@@ -231,7 +243,7 @@ class Decomposition:
         if self._data_follow_parameters and any(True for _ in functions):
             raise _NotAffineError
         try:
-            return list(translate(expression, self._terminal).flat)
+            return list(translate(expression, self._terminal, _on_one_side).flat)
         except Untranslatable:
             if any(terminal in self._positions for terminal in subexpressions(expression)):
                 raise _NotAffineError from None

@@ -30,6 +30,8 @@ class Answer:
         The least stiffness that the bounds assume, relative to the reference matrix.
     residual, dual_residuals
         The errors that the residuals suggest in the energy norm, relative to the solution and to each row's adjoint.
+    sizes
+        The norm of each field.
     """
 
     parameters: Instance
@@ -40,3 +42,4 @@ class Answer:
     coercivity: float = math.nan
     residual: float = math.inf
     dual_residuals: dict[str, np.ndarray] = field(default_factory=dict)
+    sizes: np.ndarray = field(default_factory=lambda: np.zeros(1))

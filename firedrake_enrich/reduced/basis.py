@@ -1,39 +1,36 @@
 """Finite element modes, distributed like any Function."""
 
-import firedrake as fd
 import numpy as np
-import ufl
 from firedrake.functionspaceimpl import WithGeometry
 
+from ..geometry.fields import fields_of
 from ..prior.low_rank import orthogonalised
 
 _ROUNDING = 1e-11  # the share of a vector under which what is new in it is noise
-
-
-def lumped_mass(space: WithGeometry) -> np.ndarray:
-    """Return this rank's diagonal of the mass matrix, whose norm is equivalent to that of L2. Collective."""
-    mass = ufl.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx(space.mesh())
-    return fd.assemble(mass, diagonal=True).dat.data_ro.flatten()
+_SPARSE = 0.1  # up to this share of the unknowns, picking them out is quicker than reading all
 
 
 class Basis:
     """Modes that are orthonormal in the lumped L2 product. It only grows. Methods are collective unless they say not.
 
-    A mode is either zero at the `fixed` unknowns, and is tested with, or a lift: zero at all others.
+    A mode is either zero at the `fixed` unknowns, and is tested with, or a lift: zero at all others. It lies in one
+    field of a mixed space.
 
     Attributes
     ----------
-    is_lift
+    is_lift, field_of
         For each mode.
     """
 
     def __init__(self, space: WithGeometry, fixed: np.ndarray, mass: np.ndarray, capacity: int) -> None:
-        self.comm = space.mesh().comm
+        self.comm = space.comm
         self._fixed = fixed
         self._mass = mass
         self._rows = np.empty((capacity, len(mass)))  # rows that are never written take no memory
         self._traces = np.empty((0, len(fixed)))
+        self._fields = [field.owned for field in fields_of(space)]
         self.is_lift = np.zeros(0, dtype=bool)
+        self.field_of = np.zeros(0, dtype=int)
 
     def __len__(self) -> int:
         return len(self.is_lift)
@@ -49,12 +46,19 @@ class Basis:
         return self._rows[: len(self)]
 
     def combined(self, coordinates: np.ndarray) -> np.ndarray:
-        """Return this rank's values of a combination of the first modes. Not collective."""
-        return coordinates @ self._rows[: len(coordinates)]
+        """Return this rank's values of one or several combinations of the first modes. Not collective."""
+        return coordinates @ self._rows[: coordinates.shape[-1]]
 
     def tested(self, loads: np.ndarray) -> np.ndarray:
         """Return the ``[..., mode]`` products of loads with the modes."""
         return self.comm.allreduce(loads @ self.modes.T)
+
+    def tested_sparsely(self, loads: np.ndarray) -> np.ndarray:
+        """Return the same for ``[row, unknown]`` loads that may be zero at most unknowns."""
+        (used,) = np.nonzero(loads.any(0))
+        if len(used) > _SPARSE * loads.shape[1]:
+            return self.tested(loads)
+        return self.comm.allreduce(loads[:, used] @ self.modes[:, used].T)
 
     def coordinates(self, values: np.ndarray) -> np.ndarray:
         """Return the coordinates of the nearest combination."""
@@ -63,11 +67,13 @@ class Basis:
     def _norm(self, values: np.ndarray) -> float:
         return float(np.sqrt(self.comm.allreduce(values @ (self._mass * values))))
 
-    def add(self, values: np.ndarray, lift: bool) -> bool:
-        """Add what is new in a vector's boundary values, or else in its other values. Say whether there was any."""
+    def add(self, values: np.ndarray, lift: bool, field: int) -> bool:
+        """Add what is new in a field's boundary values, or else in its other values. Say whether there was any."""
         on_boundary = np.zeros(len(values), dtype=bool)
         on_boundary[self._fixed] = True
-        new = np.where(on_boundary == lift, values, 0.0)
+        own = self._fields[field]
+        new = np.zeros_like(values)
+        new[own] = np.where(on_boundary == lift, values, 0.0)[own]
         noise = _ROUNDING * self._norm(values)
         if not self.room or not self._norm(new) > noise:
             return False
@@ -78,7 +84,12 @@ class Basis:
         if lift:
             self._traces = np.vstack([self._traces, new[self._fixed] / size])
         self.is_lift = np.append(self.is_lift, lift)
+        self.field_of = np.append(self.field_of, field)
         return True
+
+    def sizes(self, coordinates: np.ndarray) -> np.ndarray:
+        """Return the ``[design, field]`` norms of some combinations of the first modes. Not collective."""
+        return np.sqrt(coordinates**2 @ np.eye(len(self._fields))[self.field_of[: coordinates.shape[1]]])
 
     def fit_boundary(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the lifts' coordinates for ``[row, fixed unknown]`` data, and a factor of the Gram matrix of the rest.

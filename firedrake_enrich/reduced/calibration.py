@@ -5,6 +5,7 @@ from collections import defaultdict, deque
 
 import numpy as np
 
+from ..discrete.sizes import judged_by
 from .answer import Answer
 from .goal import Estimate
 
@@ -58,9 +59,11 @@ class Calibration:
             return None
         errors = {key: self._factors[key] * bound.indicator + bound.slack for key, bound in answer.bounds.items()}
         error = errors[None].item()
-        size = float(np.linalg.norm(answer.coordinates))
+        sizes = judged_by(answer.sizes)
         outputs = {key: own for key, own in errors.items() if key is not None}
         everything = error + sum(own.sum() + answer.rows[name].sum() for name, own in outputs.items())
         if not math.isfinite(everything):
             return None
-        return Estimate(outputs, error / size if size else math.inf if error else 0.0)
+        if not sizes.all():
+            return Estimate(outputs, math.inf if error else 0.0)
+        return Estimate(outputs, error / float(sizes.min()), error / sizes)

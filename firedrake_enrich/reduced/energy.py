@@ -9,6 +9,8 @@ import numpy as np
 class Energy:
     """The inner product that a definite reference matrix gives the modes that are not lifts.
 
+    An indefinite one comes with a `norm` matrix, and stability is then that of Babuška (1971): the least singular value.
+
     Construction raises ``numpy.linalg.LinAlgError`` if the matrix is not definite.
 
     Attributes
@@ -18,15 +20,17 @@ class Energy:
     matrix
         That block of the reference matrix.
     gram
-        Its symmetric part, with the `sign` that makes it positive.
+        The norm's, or else its symmetric part with the `sign` that makes that positive.
     """
 
-    def __init__(self, matrix: np.ndarray, is_lift: np.ndarray) -> None:
+    def __init__(self, matrix: np.ndarray, is_lift: np.ndarray, norm: np.ndarray | None = None) -> None:
         self.free = np.flatnonzero(~is_lift)
         self.block: Any = (..., *np.ix_(self.free, self.free))
         self.matrix = matrix[self.block]
-        self.sign = -1.0 if np.trace(self.matrix) < 0 else 1.0
-        self.gram = self.sign * (self.matrix + self.matrix.T) / 2
+        self.is_definite = norm is None
+        definite = self.matrix if norm is None else norm[self.block]
+        self.sign = -1.0 if np.trace(definite) < 0 else 1.0
+        self.gram = self.sign * (definite + definite.T) / 2
         self._inverse_root = np.linalg.inv(np.linalg.cholesky(self.gram))
 
     def dual_norm(self, tested: np.ndarray) -> float:
@@ -39,9 +43,22 @@ class Energy:
 
     def coercivity(self, blocks: np.ndarray) -> np.ndarray:
         """Return the least ratio of the energy of each of some matrices to this one."""
+        if not self.is_definite:
+            relative = self._inverse_root @ blocks @ self._inverse_root.T
+            squares = np.linalg.eigvalsh(relative.swapaxes(1, 2) @ relative)
+            return np.sqrt(squares.min(1, initial=np.inf).clip(min=0))
         doubled = blocks + blocks.swapaxes(1, 2)
         relative = self._inverse_root @ doubled @ self._inverse_root.T * (self.sign / 2)
         return np.linalg.eigvalsh(relative).min(1, initial=np.inf)
+
+    def stiffness(self, step: np.ndarray, image: np.ndarray) -> float:
+        """Return the same ratio along one `step`, given a matrix's `image` of it."""
+        length = float(self.norms(step))
+        if not length:
+            return 0.0
+        if self.is_definite:
+            return float(self.sign * (step @ image)) / length**2
+        return float(np.linalg.norm(self._inverse_root @ image)) / length
 
     @functools.cached_property
     def poincare(self) -> float:

@@ -17,8 +17,9 @@ from mpi4py import MPI
 
 from ..discrete.discretisation import Discretisation
 from ..discrete.options import Options
+from ..geometry.fields import is_mixed
 from ..outputs.collection import check_finite
-from ..problem.parameters import Instance, assigned, in_box
+from ..problem.parameters import Instance, as_rows, assigned, in_box
 from ..problem.problem import Problem
 from ..support.choices import note
 from ..support.parallel import FAILURES, anywhere
@@ -33,7 +34,7 @@ from .recall import recall, settles
 from .splitting import Splitting, split_residual
 from .teacher import Teacher
 
-MOST_MODES = 256
+_MOST_MODES = 256  # and twice as many in a mixed space, where a lesson brings several
 # While it learns, the solver asks for less than the tolerance. Its estimates move a little with each lesson and with
 # the number of ranks, and the margin spares a reloaded prior new lessons.
 _MARGIN = 0.75
@@ -43,6 +44,7 @@ _UNKNOWNS_PER_WAITING_DESIGN = 800
 _MODES_THAT_DOUBLE_THE_COST = 40
 _DESIGNS_PER_ASSEMBLY = 1.5  # with the terms at hand, a lesson saves its own assembly and some iterations
 _EXAMPLES = 300
+_LEAST_TO_REORDER = 100
 _LESSON_RTOL = _DUAL_RTOL = 0.03
 _LESSON_RESIDUAL = 0.1  # of what the tolerance allows
 _LARGEST_RESIDUAL_TO_IMPROVE = 0.35  # from further away, a few iterations are seldom enough
@@ -122,7 +124,8 @@ class Learner:
         self.model: ReducedModel | None = None
         self.is_sound = self.may_give_up = self._learning = True
         self._calibration = Calibration()
-        self._policy = Policy(problem.parameters, MOST_MODES)
+        self._capacity = _MOST_MODES * min(len(problem.space), 2)
+        self._policy = Policy(problem.parameters, self._capacity)
         self._memory = memory
         self._unlearned = list[Lesson]()
         self._records: list[Record] = []
@@ -166,7 +169,7 @@ class Learner:
             return
         with self._changing():
             try:
-                self.model = ReducedModel(self.teacher, self._parts, state, MOST_MODES)
+                self.model = ReducedModel(self.teacher, self._parts, state, self._capacity)
             except FAILURES as failure:
                 self._stop(f"the problem cannot be assembled all over its box: {failure}")
                 return
@@ -257,8 +260,12 @@ class Learner:
         model = self.model
         teacher = self.teacher
         name = self.goal.output
-        if name is None or model is None or model.iterates or not model.basis.room:
+        if name is None or model is None or not model.basis.room or not model.takes_duals:
             return []
+        if model.iterates:  # the last factors are near enough
+            self.mesh.move_to(instance)
+            slopes = teacher.outputs.slopes(name, values)
+            return [teacher.correction(row, _DUAL_RTOL, transposed=True).values for row in slopes]
         (answer,) = model.answers([instance])
         if not answer.bounds:
             return []
@@ -387,12 +394,17 @@ class Learner:
         affordable = self.problem.space.dim() / _UNKNOWNS_PER_WAITING_DESIGN / cost_of_answer
         return int(np.clip(affordable, *_WAITING))
 
+    def _designs_at_once(self) -> int:
+        """Return how many dear answers to work out together. Those that fail have to be worked out again."""
+        return 1 if self.model is None else min(self.model.designs_at_once, 1 + self._policy.accepted // 2)
+
     def _answer_until_stuck(self, queue: deque[tuple[int, Instance]]) -> Generator[Finished, None, Judged | None]:
         """Yield what the modes can answer, and return the design to solve next. All others stay in the queue."""
         width = self._width()
         waiting = list[Judged]()
         while queue and len(waiting) < width:
-            batch = self.tried([queue.popleft() for _ in range(min(width, len(queue)))])
+            count = max(width, self._designs_at_once())
+            batch = self.tried([queue.popleft() for _ in range(min(count, len(queue)))])
             passed = [one for one in batch if one.excess <= self._threshold]
             waiting += [one for one in batch if not one.excess <= self._threshold]
             if passed and not waiting and self._policy.take_spot_check():
@@ -405,13 +417,26 @@ class Learner:
         queue.extendleft((one.position, one.answer.parameters) for one in reversed(waiting) if one is not worst)
         return worst
 
+    def _reorders(self, instances: list[Instance]) -> bool:
+        return is_mixed(self.problem.space) and not self.problem.is_linear and len(instances) > _LEAST_TO_REORDER
+
+    def _in_a_good_order(self, instances: list[Instance]) -> list[tuple[int, Instance]]:
+        """Put the outermost designs first, if a late lesson would outdate the starts of all later iterations."""
+        if not self._reorders(instances):
+            return list(enumerate(instances))
+        rows = as_rows(instances)
+        places = (rows - rows.mean(0)) / np.where(np.ptp(rows, axis=0) > 0, np.ptp(rows, axis=0), 1)
+        order = np.argsort(-np.linalg.norm(places, axis=1), kind="stable").tolist()
+        return [(position, instances[position]) for position in (order[-1], *order[:-1])]
+
     def study(self, instances: list[Instance], members: MPI.Comm | None = None) -> Iterator[Finished]:
         """Yield each design's position with its result or its failure, in the order in which they are finished.
 
         `members` joins this rank with its counterparts in an ensemble, who study designs of their own meanwhile.
         """
         members = MPI.COMM_SELF if members is None else members
-        queue = deque(enumerate(instances))
+        queue = deque(self._in_a_good_order(instances))
+        may_be_retried = {position for position, _ in queue} if self._reorders(instances) else set()
         while anywhere(members, queue):
             self.begin(members.allreduce(len(queue)))
             worst = yield from self._answer_until_stuck(queue)
@@ -426,7 +451,11 @@ class Learner:
                     if not self.is_sound:
                         raise
                     outcome = failure
-                yield worst.position, outcome
+                if isinstance(outcome, Exception) and worst.position in may_be_retried:
+                    may_be_retried.remove(worst.position)  # the other designs may give Newton a better start
+                    queue.append((worst.position, worst.answer.parameters))
+                else:
+                    yield worst.position, outcome
             for rank, theirs in enumerate(members.allgather(lessons) if members.size > 1 else ()):
                 for lesson in theirs if rank != members.rank else ():
                     self._learn(lesson)

@@ -11,6 +11,7 @@ from ..problem.parameters import Instance
 from ..problem.problem import Problem
 from ..support.choices import note
 from ..support.parallel import FAILURES
+from ..support.unknowns import unknowns_of
 from .goal import Goal
 from .teacher import Solved, Teacher
 
@@ -56,7 +57,7 @@ class MeshSolves:
         return suffices
 
     def _start(self) -> np.ndarray:
-        guess = self._problem.unknown.dat.data_ro.flatten()
+        guess = unknowns_of(self._problem.unknown).copy()
         if not self._problem.is_linear:
             return self._recent[-1] if self._recent else guess
         return self.teacher.best_start(self._recent) if self._recent else np.zeros_like(guess)

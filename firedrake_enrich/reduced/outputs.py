@@ -90,11 +90,13 @@ class ReducedOutputs:
         for output in self._affine.values():
             output.slopes.extend()
 
-    def __call__(self, mu: np.ndarray, coordinates: np.ndarray) -> dict[str, Linearised]:
-        """Evaluate at ``[design, mode]`` coordinates. Outputs that are not affine are those of the present design."""
+    def __call__(self, mu: np.ndarray, coordinates: np.ndarray, values: np.ndarray) -> dict[str, Linearised]:
+        """Evaluate at ``[design, mode]`` coordinates.
+
+        Outputs that are not affine are those of the present design, whose unknowns have some `values`.
+        """
         found = {}
         size = coordinates.shape[1]
-        values = np.empty(0) if self.are_affine else self._basis.combined(coordinates[0])
         for name in self._names:
             if name in self._affine:
                 output = self._affine[name]
@@ -103,7 +105,7 @@ class ReducedOutputs:
                 rows = weights @ output.constants + (slopes.tested @ coordinates[..., None])[..., 0]
             else:
                 entries = self._outputs.slopes(name, values)
-                slopes = Projected(self._basis.tested(entries)[None, :, :size], self._sketch(entries)[None])
+                slopes = Projected(self._basis.tested_sparsely(entries)[None, :, :size], self._sketch(entries)[None])
                 rows = self._outputs.rows(name, values)[None]
             found[name] = Linearised(rows, slopes)
         return found

@@ -10,7 +10,7 @@ from ..problem.parameters import Parameters, bounds
 _FAR = 0.3  # of a parameter's range, beyond all lessons
 _FIRST_SPOT_CHECK = 32
 _SPOT_CHECK_GROWTH = 4
-_LEAST_LESSONS_TO_JUDGE = 24
+_SHARE_TO_JUDGE = 3 / 32  # of the capacity: fewer lessons show no trend
 _LESSONS_PER_JUDGEMENT = 8
 
 
@@ -67,7 +67,7 @@ class Policy:
     def is_hopeless(self) -> bool:
         """Say whether lessons come as often as answers, and the errors fall too slowly for the modes that are left."""
         count = len(self._sizes)
-        if count < _LEAST_LESSONS_TO_JUDGE or count % _LESSONS_PER_JUDGEMENT:
+        if count < _SHARE_TO_JUDGE * self._capacity or count % _LESSONS_PER_JUDGEMENT:
             return False
         recent = min(count // 2, 48)
         if self.accepted - self._accepted_by_lesson[-recent] > recent // 4:

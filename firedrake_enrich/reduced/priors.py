@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
 
+import firedrake as fd
 import numpy as np
 import torch
 from firedrake.functionspaceimpl import WithGeometry
@@ -14,8 +15,9 @@ from ..bridge.prior import Prior
 from ..bridge.sampling import node_points
 from ..discrete.trial import Method, Trial
 from ..geometry.cells import cell_values, exponents
+from ..geometry.fields import entries_of, fields_of, is_ordinary
 from ..geometry.halo import global_numbers
-from ..geometry.spaces import lagrange_space, scalar_element
+from ..geometry.spaces import enclosing_space, lagrange_space, scalar_element
 from ..prior.autograd import value_requests
 from ..prior.element_modes import Element, ElementModes
 from ..prior.graph import ZERO, Node
@@ -29,6 +31,7 @@ from ..support.choices import note
 from ..support.internals import reference_nodes
 from ..support.numerics import as_table
 from ..support.parallel import agreed, whole
+from ..support.unknowns import set_unknowns, unknowns_of
 from ..symbolic.inputs import normalised_parameters
 from .memory import Memory, Record
 
@@ -44,8 +47,26 @@ def _element(space: WithGeometry) -> Element:
     return Element(torch.from_numpy(reference_nodes(space).astype(float)), torch.from_numpy(powers))
 
 
+def _moved(modes: np.ndarray, source: WithGeometry, target: WithGeometry) -> np.ndarray:
+    """Interpolate ``[mode, unknown]`` values between a space and its `enclosing_space`."""
+    given = fd.Function(source)
+    wanted = fd.Function(target)
+    entries = entries_of(given)
+    transfers = [fd.get_interpolator(fd.interpolate(own.of(entries), own.space)) for own in fields_of(target)]
+    moved = np.empty((len(modes), len(unknowns_of(wanted))))
+    for mode, row in zip(modes, moved):
+        set_unknowns(given, mode)
+        for transfer, part in zip(transfers, wanted.subfunctions):
+            transfer.assemble(tensor=part)
+        row[:] = unknowns_of(wanted)
+    return moved
+
+
 def gathered_modes(space: WithGeometry, modes: np.ndarray) -> ElementModes:
-    """Join the ranks' ``[mode, unknown]`` values and their cells."""
+    """Join the ranks' ``[mode, unknown]`` values and their cells, in one Lagrange element for all fields."""
+    if not is_ordinary(space):
+        modes = _moved(modes, space, lagrange := enclosing_space(space))
+        space = lagrange
     mesh = space.mesh()
     width = space.value_size
 
@@ -132,15 +153,18 @@ def _at_nodes(modes: ElementModes, space: WithGeometry) -> np.ndarray:
 
 def as_memory(problem: Problem, prior: Prior) -> Memory:
     """Return a prior's modes at this rank's nodes, or if it has none its predictions at a few designs."""
-    space = problem.space
     mesh = problem.mesh
+    space = problem.space if is_ordinary(problem.space) else enclosing_space(problem.space)
     if (modes := prior.element_modes) is not None:
         values = _at_nodes(modes, space)
-        return Memory(values, *_lessons(problem, prior, len(values)))
-    x = node_points(mesh, scalar_element(space), prior.device)
-    mu = as_rows(problem.parameters.sample(_DESIGNS_OF_ANOTHER_PRIOR))
-    with agreed(mesh.comm):
-        return Memory(PriorAt(prior, x, value_requests(space.value_size), problem.parameters).flattened(mu))
+    else:
+        x = node_points(mesh, scalar_element(space), prior.device)
+        mu = as_rows(problem.parameters.sample(_DESIGNS_OF_ANOTHER_PRIOR))
+        with agreed(mesh.comm):
+            values = PriorAt(prior, x, value_requests(space.value_size), problem.parameters).flattened(mu)
+    if space is not problem.space:
+        values = _moved(values, space, problem.space)
+    return Memory(values) if modes is None else Memory(values, *_lessons(problem, prior, len(values)))
 
 
 def nested_prior(problem: Problem, prior: Prior) -> Prior:

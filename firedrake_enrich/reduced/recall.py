@@ -36,7 +36,7 @@ def _added(model: ReducedModel, memory: Memory) -> list[Record]:
     for mode in memory.modes:
         if basis.room > kept_free:
             model.add(mode, lift=True)
-            model.add(mode)
+            model.add(mode, stabilised=not memory.records)  # lessons have brought their supremizers
         sizes.append(len(basis))
     to_new = basis.coordinates(memory.modes)
     return [

@@ -16,6 +16,7 @@ import ufl
 from ..geometry.halo import Halo
 from ..support.choices import note
 from ..support.internals import PartialAssembly, RepeatedAssembly
+from ..support.unknowns import set_unknowns
 from .basis import Basis
 from .sketch import Sketch
 from .terms import Projected
@@ -41,6 +42,17 @@ class Evaluation(NamedTuple):
     sketch_doubt: float = 0.0
 
 
+class Query(NamedTuple):
+    """Asks for the remainder at some `coordinates`, once `enter` has assigned their design.
+
+    A prediction serves if its doubt is `allowed`.
+    """
+
+    enter: Callable[[], None]
+    coordinates: np.ndarray
+    allowed: Callable[[Projected], float]
+
+
 class _GappyFit(NamedTuple):
     weights: np.ndarray
     missed: np.ndarray
@@ -49,14 +61,14 @@ class _GappyFit(NamedTuple):
 
 
 class Remainder:
-    """Evaluates a linear form in `unknown` at the present parameter values, for a basis that is still empty.
+    """Evaluates a linear form in `unknown`, for a basis that is still empty.
 
     It may be sampled if it is `smooth`. All methods are collective.
     """
 
     def __init__(self, form: ufl.Form, unknown: fd.Function, smooth: bool, basis: Basis, sketch: Sketch) -> None:
         space = unknown.function_space()
-        self._comm = space.mesh().comm
+        self._comm = space.comm
         self._basis = basis
         self._sketch = sketch
         self._state = fd.Function(space) if unknown in form.coefficients() else None
@@ -66,7 +78,7 @@ class Remainder:
         self._sample = PartialAssembly(form, space, _CELLS_PER_INTEGRAL, self._state) if smooth else None
         self.assemblies = 0
         if self._sample is None:
-            note("A jump or a kink moves in the integrals that are not affine, so each design assembles them.")
+            note("Each design assembles the integrals that are not affine: a jump or a kink moves, or they are mixed.")
             return
         self._halo = Halo(space)
         self._scale = 1 / np.sqrt(self._halo.filled(sketch.diagonal)[self._sample.unknowns])
@@ -91,11 +103,18 @@ class Remainder:
             products = self._comm.allreduce(self._snapshots[: len(tested)] @ mode)
             self._known = Projected(np.column_stack([tested, products]), sketches)
 
-    def _assembled(self, coordinates: np.ndarray) -> np.ndarray:
-        self.assemblies += 1
+    def _assembled(self, queries: list[Query]) -> np.ndarray:
+        """Return this rank's ``[query, unknown]`` entries."""
+        self.assemblies += len(queries)
+        entries = np.empty((len(queries), len(self._sketch.diagonal)))
         if self._state is not None:
-            self._state.dat.data_wo.reshape(-1)[:] = self._basis.combined(coordinates)
-        return self._whole()
+            entries = self._basis.combined(np.array([query.coordinates for query in queries]))
+        for query, row in zip(queries, entries):
+            query.enter()
+            if self._state is not None:
+                set_unknowns(self._state, row)
+            row[:] = self._whole()
+        return entries
 
     def _fit(self, sample: PartialAssembly, coordinates: np.ndarray) -> _GappyFit:
         entries = sample(coordinates @ self._modes[: len(coordinates)]) * self._scale
@@ -145,27 +164,25 @@ class Remainder:
             )
         return exact
 
-    def __call__(
-        self, coordinates: np.ndarray, allowed: Callable[[Projected], float], dual_norm: Callable[[np.ndarray], float]
-    ) -> Evaluation:
-        """Evaluate at a combination of the first modes.
+    def __call__(self, queries: list[Query], dual_norm: Callable[[np.ndarray], float]) -> list[Evaluation]:
+        """Evaluate at combinations of the same first modes. `dual_norm` measures products with those."""
+        if self._sample is not None and len(queries) == 1:
+            return [self._sampled(self._sample, queries[0], dual_norm)]
+        whole = self._assembled(queries)
+        tested = self._basis.tested(whole)[:, : len(queries[0].coordinates)]
+        return [Evaluation(Projected(*parts)) for parts in zip(tested, self._sketch(whole))]
 
-        A prediction serves if its doubt is `allowed`. `dual_norm` measures products with the modes.
-        """
-        size = len(coordinates)
-        if self._sample is None:
-            whole = self._assembled(coordinates)
-            tested = self._basis.tested(whole)[:size]
-            (sketch,) = self._sketch(whole[None])
-            return Evaluation(Projected(tested, sketch))
-        fit = self._fit(self._sample, coordinates)
+    def _sampled(self, sample: PartialAssembly, query: Query, dual_norm: Callable[[np.ndarray], float]) -> Evaluation:
+        size = len(query.coordinates)
+        query.enter()
+        fit = self._fit(sample, query.coordinates)
         predicted = Projected((fit.weights @ self._known.tested)[:size], fit.weights @ self._known.sketch)
         with np.errstate(invalid="ignore"):
             doubt, sketch_doubt = np.maximum(self._gains * fit.misfit, self._least_errors)
-        if doubt <= allowed(predicted):
+        if doubt <= query.allowed(predicted):
             self._predictions += 1
             if self._predictions < self._next_check:
                 return Evaluation(predicted, doubt, sketch_doubt)
             self._next_check += self._next_check // 2
-        tested, sketch = self._learn(fit, self._assembled(coordinates), dual_norm)
+        tested, sketch = self._learn(fit, self._assembled([query])[0], dual_norm)
         return Evaluation(Projected(tested[:size], sketch))

@@ -19,6 +19,7 @@ from firedrake.petsc import PETSc
 
 from ..discrete.dirichlet import Dirichlet
 from ..discrete.options import Options
+from ..discrete.sizes import lumped_mass
 from ..discrete.trial import Method, Trial
 from ..outputs.collection import Outputs
 from ..problem.parameters import TIME, assigned, current
@@ -30,7 +31,6 @@ from ..stepping.start import Start
 from ..support.choices import note
 from ..support.numerics import padded, ratio
 from ..support.parallel import anywhere
-from .basis import lumped_mass
 from .goal import Goal
 from .marching import AssemblingMarcher, LinearMarcher, Marched, Marcher, Semidiscrete
 from .run_basis import RunBasis

@@ -3,6 +3,8 @@
 The norm is that of an additive multilevel preconditioner (Bramble, Pasciak and Xu, 1990): a sum of diagonally weighted
 squares over the levels. A CountSketch (Clarkson and Woodruff, 2013) shortens the sum, and keeps it to about 10%. So a
 new term of the residual costs two sparse products, where the exact norm would cost a solve.
+
+No such levels suit other elements than continuous Lagrange ones. Their residuals are solved for, and then weighted.
 """
 
 import numpy as np
@@ -10,7 +12,9 @@ import scipy.sparse
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 
+from ..discrete.blocks import definite_solver
 from ..discrete.multigrid import coarsenings
+from ..geometry.fields import takes_a_prior
 
 _BUCKETS = 256
 _MOST_UNKNOWNS_TO_INVERT = 400
@@ -31,19 +35,20 @@ class Sketch:
     """
 
     def __init__(self, matrix: PETSc.Mat, symmetric: bool, space: WithGeometry, fixed: np.ndarray) -> None:
-        self._comm = space.mesh().comm
+        self._comm = space.comm
         self._fixed = fixed
         if not symmetric:
             transposed = matrix.transpose(PETSc.Mat())
             transposed.axpy(1, matrix)
             transposed.scale(0.5)
             matrix = transposed
-        self._interpolations, matrices = coarsenings(matrix, space)
+        self._solve = None if takes_a_prior(space) else definite_solver(matrix.copy(), space)
+        self._interpolations, matrices = coarsenings(matrix, space) if self._solve is None else ([], [matrix])
         self._vectors = [level.createVecLeft() for level in matrices]
         diagonals = [abs(level.getDiagonal().array_r) for level in matrices]
         self.diagonal = np.where(diagonals[0] > 0, diagonals[0], 1.0)
         self._bottom = np.empty((0, len(diagonals[-1])))
-        if matrices[-1].getSize()[0] <= _MOST_UNKNOWNS_TO_INVERT:
+        if self._solve is None and matrices[-1].getSize()[0] <= _MOST_UNKNOWNS_TO_INVERT:
             self._bottom = self._inverse_root(matrices[-1])
             diagonals.pop()
         generator = np.random.default_rng(self._comm.rank)
@@ -78,6 +83,8 @@ class Sketch:
         for sketch, residual in zip(sketches, residuals):
             vectors[0].array_w[:] = residual
             vectors[0].array_w[self._fixed] = 0
+            if self._solve is not None:
+                vectors[0].array_w[:] = self.diagonal * self._solve(vectors[0].array_r)
             for interpolation, fine, coarse in zip(self._interpolations, vectors, vectors[1:]):
                 interpolation.multTranspose(fine, coarse)
             for count, vector in zip(self._counts, vectors):

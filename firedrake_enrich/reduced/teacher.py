@@ -11,12 +11,16 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
+from ..discrete.blocks import Blocks
 from ..discrete.dirichlet import Dirichlet
+from ..discrete.gauge import Gauge
 from ..discrete.linear import LinearSystem
 from ..discrete.options import Options
 from ..discrete.sensitivity import check_differentiable, directions
+from ..discrete.sizes import FieldSizes
 from ..discrete.trial import Method, State, Trial
 from ..discrete.variation import Variation
+from ..geometry.fields import is_mixed
 from ..outputs.collection import PlainOutputs
 from ..problem.equation import linearisation
 from ..problem.parameters import assigned, box_vertices, current
@@ -25,7 +29,7 @@ from ..quadrature.degrees import STEP, least_degree
 from ..quadrature.integrals import exact_degree, stated_degree, with_degree, with_estimated_degrees, with_quadrature
 from ..support.internals import RepeatedAssembly
 from ..support.parallel import summed
-from .basis import lumped_mass
+from ..support.unknowns import set_unknowns
 from .goal import FIELD_FOR_AN_OUTPUT, Estimate, Goal
 
 _MOST_ROUNDS = 40
@@ -76,8 +80,8 @@ class Teacher:
         The equation, with its quadrature.
     system
         Its Jacobian at the state last given to `linearise`.
-    mass
-        The lumped mass matrix.
+    sizes
+        The norms of its fields. They are balanced at each solve, until `fix_units`.
     """
 
     def __init__(self, problem: Problem, options: Options, goal: Goal, degree: int | None = None) -> None:
@@ -93,7 +97,11 @@ class Teacher:
         else:
             self.residual = with_quadrature(self._written, degree, keep_stated=True)
         self.dirichlet = Dirichlet(problem)
-        self.mass = lumped_mass(problem.space)
+        self.sizes = FieldSizes(problem.space)
+        self._has_units = not is_mixed(problem.space)
+        self._gauge = None
+        if options.nullspace is not None:
+            self._gauge = Gauge(problem, Trial.of(problem, Method()), options.nullspace, self.degree)
         self.outputs = PlainOutputs(problem, self.degree + STEP)
         self._residual = RepeatedAssembly(self.residual, problem.space)
         jacobian = ufl.replace(linearisation(self.residual, self.unknown), {self.unknown: self._linearised_at})
@@ -107,13 +115,30 @@ class Teacher:
         self._first_aim = _AIM_OF_A_CHECK * self._allowed_in_field
         self._hardness = 0.0  # about the condition number of the preconditioned matrix, once it is known
 
+    @property
+    def mass(self) -> np.ndarray:
+        """The lumped mass matrix."""
+        return self.sizes.mass
+
     def norm(self, values: np.ndarray) -> float:
         """Return the lumped L2 norm."""
-        return float(np.sqrt(self._comm.allreduce(values @ (self.mass * values))))
+        return self.sizes.norm(values)
+
+    def _balance(self, values: np.ndarray) -> None:
+        if not self._has_units:
+            self.sizes.balance(values, Blocks(self.system.matrix(), self.problem.space, self.dirichlet.fixed).diagonal)
+
+    def fix_units(self, values: np.ndarray) -> None:
+        """Weigh the fields from now on as a solution has them, so that modes stay orthonormal."""
+        self._balance(values)
+        self._has_units = True
+
+    def _gauged(self, values: np.ndarray) -> np.ndarray:
+        return values if self._gauge is None else self._gauge(self.outputs.state(values)).values
 
     def residual_at(self, values: np.ndarray) -> np.ndarray:
         """Return this rank's entries of the residual."""
-        self.unknown.dat.data_wo.reshape(-1)[:] = values
+        set_unknowns(self.unknown, values)
         return self._residual().copy()
 
     @functools.cached_property
@@ -129,7 +154,7 @@ class Teacher:
         trial, variation, residual = self._varied
         changes = []
         products = []
-        trial.correction.dat.data_wo.reshape(-1)[:] = values
+        set_unknowns(trial.correction, values)
         for direction in directions(self.problem):
             variation.aim(direction)
             changes.append(change := State(direction, np.zeros_like(values), 0, coefficient=0.0))
@@ -141,29 +166,30 @@ class Teacher:
 
     def linearise(self, values: np.ndarray) -> None:
         """Take the Jacobian at this state from now on."""
-        self._linearised_at.dat.data_wo.reshape(-1)[:] = values
+        set_unknowns(self._linearised_at, values)
 
     def correction(self, load: np.ndarray, rtol: float, transposed: bool = False) -> Step:
         """Solve with the Jacobian, so that about the share `rtol` of the result is wrong."""
         rtol = min(rtol, _CHECKING_RTOL / self._hardness) if self._hardness else min(rtol, _FIRST_RTOL)
         rtol = max(rtol, _ROUNDING)
+        if transposed and self._gauge is not None:
+            load = self._gauge.of_load(load)
         values, iterations = self.system.solve(load, np.zeros(len(self.dirichlet.fixed)), transposed, rtol)
         if iterations and rtol <= _TELLING_RTOL:
             # CG gains a digit in about the root of the condition number of steps, and its residual can hide as much.
             per_digit = iterations / -math.log10(rtol)
             self._hardness = max(self._hardness, 1.0, (per_digit / 4) ** 2)
-        return Step(values, iterations)
+        return Step(self._gauged(values), iterations)
 
     def _target(self, values: np.ndarray) -> np.ndarray:
         return np.zeros(1) if self.goal.output is None else self.outputs.rows(self.goal.output, values)
 
     def _excess(self, values: np.ndarray, step: np.ndarray) -> float:
         """Return how many tolerances a step is worth, which has led to `values`."""
-        size = self.norm(values)
-        change = self.norm(step)
-        if change <= _ROUNDING * size:
+        change = math.hypot(*self.sizes.relative(step, values))
+        if change <= _ROUNDING:
             return 0.0
-        in_field = change / size / self._allowed_in_field if size else math.inf
+        in_field = change / self._allowed_in_field
         if self.goal.output is None or in_field > 1:
             return in_field
         after = self._target(values)
@@ -200,7 +226,7 @@ class Teacher:
             If the rounds do not settle.
         """
         linear = self.problem.is_linear
-        values = start.copy()
+        values = self._gauged(start.copy())
         values[self.dirichlet.fixed] = self.dirichlet.values()
         residual = self.residual_at(values)
         self.linearise(values)
@@ -212,6 +238,8 @@ class Teacher:
             step, count = self.correction(-residual, rtol)
             values += step
             iterations += count if linear else 1
+            if not finished_rounds:
+                self._balance(values)
             change = self.norm(step)
             excess = self._excess(values, step)
             if adapts and finished_rounds == 1:
@@ -245,6 +273,8 @@ class Teacher:
 
     def _note_rounding(self, values: np.ndarray) -> None:
         """In a thin part, the energy is what is left after far larger terms cancel, and keeps few of their digits."""
+        if is_mixed(self.problem.space):  # a saddle point's energy cancels anyway
+            return
         free = values.copy()
         free[self.dirichlet.fixed] = 0
         diagonal = abs(self.system.matrix().getDiagonal().array_r)
@@ -257,12 +287,13 @@ class Teacher:
         rows = self.outputs(values)
         before = self.outputs(values - step)
         left = min(1.0, _LEFT_AFTER_A_ROUND * max(self._hardness, 1.0))
-        relative = left * self.norm(step) / (self.norm(values) or 1.0) + _ROUNDING
+        of_fields = left * np.nan_to_num(self.sizes.relative(step, values), posinf=0) + _ROUNDING
+        relative = math.hypot(*of_fields)
         errors = {}
         for name, own in rows.items():
             from_the_field = relative / FIELD_FOR_AN_OUTPUT * np.linalg.norm(own)
             errors[name] = left * abs(own - before[name]) + from_the_field
-        return Solved(values, iterations, rows, Estimate(errors, relative))
+        return Solved(values, iterations, rows, Estimate(errors, relative, of_fields))
 
     def quadrature_suffices(self, values: np.ndarray) -> bool:
         """Say whether a higher degree changes nothing that matters, at the last solve and at corners of the box."""
@@ -276,7 +307,7 @@ class Teacher:
             return True
         finer = [with_degree(integral, integral.metadata()["quadrature_degree"] + STEP) for integral in doubtful]
         assemblies = [RepeatedAssembly(ufl.Form(part), self.problem.space) for part in (doubtful, finer)]
-        self.unknown.dat.data_wo.reshape(-1)[:] = values
+        set_unknowns(self.unknown, values)
         mu = self.problem.parameters
         differences = []
         for instance in [current(mu), *box_vertices(mu, 4)]:
@@ -301,4 +332,6 @@ class Teacher:
         for name, own in estimate.errors.items():
             floor = self._floors[name] + self._rounding
             errors[name] = own + floor * abs(rows[name]).max()
-        return Estimate(errors, estimate.relative_error + self._floor + self._rounding)
+        floor = self._floor + self._rounding
+        of_fields = None if estimate.of_fields is None else estimate.of_fields + floor
+        return Estimate(errors, estimate.relative_error + floor, of_fields)

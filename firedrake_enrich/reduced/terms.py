@@ -8,6 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from .basis import Basis
+from .run_basis import products
 from .sketch import Sketch
 
 
@@ -45,27 +46,36 @@ class Loads:
 
 
 class Matrices:
-    """Some matrices, for a basis that is still empty. Weights are ``[design, term]``."""
+    """Some matrices, for a basis that is still empty. Weights are ``[design, term]``.
 
-    def __init__(self, matrices: Sequence[PETSc.Mat], symmetric: bool, basis: Basis, sketch: Sketch) -> None:
-        self._matrices = matrices
+    With no `sketch` they are only projected, and more can join later.
+    """
+
+    def __init__(
+        self, matrices: Sequence[PETSc.Mat], symmetric: bool, basis: Basis, sketch: Sketch | None = None
+    ) -> None:
+        self._matrices = list(matrices)
         self._symmetric = symmetric
         self._basis = basis
         self._sketch = sketch
         self._projected = np.empty((len(matrices), 0, 0))
-        self._sketches = self._transposed_sketches = np.empty((0, len(matrices), sketch.size))
+        self._sketches = self._transposed_sketches = np.empty((0, len(matrices), sketch.size if sketch else 0))
+
+    def __len__(self) -> int:
+        return len(self._matrices)
 
     def _images(self, transposed: bool) -> Projected:
         mode = self._basis.modes[-1]
         images = np.empty((len(self._matrices), len(mode)))
         for matrix, image in zip(self._matrices, images):
-            source, target = matrix.createVecs()
-            source.array_w[:] = mode
-            (matrix.multTranspose if transposed else matrix.mult)(source, target)
-            image[:] = target.array_r
-            source.destroy()
-            target.destroy()
-        return Projected(self._basis.tested(images), self._sketch(images))
+            (image[:],) = products(matrix, mode[None], transposed)
+        return Projected(self._basis.tested(images), self._sketch(images) if self._sketch else np.empty(0))
+
+    def append(self, matrix: PETSc.Mat) -> None:
+        """Take one more matrix in."""
+        self._matrices.append(matrix)
+        table = self._basis.tested(products(matrix, self._basis.modes)).T
+        self._projected = np.concatenate([self._projected, table[None]])
 
     def extend(self) -> None:
         """Take the basis's newest mode in."""
@@ -74,6 +84,8 @@ class Matrices:
         self._projected = np.pad(self._projected, ((0, 0), (0, 1), (0, 1)))
         self._projected[:, :, -1] = column.tested
         self._projected[:, -1] = row.tested
+        if self._sketch is None:
+            return
         self._sketches = np.concatenate([self._sketches, column.sketch[None]])
         if not self._symmetric:
             self._transposed_sketches = np.concatenate([self._transposed_sketches, row.sketch[None]])
@@ -90,4 +102,5 @@ class Matrices:
         terms = self._transposed_sketches if transposed and not self._symmetric else self._sketches
         pairs = size * len(self._matrices)
         factors = (coordinates[..., None] * weights[:, None, None]).reshape(designs * rows, pairs)
-        return (factors @ terms[:size].reshape(pairs, self._sketch.size)).reshape(designs, rows, self._sketch.size)
+        length = terms.shape[2]
+        return (factors @ terms[:size].reshape(pairs, length)).reshape(designs, rows, length)

@@ -11,7 +11,7 @@ import ufl
 
 from ..geometry.domain import Domain
 from ..prior.graph import leaf, symbols
-from ..problem.boundary import facets_under
+from ..problem.boundary import facets_under, held_by
 from ..problem.problem import Problem
 from ..problem.rewriting import expanded
 from ..support.numerics import components_of, significant
@@ -34,9 +34,10 @@ def _held(problem: Problem, domain: Domain) -> np.ndarray:
     """Say which ``[facet, component]`` has a Dirichlet condition."""
     held = np.zeros((domain.cell_count * domain.facets_per_cell, problem.space.value_size), dtype=bool)
     for bc in problem.bcs:
-        component = bc.function_space().component
-        held[facets_under(bc, domain), slice(None) if component is None else component] = True
-    return held
+        held[np.ix_(facets_under(bc, domain), held_by(bc).components)] = True
+    # A field with no condition at all, as a pressure, has no say in what is a clamp.
+    fields = dict.fromkeys(held_by(bc).field.components for bc in problem.bcs)
+    return held[:, [component for field in fields for component in field] or slice(None)]
 
 
 def _on_the_boundary(problem: Problem, domain: Domain, ridges: Ridges) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from firedrake.functionspaceimpl import WithGeometry
 from numpy.typing import ArrayLike
-from ufl import as_ufl
+from ufl import as_ufl, as_vector
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
@@ -20,6 +20,7 @@ from ..bridge.prior import Prior
 from ..bridge.sampling import check_nodal, node_points
 from ..discrete.integrals import Distance
 from ..discrete.trial import State, Trial
+from ..geometry.fields import entries_of, fields_of, is_mixed, is_ordinary
 from ..geometry.spaces import scalar_element
 from ..outputs.collection import Outputs
 from ..prior.autograd import Request, value_requests
@@ -27,6 +28,7 @@ from ..problem.outputs import check_name
 from ..problem.parameters import Parameters, bounds
 from ..quadrature.degrees import STEP
 from ..support.parallel import agreed, anywhere
+from ..support.unknowns import set_unknowns, unknowns_of
 from ..support.watch import DataStamp
 from .scheme import Scheme
 
@@ -102,7 +104,7 @@ class Approximation:
         """Return a place where the expression of an extreme grows without bound, if there is one."""
         return self.outputs.functionals[name].pole(self.state)
 
-    def distance(self, exact: Any, norm: str, degree: int | None = None) -> Distance:
+    def distance(self, exact: Any, norm: str, degree: int | None = None, field: int | None = None) -> Distance:
         """Return the compiled distance to `exact`, whose holders are loaded if it is a solution too."""
         self.check_mesh()
         scheme = self.scheme
@@ -119,34 +121,48 @@ class Approximation:
                 exact = exact.trial.expression
         at_least = scheme.quadrature_degree + STEP
         # The entry holds the key, so that its id stays unique.
+        if is_by_field := isinstance(exact, list | tuple):
+            exact = key = as_vector([entry for part in exact for entry in entries_of(as_ufl(part))])
         reference = as_ufl(exact)
 
         def make() -> tuple[Distance, Any]:
-            return Distance(self.trial, reference, norm, degree, at_least, scheme.problem.deformation), key
+            return Distance(self.trial, reference, norm, degree, at_least, scheme.problem.deformation, field), key
 
-        distance, _ = scheme.cached((id(key), norm, degree), make, extract_domains(reference))
+        distance, _ = scheme.cached(
+            (hash(key) if is_by_field else id(key), norm, degree, field), make, extract_domains(reference)
+        )
         return distance
 
-    def relative_error(self, exact: Any, norm: str = "L2", *, quadrature_degree: int | None = None) -> float:
+    def check_field(self, field: int | None) -> None:
+        """Raise if the solution has no such field. Not collective."""
+        if field is not None and field not in range(len(self.space)):
+            raise ValueError(f"field must be a number from 0 to {len(self.space) - 1}, not {field!r}.")
+
+    def relative_error(
+        self, exact: Any, norm: str = "L2", *, quadrature_degree: int | None = None, field: int | None = None
+    ) -> float:
         """Measure the error against a known solution.
 
         Parameters
         ----------
         exact
             A UFL expression, read at this solution's parameter values; a ``Function``, on this mesh or on a finer
-            one; or a more accurate `Solution`.
+            one; or a more accurate `Solution`. For a mixed space it may be a tuple, with an entry for each field.
         norm
             ``"L2"``, ``"H10"`` (the gradient alone) or ``"H1"``.
         quadrature_degree
             Overrides the generous default.
+        field
+            The number of one field of a mixed space, which `exact` may then be alone.
 
         Returns
         -------
         float
-            The norm of the difference, over the norm of `exact`.
+            The norm of the difference, over the norm of `exact`. Several fields' errors are added in squares.
         """
+        self.check_field(field)
         with self.trial.holding(self.state):
-            return self.distance(exact, norm, quadrature_degree)()
+            return self.distance(exact, norm, quadrature_degree, field)()
 
     def interpolate(self, W: WithGeometry) -> fd.Function:
         """Interpolate the solution, with the prior exact at the nodes.
@@ -155,7 +171,8 @@ class Approximation:
         ----------
         W
             A continuous or discontinuous Lagrange space, on this mesh or another. Its degree or its mesh has to be
-            finer than the correction's to keep the gain.
+            finer than the correction's to keep the gain. For a mixed solution it is mixed too, or has all the
+            components.
 
         Returns
         -------
@@ -163,21 +180,21 @@ class Approximation:
         """
         self.check_mesh()
         trial = self.trial
-        check_nodal(W, self.space.value_shape)
+        if trial.prior is not None or is_ordinary(self.space) or W.value_shape != self.space.value_shape:
+            check_nodal(W, self.space.value_shape)
         result = fd.Function(W, name="solution")
         with trial.holding(self.state):
-            transfer = self.scheme.cached(
-                W, lambda: fd.get_interpolator(fd.interpolate(trial.correction, W)), [W.mesh()]
-            )
-            transfer.assemble(result)
+            transfers = self.scheme.cached(W, lambda: _interpolators(trial.correction, W), [W.mesh().unique()])
+            for transfer, part in zip(transfers, result.subfunctions):
+                transfer.assemble(part)
             if trial.prior is None:
                 return result
             if trial.jump is None:
-                prior = trial.prior.values_at_nodes(W)()
+                prior = trial.prior.values_in(W)()
             else:
-                x = node_points(W.mesh(), scalar_element(W), torch.device("cpu")).numpy()
+                x = node_points(W.mesh().unique(), scalar_element(W), torch.device("cpu")).numpy()
                 prior = self._joined_at(x, lambda broken: fd.Function(W).interpolate(broken).dat.data_ro)
-        result.dat.data_wo[...] = self._combined(prior, result.dat.data_ro)
+        set_unknowns(result, self._combined(prior, unknowns_of(result)))
         return result
 
     def _combined(self, prior: np.ndarray, correction: np.ndarray) -> np.ndarray:
@@ -191,7 +208,7 @@ class Approximation:
         if key not in last:
             last.clear()
             last[key] = PriorAt(cast(Prior, self.trial.method.prior), x, requests, self.trial.parameters, regions)
-        with agreed(self.space.mesh().comm):
+        with agreed(self.space.comm):
             (values,) = last[key](self.state.mu)
         return values
 
@@ -217,7 +234,7 @@ class Approximation:
             One value or vector per point, on every rank.
         """
         self.check_mesh()
-        mesh = self.space.mesh()
+        mesh = self.space.mesh().unique()
         given = _checked_points(mesh, points)
         shape = given.shape[:-1] + self.space.value_shape
         x = given.reshape(-1, mesh.geometric_dimension)
@@ -226,12 +243,20 @@ class Approximation:
         self.trial.load(self.state)
         try:
             read = self.scheme.cached(x.tobytes(), lambda: fd.PointEvaluator(mesh, x)).evaluate
-            values = read(self.trial.correction)
+            values = np.hstack([read(part).reshape(len(x), -1) for part in self.trial.correction.subfunctions])
         except fd.VertexOnlyMeshMissingPointsError as error:
             raise ValueError(f"Some points lie outside the mesh: {error}") from error
         if self.trial.prior is not None:
             values = self._combined(self._joined_at(x, read), values)
         return values.reshape(shape)[()]
+
+
+def _interpolators(function: fd.Function, space: WithGeometry) -> list:
+    """Return one for each field of a space."""
+    if not is_mixed(space) and not is_mixed(function.function_space()):
+        return [fd.get_interpolator(fd.interpolate(function, space))]
+    entries = entries_of(function)
+    return [fd.get_interpolator(fd.interpolate(field.of(entries), field.space)) for field in fields_of(space)]
 
 
 def _checked_points(mesh: fd.MeshGeometry, points: ArrayLike) -> np.ndarray:

@@ -15,6 +15,7 @@ from ..bridge.points import PriorAt
 from ..bridge.prior import Prior
 from ..geometry.cells import CellPolynomials
 from ..geometry.domain import Points
+from ..geometry.fields import fields_of
 from ..geometry.lattice import Feature, Lattice
 from ..prior.autograd import Request
 from ..prior.calculus import partial
@@ -112,13 +113,15 @@ class BlindSpots:
         residual, size = equations.evaluate(roots, points).reshape(len(features), 4, 2).sum(1).T
         return np.nan_to_num(np.minimum(residual / np.maximum(size, TINY), 1), nan=1)
 
-    def _in_prior(self, values: dict[str, float], norm: str) -> tuple[np.ndarray, list[Feature]]:
+    def _in_prior(self, values: dict[str, float], norm: str, factors: Any) -> tuple[np.ndarray, list[Feature]]:
         axes: list[tuple[int, ...]] = [] if norm == "H10" else [()]
         if norm != "L2":
             axes += [(i,) for i in range(self._domain.dimension)]
         requests: list[Request] = [(k, along) for k in range(self._problem.space.value_size) for along in axes]
+        widths = np.array([len(field.components) for field in fields_of(self._problem.space)])
+        scales = np.sqrt(factors * np.ones(len(widths))).repeat(widths * len(axes))
         squares, features, _ = self._lattice.scan(
-            lambda cells, reference: self._prior_at(values, self._points(values, cells, reference), requests)
+            lambda cells, reference: scales * self._prior_at(values, self._points(values, cells, reference), requests)
         )
         return squares, features
 
@@ -160,9 +163,9 @@ class BlindSpots:
         return resistances, domain.volumes.sum()
 
     def __call__(
-        self, values: dict[str, float], norm: str, prior_factor: float, solution: Callable[[], fd.Function]
+        self, values: dict[str, float], norm: str, prior_factors: Any, solution: Callable[[], fd.Function]
     ) -> Hidden:
-        """Scan one instance. `prior_factor` turns a squared error of the prior into the solution's relative one.
+        """Scan one instance. `prior_factors` turn a squared error in each field of the prior into a relative one.
 
         `solution` gives a rough one, for the terms that hold the unknown.
         """
@@ -180,15 +183,15 @@ class BlindSpots:
         # A fit to snapshots was checked between its points, and owes its singular parts to them, not to the residual.
         if self._prior is not None and self._prior.traits.fit is None:
             with agreed(comm):
-                squares, features = self._in_prior(values, norm)
+                squares, features = self._in_prior(values, norm, prior_factors)
             if comm.allreduce(len(features)):
                 equations = self._equations
                 with agreed(comm):
                     shares = self._share_at_fault(equations, values, features)
                 # The cells that were not searched are taken to be like the least rough one that was.
-                by_cell = squares * prior_factor * (shares[-1] if features else 0) ** 2
+                by_cell = squares * (shares[-1] if features else 0) ** 2
                 for feature, share in zip(features, shares):
-                    by_cell[feature.cell] = squares[feature.cell] * prior_factor * share**2
+                    by_cell[feature.cell] = squares[feature.cell] * share**2
                     blame(by_cell[feature.cell], _SPIKE, feature)
         u = domain.polynomials(solution()) if self._data else None
         for node, diffusion in self._data:

@@ -6,6 +6,7 @@ from typing import Any, cast
 import numpy as np
 import ufl
 
+from ..geometry.fields import fields_of
 from ..support.choices import warn
 from ..support.parallel import anywhere
 from .approximation import Approximation
@@ -32,7 +33,7 @@ class ComparedErrors(Errors):
     def __init__(self, solution: Approximation, batching: Batching) -> None:
         super().__init__(solution)
         self._batching = batching
-        self._squared_size = 0.0
+        self._squared_size: Any = 0.0
         self._finer: Approximation | None = None
         self._in_batch: InBatch | None = None
         self._ripples: Ripples | None = None
@@ -51,10 +52,10 @@ class ComparedErrors(Errors):
     def _has_finer(self) -> bool:
         return self._finer is not None or self._in_batch is not None
 
-    def _scan(self, norm: str, shared: SharedErrors, visible: float, squared_size: float) -> None:
+    def _scan(self, norm: str, shared: SharedErrors, visible: float, squared_sizes: Any) -> None:
         solution = self._solution
         self._hidden[norm] = shared.hidden(
-            solution.state, norm, squared_size, visible, lambda: solution.interpolate(solution.space)
+            solution.state, norm, squared_sizes, visible, lambda: solution.interpolate(solution.space)
         )
         self.data_limit = shared.data_limit
 
@@ -71,11 +72,14 @@ class ComparedErrors(Errors):
                 self._ripples = ripples_of(scheme)
             distance = solution.distance(self.finer, norm)
             squares = abs(distance.by_cell())
+            self._of_fields[norm] = distance.of_fields
             visible = math.sqrt(self._comm.allreduce(squares.sum()))
             if norm not in self._hidden and not is_stale:
-                self._scan(norm, shared_errors_of(scheme), visible, distance.squared_size)
+                self._scan(norm, shared_errors_of(scheme), visible, distance.squared_sizes)
         if norm == "L2":
-            self._squared_size = distance.squared_size
+            # A value at a point has a row for each component, which is judged by its own field.
+            widths = [len(field.components) for field in fields_of(solution.space)]
+            self._squared_size = distance.squared_sizes.repeat(widths)
             if self._ripples is not None and norm not in self._visible:
                 self._rippled = self._ripples.in_field(visible, may_solve=not is_stale)
         self._visible.setdefault(norm, visible)

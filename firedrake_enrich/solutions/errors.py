@@ -29,8 +29,9 @@ class Errors(abc.ABC):
 
     def __init__(self, solution: Approximation) -> None:
         self._solution: Approximation = weakref.proxy(solution)  # a cycle would delay freeing
-        self._comm = solution.space.mesh().comm
+        self._comm = solution.space.comm
         self._squares: dict[str, np.ndarray] = {}
+        self._of_fields: dict[str, np.ndarray] = {}
         self._outputs_differ = False
 
     @abc.abstractmethod
@@ -44,6 +45,14 @@ class Errors(abc.ABC):
     def total(self, norm: str = "L2") -> float:
         """Return the relative error."""
         return math.sqrt(self._comm.allreduce(self.by_cell(norm).sum()))
+
+    def of_fields(self, norm: str) -> np.ndarray:
+        """Return the relative error of each field. What was not measured field by field is counted in each."""
+        total = self.total(norm)
+        if norm not in self._of_fields:
+            return np.full(len(self._solution.space), total)
+        squares = self._of_fields[norm]
+        return np.minimum(np.sqrt(squares + max(total**2 - squares.sum(), 0)), total)
 
     def pole(self, name: str) -> list[float] | None:
         """Return the place that makes the error of an output infinite."""
@@ -82,7 +91,10 @@ class Errors(abc.ABC):
         """Return the squared relative distance to another solution, in each of this rank's cells."""
         solution = self._solution
         with solution.trial.holding(solution.state):
-            return abs(solution.distance(other, norm).by_cell())
+            distance = solution.distance(other, norm)
+            squares = abs(distance.by_cell())
+        self._of_fields[norm] = distance.of_fields
+        return squares
 
     def _adding_up_to(self, total: float, squares: np.ndarray) -> np.ndarray:
         """Scale the squares in the cells to a known error."""

@@ -10,15 +10,21 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import firedrake as fd
+import numpy as np
 
-from ..discrete.trial_solves import rough_error
-from ..geometry.spaces import lagrange_space
+from ..discrete.trial_solves import rms_by_field, rough_errors
+from ..geometry.fields import is_mixed
+from ..geometry.spaces import degree_of, space_of_degree
 from ..problem.deformation import Deformation
 from ..problem.parameters import assigned
 from ..support.choices import warn
-from ..support.parallel import agreed, global_rms
+from ..support.parallel import agreed
+from ..support.unknowns import set_unknowns, unknowns_of
 from .approximation import Approximation
-from .paraview import Frames, write_pvd
+from .paraview import write_pvd
+
+Frames = Iterable[tuple[float | None, fd.Function]]
+"""Functions of one space with their times. A steady one has None."""
 
 _HIGHEST_DEGREE = {1: 16, 2: 10, 3: 8}
 _LOST_SHARE = 0.3  # of the solution's own error: added in squares, that raises it by 4%
@@ -28,13 +34,13 @@ _ROUNDING = 1e-12  # no degree is asked to lose less
 def resolved(solution: Approximation) -> fd.Function:
     """Interpolate with the lowest degree whose own error is small beside the solution's."""
     space = solution.trial.space
-    mesh = space.mesh()
-    own = space.ufl_element().degree()
+    mesh = space.mesh().unique()
+    own = degree_of(space)
     if solution.trial.prior is None:
         return solution.interpolate(space)
     allowed = _allowed_loss(solution)
     for degree in range(own + 2, max(own + 2, _HIGHEST_DEGREE[mesh.topological_dimension]) + 2, 2):
-        function = solution.interpolate(lagrange_space(mesh, degree, space.value_shape))
+        function = solution.interpolate(space_of_degree(space, mesh, degree))
         if (lost := solution.relative_error(function)) <= allowed:
             return function
     warn(f"Even degree {degree} adds a relative error of {lost:.1e} to the export. Interpolate onto a finer mesh.")
@@ -46,7 +52,7 @@ def checked_interpolant(solution: Approximation, space: fd.FunctionSpace) -> fd.
     function = solution.interpolate(space)
     if (lost := solution.relative_error(function)) > _allowed_loss(solution):
         warn(
-            f"As a Function of degree {space.ufl_element().degree()}, solution.ufl has an extra relative error of "
+            f"As a Function of degree {degree_of(space)}, solution.ufl has an extra relative error of "
             f"{lost:.1e}. Write assemble(fe.expand(form)) or solution.relative_error(exact), which are exact."
         )
     return function
@@ -54,28 +60,48 @@ def checked_interpolant(solution: Approximation, space: fd.FunctionSpace) -> fd.
 
 def _allowed_loss(solution: Approximation) -> float:
     # An estimate would cost a larger solve. The correction's roughness gives the error's order of magnitude.
-    comm = solution.trial.space.mesh().comm
-    values = solution.interpolate(solution.trial.space).dat.data_ro
-    weight = global_rms(comm, values + solution.state.lift) if solution.trial.method.weighted else 1.0
-    error = weight * rough_error(solution.trial, solution.state)
-    size = global_rms(comm, values) or 1.0
-    return max(_ROUNDING, _LOST_SHARE * error / size)
+    space = solution.trial.space
+    values = unknowns_of(solution.interpolate(space))
+    weights = rms_by_field(space, values + solution.state.lift) if solution.trial.method.weighted else 1.0
+    errors = weights * rough_errors(solution.trial, solution.state)
+    sizes = rms_by_field(space, values)
+    return max(_ROUNDING, _LOST_SHARE * float(np.linalg.norm(errors / np.where(sizes > 0, sizes, 1.0))))
+
+
+def field_names(space: fd.FunctionSpace) -> list[str]:
+    """Return the name of each field's space, if the user gave them distinct ones. Not collective."""
+    names = [field.name for field in space]
+    return names if all(names) and len(set(names)) == len(names) else [f"solution_{k}" for k in range(len(space))]
+
+
+def named_fields(function: fd.Function, like: fd.FunctionSpace) -> tuple[fd.Function, ...]:
+    """Return copies of a mixed function's fields, each in a space of its own and named as in another space."""
+    copies = []
+    for part, name in zip(function.subfunctions, field_names(like)):
+        copies.append(fd.Function(part.function_space().collapse(), name=name))
+        set_unknowns(copies[-1], unknowns_of(part))
+    return tuple(copies)
 
 
 def on_body(function: fd.Function, body: fd.MeshGeometry) -> fd.Function:
     """Return a function's values on a mesh with the same cells in other places."""
-    if function.function_space().mesh() is body:
+    if function.function_space().mesh().unique() is body:
         return function
-    return fd.Function(
-        fd.FunctionSpace(body, function.ufl_element()), val=function.dat.data_ro_with_halos, name=function.name()
-    )
+    moved = fd.Function(fd.FunctionSpace(body, function.ufl_element()), name=function.name())
+    set_unknowns(moved, unknowns_of(function))
+    return moved
+
+
+def _fields(function: fd.Function, solution: Approximation) -> tuple[fd.Function, ...]:
+    return named_fields(function, solution.space) if is_mixed(solution.space) else (function,)
 
 
 def _write_checkpoint(solution: Approximation, frames: Frames, path: Path) -> None:
-    with fd.CheckpointFile(str(path), "w", comm=solution.space.mesh().comm) as file:
+    with fd.CheckpointFile(str(path), "w", comm=solution.space.comm) as file:
         for number, (time, function) in enumerate(frames):
             if time is None:
-                file.save_function(function)
+                for own in dict.fromkeys([function, *_fields(function, solution)]):
+                    file.save_function(own)
             else:
                 file.save_function(function, idx=number, timestepping_info={"time": time})
         for name, value in solution.parameters.items():
@@ -92,8 +118,8 @@ def save(
     """Write into a scratch folder, then move the finished files into place. A `series` takes the solution's space."""
     path = Path(path)
     space = solution.trial.space
-    mesh = space.mesh()
-    comm = space.mesh().comm
+    mesh = space.mesh().unique()
+    comm = space.comm
     if path.suffix not in (".pvd", ".h5"):
         raise ValueError(f"Cannot tell the format of {path}. End the name in .pvd (ParaView) or .h5 (CheckpointFile).")
     scratch = None
@@ -103,11 +129,7 @@ def save(
             scratch = Path(tempfile.mkdtemp(prefix=".export-", dir=path.parent))
     scratch = Path(comm.bcast(scratch))
     try:
-        function = (
-            resolved(solution)
-            if degree is None
-            else solution.interpolate(lagrange_space(mesh, degree, space.value_shape))
-        )
+        function = resolved(solution) if degree is None else solution.interpolate(space_of_degree(space, mesh, degree))
         fine = function.function_space()
         body = mesh
         if shape is not None:
@@ -119,7 +141,7 @@ def save(
         if series is not None:
             frames = ((time, placed(own.interpolate(fine))) for time, own in series)
         if path.suffix == ".pvd":
-            write_pvd(body, frames, scratch / path.name)
+            write_pvd(body, ((time, _fields(own, solution)) for time, own in frames), scratch / path.name)
         else:
             _write_checkpoint(solution, frames, scratch / path.name)
         comm.barrier()

@@ -7,7 +7,7 @@ import firedrake as fd
 from firedrake.functionspaceimpl import WithGeometry
 from ufl.core.expr import Expr
 
-from ..geometry.spaces import lagrange_space
+from ..geometry.spaces import degree_of, space_of_degree
 
 _DEGREE = {1: 14, 2: 10, 3: 7}
 _MOST_UNKNOWNS = 2_000_000
@@ -15,19 +15,21 @@ _MOST_UNKNOWNS = 2_000_000
 
 def fine_space(space: WithGeometry) -> WithGeometry:
     """Return a space on the same mesh that holds a smooth prior to nearly all its digits. Collective."""
-    mesh = space.mesh()
-    own = space.ufl_element().degree()
+    mesh = space.mesh().unique()
+    own = degree_of(space)
     affordable = int(own * (_MOST_UNKNOWNS / space.dim()) ** (1 / mesh.topological_dimension))
-    return lagrange_space(mesh, max(own + 2, min(_DEGREE[mesh.topological_dimension], affordable)), space.value_shape)
+    return space_of_degree(space, mesh, max(own + 2, min(_DEGREE[mesh.topological_dimension], affordable)))
 
 
 class SolutionFunction(fd.Function):
     """An interpolant that `expand` replaces by the exact expression. Its values are computed when first read."""
 
     @classmethod
-    def of(cls, space: WithGeometry, exact: Expr, interpolate: Callable[[], fd.Function]) -> "SolutionFunction":
+    def of(
+        cls, space: WithGeometry, exact: Expr, interpolate: Callable[[], fd.Function], name: str = "solution"
+    ) -> "SolutionFunction":
         """Return the stand-in for `exact`. Collective, as is the first use of its values."""
-        function = cls(space, name="solution")
+        function = cls(space, name=name)
         function._exact = exact
         function._interpolate = interpolate
         return function
@@ -42,6 +44,11 @@ class SolutionFunction(fd.Function):
             values = self._interpolate()
             del self._interpolate
             values.dat.copy(self.dat)
+
+    def filled_part(self, number: int) -> fd.Function:
+        """Return one field of a mixed one, with its values. Collective."""
+        self._fill()
+        return self.subfunctions[number]
 
     @property
     def topological(self) -> Any:

@@ -1,7 +1,7 @@
 """Writes a Function for ParaView, mending what Firedrake's own writer gets wrong."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -9,9 +9,6 @@ import firedrake as fd
 import numpy as np
 
 from ..support.parallel import on_first_rank
-
-Frames = Iterable[tuple[float | None, fd.Function]]
-"""Functions of one space with their times. A steady one has None."""
 
 
 def _put_ends_first(path: Path) -> None:
@@ -37,13 +34,13 @@ def _put_ends_first(path: Path) -> None:
         raise OSError(f"Cannot write {path.name}. Check the free space on the disk.")
 
 
-def write_pvd(mesh: fd.MeshGeometry, frames: Frames, path: Path) -> None:
+def write_pvd(mesh: fd.MeshGeometry, frames: Iterable[tuple[float | None, Sequence[fd.Function]]], path: Path) -> None:
     """Write `path` and a folder of the same stem, in a folder that holds nothing else. Collective."""
     # Firedrake puts names into its XML as they are, and in ASCII.
     draft = path if re.fullmatch(r"[\w .+=,()-]+", path.stem, re.ASCII) else path.with_stem("solution")
     file = fd.VTKFile(str(draft), comm=mesh.comm)
-    for time, function in frames:
-        file.write(function, time=time)
+    for time, functions in frames:
+        file.write(*functions, time=time)
     mesh.comm.barrier()
 
     def mend() -> None:

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -67,13 +68,13 @@ class SharedErrors:
         self.data_limit = rough_data(problem)
 
     def hidden(
-        self, state: State, norm: str, squared_size: float, visible: float, rough: Callable[[], fd.Function]
+        self, state: State, norm: str, squared_sizes: Any, visible: float, rough: Callable[[], fd.Function]
     ) -> Hidden:
         """Scan an instance, unless earlier scans across the box found nothing that matters beside `visible`."""
         if self._largest.get(norm, np.inf) <= _NEGLIGIBLE * visible and in_box(self._parameters, state.parameters):
             return self._nothing
         rough = functools.cache(rough)
-        factor = state.coefficient**2 / (squared_size or 1.0)
+        factor = state.coefficient**2 / np.where(squared_sizes, squared_sizes, 1.0)
         found = self._scan(state.parameters, norm, factor, rough)
         if norm not in self._largest:
             self._largest[norm] = 0.0

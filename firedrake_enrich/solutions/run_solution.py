@@ -75,11 +75,11 @@ class RunSolution(Solution):
         """Return each of an output's rows at its peak over time."""
         return self.scheme.journal.run(self.timeline.history(name).peaks)
 
-    def distance(self, exact: Any, norm: str, degree: int | None = None) -> Distance:
+    def distance(self, exact: Any, norm: str, degree: int | None = None, field: int | None = None) -> Distance:
         span = self.scheme.problem.span
         if isinstance(exact, Expr) and span.given is not span.constant:
             exact = self.scheme.cached(("in own time", exact), functools.partial(span.in_own_time, exact))
-        return super().distance(exact, norm, degree)
+        return super().distance(exact, norm, degree, field)
 
     def _check_unchanged(self) -> None:
         super()._check_unchanged()

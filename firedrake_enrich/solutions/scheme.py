@@ -39,6 +39,7 @@ T = TypeVar("T")
 
 _MOST_CACHED = 16
 _UNBALANCED = 1e-4  # of the sources: well above what their quadrature leaves
+_UNBALANCED_INFLOW = 1e-2  # which is interpolated, and so balances less well
 
 
 def _at_any_rate(problem: Problem, form: ufl.Form) -> ufl.Form:
@@ -255,7 +256,7 @@ class Scheme:
             state = self._rescaling(state)
         if self.options.nullspace is None:
             return state
-        if (share := self.discretisation.imbalance()) > _UNBALANCED:
+        if (share := self.discretisation.imbalance()) > (_UNBALANCED_INFLOW if self.problem.bcs else _UNBALANCED):
             warn(
                 f"The sources do not balance: a share of {share:.0e} has nowhere to go, so no solution exists. "
                 "It was spread over the nodes and taken away. Correct the sources, or add a boundary condition."

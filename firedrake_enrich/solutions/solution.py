@@ -10,8 +10,11 @@ import firedrake as fd
 import numpy as np
 from ufl.core.expr import Expr
 
+from ..geometry.fields import entries_of, fields_of, is_mixed
 from ..outputs.functional import Functional
 from ..problem.parameters import Instance, assigned
+from ..problem.rewriting import unmixed
+from ..support.unknowns import set_unknowns
 from . import export
 from .approximation import Approximation
 from .errors import Errors
@@ -31,7 +34,7 @@ class Solution(Approximation):
     errors: Errors  # which its solver sets
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("function_space", "ufl_shape", "ufl_element", "dat", "dx", "sub", "subfunctions"):
+        if name in ("function_space", "ufl_shape", "ufl_element", "dat", "dx"):
             raise AttributeError(f"A Solution is not a Function, and has no '{name}'. Write solution.ufl in its place.")
         raise AttributeError(f"A Solution has no attribute '{name}'.")
 
@@ -91,7 +94,7 @@ class Solution(Approximation):
     def correction(self) -> fd.Function:
         """The finite element part ``p``: the summand, the factor or, for plain FEM, the whole solution."""
         correction = fd.Function(self.space, name="correction")
-        correction.dat.data_wo.reshape(-1)[:] = self.state.values + self.trial.method.weighted
+        set_unknowns(correction, self.state.values + self.trial.method.weighted)
         return correction
 
     @functools.cached_property
@@ -106,7 +109,40 @@ class Solution(Approximation):
         space = self.scheme.cached("fine space", lambda: fine_space(self.space))
         return SolutionFunction.of(space, self._expression, lambda: export.checked_interpolant(self, space))
 
-    def estimate(self, norm: str = "L2") -> float:
+    @functools.cached_property
+    def subfunctions(self) -> tuple[fd.Function, ...]:
+        """The fields of a mixed solution, as in ``u, p = solution.subfunctions``. Each is like `ufl`."""
+        whole = self.ufl
+        if not is_mixed(self.space):
+            return (whole,)
+        if self.trial.prior is None:
+            return export.named_fields(whole, self.space)
+        entries = entries_of(unmixed(self._expression))
+        fine = whole.function_space()
+        parts = []
+        for number, (field, name) in enumerate(zip(fields_of(fine), export.field_names(self.space))):
+            values = functools.partial(whole.filled_part, number)
+            parts.append(SolutionFunction.of(field.space.collapse(), field.of(entries), values, name))
+        return tuple(parts)
+
+    def sub(self, i: int) -> fd.Function:
+        """Return one of the `subfunctions`.
+
+        Parameters
+        ----------
+        i
+            Its number.
+
+        Returns
+        -------
+        firedrake.Function
+        """
+        if not is_mixed(self.space):
+            raise ValueError("This solution is not mixed. For a component, write solution.ufl[i].")
+        self.check_field(i)
+        return self.subfunctions[i]
+
+    def estimate(self, norm: str = "L2", *, field: int | None = None) -> float:
         """Estimate the relative error with no exact solution, from one more solve of degree k + 2.
 
         Features of the prior and of the data that are too small for either solve are added, with a warning. Another
@@ -116,14 +152,17 @@ class Solution(Approximation):
         ----------
         norm
             As for `relative_error`.
+        field
+            The number of one field of a mixed space. The default covers all, each relative to its own size.
 
         Returns
         -------
         float
         """
         self.check_mesh()
+        self.check_field(field)
         self.errors.warn_of_limits(norm)
-        return self.errors.total(norm)
+        return self.errors.total(norm) if field is None else float(self.errors.of_fields(norm)[field])
 
     def indicators(self, norm: str = "L2") -> fd.Function:
         """Show where the estimated error is.
@@ -139,7 +178,7 @@ class Solution(Approximation):
             One value per cell. Their squares add up to the square of `estimate`.
         """
         self.check_mesh()
-        field = fd.Function(fd.FunctionSpace(self.space.mesh(), "DG", 0), name="error_indicator")
+        field = fd.Function(fd.FunctionSpace(self.space.mesh().unique(), "DG", 0), name="error_indicator")
         field.dat.data_wo[:] = np.sqrt(self.errors.by_cell(norm))
         return field
 
@@ -246,6 +285,7 @@ class Solution(Approximation):
         path
             A ``.pvd`` file for ParaView, or a ``.h5`` file for Firedrake's ``CheckpointFile``. The function in it
             is named ``"solution"``. In time it is a series, with one entry (``idx``) for each of the `times`.
+            The fields of a mixed one have the names of their spaces, or else ``"solution_0"`` and so on.
         degree
             The Lagrange degree to export. By default it is raised until interpolation adds no error that matters.
 

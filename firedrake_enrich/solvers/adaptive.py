@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..bridge.predictor import traits_of
 from ..bridge.prior import Prior
+from ..discrete.nullspace import free_levels
 from ..discrete.options import Options
 from ..discrete.trial import Method
 from ..outputs.extremes import unbounded
@@ -47,7 +48,7 @@ def _takes_the_solid_route(
     if prior is not None and not (checked_prior(prior).traits.fit or prior.traits.learned):
         note("The solid is not learned on a graded mesh, since its prior is a network, which is corrected.")
         return False
-    if not can_grade(problem, tolerance, max_unknowns):
+    if not can_grade(problem, tolerance, max_unknowns) or free_levels(problem) is not None:
         return False
     if prior is not None:
         check_fits(problem, prior)

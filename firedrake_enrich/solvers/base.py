@@ -9,6 +9,7 @@ from ..discrete.checks import SINGULAR
 from ..discrete.linear import floats
 from ..discrete.options import Options
 from ..discrete.trial import Method, State
+from ..geometry.fields import is_mixed
 from ..problem.parameters import Instance, assigned
 from ..problem.problem import Problem
 from ..solutions.batched import BatchedSolution
@@ -37,7 +38,11 @@ def _check_arguments(problem: Problem, method: Method, options: Options) -> None
         if degree is not None and (not hasattr(degree, "__index__") or degree < 1):
             raise ValueError(f"{name} must be a positive integer, not {degree!r}.")
     if method.weighted and problem.space.value_shape:
-        raise ValueError("The multiplicative method needs a scalar problem. Use AdditiveSolver for a vector one.")
+        raise ValueError(
+            "The multiplicative method needs a scalar problem. Use AdditiveSolver for a vector or a mixed one."
+        )
+    if method.rescale and is_mixed(problem.space):
+        raise ValueError("rescale=True needs a definite problem, on a space that is not mixed. Leave it out.")
     if method.rescale and not problem.is_linear:
         raise ValueError("rescale=True needs a linear problem. Leave it out for a nonlinear one.")
     check_stepping(problem, options)

@@ -4,9 +4,11 @@ import numpy as np
 
 from ..discrete.defect import Defect
 from ..discrete.linear import floats
+from ..discrete.nullspace import free_levels
 from ..discrete.trial import Method, Trial
+from ..geometry.fields import is_mixed, takes_a_prior
 from ..geometry.refinement import can_refine_locally, equidistributed
-from ..geometry.spaces import lagrange_space
+from ..geometry.spaces import lowest_degree, space_of_degree
 from ..problem import mesh_terms
 from ..problem.parameters import Instance, as_rows, bounds
 from ..problem.problem import Problem
@@ -23,7 +25,7 @@ SHARE_OF_A_PROBE = 1 / 30
 GROWTH_WORTH_A_STEP = 1.1  # a smaller one would not repay the set-up of a mesh
 ROOM_FOR_CONFORMITY = 0.95
 """Of the cap, since the neighbours of marked cells are bisected too."""
-_HIGHEST_DEGREE = 4
+_HIGHEST_DEGREE = {2: 6, 3: 4}
 _SMOOTH = 0.03  # the saturation under which a higher degree pays
 _TIE_BREAK = 1e-9  # so that a single design, which is its own middle, is chosen
 
@@ -31,10 +33,14 @@ _TIE_BREAK = 1e-9  # so that a single design, which is its own middle, is chosen
 def _obstacle(problem: Problem, tolerance: float, max_unknowns: float) -> str | None:
     mesh = problem.mesh
     if not can_refine_locally(mesh):
-        return "only tetrahedra with no periodic side are bisected"
-    if not can_learn(problem, None) or floats(problem):
+        return "only triangles and tetrahedra with no periodic side are bisected"
+    if not takes_a_prior(problem.space) or problem.residual.integrals_by_type("interior_facet"):
+        return "the elements are not continuous Lagrange ones, or the equation has dS"
+    if lowest_degree(problem.space) >= FIRST_DEGREE:
+        return "the fields' degrees are too far apart"
+    if not can_learn(problem, free_levels(problem)) or floats(problem):
         return "the problem has an external operator or a null space"
-    if lagrange_space(mesh, FIRST_DEGREE, problem.space.value_shape).dim() > max_unknowns:
+    if space_of_degree(problem.space, mesh, FIRST_DEGREE).dim() > max_unknowns:
         return f"degree {FIRST_DEGREE} would pass max_unknowns"
     if mesh_terms.sizes(problem.jacobian):
         return "the equation has a cell size in it"
@@ -49,8 +55,8 @@ def _obstacle(problem: Problem, tolerance: float, max_unknowns: float) -> str | 
 
 
 def can_grade(problem: Problem, tolerance: float, max_unknowns: float) -> bool:
-    """Say whether a problem is one of a solid whose error two learned degrees can show."""
-    if problem.mesh.topological_dimension < 3:
+    """Say whether a problem is one of a solid, or a mixed one, whose error two learned degrees can show."""
+    if problem.mesh.topological_dimension < 3 and not is_mixed(problem.space):
         return False
     if reason := _obstacle(problem, tolerance, max_unknowns):
         note(f"The solid is not learned on a graded mesh, since {reason}.")
@@ -77,8 +83,9 @@ def next_degrees(
     mesh = survey.degrees.mesh
     degree = survey.degrees.degree
     size = survey.degrees.size
-    size_of_next_degree = size * (1 + 1 / degree) ** 3
-    if survey.saturation < _SMOOTH and degree < _HIGHEST_DEGREE and size_of_next_degree <= most_unknowns:
+    dimension = mesh.topological_dimension
+    size_of_next_degree = size * (1 + 1 / degree) ** dimension
+    if survey.saturation < _SMOOTH and degree < _HIGHEST_DEGREE[dimension] and size_of_next_degree <= most_unknowns:
         return Degrees(problem, mesh, degree + 1)
     growth = min(growth, ROOM_FOR_CONFORMITY * most_unknowns / size)
     errors = survey.by_cell(designs)

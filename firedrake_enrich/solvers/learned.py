@@ -62,6 +62,10 @@ class LearnedErrors(Errors):
     def total(self, norm: str = "L2") -> float:
         return self._estimate.relative_error if norm == "L2" else super().total(norm)
 
+    def of_fields(self, norm: str) -> np.ndarray:
+        known = self._estimate.of_fields
+        return known if norm == "L2" and known is not None else super().of_fields(norm)
+
     def by_cell(self, norm: str) -> np.ndarray:
         if norm not in self._squares:
             self._check_present()
@@ -108,7 +112,7 @@ class LearnedSolution(Solution):
 
     def _check_unchanged(self) -> None:
         super()._check_unchanged()
-        if anywhere(self.space.mesh().comm, self.scheme.data_of_outputs.values() != self._data_of_outputs):
+        if anywhere(self.space.comm, self.scheme.data_of_outputs.values() != self._data_of_outputs):
             raise ValueError("The data of an output have changed since this solution was computed. Solve again.")
         self.scheme.follow_changes()
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ..bridge.prior import Prior
 from ..discrete.options import Options
 from ..discrete.trial import Method
+from ..geometry.fields import count_unknowns, is_mixed
 from ..problem.outputs import check_name
 from ..problem.parameters import Instance, current
 from ..problem.problem import Problem
@@ -50,7 +51,7 @@ class LearningSolver(Solver, LearningScheme):
     Parameters
     ----------
     problem
-        The problem, on a mesh that you trust.
+        The problem, on a mesh that you trust. Its space may be mixed, and of any element.
     tolerance
         The relative error to stay under: in `output`, or else in L2.
     output
@@ -60,7 +61,7 @@ class LearningSolver(Solver, LearningScheme):
     solver_parameters
         PETSc options for the solves on the mesh. Those stop as soon as the tolerance allows.
     nullspace, near_nullspace, options_prefix
-        As for `StandardSolver`. With a null space nothing is learned, and the solutions are those of that solver.
+        As for `StandardSolver`. With a null space nothing is learned, unless the space is mixed.
     steps, tableau
         As for `StandardSolver`.
     """
@@ -126,7 +127,7 @@ class LearningSolver(Solver, LearningScheme):
         key = self.learner, self.lessons
         if self._made_for != key:
             memory = self.learner and self.learner.memory(with_examples=True)
-            nothing = Memory(np.empty((0, self.trial.correction.dat.data_ro.size)))
+            nothing = Memory(np.empty((0, count_unknowns(self.problem.space))))
             self._made = self._in_time.prior() if self._in_time else as_prior(self.problem.instant, memory or nothing)
             self._made_for = key
         return self._made
@@ -240,7 +241,15 @@ class LearningSolver(Solver, LearningScheme):
 def can_learn(problem: Problem, nullspace: fd.VectorSpaceBasis | None) -> bool:
     """Say whether a problem has reduced models."""
     has_operator = any(isinstance(e, ufl.classes.BaseFormOperator) for e in subexpressions(problem.written))
-    if nullspace is not None or has_operator:
-        cause = "an external operator of the solution or a prior" if has_operator else "a null space"
+    cause = "an external operator of the solution or a prior" if has_operator else None
+    if nullspace is not None and not is_mixed(problem.space):
+        cause = cause or "a null space"
+    elif nullspace is not None and (shape := problem.deformation) is not None:
+        # The modes have a mean of zero, which only a uniform stretch keeps.
+        varies = any(isinstance(e, ufl.SpatialCoordinate | fd.Function) for e in subexpressions(shape.volume))
+        cause = cause or (
+            "a null space, and a deformation that changes the cells' volumes unevenly" if varies else None
+        )
+    if cause:
         note("Nothing is learned, and each design is solved on the mesh, since the problem has %s.", cause)
-    return nullspace is None and not has_operator
+    return cause is None

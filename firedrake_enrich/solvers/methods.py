@@ -13,8 +13,10 @@ from ufl.core.expr import Expr
 
 from ..bridge.prior import Prior
 from ..discrete.linear import floats
+from ..discrete.nullspace import free_levels
 from ..discrete.options import Options
 from ..discrete.trial import Method
+from ..geometry.fields import is_mixed
 from ..problem.problem import Problem
 from .base import Solver
 from .nested import EnrichedSolver
@@ -49,7 +51,7 @@ class StandardSolver(Solver):
         By default, the lowest degree that trial solves show not to limit the accuracy.
     nullspace, near_nullspace, options_prefix
         As for Firedrake's ``solve``. The solution is orthogonal to the null space in L2: for the constants, it has
-        zero mean.
+        zero mean. A mixed space takes a ``MixedVectorSpaceBasis``.
     steps
         For a problem in time: so many equal steps, or their times. The default is 64, with further ones after the
         start, at each switch of the data and across each pulse.
@@ -176,9 +178,11 @@ class MultiplicativeSolver(EnrichedSolver):
 
 
 def plain_solver(problem: Problem, **options: Any) -> StandardSolver:
-    """Return a plain solver that also copes with a pure Neumann problem or a free body. Collective."""
+    """Return a plain solver that also copes with a pure Neumann problem, a free body or an enclosed flow. Collective."""
     space = problem.space
     x = fd.SpatialCoordinate(problem.mesh)
+    if is_mixed(space):
+        return StandardSolver(problem, nullspace=free_levels(problem), **options)
     if not floats(problem):
         return StandardSolver(problem, **options)
     if not space.value_shape:

@@ -52,7 +52,7 @@ def _pair_for(scheme: Scheme) -> Pair:
         return Pair(degrees, Trust(), Goal(_MOST_TOLERANCE, None), nullspace=nullspace)
     survey = Survey(degrees, problem.parameters.sample(_PROBES), None, _TOLERANCE_OF_A_PROBE)
     tolerance = float(np.clip(survey.error / 2, _LEAST_TOLERANCE, _MOST_TOLERANCE))
-    return Pair(degrees, survey.trust, Goal(tolerance, None), prior)
+    return Pair(degrees, survey.trust, Goal(tolerance, None), prior, nullspace=nullspace)
 
 
 class NestedErrors(Errors):
@@ -70,8 +70,8 @@ class NestedErrors(Errors):
         return finer
 
     def _on_own_cells(self, squares: np.ndarray) -> np.ndarray:
-        mesh = self._solution.trial.space.mesh()
-        if (descent := descent_of(self.finer.space.mesh(), mesh)) is None:
+        mesh = self._solution.trial.space.mesh().unique()
+        if (descent := descent_of(self.finer.space.mesh().unique(), mesh)) is None:
             return squares
         return np.bincount(descent.ancestors, whole(mesh.comm, squares))[own_cells(mesh)]
 
@@ -82,7 +82,9 @@ class NestedErrors(Errors):
             here = finer.scheme.cached("coarse solution", lambda: fd.Function(finer.space))
             here.assign(self._solution.interpolate(finer.space))
             with finer.trial.holding(finer.state):
-                squares = abs(finer.distance(here, norm).by_cell())
+                distance = finer.distance(here, norm)
+                squares = abs(distance.by_cell())
+            self._of_fields[norm] = distance.of_fields + finer.errors.of_fields(norm) ** 2
             self._squares[norm] = self._on_own_cells(squares + finer.errors.by_cell(norm))
         return self._squares[norm]
 

@@ -12,13 +12,13 @@ import firedrake as fd
 import numpy as np
 
 from ..bridge.prior import Prior
+from ..discrete.sizes import FieldSizes
 from ..problem.parameters import Instance
 from ..problem.rough_data import DataLimit, rough_data
-from ..reduced.basis import lumped_mass
 from ..reduced.goal import Goal
 from ..solutions.errors import Errors
 from ..solutions.solution import Solution
-from ..support.numerics import TINY, slices
+from ..support.numerics import slices
 from .interface import Outcome
 from .learned import LearnedSolution
 from .learning import LearningSolver
@@ -42,9 +42,9 @@ class PairedErrors(Errors):
     def _in_l2(self) -> float:
         values = self._solution.state.values
         gap = values - self._pair.degrees.raised(self._lower.state.values)
-        of_gap, of_solution = self._comm.allreduce(np.array([gap, values]) ** 2 @ self._pair.mass)
-        relative = math.sqrt(of_gap / (of_solution or TINY))
-        return self._combined(None, relative, [own.total() for own in self._learned])
+        gaps = np.nan_to_num(self._pair.sizes.relative(gap, values))
+        self._of_fields["L2"] = (self._trust.factor(None) * gaps) ** 2
+        return self._combined(None, math.hypot(*gaps), [own.total() for own in self._learned])
 
     def _combined(self, target: str | None, gap: Any, of_learning: list[Any]) -> Any:
         factor = self._trust.factor(target)
@@ -59,6 +59,7 @@ class PairedErrors(Errors):
     def by_cell(self, norm: str) -> np.ndarray:
         if norm not in self._squares:
             squares = self._squares_beside(self._lower, norm)
+            self._of_fields[norm] = self._of_fields[norm] * self._trust.factor(None) ** (2 if norm == "L2" else 1)
             self._squares[norm] = (
                 self._adding_up_to(self._in_l2, squares) if norm == "L2" else self._trust.factor(None) * squares
             )
@@ -91,9 +92,9 @@ class Pair:
         self.high = LearningSolver(degrees.high, *goal, prior, **arguments)
 
     @functools.cached_property
-    def mass(self) -> np.ndarray:
-        """The lumped mass matrix of the high degree."""
-        return lumped_mass(self.degrees.high.space)
+    def sizes(self) -> FieldSizes:
+        """The norms of the high degree."""
+        return FieldSizes(self.degrees.high.space)
 
     @property
     def data_limit(self) -> DataLimit:

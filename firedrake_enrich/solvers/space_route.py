@@ -60,7 +60,7 @@ class _Best(NamedTuple):
 
 def _dorfler_marks(solution: Solution, excess: float) -> np.ndarray:
     """Return how often to halve each cell, for an error that is too large by the factor `excess` (Dörfler, 1996)."""
-    mesh = solution.space.mesh()
+    mesh = solution.space.mesh().unique()
     volumes = fd.assemble(fd.TestFunction(broken_space(mesh, 0)) * fd.dx).dat.data_ro
     # The error of the values spreads from a corner over the part, while that of the gradient stays where it arises.
     # The first follows the second by a factor of h where the solution is smooth, and of about its root at a corner.

@@ -16,21 +16,26 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from ..discrete.blocks import Blocks
 from ..discrete.multigrid import embedding
+from ..discrete.nullspace import free_levels
 from ..discrete.options import Options
 from ..discrete.trial import Method, Trial
 from ..discrete.trial_solves import discretise
 from ..geometry.cells import stored_cell_values
+from ..geometry.fields import fields_of, is_mixed
 from ..geometry.refinement import carry
 from ..problem.parameters import Instance, assigned
 from ..problem.problem import Problem
 from ..reduced.goal import Goal
 from ..reduced.mesh_solves import MeshSolves
+from ..reduced.run_basis import products
 from ..reduced.teacher import Teacher
 from ..solutions.reference import SHRINK
 from ..support.choices import note
 from ..support.numerics import TINY, ratio
 from ..support.parallel import FAILURES, summed, whole
+from ..support.unknowns import set_unknowns, unknowns_of
 
 ENERGY = "the energy norm"
 """A target beside the outputs' names, and None for L2."""
@@ -126,8 +131,8 @@ def _key(instance: Instance) -> tuple[float, ...]:
 
 def _mesh_solves(problem: Problem, tolerance: float, solver_parameters: dict | None) -> MeshSolves:
     """The quadrature is not checked: the rules of the two degrees differ, so their gap has that error."""
-    options = Options(dict(solver_parameters or {}))
     problem.follow_changes()
+    options = Options(dict(solver_parameters or {}), free_levels(problem)).on(problem.space)
     plain = functools.cache(lambda: discretise(problem, Trial.of(problem, Method()), options))
     return MeshSolves(problem, options, Goal(tolerance, None), plain, is_trusted=True)
 
@@ -154,19 +159,25 @@ class _Surveyor:
         free[self._high.teacher.dirichlet.fixed] = 0
         return free
 
+    def _definite_matrix(self) -> fd.PETSc.Mat:
+        """Return that of the energy norm, at the high degree's last solve."""
+        teacher = self._high.teacher
+        space = teacher.problem.space
+        matrix = teacher.system.matrix()
+        return Blocks(matrix, space, teacher.dirichlet.fixed).norm() if is_mixed(space) else matrix
+
     def _energy(self, values: np.ndarray) -> float:
         free = self._free(values)
-        return abs(self._comm.allreduce(free @ self._high.teacher.system.times(free)))
+        return abs(self._comm.allreduce(free @ products(self._norm, free[None])[0]))
 
     def _by_cell(self, residual: np.ndarray) -> np.ndarray:
         """Return a residual's squared norm in each cell, by Jacobi's scaling (Bank and Smith, 1993)."""
         space = self._degrees.high.space
-        matrix = self._high.teacher.system.matrix()
         squares = fd.Function(space)
-        diagonal = abs(matrix.getDiagonal().array_r)
+        diagonal = abs(self._norm.getDiagonal().array_r)
         scaled = self._free(residual) ** 2 / np.maximum(diagonal, TINY)
-        squares.dat.data_wo.reshape(-1)[:] = scaled
-        return stored_cell_values(squares).sum((1, 2))
+        set_unknowns(squares, scaled)
+        return np.sum([stored_cell_values(part).sum((1, 2)) for part in squares.subfunctions], axis=0)
 
     def _dual_by_cell(self, loads: np.ndarray) -> np.ndarray:
         """Return the same for the low degree's adjoints of some ``[row, unknown]`` loads."""
@@ -180,11 +191,13 @@ class _Surveyor:
 
     def _variation(self, teacher: Teacher, values: np.ndarray) -> float:
         """Return the energy of a solution less its mean, which a Robin term would let an offset dominate."""
-        width = teacher.problem.space.value_size
-        by_node = values.reshape(-1, width)
-        mean = self._comm.allreduce(by_node.sum(0)) / self._comm.allreduce(len(by_node))
-        is_held = self._comm.allreduce(len(teacher.dirichlet.fixed)) > 0
-        return self._energy(values if is_held else (by_node - mean).ravel())
+        if self._comm.allreduce(len(teacher.dirichlet.fixed)):
+            return self._energy(values)
+        varying = values.copy()
+        for part in fields_of(teacher.problem.space):
+            by_node = varying[part.owned].reshape(-1, part.space.value_size)
+            by_node -= self._comm.allreduce(by_node.sum(0)) / self._comm.allreduce(len(by_node))
+        return self._energy(varying)
 
     def probe(self, instance: Instance, earlier: _Probe | None, is_nested: bool) -> _Probe:
         """Compare the degrees at a design, whose `earlier` probe is of a space that may be nested in this one."""
@@ -194,7 +207,7 @@ class _Surveyor:
         if earlier is not None:
             carry(earlier.solution, guess := fd.Function(degrees.low.space))
             carry(earlier.solution, carried)
-            start = guess.dat.data_ro.flatten()
+            start = unknowns_of(guess).copy()
         low = _solved(self._low, instance, start)
         raised = degrees.raised(low)
         began = time.perf_counter()
@@ -202,6 +215,7 @@ class _Surveyor:
         seconds = time.perf_counter() - began
         teacher = self._high.teacher
         gap = high - raised
+        self._norm = self._definite_matrix()
 
         squared_gap = self._energy(gap)
         rows = teacher.outputs(high)
@@ -227,14 +241,14 @@ class _Surveyor:
         saturation = math.nan
         changes = dict[str | None, float]()
         if earlier is not None and is_nested:
-            step = high - carried.dat.data_ro.ravel()
+            step = high - unknowns_of(carried)
             moves: dict[str | None, float] = {name: math.dist(rows[name], earlier.rows[name]) for name in rows}
             moves[None] = teacher.norm(step)
             changes = {name: ratio(own, earlier.gaps[name] * sizes[name]) for name, own in moves.items()}
             if squared_gap < (1 - _LEAST_PROGRESS) * earlier.squared_gap:
                 # By Galerkin's orthogonality, the step's energy is what the high degree's squared error has lost.
                 saturation = self._energy(step) / (earlier.squared_gap - squared_gap)
-        carried.dat.data_wo.reshape(-1)[:] = high
+        set_unknowns(carried, high)
         relative = {name: ratio(own, sizes[name]) for name, own in gaps.items()}
         if self._target in rows and teacher.outputs[self._target].pole(teacher.outputs.state(high)):
             relative[self._target] = math.inf

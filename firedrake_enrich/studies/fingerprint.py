@@ -9,12 +9,14 @@ import ufl
 from ufl.core.expr import Expr
 
 from ..discrete.dirichlet import Dirichlet
-from ..geometry.cells import cell_values
+from ..geometry.cells import cell_values, stored_cell_values
+from ..geometry.fields import is_mixed
 from ..prior.graph import Axes, Node, leaf, ordered
 from ..problem.outputs import AtPoint, Extreme, Output
 from ..problem.parameters import assigned, bounds
 from ..problem.problem import Problem
 from ..support.internals import boundary_datum, exterior_facets
+from ..support.unknowns import set_unknowns, unknowns_of
 from ..support.watch import subexpressions
 from ..symbolic.translation import Index, Untranslatable, translate
 
@@ -33,7 +35,8 @@ def _mixed(bits: np.ndarray) -> np.ndarray:
 
 def _by_cell(function: fd.Function) -> np.ndarray:
     """Return a number for each owned cell that does not depend on the order of its nodes. Collective."""
-    values = cell_values(function) + 0.0
+    is_mapped = function.ufl_element().mapping() != "identity"
+    values = (stored_cell_values(function) if is_mapped else cell_values(function)) + 0.0
     # The last digits of computed data depend on the order of sums, and so on the number of ranks.
     bits = (values.view(np.uint64) + np.uint64(2**19)) >> 20
     components = np.arange(values.shape[2], dtype=np.uint64) << 50
@@ -56,6 +59,8 @@ class _Digests:
         space = function.function_space()
         if space.ufl_element().family() == "Real":
             return function.dat.data_ro.tolist()
+        if is_mixed(space):
+            return [self.function(part) for part in function.subfunctions]
         cells = self._cells if space.mesh() is self._mesh else _by_cell(space.mesh().coordinates)
         return str(space.ufl_element()), self._total(cells + _mixed(_by_cell(function)))
 
@@ -78,7 +83,7 @@ class _Digests:
             return leaf(f"{self._terminal(e)}{list(component)}", 0, axes)
 
         try:
-            roots = list(translate(expression, terminal).flat)
+            roots = list(translate(expression, terminal, lambda node, side: node * leaf(side)).flat)
         except Untranslatable:
             return sorted(map(self._terminal, subexpressions(expression)))
         known: dict[Node, str] = {}
@@ -127,7 +132,7 @@ def fingerprint(problem: Problem) -> str:
         dirichlet = Dirichlet(problem)
         held = fd.Function(problem.space)
         data = fd.Function(problem.space)
-        held.dat.data.reshape(-1)[dirichlet.fixed] = 1
+        set_unknowns(held, np.isin(np.arange(len(unknowns_of(held))), dirichlet.fixed))
         conditions = [(bc.sub_domain, digests.expression(ufl.as_ufl(boundary_datum(bc)))) for bc in problem.bcs]
         if not problem.is_linear:  # the guess selects one of several solutions
             data.assign(problem.unknown)

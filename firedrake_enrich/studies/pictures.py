@@ -14,6 +14,7 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from ..bridge.prior import Prior
+from ..geometry.spaces import flattened
 from ..problem.parameters import assigned
 from ..problem.problem import Problem
 from ..solutions.export import on_body
@@ -67,6 +68,7 @@ class _Canvas:
 
     def __call__(self, expression: Expr) -> np.ndarray:
         """Return ``[point, component]`` values."""
+        expression = flattened(expression)
 
         def space(cloud: fd.MeshGeometry) -> WithGeometry:
             return (
@@ -126,7 +128,7 @@ def pictures(
         A UFL expression, a ``Function`` or a more accurate `Solution`. With it, the errors of plain FEM, of the prior
         and of the solution are drawn too.
     component
-        Which component of a vector to draw.
+        Which component of a vector to draw, or of all the fields of a mixed space in turn.
     axis, position
         In 3D, the slice is normal to this axis, at this coordinate.
 
@@ -135,7 +137,7 @@ def pictures(
     Study
         The table has the least and the greatest value in each picture.
     """
-    mesh = solution.space.mesh()
+    mesh = solution.space.mesh().unique()
     scheme = solution.scheme
     if (shape := scheme.problem.deformation) is None:
         drawn, ticks, names = _grid(mesh, axis, position)

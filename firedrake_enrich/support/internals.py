@@ -19,6 +19,8 @@ from pyop2 import op2
 from pyop2.global_kernel import compile_global_kernel
 from ufl.core.expr import Expr
 
+from .unknowns import unknowns_of
+
 __all__ = ["CELL_LABEL", "DEFAULT_AMG_PC", "DEFAULT_DIRECT_SOLVER", "FACET_LABEL", "get_assembler"]
 
 
@@ -48,7 +50,7 @@ class RepeatedAssembly:
                 self._calls = [
                     (compile_global_kernel(p.global_kernel, p.comm), 0, p.iterset.size, *p.arglist) for p in loops
                 ]
-        return result.dat.data_ro.reshape(-1)
+        return unknowns_of(result)
 
 
 class PartialAssembly:
@@ -65,12 +67,14 @@ class PartialAssembly:
     """
 
     def __init__(self, form: ufl.Form, space: WithGeometry, count: int, state: fd.Function | None) -> None:
-        comm = space.mesh().comm
+        comm = space.comm
         result = fd.Cofunction(space.dual())
         assembler = get_assembler(form)
         assembler.assemble(tensor=result)  # which also fills the halos of the coefficients
         generator = np.random.default_rng(0)
-        nodes = [np.empty(0, dtype=int)]
+        dats = [list(function.dat) for function in (result, state) if function is not None]
+        field_of = {id(dat): number for own in dats for number, dat in enumerate(own)}
+        nodes = [[np.empty(0, dtype=int)] for _ in space]
         self._calls = []
         self._kept = (result, assembler)
         self.share = 1.0
@@ -83,31 +87,41 @@ class PartialAssembly:
             picks = np.unique((shares * size).astype(int))
             picks = np.arange(size) if share == 1 else picks
             entities = loop.iterset.indices[picks] if isinstance(loop.iterset, op2.Subset) else picks
-            nodes.append(loop.arguments[0].map_.values_with_halo[entities].ravel())
+            for argument in loop.arguments:
+                if (field := field_of.get(id(argument.data))) is not None:
+                    nodes[field].append(argument.map_.values_with_halo[entities].ravel())
             kernel = compile_global_kernel(loop.global_kernel, loop.comm)
             self._calls += [functools.partial(kernel, pick, pick + 1, *loop.arglist) for pick in picks.tolist()]
             self.share = min(self.share, share)
-        width = space.block_size
-        touched = np.unique(np.concatenate(nodes))
-        self.unknowns = (width * touched[:, None] + np.arange(width)).ravel()
-        self._result = result.dat.data_wo_with_halos.reshape(-1)
-        self._state = None if state is None else state.dat.data_wo_with_halos.reshape(-1)
+        self._touched = []
+        for field, own in zip(space, nodes):
+            touched = np.unique(np.concatenate(own))
+            self._touched.append((field.block_size * touched[:, None] + np.arange(field.block_size)).ravel())
+        self._results, *states = ([dat.data_wo_with_halos.reshape(-1) for dat in own] for own in dats)
+        self._states = states[0] if states else []
+        offsets = np.cumsum([0, *map(len, self._results)])
+        self.unknowns = np.concatenate([offset + own for offset, own in zip(offsets, self._touched)])
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """Return the partial sums at the `unknowns`, given the state's values there."""
-        if self._state is not None:
-            self._state[self.unknowns] = values
-        self._result[self.unknowns] = 0
+        first = 0
+        for state, touched in zip(self._states, self._touched):
+            state[touched] = values[first : first + len(touched)]
+            first += len(touched)
+        for result, touched in zip(self._results, self._touched):
+            result[touched] = 0
         for call in self._calls:
             call()
-        return self._result[self.unknowns]
+        return np.concatenate([result[touched] for result, touched in zip(self._results, self._touched)])
 
 
 def boundary_datum(bc: fd.DirichletBC) -> Expr:
     """Return the UFL that a condition prescribes now, rather than its interpolant."""
     # Not _original_arg, which the public setter of function_arg leaves as it was.
     update = getattr(bc, "_function_arg_update", None)
-    return bc._function_arg if update is None else update.func.__self__.operand
+    if update is None:
+        return bc._function_arg
+    return update.func.__self__.operand if isinstance(update, functools.partial) else update.__self__.source
 
 
 def with_operands(e: Expr, operands: Sequence[Expr]) -> Expr:

@@ -18,7 +18,7 @@ from ufl.core.expr import Expr
 from ..geometry.domain import Domain
 from ..prior.calculus import PARAMETER_AXES, is_rate, partial, spatial
 from ..prior.graph import ZERO, Axes, Node, Symbol, apply, constant, leaf, substitute, symbols, total, without
-from ..problem.boundary import facets_under
+from ..problem.boundary import facets_under, held_by
 from ..problem.mesh_terms import size_power, sizes
 from ..problem.problem import Problem
 from ..problem.rewriting import unmixed
@@ -55,6 +55,7 @@ class Equations(Inputs):
     """
 
     def __init__(self, problem: Problem, domain: Domain) -> None:
+        problem.check_takes_a_prior()
         super().__init__(problem, domain)
         self.components = components = problem.space.value_size
         self._stabilised = bool(sizes(problem.jacobian))
@@ -91,9 +92,8 @@ class Equations(Inputs):
         self.conditions: list[Condition] = []
         for bc in problem.bcs:
             data = self.translate(unmixed(boundary_datum(bc))).reshape(-1)
-            component = bc.function_space().component
             facets = facets_under(bc, domain)
-            for k, datum in zip(range(components) if component is None else [component], np.resize(data, components)):
+            for k, datum in zip(held_by(bc).components, np.resize(data, components)):
                 self.conditions.append(Condition(facets, k, datum))
         rows = [*self.natural, *self.constraints, *(datum for _, _, datum in self.conditions)]
         self.load([*self.source, *self.flux.flat, *rows])

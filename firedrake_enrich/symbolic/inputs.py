@@ -13,16 +13,14 @@ import torch
 import ufl
 from ufl.core.expr import Expr
 
-from ..geometry.cells import LAGRANGE_FAMILIES
 from ..geometry.domain import Domain, Points
-from ..geometry.spaces import broken_space
+from ..geometry.fields import LAGRANGE_FAMILIES
+from ..geometry.spaces import DEGREES_FOR_A_MAP, broken_space
 from ..prior.calculus import PARAMETER_AXES
 from ..prior.graph import ONE, Axes, Node, Program, Symbol, apply, constant, leaf, symbols, total
 from ..problem.mesh_terms import size_power
 from ..problem.problem import Problem
-from .translation import Index, Untranslatable, translate
-
-_DEGREES_FOR_A_MAP = 4  # Piola's map, or a derivative, divides by a Jacobian that varies
+from .translation import Index, Untranslatable, flat_index, translate
 
 
 class Inputs:
@@ -60,7 +58,7 @@ class Inputs:
         """Return the input that stands for a terminal's component, or for its derivative."""
         problem = self.problem
         if terminal is problem.unknown:
-            return leaf("u", component[0] if component else 0, axes)
+            return leaf("u", flat_index(terminal, component), axes)
         if problem.time is not None and terminal is problem.time.rate:
             time_axis = PARAMETER_AXES + len(problem.parameters) - 1
             return leaf("u", component[0] if component else 0, (*axes, time_axis))
@@ -107,7 +105,7 @@ class Inputs:
         element = terminal.ufl_element()
         is_mapped = order > 1 or element.family() not in LAGRANGE_FAMILIES
         is_affine = self.problem.mesh.is_piecewise_linear_simplex_domain()
-        return element.embedded_superdegree + (_DEGREES_FOR_A_MAP if is_mapped and not is_affine else 0)
+        return element.embedded_superdegree + (DEGREES_FOR_A_MAP if is_mapped and not is_affine else 0)
 
     def _column(self, symbol: Symbol, points: Points) -> np.ndarray:
         if symbol.kind[0] in "-+":

@@ -60,8 +60,15 @@ class Untranslatable(ValueError):
         )
 
 
-def translate(expression: Expr | float, terminals: Terminals) -> np.ndarray:
-    """Return an object array of nodes, of the expression's shape."""
+def flat_index(terminal: Expr, component: Index) -> int:
+    """Return the position of a component among all those of a terminal."""
+    return int(np.ravel_multi_index(component, terminal.ufl_shape)) if component else 0
+
+
+def translate(
+    expression: Expr | float, terminals: Terminals, restricted: Callable[[Node, str], Node] | None = None
+) -> np.ndarray:
+    """Return an object array of nodes, of the expression's shape. `restricted` takes a node to one side of a facet."""
     expression = expand_derivatives(ufl.as_ufl(expression))
     known: dict[tuple, Node] = {}
 
@@ -89,6 +96,8 @@ def translate(expression: Expr | float, terminals: Terminals) -> np.ndarray:
                 return constant(float(e[component]))
             case classes.Variable():
                 return node(operands[0], component, indices)
+            case classes.Restricted() if restricted is not None:
+                return restricted(node(operands[0], component, indices), e.side())
             case classes.Indexed():
                 fixed = tuple(int(i) if isinstance(i, classes.FixedIndex) else indices[i.count()] for i in operands[1])
                 return node(operands[0], fixed, indices)

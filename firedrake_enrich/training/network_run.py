@@ -156,7 +156,7 @@ def _record(
         "optimizer": asdict(recipe) if recipe else "levenberg-marquardt",
         "weights": settings.weights,
         "points": settings.points,
-        "scales": asdict(ansatz.scales),
+        "scales": {name: own for name, own in asdict(ansatz.scales).items() if own},
         "exact_dirichlet": exact_dirichlet,
     }
     record |= {name: to_json(nodes) for name in INHERITED if (nodes := getattr(hints, name))}

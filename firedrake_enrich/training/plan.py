@@ -10,9 +10,11 @@ import torch
 
 from ..bridge.devices import share_of_cores
 from ..bridge.prior import Prior
+from ..geometry.fields import is_mixed
 from ..prior.records import segments_of
 from ..problem.problem import Problem
 from ..singularities.junctions import Junctions
+from ..singularities.sharp_edges import SharpEdges
 from ..solvers.grading import can_grade
 from ..support.choices import note, warn
 from ..support.parallel import is_shown, on_first_rank
@@ -132,6 +134,12 @@ class Training:
         settings = self._settings
         if (self._saved and not self._saved.is_of_snapshots) or not self._pilots:
             return False
+        if is_mixed(self._problem.space) and not self._suits_element_modes:
+            if settings.snapshots:
+                warn(
+                    "snapshots=True is left aside: a mixed problem needs triangles or tetrahedra that follow its data."
+                )
+            return False
         if settings.snapshots is not None:
             return bool(settings.snapshots)
         has_a_trainer = self._equations.domain.dimension > 1 or self._problem.time is not None
@@ -155,11 +163,14 @@ class Training:
         if self._labels.any():
             if not stated_interfaces(equations):
                 return "the part has several materials"
+        elif is_mixed(self._problem.space):
+            if len(SharpEdges(self._problem).touching):
+                return "a mixed problem has sharp corners or edges"
         elif equations.components > 1 and equations.domain.dimension == 2:
             near = Junctions(equations, self._labels).cells_near()
             if len(near) and stand_out(self._problem, equations.domain, near):
                 return "a vector problem has singular corners"
-        if self._suits_element_modes and self._has_hard_edges():
+        if not is_mixed(self._problem.space) and self._suits_element_modes and self._has_hard_edges():
             return "the solid is elastic, or its singular edges meet"
         return None
 

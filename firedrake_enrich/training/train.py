@@ -86,7 +86,8 @@ def train(
         form, network, optimizer, losses or points. An iteration is then one solve. The prior of a solid, or one in
         time, keeps the graded mesh, with modes on it.
     measure
-        Whether to measure the P1 gain on new instances at the end. It is kept in ``prior.settings["gain"]``, and a
+        Whether to measure the P1 gain, or that of a mixed space's lowest degrees, on new instances at the end.
+        It is kept in ``prior.settings["gain"]``, and a
         warning says if plain P2 would do better.
     scale
         The expected size of the solution's variation. By default a few coarse finite element solves estimate it.
@@ -131,6 +132,7 @@ def train(
         seconds, iterations, seed, form, network, optimizer, weights, data, points, start, corners, snapshots, measure
     )
     settings.check(problem)
+    problem.check_takes_a_prior()
     problem = problem.without_outputs().instant
     problem.follow_changes()
     _warn_of_what_is_not_learnt(problem)

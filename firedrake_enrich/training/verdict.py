@@ -18,13 +18,15 @@ from ..bridge.prior import Prior
 from ..discrete.layers import Layers
 from ..discrete.trial import Method, State, Trial
 from ..geometry.cells import CellPolynomials
+from ..geometry.fields import fields_of, is_mixed
+from ..geometry.spaces import lowest_degree
 from ..prior.autograd import value_requests
 from ..prior.graph import constant
 from ..prior.model import Model
 from ..prior.records import Gain, Traits
 from ..problem.parameters import Instance, as_rows, assigned
 from ..problem.problem import Problem
-from ..quadrature.degrees import FOR_A_GAIN_BY_MOMENTS, FOR_A_STRONG_GAIN, FOR_A_WEAK_GAIN
+from ..quadrature.degrees import FOR_A_GAIN_BY_MOMENTS, FOR_A_STRONG_GAIN, FOR_A_WEAK_GAIN, STEP, usual_degree
 from ..solutions.reference import SHRINK
 from ..solutions.scheme import Scheme
 from ..solvers.methods import additive_method, plain_solver
@@ -107,7 +109,9 @@ def _beside_the_truth(spaces: _Spaces, prior: Prior, known: Known) -> list[_Cont
     """The truth is the prior with the true coefficients of its modes."""
     plain = plain_solver(spaces.p1, steps=_steps(spaces))
     plain_p2 = plain_solver(spaces.p2, steps=_steps(spaces))
-    method = replace(additive_method(prior), quadrature_degree=FOR_A_GAIN_BY_MOMENTS)
+    in_the_plane = is_mixed(spaces.p1.space) and spaces.p1.mesh.topological_dimension == 2
+    degree = usual_degree(spaces.p3.degree) if in_the_plane else FOR_A_GAIN_BY_MOMENTS
+    method = replace(additive_method(prior), quadrature_degree=degree)
     enriched = Scheme(spaces.p1, method, plain.options)
     contests = []
     for design, coefficients in zip(known.designs, known.coefficients):
@@ -121,12 +125,14 @@ def _beside_the_truth(spaces: _Spaces, prior: Prior, known: Known) -> list[_Cont
 
 
 def _contests(problem: Problem, prior: Prior, seed: int, known: Known | None) -> list[_Contest]:
-    spaces = _Spaces(problem.on(degree=1), problem.on(degree=2), problem.restated(problem.mesh, 3, SHRINK))
+    lowest = lowest_degree(problem.space)
+    finest = problem.restated(problem.mesh, lowest + 2, SHRINK)
+    spaces = _Spaces(problem.on(degree=lowest), problem.on(degree=lowest + 1), finest)
     if known is not None:
         return _beside_the_truth(spaces, prior, known)
     samples = unseen_designs(problem.parameters, seed)
     degrees = FOR_A_STRONG_GAIN if prior.is_smooth() else FOR_A_WEAK_GAIN
-    degree = degrees[problem.mesh.geometric_dimension]
+    degree = degrees[problem.mesh.geometric_dimension] + STEP * (lowest - 1)
     try:
         return _in_batches(spaces, prior, samples, degree)
     except (Unsuited, ValueError) as cause:
@@ -144,8 +150,8 @@ def _work(problem: Problem) -> int:
 
 
 def seconds_to_measure(problem: Problem, on_snapshots: bool) -> float:
-    """Guess how long `measure_gain` takes on a solid, or in time. Otherwise it is next to nothing."""
-    for_runs = 0.0 if problem.time is None else _SECONDS_FOR_RUNS
+    """Guess how long `measure_gain` takes on a solid, in time or in a mixed space. Otherwise it is next to nothing."""
+    for_runs = 0.0 if problem.time is None and not is_mixed(problem.space) else _SECONDS_FOR_RUNS
     if problem.mesh.topological_dimension < 3:
         return for_runs
     per_cell = _SECONDS_PER_CELL_OF_A_FIT if on_snapshots else _SECONDS_PER_CELL_OF_A_NETWORK
@@ -161,6 +167,7 @@ class _MonteCarlo:
         per_cell = 2 + _POINTS // self._comm.allreduce(domain.cell_count)
         self._points = domain.in_cells(np.random.default_rng(0), np.arange(domain.cell_count).repeat(per_cell))
         self._weights = domain.volumes[self._points.cells]
+        self._fields = [list(field.components) for field in fields_of(problem.space)]
         requests = value_requests(problem.space.value_size)
         self._at = functools.cache(
             lambda own: PriorAt.in_cells(own, domain, self._points, requests, problem.parameters)
@@ -177,8 +184,14 @@ class _MonteCarlo:
             values = values - self._of_function(trial.jump.function)
         return values if trial.prior is None else values + self._at(trial.method.prior)(state.mu)[0]
 
-    def norm(self, values: np.ndarray) -> float:
-        return math.sqrt(self._comm.allreduce(self._weights @ np.sum(values**2, axis=1)))
+    def _norms(self, values: np.ndarray) -> np.ndarray:
+        squares = self._comm.allreduce(self._weights @ values**2)
+        return np.sqrt([squares[own].sum() for own in self._fields])
+
+    def error(self, solved: _Entrant, truth: np.ndarray) -> float:
+        """Return the relative error, with each field against its own size."""
+        sizes = self._norms(truth)
+        return math.hypot(*self._norms(self.values(solved) - truth) / np.where(sizes > 0, sizes, np.inf))
 
 
 def measure_gain(problem: Problem, prior: Prior, seed: int, known: Known | None = None) -> Gain | None:
@@ -194,12 +207,9 @@ def measure_gain(problem: Problem, prior: Prior, seed: int, known: Known | None 
     with warnings.catch_warnings(action="ignore"), contextlib.suppress(fd.ConvergenceError, ValueError):
         for contest in _contests(problem, prior, seed, known):
             truth = rule.values(contest.truth)
-            size = rule.norm(truth)
-            errors = [
-                rule.norm(rule.values(own) - truth) for own in (contest.plain, contest.enriched, contest.plain_p2)
-            ]
-            plain, enriched, plain_p2 = np.hypot(errors, size * (known.error if known else _ROUNDING))
-            if errors[0] > _EXACT * size:
+            errors = [rule.error(own, truth) for own in (contest.plain, contest.enriched, contest.plain_p2)]
+            plain, enriched, plain_p2 = np.hypot(errors, known.error if known else _ROUNDING)
+            if errors[0] > _EXACT:
                 gains.append((plain / enriched, plain / plain_p2))
     if not gains:
         return None

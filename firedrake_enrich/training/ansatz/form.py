@@ -21,7 +21,7 @@ def terms_for(equations: Equations, hints: Hints, scales: Scales, corners: Seque
         raise ValueError("scale must be positive over the mesh and the parameter box.")
     terms: list[Term] = [Kink(equations, phi) for phi in hints.interface]
     terms += [Singular(equations, corner) for corner in corners]
-    terms.append(Scale(hints.scale or [scales.size(domain)] * equations.components))
+    terms.append(Scale(hints.scale or [scales.size(domain, k) for k in range(equations.components)]))
     dirichlet = ExactDirichlet(hints.level_set, hints.lifting) if hints.level_set else None
     if hints.robin_level_set:
         return [*terms, ExactRobin(equations, hints.robin_level_set[0], scales.offsets()[0], dirichlet)]

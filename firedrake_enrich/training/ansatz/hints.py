@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ...prior.graph import Node
+from ...geometry.fields import is_mixed
+from ...prior.graph import ONE, Node
 from ...support.numerics import rms
 from ...symbolic.equations import Equations
 from ...symbolic.scales import Scales
@@ -46,6 +47,9 @@ class Hints:
         if hints.robin_level_set and (components > 1 or (equations.conditions and not hints.level_set)):
             raise ValueError("robin_level_set needs a scalar problem, and level_set too if it has Dirichlet data.")
         for k, phi in enumerate(hints.level_set):
+            if is_mixed(equations.problem.space) and equations.conditions and not len(equations.dirichlet_facets(k)):
+                hints.level_set[k] = ONE  # such as a pressure
+                continue
             hints.level_set[k] = unit_level_set(equations, phi, "level_set")
             check_level_set(equations, hints.level_set[k], k)
         hints.robin_level_set = [unit_level_set(equations, p, "robin_level_set") for p in hints.robin_level_set]
@@ -61,8 +65,8 @@ def with_exact_data(equations: Equations, hints: Hints, scales: Scales, pilots: 
     domain = equations.domain
     reference = scales.size(domain)
     given: list[Any] = hints.lifting or [None] * equations.components
-    hints.lifting = [find_lifting(equations, k, reference, lifting) for k, lifting in enumerate(given)]
-    if not pilots or hints.robin_level_set:
+    hints.lifting = [find_lifting(equations, k, scales.size(domain, k), lifting) for k, lifting in enumerate(given)]
+    if not pilots or hints.robin_level_set or scales.log_ratios:
         return scales
     rests = [s.values - equations.evaluate(hints.lifting, s.points) for s in pilots]
     sizes = []

@@ -141,6 +141,6 @@ def continued_model(equations: Equations, prior: Prior, scales: Scales) -> Model
     inputs, outputs = (tuple(_in_our_order(roots, prior, problem)) for roots in (model.inputs, model.outputs))
     for k, output in enumerate(outputs) if prior.traits.exact_dirichlet else ():
         (anything,) = substitute([output], lambda symbol: ONE if symbol.kind == "w" else None)
-        if not meets_data(equations, anything, k, scales.size(equations.domain)):
+        if not meets_data(equations, anything, k, scales.size(equations.domain, k)):
             raise ValueError("start has exact Dirichlet data that differ from this problem's. Train a new prior.")
     return replace(model, inputs=inputs, outputs=outputs)

@@ -10,6 +10,8 @@ import numpy as np
 
 from ...geometry.cells import CellPolynomials, highest_part
 from ...geometry.domain import Domain, Points
+from ...geometry.fields import is_mixed
+from ...geometry.spaces import lowest_degree
 from ...problem.problem import Problem
 from ...singularities.corners import Corner, find_corners
 from ...singularities.logarithms import PlainSolution
@@ -40,7 +42,7 @@ class Pilot:
 def solve_pilots(problem: Problem, domain: Domain) -> list[Pilot]:
     """Solve at a few parameter values, skipping any at which the solve fails. Collective."""
     pilots = _pilots(problem, domain)
-    if pilots or problem.is_linear or problem.time is not None:
+    if pilots or problem.is_linear or problem.time is not None or is_mixed(problem.space):
         return pilots
     # Many equations degenerate where u or its gradient is zero, as both are in a new Function.
     start = fd.Function(problem.space)
@@ -72,6 +74,8 @@ def _size(domain: Domain) -> tuple[float, int]:
 def _solutions(problem: Problem, degree: int, instances: np.ndarray) -> Iterator[tuple[np.ndarray, fd.Function]]:
     """Yield parameter values with their solution, skipping any at which the solve fails."""
     try:
+        if is_mixed(problem.space):  # whose solves are dearer, and whose kernels take long to compile
+            degree = lowest_degree(problem.space) + (degree > 2)
         solve = PlainSolves(problem, problem.mesh, degree)
     except ValueError:
         return

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from ...geometry.domain import Domain, Points
+from ...geometry.fields import fields_of, is_mixed
 from ...geometry.segments import REACH, distances
+from ...geometry.spaces import degree_of
 from ...prior.graph import ZERO
 from ...support.choices import warn
 from ...support.numerics import rms
@@ -70,7 +72,28 @@ def _fit_offset(mu: np.ndarray, means: np.ndarray, spreads: np.ndarray) -> list[
 
 
 def fit_scales(pilots: list[Pilot], equations: Equations) -> Scales:
-    """Fit the scales to pilots."""
+    """Fit the scales to pilots. Each field of a mixed space has a size of its own."""
+    space = equations.problem.space
+    if not pilots or not is_mixed(space):
+        return _fit_field(pilots, equations)
+    fits = []
+    log_ratios = []
+    for field in fields_of(space):
+        own = list(field.components)
+        parts = [
+            replace(p, values=p.values[:, own], gradients=p.gradients[:, own], hessians=p.hessians[:, own])
+            for p in pilots
+        ]
+        fits.append(_fit_field(parts, equations))
+        log_ratios += [np.subtract(fits[-1].log_size, fits[0].log_size).tolist()] * len(own)
+    # A field of a lower degree, as a pressure, is a derivative of the others and looks rougher than they are.
+    leading = [fit for fit, field in zip(fits, space) if degree_of(field) == degree_of(space)]
+    fastest = max(leading, key=lambda fit: fit.log_frequency[0])
+    offset = [level for fit in fits for level in fit.offset]
+    return replace(fastest, log_size=fits[0].log_size, offset=offset, log_ratios=log_ratios)
+
+
+def _fit_field(pilots: list[Pilot], equations: Equations) -> Scales:
     domain = equations.domain
     components = equations.components
     lowest = 2 / (domain.high - domain.low)

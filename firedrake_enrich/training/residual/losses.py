@@ -60,7 +60,7 @@ class Losses:
         self._equations = equations
         self._domain = equations.domain
         self._outputs = outputs
-        self._size = scales.size(self._domain)
+        self._sizes = [scales.size(self._domain, k) for k in range(equations.components)]
         self._frequency = scales.frequency(self._domain)
         self._scales = scales
         self._corners = corners
@@ -122,8 +122,8 @@ class Losses:
             return []
         rows = equations.boundary_rows(dirichlet=not exact_dirichlet)
         factors = []
-        for held, natural in zip(fixed, equations.natural):
-            of_values = self._size / _DIRICHLET_EMPHASIS
+        for held, natural, size in zip(fixed, equations.natural, self._sizes):
+            of_values = size / _DIRICHLET_EMPHASIS
             of_fluxes = self._sensitivity(natural) / _FLUX_EMPHASIS / self._fade(1)
             factors.append(apply("where", equations.on(held), of_values, of_fluxes))
         rows += equations.constraints
@@ -160,7 +160,7 @@ class Losses:
             points.mu[:, -1] = span.start
             return points
 
-        factor = _INITIAL_EMPHASIS * weight**0.5 / self._size
+        factor = _INITIAL_EMPHASIS * weight**0.5 / self._sizes[0]
         rows = [(output - initial) * factor for output, initial in zip(self._outputs, self._equations.initial)]
         return [Loss("initial", rows, sample, _INITIAL_SHARE)]
 

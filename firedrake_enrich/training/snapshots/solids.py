@@ -1,4 +1,4 @@
-"""A prior of finite element modes for a solid: grade the mesh, learn on it, and fit the modes' coefficients."""
+"""A prior of finite element modes for a solid or a mixed problem: grade the mesh, learn on it, and fit the modes' coefficients."""
 
 import math
 import warnings
@@ -12,6 +12,7 @@ import torch
 from ...bridge.devices import share_of_memory
 from ...bridge.nesting import Nesting
 from ...bridge.prior import Prior
+from ...discrete.nullspace import free_levels
 from ...prior.records import Learned, SnapshotFit
 from ...problem.parameters import Instance
 from ...problem.problem import Problem
@@ -28,6 +29,7 @@ from ..loop.checkpoint import Checkpoint
 from ..loop.loop import Progress, Steps
 from .trainer import Known, SnapshotTrainer, unseen_designs
 
+_FIRST_DEGREE = {2: 5, 3: FIRST_DEGREE}  # in the plane, a high degree is cheap
 _PROBES = 4
 _TOLERANCE_OF_A_PROBE = 1e-5  # well below the gap between the degrees that it measures
 _LARGEST_GROWTH = 2.2  # of the cells in one step, beyond which the old indicators no longer hold
@@ -96,7 +98,7 @@ class ModeTrainer(SnapshotTrainer):
         """Refine where the error is, for as long as that leaves the time to learn. None says that all solves fail."""
         problem = self._problem
         survey = None
-        degrees = Degrees(problem, problem.mesh, max(FIRST_DEGREE, problem.degree))
+        degrees = Degrees(problem, problem.mesh, max(_FIRST_DEGREE[problem.mesh.topological_dimension], problem.degree))
         probes = spread_out(problem, self._designs(_DESIGNS_TO_STUDY), _PROBES)
         while True:
             survey = Survey(degrees, probes, ENERGY, _TOLERANCE_OF_A_PROBE, survey)
@@ -160,7 +162,7 @@ class ModeTrainer(SnapshotTrainer):
             if (degrees := degrees or (yield from self._graded())) is None:
                 return
             tolerance = float(np.clip(self._error_of_the_mesh, _LEAST_TOLERANCE, _MOST_TOLERANCE))
-            self._solver = LearningSolver(degrees.high, tolerance, prior=earlier)
+            self._solver = LearningSolver(degrees.high, tolerance, prior=earlier, nullspace=free_levels(degrees.high))
             self._learner.may_give_up = False  # each mode helps a prior, whatever the tolerance
             yield from self._lessons(self._solver)
 

@@ -1,0 +1,95 @@
+"""The fields of a space, such as a velocity and a pressure. A space that is not mixed has one."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.functionspaceimpl import WithGeometry
+from ufl.core.expr import Expr
+
+LAGRANGE_FAMILIES = "Lagrange", "Q", "Discontinuous Lagrange", "DQ"
+
+
+class Field(NamedTuple):
+    """A field's `space`, and where it is among the `components` of the whole and among this rank's unknowns."""
+
+    space: WithGeometry
+    components: range
+    owned: slice
+    with_halo: slice
+
+    def of(self, entries: Sequence[Expr]) -> Expr:
+        """Return its part of the `entries_of` an expression, in its own shape."""
+        own = np.empty(len(self.components), dtype=object)
+        for position, component in enumerate(self.components):
+            own[position] = entries[component]
+        shape = self.space.value_shape
+        return ufl.as_tensor(own.reshape(shape).tolist()) if shape else own[0]
+
+
+def is_mixed(space: WithGeometry) -> bool:
+    """Say whether a space is a product of others."""
+    return type(space.ufl_element()) is fd.MixedElement
+
+
+def is_lagrange(space: WithGeometry) -> bool:
+    """Say whether a space is one of Lagrange, continuous or not."""
+    return not is_mixed(space) and space.ufl_element().family() in LAGRANGE_FAMILIES
+
+
+def is_nodal(space: WithGeometry) -> bool:
+    """Say whether it is one with a single polynomial in each cell, whose unknowns are values at points."""
+    return is_lagrange(space) and space.ufl_element().variant() in (None, "spectral", "equispaced")
+
+
+def takes_a_prior(space: WithGeometry) -> bool:
+    """Say whether each field is a continuous Lagrange space of scalars or vectors."""
+    return all(is_nodal(own) and own.ufl_element() in ufl.H1 and len(own.value_shape) <= 1 for own in space)
+
+
+def is_ordinary(space: WithGeometry) -> bool:
+    """Say whether a space is one such field alone."""
+    return not is_mixed(space) and takes_a_prior(space)
+
+
+def fields_of(space: WithGeometry) -> list[Field]:
+    """List the fields of a space."""
+    fields = []
+    component = owned = with_halo = 0
+    for own in space:
+        components = range(component, component + own.value_size)
+        unknowns = slice(owned, owned + own.block_size * own.node_set.size)
+        all_unknowns = slice(with_halo, with_halo + own.block_size * own.node_set.total_size)
+        fields.append(Field(own, components, unknowns, all_unknowns))
+        component = components.stop
+        owned = unknowns.stop
+        with_halo = all_unknowns.stop
+    return fields
+
+
+def count_unknowns(space: WithGeometry) -> int:
+    """Return how many this rank owns."""
+    return fields_of(space)[-1].owned.stop
+
+
+def components_at_unknowns(space: WithGeometry) -> np.ndarray:
+    """Return the component of which each of this rank's unknowns is a value, or -1 if it is none."""
+    components = np.full(count_unknowns(space), -1)
+    for field in fields_of(space):
+        if has_point_values(field.space):
+            components[field.owned] = np.tile(field.components, field.space.node_set.size)
+    return components
+
+
+def has_point_values(space: WithGeometry) -> bool:
+    """Say whether a space is nodal, and stores each of its components."""
+    return is_nodal(space) and space.block_size == space.value_size
+
+
+def entries_of(expression: Expr) -> list[Expr]:
+    """List the scalar components of an expression. Those of a mixed Function are its parts', which share its values."""
+    is_split = isinstance(expression, fd.Function) and is_mixed(expression.function_space())
+    parts = expression.subfunctions if is_split else [expression]
+    return [part[index] if index else part for part in parts for index in np.ndindex(*part.ufl_shape)]
