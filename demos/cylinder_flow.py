@@ -1,7 +1,7 @@
 """A mixed problem: steady flow past a cylinder, case 2D-1 of Schäfer and Turek, with Taylor-Hood elements.
 
-It trains a prior over the viscosity, and compares plain and enriched elements on a coarse mesh with the published values.
-Then it sweeps the viscosity, the inflow and the cylinder's place on a finer mesh, with no training.
+It trains a prior over the viscosity, and compares plain and enriched elements on a coarse mesh with the published
+values. Then it sweeps the viscosity, the inflow and the cylinder's place on a finer mesh, with no training.
 """
 
 import time

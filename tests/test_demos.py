@@ -73,6 +73,14 @@ def test_pulsed_chip_is_cooler_than_with_no_cooling(folder, monkeypatch):
     assert design["junction peak error"] < 0.05 * design["junction peak"]
 
 
+@pytest.mark.long
+def test_cylinder_flow_has_the_published_drag(folder, monkeypatch):
+    run("cylinder_flow", folder, monkeypatch, "benchmark")
+    with open(folder / "benchmark.csv", newline="") as file:
+        errors = [float(row["relative error"]) for row in csv.DictReader(file) if row["method"] == "enriched"]
+    assert errors[0] < 1e-5 and max(errors) < 1e-3
+
+
 def test_no_demo_is_left_out():
-    others = "cooled_plate", "fin_design", "loaded_bracket", "pulsed_chip", "thermal_bridge"
+    others = "cooled_plate", "cylinder_flow", "fin_design", "loaded_bracket", "pulsed_chip", "thermal_bridge"
     assert {path.stem for path in DEMOS.glob("[a-z]*.py")} == {*LEAST_GAIN, *others}

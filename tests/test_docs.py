@@ -52,6 +52,11 @@ def test_time_example():
     assert all(np.greater(table["end peak"], table["end"])) and Path("histories.png").exists()
 
 
+def test_mixed_example():
+    # Poiseuille's flow loses 12 ν for each unit of length.
+    assert first_example("docs/mixed.md")["solution"].output("inlet pressure") == pytest.approx(3.6, rel=1e-4)
+
+
 def centre_of_the_plate(loss):
     n = np.arange(1, 60, 2)
     return (2 / (n * np.pi) * (-1) ** (n // 2) / np.cosh(np.sqrt((n * np.pi) ** 2 + loss) / 2)).sum()

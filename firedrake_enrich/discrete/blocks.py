@@ -17,7 +17,7 @@ from firedrake.petsc import PETSc
 
 from ..geometry.cells import stored_cell_values
 from ..geometry.fields import fields_of, takes_a_prior
-from ..geometry.spaces import broken_space, degree_of
+from ..geometry.spaces import broken_space, degree_of, interpolation
 from ..support.internals import DEFAULT_AMG_PC, DEFAULT_DIRECT_SOLVER
 from ..support.parallel import summed, value_range
 from ..support.unknowns import set_unknowns, unknowns_of
@@ -111,9 +111,20 @@ class Blocks:
     def _schur_diagonal(self, number: int, through: list[int]) -> np.ndarray:
         return np.sum([abs(self._schur(number, other).getDiagonal().array_r) for other in through], axis=0)
 
+    def typical_diagonal(self) -> np.ndarray:
+        """Return for each unknown the geometric mean of its field's `diagonal`."""
+        typical = np.ones_like(self.diagonal)
+        for field in self._fields:
+            own = self.diagonal[field.owned]
+            logarithms = np.log(own[self._is_free[field.owned] & np.isfinite(own)])
+            total, count = summed(self._comm, logarithms.sum(), len(logarithms))
+            typical[field.owned] = np.exp(total / max(count, 1))
+        return typical
+
     def _is_like_a_mass(self, number: int) -> bool:
         field = self._fields[number]
-        ones = fd.Function(field.space.collapse()).interpolate(fd.Constant(np.ones(field.space.value_shape)))
+        ones = fd.Function(field.space.collapse())
+        interpolation(fd.Constant(np.ones(field.space.value_shape)), ones.function_space())(ones)
         block = self._block(number, number)
         source, image = block.createVecs()
         source.array_w[:] = values = unknowns_of(ones) * self._is_free[field.owned]

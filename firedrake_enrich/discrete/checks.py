@@ -3,14 +3,17 @@
 Each row is judged against its own size, since a penalty makes some rows larger than the others by many decades.
 """
 
+import contextlib
+
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ..geometry.fields import components_at_unknowns
+from ..geometry.fields import components_at_unknowns, is_mixed
 from ..support.numerics import patternless
 from ..support.parallel import anywhere
+from .blocks import Blocks
 from .nullspace import rows_of
 
 SINGULAR = (
@@ -70,6 +73,8 @@ class Checks:
         free = [k for k in range(width) if present[k] and not held[k] and nullspace is None]
         self._shifts = {k: 1.0 * (components == k) for k in free}
         self._width = width
+        self._units: np.ndarray | float = 1.0
+        self._to_balance = (space, fixed) if is_mixed(space) else None
         self.symmetric = self.conserves = False
 
     def _largest(self, values: np.ndarray) -> float:
@@ -84,14 +89,24 @@ class Checks:
         return self._out.array_r.copy()
 
     def _annihilates(self, vector: np.ndarray, tolerance: float, transposed: bool = False) -> bool:
-        return self._largest(self._times(vector, transposed) / self._sizes) <= tolerance * self._largest(vector)
+        image = self._times(vector, transposed) / self._sizes
+        return self._largest(image) <= tolerance * self._largest(vector / self._units)
+
+    def _balance(self, matrix: PETSc.Mat) -> None:
+        """Give each field of the probe the size that the first matrix implies, since their units differ."""
+        if self._to_balance is not None and matrix.getType().endswith("aij"):
+            with contextlib.suppress(ValueError):
+                self._units = 1 / np.sqrt(Blocks(matrix, *self._to_balance).typical_diagonal())
+                self._probe = self._probe * self._units
+        self._to_balance = None
 
     def inspect(self, matrix: PETSc.Mat, may_degenerate: bool = False) -> None:
         """Take a newly assembled matrix, and raise if it is unfit. A Jacobian `may_degenerate` on Newton's way."""
         self._matrix = matrix
+        self._balance(matrix)
         self._image = self._times(self._probe)
         matrix.getDiagonal(self._out)
-        sizes = abs(self._out.array_r) + abs(self._image)
+        sizes = abs(self._out.array_r) * self._units + abs(self._image)
         self._sizes = np.where(sizes == 0, 1.0, sizes)
         if self._largest(sizes) == np.inf:
             raise ValueError("The matrix is not finite. Check the coefficients at these parameter values.")
@@ -117,7 +132,7 @@ class Checks:
         if exact and self._nullspace is None and ksp.pc.getType() in ("lu", "cholesky"):
             self._in.array_w[:] = self._image
             ksp.pc.apply(self._in, self._out)
-            if self._largest(self._out.array_r - self._probe) > _GROSS_MISS:
+            if self._largest((self._out.array_r - self._probe) / self._units) > _GROSS_MISS:
                 raise fd.ConvergenceError(f"The direct solve did not converge: it misses a known solution. {_REMEDY}")
 
     def check_load(self, load: np.ndarray) -> None:

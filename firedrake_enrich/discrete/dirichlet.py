@@ -53,7 +53,7 @@ class Dirichlet:
         self._varied: dict[tuple, fd.DirichletBC | None] = {}
 
     def nodes_and_positions(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the nodes of the fixed unknowns, and where those are among the nodes' flattened values, in one field."""
+        """Return the nodes of one field's fixed unknowns, and where those are among the nodes' flattened values."""
         nodes, positions = np.unique(self.fixed // self._width, return_inverse=True)
         return nodes, positions * self._width + self.fixed % self._width
 

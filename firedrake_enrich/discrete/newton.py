@@ -10,6 +10,7 @@ from firedrake.petsc import PETSc
 
 from ..geometry.fields import count_unknowns, fields_of, is_mixed, takes_a_prior
 from ..problem.boundary import held_by, with_value
+from ..support.choices import note
 from ..support.parallel import anywhere, interruptible
 from ..support.unknowns import set_unknowns, unknowns_of
 from .checks import Checks
@@ -22,6 +23,7 @@ _BAD_START = (
     "Give it a better start, and check that a solution exists at these parameter values."
 )
 
+_LINEARISED_DATA = "the first step brings the Dirichlet data in"  # a key of an attempt, and none of PETSc's
 _LEAST_ALLOWED_STEP = 1e-9  # of the solution
 _STEPS_PER_RTOL = 100
 _STALLED = 0.9  # steps that shrink by less than this no longer converge
@@ -113,6 +115,8 @@ class NewtonSystem:
         if is_mixed(space):  # Firedrake's own nested matrix cannot be factored
             methods = [method | {"mat_type": "aij"} for method in methods]
         attempts = [method | options.for_petsc(space, symmetric=False) for method in methods]
+        if line_searches and bcs:  # a large displacement, set at once, folds the cells along its side
+            attempts.insert(0 if is_mixed(space) else len(attempts), attempts[0] | {_LINEARISED_DATA: True})
         if options.leave_the_choice:
             attempts.append(methods[-1] | options.for_petsc(space, symmetric=False, pivoted=True))
         self._attempts = [attempt for i, attempt in enumerate(attempts) if attempt not in attempts[:i]]
@@ -124,7 +128,8 @@ class NewtonSystem:
     def _new_solver(self, parameters: dict[str, Any]) -> fd.NonlinearVariationalSolver:
         solver = fd.NonlinearVariationalSolver(
             self._problem,
-            solver_parameters=parameters,
+            solver_parameters={key: value for key, value in parameters.items() if key != _LINEARISED_DATA},
+            pre_apply_bcs=_LINEARISED_DATA not in parameters,
             nullspace=by_fields(self._options.nullspace),
             near_nullspace=by_fields(self._options.near_modes(self._shifted.function_space(), parameters)),
             options_prefix=self._options.options_prefix,
@@ -204,6 +209,7 @@ class NewtonSystem:
                 self._run(solver)
             except fd.ConvergenceError as error:
                 if number + 1 < len(self._attempts):
+                    note("A solve failed, so another line search, start or factorisation is tried.")
                     continue
                 if not self._linear:
                     error.add_note(_BAD_START)

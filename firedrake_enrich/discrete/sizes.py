@@ -55,7 +55,7 @@ class FieldSizes:
         return changes / sizes if sizes.all() else np.where(changes == 0, 0.0, np.inf)
 
     def balance(self, values: np.ndarray, diagonal: np.ndarray) -> None:
-        """Give each field of a solution the norm 1. One that is zero gets the scale that a matrix's `diagonal` implies."""
+        """Give each field of a solution the norm 1. One that is zero gets the scale that a `diagonal` implies."""
         energies = self._norms(values, diagonal)
         if not 0 < energies.max() < np.inf:
             return

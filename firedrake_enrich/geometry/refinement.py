@@ -17,7 +17,7 @@ from .cells import basis_at, cell_values, own_cells, store_cell_values, stored_c
 from .fields import is_nodal
 from .segments import distances
 from .simplices import Simplices, barycentric
-from .spaces import space_like
+from .spaces import interpolation, space_like
 
 _TOUCHING = 1e-3  # of a cell's size
 _SMALL_ENOUGH = 1.4  # about √2: below that, halving would miss the wanted size by more
@@ -164,7 +164,7 @@ def carry(source: fd.Function, target: fd.Function) -> None:
         if descent is not None and is_nodal(given.function_space()) and is_nodal(wanted.function_space()):
             _evaluate(given, wanted, descent)
         else:
-            wanted.interpolate(given)
+            interpolation(given, wanted.function_space())(wanted)
 
 
 def follow_parent(mesh: fd.MeshGeometry) -> None:

@@ -1,5 +1,7 @@
 """Function spaces of one kind on any mesh."""
 
+from collections.abc import Callable
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -8,8 +10,9 @@ from firedrake.functionspaceimpl import WithGeometry
 
 from .fields import entries_of, is_lagrange, is_mixed, takes_a_prior
 
+_TO_ROUNDING = 1e-14
 DEGREES_FOR_A_MAP = 4
-"""What a polynomial needs beyond an element's degree, where Piola's map or a derivative divides by a varying Jacobian."""
+"""Beyond an element's own, for a polynomial, where Piola's map or a derivative divides by a varying Jacobian."""
 
 
 def lagrange_space(mesh: fd.MeshGeometry, degree: int, shape: tuple[int, ...] = ()) -> WithGeometry:
@@ -99,3 +102,15 @@ def as_lagrange(function: fd.Function) -> fd.Function:
     """Return a function itself if it is one of Lagrange, and else its copy in the `enclosing_space`. Collective."""
     space = function.function_space()
     return function if is_lagrange(space) else fd.Function(enclosing_space(space)).interpolate(flattened(function))
+
+
+def interpolation(expression: ufl.core.expr.Expr, space: WithGeometry) -> Callable[[fd.Function], object]:
+    """Return what puts an expression's present values into a Function of one field. Collective.
+
+    An element with no nodes to interpolate at, such as one with bubbles, gets the projection.
+    """
+    if isinstance(scalar_element(space), fd.EnrichedElement) and space.ufl_element() in ufl.H1:
+        exact = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": _TO_ROUNDING}
+        return lambda result: result.project(expression, solver_parameters=exact)
+    interpolator = fd.get_interpolator(fd.interpolate(expression, space))
+    return lambda result: interpolator.assemble(tensor=result)

@@ -38,7 +38,7 @@ class NodalBC(fd.DirichletBC):
 
 
 class Held(NamedTuple):
-    """The `field` that a condition is on, which has some `number` in a mixed space, and one `component` of it or None."""
+    """The `field` that a condition is on, with its `number` if the space is mixed, and any one `component`."""
 
     field: Field
     number: int | None

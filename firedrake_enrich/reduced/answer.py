@@ -32,6 +32,8 @@ class Answer:
         The errors that the residuals suggest in the energy norm, relative to the solution and to each row's adjoint.
     sizes
         The norm of each field.
+    is_blind
+        Whether a saddle point has no modes yet to show its stability, so that its bounds are unlike any later ones.
     """
 
     parameters: Instance
@@ -43,3 +45,4 @@ class Answer:
     residual: float = math.inf
     dual_residuals: dict[str, np.ndarray] = field(default_factory=dict)
     sizes: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    is_blind: bool = False

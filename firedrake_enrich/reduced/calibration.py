@@ -34,6 +34,7 @@ class Calibration:
     def __init__(self) -> None:
         self._ratios: dict[str | None, deque[float]] = defaultdict(lambda: deque(maxlen=self.LESSONS_KEPT))
         self._factors: dict[str | None, float] = {}
+        self._is_provisional = False
 
     def observe(self, answer: Answer, distance: float, rows: dict[str, np.ndarray], pessimism: float) -> None:
         """Compare an answer with the solution on the mesh, which is at this L2 distance and has these outputs.
@@ -42,6 +43,9 @@ class Calibration:
         """
         if not answer.bounds or not answer.residual > _INFORMATIVE:
             return
+        if self._is_provisional:
+            self._ratios.clear()
+        self._is_provisional = answer.is_blind
         for key, bound in answer.bounds.items():
             error = distance if key is None else abs(rows[key] - answer.rows[key])
             unexplained = np.maximum(error - bound.slack, 0.0)

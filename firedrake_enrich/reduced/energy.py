@@ -9,7 +9,7 @@ import numpy as np
 class Energy:
     """The inner product that a definite reference matrix gives the modes that are not lifts.
 
-    An indefinite one comes with a `norm` matrix, and stability is then that of Babuška (1971): the least singular value.
+    An indefinite one comes with a `norm` matrix, and its stability is the least singular value (Babuška, 1971).
 
     Construction raises ``numpy.linalg.LinAlgError`` if the matrix is not definite.
 
@@ -46,7 +46,7 @@ class Energy:
         if not self.is_definite:
             relative = self._inverse_root @ blocks @ self._inverse_root.T
             squares = np.linalg.eigvalsh(relative.swapaxes(1, 2) @ relative)
-            return np.sqrt(squares.min(1, initial=np.inf).clip(min=0))
+            return np.sqrt(squares.min(1, initial=1).clip(min=0))  # the norm has the matrix's own scale
         doubled = blocks + blocks.swapaxes(1, 2)
         relative = self._inverse_root @ doubled @ self._inverse_root.T * (self.sign / 2)
         return np.linalg.eigvalsh(relative).min(1, initial=np.inf)

@@ -25,7 +25,7 @@ def excess_in_time(errors: np.ndarray, sizes: np.ndarray, tolerance: float) -> f
 
 
 class Estimate(NamedTuple):
-    """The absolute errors of the outputs' rows, and the relative error in L2: of all fields, and if known `of_fields`."""
+    """The absolute errors of the outputs' rows, and the relative error in L2: in all, and if known `of_fields`."""
 
     errors: dict[str, np.ndarray]
     relative_error: float

@@ -205,6 +205,15 @@ class Learner:
             self._policy.note_design(record.parameters)
             model.remember(record.parameters, record.coordinates)
 
+    def _begin_anew(self) -> None:
+        """Keep the modes as a guess, for a teacher with another quadrature."""
+        if self.model is not None:
+            self._memory = Memory(self.model.basis.modes)
+        self.model = self._parts = None
+        self._calibration = Calibration()
+        self._records = []
+        self._examples.clear()
+
     def _stop(self, reason: str) -> None:
         note("Learning stops, and each design is solved on the mesh, since %s.", reason)
         self._memory = self.memory()
@@ -312,7 +321,11 @@ class Learner:
         if self.model is not None and answer is not None and answer.bounds and len(answer.coordinates):
             start = self.model.basis.combined(answer.coordinates)
             distance = min(answer.residual, 1.0)
+        teacher = self.teacher
         solved = self.mesh.solve(instance, start, distance)
+        if self.teacher is not teacher and self._parts is not None:
+            self._begin_anew()
+            answer = None
         for name, rows in solved.rows.items():
             check_finite(name, rows, instance)
         if not in_box(self.problem.parameters, instance):
@@ -354,6 +367,14 @@ class Learner:
         """Return each design that the modes can answer, with its coordinates."""
         judged = self.tried(list(enumerate(instances)))
         return [(one.answer.parameters, one.answer.coordinates) for one in judged if one.answer.bounds]
+
+    def measured_error(self, instance: Instance, coordinates: np.ndarray) -> float:
+        """Return the relative error in L2 of some coordinates, by a solve on the mesh that teaches nothing."""
+        assert self.model is not None
+        guess = self.model.basis.combined(coordinates)
+        with assigned(self.problem.parameters, {}):
+            values = self.mesh.solve(instance, guess).values
+        return math.hypot(*self.teacher.sizes.relative(guess - values, values))
 
     def error_of(self, instances: list[Instance]) -> float:
         """Return the largest relative error in L2 of the modes' answers to some designs, as far as it is known."""

@@ -2,7 +2,8 @@
 
 The duals of the outputs are sought in the same basis. An output's error is then at most the product of the primal and
 the dual residual over the coercivity constant (Prud'homme et al., 2002), and the error of the field is at most the
-primal residual over it. On a mixed space the inf-sup constant takes its place. Norms and constant are only known up to a factor, which `Calibration` measures.
+primal residual over it. On a mixed space the inf-sup constant takes its place.
+Norms and constant are only known up to a factor, which `Calibration` measures.
 """
 
 import contextlib
@@ -190,7 +191,7 @@ class ReducedModel:
     def _extend(self, values: np.ndarray, lift: bool, field: int) -> bool:
         if not self.basis.add(values, lift, field):
             return False
-        jacobians = self._jacobians and self._jacobians.matrices
+        jacobians = None if self._jacobians is None else self._jacobians.matrices
         for terms in (self._matrices, self._loads, jacobians, self._norm, self._remainder, self._outputs):
             if terms is not None:
                 terms.extend()
@@ -247,7 +248,7 @@ class ReducedModel:
         """Return how much stiffer an answer's error is than its bounds assumed, given the solution. Not collective."""
         energy = self._energy(len(self.basis))
         size = len(self.basis)
-        if energy is None or not answer.bounds or (self.iterates and energy.is_definite):
+        if energy is None or not answer.bounds or answer.is_blind or (self.iterates and energy.is_definite):
             return 1.0
         error = np.pad(coordinates, (0, size - len(coordinates)))
         error[: len(answer.coordinates)] -= answer.coordinates
@@ -408,6 +409,7 @@ class ReducedModel:
                 residual=float(relative_errors[i, 0]),
                 dual_residuals=row_of(dual_residuals),
                 sizes=of_fields[i],
+                is_blind=not energy.is_definite and not len(energy.free),
             )
 
         return [answer(i) for i in range(len(instances))]
@@ -442,10 +444,10 @@ class ReducedModel:
         remainder = functools.partial(cast(Remainder, self._remainder), dual_norm=energy.dual_norm)
         solved = {key: own for key, own in in_lockstep(searches, remainder).items() if own is not None}
         coordinates = np.reshape([own.coordinates for own in solved.values()], (len(solved), size))
-        for (key, own), values in zip(solved.items(), self._values(coordinates)):
+        for key, values in zip(solved, self._values(coordinates)):
             self._enter(instances[key])
             with contextlib.suppress(np.linalg.LinAlgError):
-                (answers[key],) = self._bounded(posed[key], own, values, energy)
+                (answers[key],) = self._bounded(posed[key], solved[key], values, energy)
         return answers
 
     @PETSc.Log.EventDecorator("EnrichReducedSolve")

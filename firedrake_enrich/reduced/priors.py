@@ -17,7 +17,7 @@ from ..discrete.trial import Method, Trial
 from ..geometry.cells import cell_values, exponents
 from ..geometry.fields import entries_of, fields_of, is_ordinary
 from ..geometry.halo import global_numbers
-from ..geometry.spaces import enclosing_space, lagrange_space, scalar_element
+from ..geometry.spaces import enclosing_space, interpolation, lagrange_space, scalar_element
 from ..prior.autograd import value_requests
 from ..prior.element_modes import Element, ElementModes
 from ..prior.graph import ZERO, Node
@@ -52,12 +52,12 @@ def _moved(modes: np.ndarray, source: WithGeometry, target: WithGeometry) -> np.
     given = fd.Function(source)
     wanted = fd.Function(target)
     entries = entries_of(given)
-    transfers = [fd.get_interpolator(fd.interpolate(own.of(entries), own.space)) for own in fields_of(target)]
+    transfers = [interpolation(own.of(entries), own.space) for own in fields_of(target)]
     moved = np.empty((len(modes), len(unknowns_of(wanted))))
     for mode, row in zip(modes, moved):
         set_unknowns(given, mode)
         for transfer, part in zip(transfers, wanted.subfunctions):
-            transfer.assemble(tensor=part)
+            transfer(part)
         row[:] = unknowns_of(wanted)
     return moved
 

@@ -41,6 +41,7 @@ _NEWTON_RTOL = 0.02  # the forcing term: a more exact step gains little on the n
 _LEFT_AFTER_A_ROUND = 0.3  # of that round's correction, with a margin over its rtol
 _GOOD_CONTRACTION = 0.2
 _LINEAR_RANGE = 1e-2  # the relative step beyond which a Jacobian is out of date
+_NUDGE = 1e-6
 _ROUNDING = 1e-13
 _ROUNDING_OF_A_TERM = 2e-17  # a tenth of the worst, since the terms err in both directions
 _PLAIN_RTOL = 1e-11
@@ -108,7 +109,7 @@ class Teacher:
         if options.need_firedrake:
             options = replace(options, solver_parameters={}, options_prefix=None)
         self.system = LinearSystem(jacobian, self.dirichlet.fixed, options, homogeneous=True)
-        self._floor = floor = min(_PLAIN_RTOL, _QUADRATURE_SHARE * goal.tolerance)
+        self._floor = self._least_floor = floor = min(_PLAIN_RTOL, _QUADRATURE_SHARE * goal.tolerance)
         self._rounding = 0.0
         self._floors = dict.fromkeys(problem.outputs, floor)
         self._allowed_in_field = goal.in_field
@@ -216,6 +217,19 @@ class Teacher:
         factor = np.clip(_AIM_OF_A_CHECK / max(excess, _ROUNDING), *_CHANGES_OF_AIM)
         self._first_aim = float(np.clip(factor * self._first_aim, self.goal.tolerance / 100, _NEWTON_RTOL))
 
+    def _first_round(self, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Linearise, and return a start with the Dirichlet data, and its residual."""
+        values = start.copy()
+        values[self.dirichlet.fixed] = self.dirichlet.values()
+        may_fold = is_mixed(self.problem.space) and not self.problem.is_linear
+        if not may_fold or self.norm(values - start) <= _NUDGE * self.norm(values):
+            self.linearise(values)
+            return values, self.residual_at(values)
+        # As in the plain solve, the data come in by their tangent. Set at once, they fold the cells along their side.
+        self.linearise(start)
+        residual = self.residual_at(start)
+        return values, residual + (self.residual_at(start + _NUDGE * (values - start)) - residual) / _NUDGE
+
     @PETSc.Log.EventDecorator("EnrichLesson")
     def solve(self, start: np.ndarray, distance: float = 1.0) -> Solved:
         """Solve from a start whose error is about `distance` times the solution's size.
@@ -226,10 +240,7 @@ class Teacher:
             If the rounds do not settle.
         """
         linear = self.problem.is_linear
-        values = self._gauged(start.copy())
-        values[self.dirichlet.fixed] = self.dirichlet.values()
-        residual = self.residual_at(values)
-        self.linearise(values)
+        values, residual = self._first_round(self._gauged(start))
         rtol = min(self._first_aim / max(distance, _ROUNDING), _NEWTON_RTOL) if linear else _NEWTON_RTOL
         adapts = linear and self._hardness > 0
         iterations = 0
@@ -295,22 +306,26 @@ class Teacher:
             errors[name] = left * abs(own - before[name]) + from_the_field
         return Solved(values, iterations, rows, Estimate(errors, relative, of_fields))
 
-    def quadrature_suffices(self, values: np.ndarray) -> bool:
-        """Say whether a higher degree changes nothing that matters, at the last solve and at corners of the box."""
+    @functools.cached_property
+    def _two_rules(self) -> list[RepeatedAssembly]:
+        """The integrals that may not be exact, by their own rule and by a finer one."""
         pairs = zip(self._written.integrals(), self.residual.integrals())
         doubtful = [
             used
             for written, used in pairs
             if stated_degree(written) is None and exact_degree(used) > used.metadata()["quadrature_degree"]
         ]
-        if not doubtful:
-            return True
         finer = [with_degree(integral, integral.metadata()["quadrature_degree"] + STEP) for integral in doubtful]
-        assemblies = [RepeatedAssembly(ufl.Form(part), self.problem.space) for part in (doubtful, finer)]
+        return [RepeatedAssembly(ufl.Form(part), self.problem.space) for part in (doubtful, finer) if part]
+
+    def quadrature_suffices(self, values: np.ndarray, in_the_box: bool) -> bool:
+        """Say whether a higher degree changes nothing that matters at the last solve, nor at corners `in_the_box`."""
+        if not (assemblies := self._two_rules):
+            return True
         set_unknowns(self.unknown, values)
         mu = self.problem.parameters
         differences = []
-        for instance in [current(mu), *box_vertices(mu, 4)]:
+        for instance in [current(mu), *(box_vertices(mu, 4) if in_the_box else ())]:
             with assigned(mu, instance):
                 self.problem.follow_changes()
                 difference = assemblies[1]() - assemblies[0]()
@@ -320,10 +335,12 @@ class Teacher:
         step, _ = self.correction(differences[int(np.argmax(sizes))], _CHECKING_RTOL)
         rows = self.outputs(values)
         moved = self.outputs(values + step)
-        self._floor += _QUADRATURE_SAFETY * self.norm(step) / (self.norm(values) or 1.0)
+        share = _QUADRATURE_SAFETY * self.norm(step) / (self.norm(values) or 1.0)
+        self._floor = max(self._floor, self._least_floor + share)
         for name, own in rows.items():
             change = abs(moved[name] - own).max()
-            self._floors[name] += _QUADRATURE_SAFETY * change / (abs(own).max() or np.inf)
+            share = _QUADRATURE_SAFETY * change / (abs(own).max() or np.inf)
+            self._floors[name] = max(self._floors[name], self._least_floor + share)
         return self._excess(values, step) <= _QUADRATURE_SHARE
 
     def with_floor(self, rows: dict[str, np.ndarray], estimate: Estimate) -> Estimate:

@@ -34,7 +34,7 @@ def _held(problem: Problem, domain: Domain) -> np.ndarray:
     """Say which ``[facet, component]`` has a Dirichlet condition."""
     held = np.zeros((domain.cell_count * domain.facets_per_cell, problem.space.value_size), dtype=bool)
     for bc in problem.bcs:
-        held[np.ix_(facets_under(bc, domain), held_by(bc).components)] = True
+        held[facets_under(bc, domain)[:, None], held_by(bc).components] = True
     # A field with no condition at all, as a pressure, has no say in what is a clamp.
     fields = dict.fromkeys(held_by(bc).field.components for bc in problem.bcs)
     return held[:, [component for field in fields for component in field] or slice(None)]

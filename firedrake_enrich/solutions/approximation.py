@@ -21,7 +21,7 @@ from ..bridge.sampling import check_nodal, node_points
 from ..discrete.integrals import Distance
 from ..discrete.trial import State, Trial
 from ..geometry.fields import entries_of, fields_of, is_mixed, is_ordinary
-from ..geometry.spaces import scalar_element
+from ..geometry.spaces import interpolation, scalar_element
 from ..outputs.collection import Outputs
 from ..prior.autograd import Request, value_requests
 from ..problem.outputs import check_name
@@ -186,7 +186,7 @@ class Approximation:
         with trial.holding(self.state):
             transfers = self.scheme.cached(W, lambda: _interpolators(trial.correction, W), [W.mesh().unique()])
             for transfer, part in zip(transfers, result.subfunctions):
-                transfer.assemble(part)
+                transfer(part)
             if trial.prior is None:
                 return result
             if trial.jump is None:
@@ -254,9 +254,9 @@ class Approximation:
 def _interpolators(function: fd.Function, space: WithGeometry) -> list:
     """Return one for each field of a space."""
     if not is_mixed(space) and not is_mixed(function.function_space()):
-        return [fd.get_interpolator(fd.interpolate(function, space))]
+        return [interpolation(function, space)]
     entries = entries_of(function)
-    return [fd.get_interpolator(fd.interpolate(field.of(entries), field.space)) for field in fields_of(space)]
+    return [interpolation(field.of(entries), field.space) for field in fields_of(space)]
 
 
 def _checked_points(mesh: fd.MeshGeometry, points: ArrayLike) -> np.ndarray:

@@ -178,7 +178,7 @@ class MultiplicativeSolver(EnrichedSolver):
 
 
 def plain_solver(problem: Problem, **options: Any) -> StandardSolver:
-    """Return a plain solver that also copes with a pure Neumann problem, a free body or an enclosed flow. Collective."""
+    """Return a plain solver that copes with a pure Neumann problem, a free body or an enclosed flow. Collective."""
     space = problem.space
     x = fd.SpatialCoordinate(problem.mesh)
     if is_mixed(space):

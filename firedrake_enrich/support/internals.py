@@ -94,8 +94,8 @@ class PartialAssembly:
             self._calls += [functools.partial(kernel, pick, pick + 1, *loop.arglist) for pick in picks.tolist()]
             self.share = min(self.share, share)
         self._touched = []
-        for field, own in zip(space, nodes):
-            touched = np.unique(np.concatenate(own))
+        for field, of_the_loops in zip(space, nodes):
+            touched = np.unique(np.concatenate(of_the_loops))
             self._touched.append((field.block_size * touched[:, None] + np.arange(field.block_size)).ravel())
         self._results, *states = ([dat.data_wo_with_halos.reshape(-1) for dat in own] for own in dats)
         self._states = states[0] if states else []
@@ -118,10 +118,10 @@ class PartialAssembly:
 def boundary_datum(bc: fd.DirichletBC) -> Expr:
     """Return the UFL that a condition prescribes now, rather than its interpolant."""
     # Not _original_arg, which the public setter of function_arg leaves as it was.
-    update = getattr(bc, "_function_arg_update", None)
+    update: Any = getattr(bc, "_function_arg_update", None)
     if update is None:
         return bc._function_arg
-    return update.func.__self__.operand if isinstance(update, functools.partial) else update.__self__.source
+    return update.func.__self__.operand if hasattr(update, "func") else update.__self__.source
 
 
 def with_operands(e: Expr, operands: Sequence[Expr]) -> Expr:

@@ -1,4 +1,4 @@
-"""A Function's unknowns as one flat array. Those of a mixed one go field by field on each rank, as in PETSc's vectors."""
+"""A Function's unknowns as one flat array. A mixed one's go field by field on each rank, as in PETSc's vectors."""
 
 from typing import Any
 

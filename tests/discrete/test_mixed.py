@@ -140,29 +140,48 @@ def test_mistakes_name_their_remedy():
         train(darcy())
 
 
-def cook(cells):
+def cook(cells, pascal=1):
     mesh = UnitSquareMesh(cells, cells)
     x, y = mesh.coordinates.dat.data_ro.T
     mesh.coordinates.dat.data[:] = np.column_stack([48 * x, 44 * x + y * (44 - 28 * x)])
     W, mu = taylor_hood(mesh), fe.Parameters(nu=(0.3, 0.4999), shear=(1, 10))
     (u, p), (v, q) = TrialFunctions(W), TestFunctions(W)
-    rigidity = 250 / (2 * (1 + mu.nu))
-    compressibility = (1 + mu.nu) * (1 - 2 * mu.nu) / (250 * mu.nu)
+    unit = Constant(pascal)
+    rigidity = 250 * unit / (2 * (1 + mu.nu))
+    compressibility = (1 + mu.nu) * (1 - 2 * mu.nu) / (250 * unit * mu.nu)
     a = (2 * rigidity * inner(sym(grad(u)), grad(v)) - p * div(v) - q * div(u) - compressibility * p * q) * dx
     outputs = {"rise": fe.PointValue(lambda w: split(w)[0][1], (48, 60))}
-    return fe.Problem(a == mu.shear * v[1] * ds(2), bcs=DirichletBC(W.sub(0), 0, 1), parameters=mu, outputs=outputs)
+    return fe.Problem(
+        a == unit * mu.shear * v[1] * ds(2), bcs=DirichletBC(W.sub(0), 0, 1), parameters=mu, outputs=outputs
+    )
 
 
 @pytest.mark.long("adaptive", "trained")
 @pytest.mark.parametrize("method", ["plain", "adaptive", "trained"])
 def test_cooks_membrane_does_not_lock(method):
     if method == "plain":
-        solver = fe.StandardSolver(cook(96), quadrature_degree=4)
+        solver = fe.StandardSolver(cook(96, pascal=1e9), quadrature_degree=4)
     elif method == "adaptive":
         solver = fe.AdaptiveSolver(cook(4), None, 2e-3, output="rise")
     else:
         solver = fe.AdditiveSolver(problem := cook(4), train(problem, seconds=20))
     assert solver.solve(nu=0.4999, shear=6.25).output("rise") == pytest.approx(7.769, rel=2e-3)
+
+
+@pytest.mark.long
+def test_rubber_is_squeezed_from_rest():
+    W = taylor_hood(mesh := RectangleMesh(8, 8, 0.01, 0.01))
+    w, n = Function(W), FacetNormal(mesh)
+    (u, _), (v, q) = split(w), TestFunctions(W)
+
+    def stress(w):
+        F = Identity(2) + grad(split(w)[0])
+        return 1e6 * (F - inv(F).T) - split(w)[1] * det(F) * inv(F).T
+
+    R = (inner(stress(w), grad(v)) - q * (det(Identity(2) + grad(u)) - 1)) * dx
+    bcs = [DirichletBC(W.sub(0).sub(axis), value, side) for axis, value, side in [(0, 0, 1), (1, 0, 3), (1, -2e-3, 4)]]
+    problem = fe.Problem(R == 0, w, bcs, outputs={"force": lambda w: dot(stress(w), n)[1] * ds(4)})
+    assert fe.StandardSolver(problem).solve().output("force") == pytest.approx(1e4 * (0.8 - 0.8**-3), rel=1e-8)
 
 
 @pytest.mark.long
@@ -247,3 +266,15 @@ def test_a_saddle_point_is_learned(convects):
     up, down = (plain.solve(nu=learned.parameters["nu"] + own).output("probe") for own in (step, -step))
     for solution in (learned, truth):
         assert solution.gradient("probe")["nu"] == pytest.approx((up - down) / (2 * step), rel=2e-3)
+
+
+def test_a_flow_with_one_mode_and_no_pressure_is_learned():
+    W = taylor_hood(mesh := UnitSquareMesh(4, 4))
+    (u, p), (v, q), (_, y) = TrialFunctions(W), TestFunctions(W), SpatialCoordinate(mesh)
+    mu = fe.Parameters(nu=(0.1, 1), speed=(1, 2))
+    a = (mu.nu * inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
+    couette = DirichletBC(W.sub(0), as_vector([mu.speed * y, 0]), (1, 3, 4))
+    solver = fe.LearningSolver(fe.Problem(a == 0, bcs=couette, parameters=mu), 1e-6)
+    last = solver.solve_many(mu.sample(50))[-1]
+    assert solver.mesh_solves < 8
+    assert last.correction.sub(0).dat.data_ro.max() == pytest.approx(last.parameters["speed"])

@@ -1,4 +1,4 @@
-"""A prior of finite element modes for a solid or a mixed problem: grade the mesh, learn on it, and fit the modes' coefficients."""
+"""Finite element modes for a solid or a mixed problem: grade the mesh, learn on it, and fit their coefficients."""
 
 import math
 import warnings
@@ -13,6 +13,7 @@ from ...bridge.devices import share_of_memory
 from ...bridge.nesting import Nesting
 from ...bridge.prior import Prior
 from ...discrete.nullspace import free_levels
+from ...geometry.fields import is_mixed
 from ...prior.records import Learned, SnapshotFit
 from ...problem.parameters import Instance
 from ...problem.problem import Problem
@@ -39,6 +40,8 @@ _MOST_TOLERANCE = 3e-3  # and never err by more, however poor the mesh
 _END_OF_GRADING = 0.5
 _END_OF_LESSONS = 0.75
 _END_OF_EXAMPLES = 0.88
+_OVERTIME = 0.1
+_COST_OF_A_FLOW = 3  # its lessons start farther off than a probe of the high degree, and more of them are needed
 _SECONDS_PER_UNKNOWN = 2e-5  # of a solve, for a run that must not depend on the clock
 _BYTES_PER_UNKNOWN = 3000
 _BYTES_PER_COUPLED_COMPONENT = 6000  # the modes, and some ten matrices
@@ -92,6 +95,8 @@ class ModeTrainer(SnapshotTrainer):
             per_unknown = survey.seconds / survey.degrees.size
         # Those that are left to grade it count too.
         solves = _solves_to_learn(self._problem) + len(survey.errors)
+        if is_mixed(self._problem.space) and not self._problem.is_linear:
+            solves *= _COST_OF_A_FLOW
         return min(seconds / solves / per_unknown, self._most_unknowns)
 
     def _graded(self) -> Generator[Progress, None, Degrees | None]:
@@ -145,6 +150,7 @@ class ModeTrainer(SnapshotTrainer):
         """Solve the worst answered designs first, until all meet the tolerance or the budget ends."""
         most = self._budget.iterations or math.inf
         seen = self._solves
+        ends = [self._spent()]
         for _ in solver.study(self._designs(_DESIGNS_TO_STUDY)) if seen < most else ():
             if self._solves == seen:
                 continue
@@ -152,7 +158,11 @@ class ModeTrainer(SnapshotTrainer):
             spent = self._spent()
             done = min(max(spent, seen / most), _END_OF_LESSONS)
             yield Progress(done, f"{seen} solves of {solver.problem.space.dim():,} unknowns")
-            if spent > _END_OF_LESSONS or seen >= most:
+            ends.append(spent)
+            # Compiling may have taken the lessons' time, and a prior with too few of them is worthless.
+            is_cheap = min(np.diff(ends)) * _solves_to_learn(self._problem) < _OVERTIME
+            is_too_few = seen < _solves_to_learn(self._problem) and (is_cheap or seen < 2)
+            if (spent > _END_OF_LESSONS and not is_too_few) or seen >= most:
                 return
 
     def _iterations(self) -> Steps:
@@ -213,7 +223,10 @@ class ModeTrainer(SnapshotTrainer):
         """Note some designs to measure the gain at."""
         if found := self._learner.unchecked_coordinates(unseen_designs(self._problem.parameters, self._seed)):
             designs, coefficients = zip(*found)
-            error = math.hypot(self._error_of_the_mesh, self._learner.error_of(list(designs)))
+            of_the_modes = self._learner.error_of(list(designs))
+            if is_mixed(self._problem.space) and of_the_modes > self._error_of_the_mesh:
+                of_the_modes = self._learner.measured_error(*found[0])  # its estimates read far too high at first
+            error = math.hypot(self._error_of_the_mesh, of_the_modes)
             self.known = Known(list(designs), np.array(coefficients), error)
 
     def _finish(self) -> Prior | None:
