@@ -9,6 +9,8 @@ import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from ufl.core.expr import Expr
 
+from ..support.internals import unbroken
+
 LAGRANGE_FAMILIES = "Lagrange", "Q", "Discontinuous Lagrange", "DQ"
 
 
@@ -34,14 +36,19 @@ def is_mixed(space: WithGeometry) -> bool:
     return type(space.ufl_element()) is fd.MixedElement
 
 
+def _scalar_in_a_cell(space: WithGeometry) -> ufl.AbstractFiniteElement:
+    element = space.ufl_element()
+    return unbroken(element.sub_elements[0] if element.sub_elements else element)
+
+
 def is_lagrange(space: WithGeometry) -> bool:
     """Say whether a space is one of Lagrange, continuous or not."""
-    return not is_mixed(space) and space.ufl_element().family() in LAGRANGE_FAMILIES
+    return not is_mixed(space) and _scalar_in_a_cell(space).family() in LAGRANGE_FAMILIES
 
 
 def is_nodal(space: WithGeometry) -> bool:
     """Say whether it is one with a single polynomial in each cell, whose unknowns are values at points."""
-    return is_lagrange(space) and space.ufl_element().variant() in (None, "spectral", "equispaced")
+    return is_lagrange(space) and _scalar_in_a_cell(space).variant() in (None, "spectral", "equispaced")
 
 
 def takes_a_prior(space: WithGeometry) -> bool:

@@ -8,7 +8,7 @@ import ufl
 from finat.ufl import FiniteElement
 from firedrake.functionspaceimpl import WithGeometry
 
-from .fields import entries_of, is_lagrange, is_mixed, takes_a_prior
+from .fields import entries_of, is_lagrange, is_mixed, is_nodal, takes_a_prior
 
 _TO_ROUNDING = 1e-14
 DEGREES_FOR_A_MAP = 4
@@ -99,9 +99,9 @@ def flattened(expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
 
 
 def as_lagrange(function: fd.Function) -> fd.Function:
-    """Return a function itself if it is one of Lagrange, and else its copy in the `enclosing_space`. Collective."""
+    """Return a function itself if it is nodal, and else its copy in the `enclosing_space`. Collective."""
     space = function.function_space()
-    return function if is_lagrange(space) else fd.Function(enclosing_space(space)).interpolate(flattened(function))
+    return function if is_nodal(space) else fd.Function(enclosing_space(space)).interpolate(flattened(function))
 
 
 def interpolation(expression: ufl.core.expr.Expr, space: WithGeometry) -> Callable[[fd.Function], object]:

@@ -136,6 +136,11 @@ def basis_functions(basis: fd.VectorSpaceBasis) -> tuple[tuple[fd.Function, ...]
     return basis._vecs, basis._constant
 
 
+def unbroken(element: ufl.AbstractFiniteElement) -> ufl.AbstractFiniteElement:
+    """Return the element that a ``BrokenElement`` was made from, or any other itself."""
+    return element._element if isinstance(element, fd.BrokenElement) else element
+
+
 def reference_nodes(space: WithGeometry) -> np.ndarray:
     """Return the nodes of a Lagrange space in the reference cell, in the order of its cell-node map."""
     element = getattr(space.finat_element, "base_element", space.finat_element)

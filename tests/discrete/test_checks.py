@@ -7,7 +7,7 @@ from firedrake import *
 from firedrake.petsc import PETSc
 
 import firedrake_enrich as fe
-from firedrake_enrich.discrete.options import _MOST_UNKNOWNS_TO_FACTOR, Options
+from firedrake_enrich.discrete.options import MOST_UNKNOWNS_TO_FACTOR, Options
 
 LU = {"ksp_type": "preonly", "pc_type": "lu"}
 ROUTES = [{}, {"snes_type": "ksponly"}, {"mat_type": "baij"}, {"ksp_type": "cg", "pc_type": "jacobi"}]
@@ -122,7 +122,7 @@ def test_a_false_null_space_is_refused():
 
 
 def test_a_near_null_space_gets_a_multigrid_that_uses_it(monkeypatch):
-    monkeypatch.setitem(_MOST_UNKNOWNS_TO_FACTOR, 2, 0)
+    monkeypatch.setitem(MOST_UNKNOWNS_TO_FACTOR, 2, 0)
     V, v, a = elastic(32)
     problem = fe.Problem(a == v[1] * dx, bcs=DirichletBC(V, 0, 1))
     first, second = (fe.StandardSolver(problem, near_nullspace=modes) for modes in (rigid_motions(V), None))

@@ -22,7 +22,7 @@ def beam(degree):
 def test_an_elastic_solid_takes_few_iterations(degree, factored, kind, most_iterations, monkeypatch):
     problem = beam(degree)
     exact = fe.StandardSolver(problem, quadrature_degree=2).solve()
-    monkeypatch.setitem(options._MOST_UNKNOWNS_TO_FACTOR, 3, 0)
+    monkeypatch.setitem(options.MOST_UNKNOWNS_TO_FACTOR, 3, 0)
     monkeypatch.setattr(options, "_LEAST_UNKNOWNS_FOR_P_MULTIGRID", 0)
     monkeypatch.setattr(multigrid, "_MOST_COARSE_UNKNOWNS_TO_FACTOR", factored)
     solver = fe.StandardSolver(problem, quadrature_degree=2)

@@ -38,14 +38,14 @@ def test_bad_parameters_are_refused_by_name(ranges):
 def test_unsupported_problems_name_the_cause():
     mesh = box("triangle", 2)
     V, u, v = arguments(mesh)
-    broken = FunctionSpace(mesh, "DG", 1)
-    with pytest.raises(ValueError, match="element"):
-        fe.Problem(TrialFunction(broken) * TestFunction(broken) * dx == TestFunction(broken) * dx)
+    W = V * FunctionSpace(mesh, "R", 0)
+    with pytest.raises(ValueError, match="real space.*nullspace"):
+        fe.Problem(inner(TrialFunction(W), TestFunction(W)) * dx == 0)
     with pytest.raises(ValueError, match="extruded"):
         _, p, q = arguments(ExtrudedMesh(box("interval", 2), 2))
         fe.Problem(p * q * dx == q * dx)
-    with pytest.raises(ValueError, match="integral.*dS"):
-        fe.Problem(u * v * dx + avg(u) * avg(v) * dS == v * dx)
+    with pytest.raises(ValueError, match="dS.*LearningSolver"):
+        fe.train(fe.Problem(u * v * dx + avg(u) * avg(v) * dS == v * dx))
     with pytest.raises(ValueError, match="unknown Function"):
         fe.Problem(Function(V) * v * dx == 0)
     with pytest.raises(ValueError, match="does not depend"):

@@ -76,3 +76,15 @@ def test_a_mesh_keeps_its_level():
 
 def test_periodic_meshes_are_recognised():
     assert internals.is_periodic(PeriodicUnitIntervalMesh(4)) and not internals.is_periodic(box("interval", 4))
+
+
+def test_a_broken_element_gives_back_its_own():
+    element = FiniteElement("CG", triangle, 2)
+    assert internals.unbroken(BrokenElement(element)) == element
+
+
+def test_a_condition_that_is_projected_gives_back_its_ufl():
+    mesh = box("triangle", 2)
+    x, _ = SpatialCoordinate(mesh)
+    V = FunctionSpace(mesh, FiniteElement("CG", triangle, 1) + FiniteElement("B", triangle, 3))
+    assert internals.boundary_datum(DirichletBC(V, x * x, 1)) == x * x
