@@ -5,7 +5,7 @@ The rule is a generous one, which is graded at the prior's corners and follows t
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import ufl
@@ -173,12 +173,22 @@ class Tabulated(Functional):
         """Return the output, or a quicker value that serves to compare the times of a run."""
         return self(state)
 
+    @functools.cached_property
+    def _terms_by_rank(self) -> list[np.ndarray]:
+        """The linear terms of each rank, which need not have the same ones, at this rank's own unknowns."""
+        own = cast(LinearTerms, self.linear).of_correction
+        by_rank = []
+        for rank, count in enumerate(self._comm.allgather(len(own))):
+            terms = own if rank == self._comm.rank else np.zeros((count, own.shape[1]))
+            by_rank.append(np.array([self._halo.summed(term) for term in terms]))
+        return by_rank
+
     def of_modes(self, modes: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray] | None:
         """Return what gives the rows from parameter values and coordinates in some modes, if the output is linear."""
         if (linear := self.linear) is None or self._trial.prior is not None:
             return None
-        owned = np.array([self._halo.summed(term) for term in linear.of_correction])
-        table = modes @ owned.reshape(-1, modes.shape[1]).T
+        tables = [self._comm.allreduce(modes @ terms.reshape(-1, modes.shape[1]).T) for terms in self._terms_by_rank]
+        table = tables[self._comm.rank]
         return lambda mu, coordinates: self._summed(linear.values(mu, coordinates @ table))
 
     @functools.cached_property
