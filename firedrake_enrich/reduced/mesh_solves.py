@@ -7,7 +7,7 @@ import numpy as np
 
 from ..discrete.discretisation import Discretisation
 from ..discrete.options import Options
-from ..problem.parameters import Instance
+from ..problem.parameters import Instance, current
 from ..problem.problem import Problem
 from ..support.choices import note
 from ..support.parallel import FAILURES
@@ -21,8 +21,8 @@ _SOLUTIONS_FOR_A_START = 8  # each costs a product with the matrix
 class MeshSolves:
     """A `teacher` with its fall-backs. `plain` gives the ordinary discretisation, for when a shortcut fails.
 
-    The teacher's economical quadrature is checked unless it `is_trusted`: at the first solve, and at each of a
-    nonlinear problem, whose integrands change with the solution.
+    The teacher's economical quadrature is checked at the first solve, unless it `is_trusted`. The integrands of a
+    nonlinear problem change with the solution, so it is checked again at each design beyond the earlier ones.
     """
 
     def __init__(
@@ -38,7 +38,7 @@ class MeshSolves:
         self._goal = goal
         self._plain = plain
         self._is_trusted = is_trusted
-        self._is_first = True
+        self._checked: list[list[float]] = []
         self._recent: deque[np.ndarray] = deque(maxlen=_SOLUTIONS_FOR_A_START)
         self.teacher = Teacher(problem, options, goal)
 
@@ -50,13 +50,18 @@ class MeshSolves:
 
     def check_quadrature(self, values: np.ndarray) -> bool:
         """Say whether the teacher's rule suffices at a solution. If not, a new teacher has the plain solver's."""
-        suffices = self._is_trusted or self.teacher.quadrature_suffices(values, in_the_box=self._is_first)
+        design = list(current(self._problem.parameters).values())
+        is_first = not self._checked
+        is_between = not is_first and all(min(own) <= at <= max(own) for at, own in zip(design, zip(*self._checked)))
+        if self._is_trusted or is_between:
+            return True
+        self._checked.append(design)
+        suffices = self.teacher.quadrature_suffices(values, in_the_box=is_first)
         if not suffices:
             note("The lowest quadrature limits the accuracy, so trial solves choose one.")
             self.teacher = Teacher(self._problem, self._options, self._goal, self._plain().degree)
             self._problem.follow_changes()
-        self._is_first = False
-        self._is_trusted = self._is_trusted or self._problem.is_linear or not suffices
+        self._is_trusted = self._problem.is_linear or not suffices
         return suffices
 
     def _start(self) -> np.ndarray:

@@ -28,7 +28,7 @@ from ..loop.budget import Iteration, history_of
 from ..loop.checkpoint import Checkpoint
 from ..loop.loop import Progress, Steps
 from .solves import instances
-from .trainer import Known, SnapshotTrainer, unseen_designs
+from .trainer import OVERTIME, Known, SnapshotTrainer, unseen_designs
 
 _DEGREE = {1: 4, 2: 3, 3: 2}
 _UNKNOWNS_PER_SECOND = {1: 10, 2: 150, 3: 400}
@@ -44,6 +44,7 @@ _END_OF_RUNS = 0.7  # of the time; the rest is for the network
 _STEPS_OF_THE_ONLY_RUN = 512
 _UNKNOWNS_FOR_NOTHING = 1000  # up to these, a round costs less than the first one's compiling
 _LEAST_RUNS = 3
+_RUNS_PER_PARAMETER = 12
 _MOST_RUNS = 400
 _FAILURES_ALLOWED = 8
 _EXAMPLES_PER_SECOND = 30
@@ -134,8 +135,13 @@ class RunTrainer(SnapshotTrainer):
         if (solver := self._solver) is None:
             return
         most = min(self._budget.iterations or _MOST_RUNS, _MOST_RUNS)
+        wanted = _RUNS_PER_PARAMETER * len(self._names)
+        ends = []
         for attempts, design in enumerate(self._designs(0, most)):
-            is_late = self._spent() > _END_OF_RUNS and self._count >= _LEAST_RUNS
+            ends.append(self._spent())
+            # Compiling may have taken the runs' time, and a prior with too few of them is worthless.
+            are_cheap = np.diff(ends).min(initial=1) * wanted < OVERTIME
+            is_late = ends[-1] > _END_OF_RUNS and self._count >= max(_LEAST_RUNS, wanted if are_cheap else 0)
             if anywhere(self._comm, is_late) or attempts > _FAILURES_ALLOWED + 2 * self._count:
                 return
             with warnings.catch_warnings(action="ignore"):

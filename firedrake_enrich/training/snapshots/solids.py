@@ -28,7 +28,7 @@ from ...support.parallel import anywhere
 from ..loop.budget import Iteration
 from ..loop.checkpoint import Checkpoint
 from ..loop.loop import Progress, Steps
-from .trainer import Known, SnapshotTrainer, unseen_designs
+from .trainer import OVERTIME, Known, SnapshotTrainer, unseen_designs
 
 _FIRST_DEGREE = {2: 5, 3: FIRST_DEGREE}  # in the plane, a high degree is cheap
 _PROBES = 4
@@ -40,7 +40,6 @@ _MOST_TOLERANCE = 3e-3  # and never err by more, however poor the mesh
 _END_OF_GRADING = 0.5
 _END_OF_LESSONS = 0.75
 _END_OF_EXAMPLES = 0.88
-_OVERTIME = 0.1
 _COST_OF_A_FLOW = 3  # its lessons start farther off than a probe of the high degree, and more of them are needed
 _SECONDS_PER_UNKNOWN = 2e-5  # of a solve, for a run that must not depend on the clock
 _BYTES_PER_UNKNOWN = 3000
@@ -160,7 +159,7 @@ class ModeTrainer(SnapshotTrainer):
             yield Progress(done, f"{seen} solves of {solver.problem.space.dim():,} unknowns")
             ends.append(spent)
             # Compiling may have taken the lessons' time, and a prior with too few of them is worthless.
-            is_cheap = min(np.diff(ends)) * _solves_to_learn(self._problem) < _OVERTIME
+            is_cheap = min(np.diff(ends)) * _solves_to_learn(self._problem) < OVERTIME
             is_too_few = seen < _solves_to_learn(self._problem) and (is_cheap or seen < 2)
             if (spent > _END_OF_LESSONS and not is_too_few) or seen >= most:
                 return

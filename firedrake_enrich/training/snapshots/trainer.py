@@ -14,6 +14,8 @@ from ..loop.budget import Budget, as_columns
 from ..loop.checkpoint import Checkpoint
 from ..loop.loop import Trainer
 
+OVERTIME = 0.1
+"""The share of its budget that a training may add for the solves that a prior cannot do without."""
 _UNSEEN_DESIGNS = 3
 _ANOTHER_SEED = 1009
 
