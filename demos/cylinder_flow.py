@@ -69,11 +69,11 @@ def against_the_benchmark(solutions):
 
 def draw(solution):
     """Draw the fields, as interpolants on the coarse mesh."""
-    mesh = solution.space.mesh()
+    mesh = solution.space.mesh().unique()
     figure = Figure(figsize=(10, 4.4), layout="constrained")
-    velocity, pressure = solution.subfunctions
+    u, v, pressure = solution.interpolate(VectorFunctionSpace(mesh, "CG", 3, dim=3))
     cubic = FunctionSpace(mesh, "CG", 3)
-    fields = {"Speed [m/s]": sqrt(dot(velocity, velocity)), "Pressure [m²/s²]": pressure}
+    fields = {"Speed [m/s]": sqrt(u**2 + v**2), "Pressure [m²/s²]": pressure}
     for axes, (label, field) in zip(figure.subplots(2), fields.items()):
         figure.colorbar(tripcolor(Function(cubic).interpolate(field), axes=axes), label=label, shrink=0.8, pad=0.01)
         axes.set(aspect="equal", xlim=(0, 2.2), ylim=(0, HEIGHT))

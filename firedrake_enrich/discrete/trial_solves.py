@@ -10,12 +10,12 @@ from firedrake.petsc import PETSc
 from ..bridge.predictor import traits_of
 from ..bridge.sampling import MixedSampler, NodeSampler
 from ..geometry.cells import cell_values, highest_part
-from ..geometry.fields import fields_of
+from ..geometry.fields import fields_of, is_mixed
 from ..geometry.spaces import as_lagrange, degree_of
 from ..problem.parameters import Instance, assigned, box_vertices, current
 from ..problem.problem import Problem
 from ..problem.stand_ins import outer_operators
-from ..quadrature.degrees import FOR_SOLVES, MOST_POINTS, count_points, lowest_confirmed
+from ..quadrature.degrees import FOR_SOLVES, MOST_POINTS, count_points, least_degree, lowest_confirmed
 from ..quadrature.integrals import stated_degree, with_quadrature
 from ..support.choices import note, warn
 from ..support.internals import RepeatedAssembly
@@ -147,6 +147,9 @@ def discretise(problem: Problem, trial: Trial, options: Options) -> Discretisati
         return Discretisation(problem, trial, options, trial.method.quadrature_degree)
     is_plain = trial.prior is None
     stated = max(stated_degree(integral) or 0 for integral in problem.residual.integrals())
+    if trial.method.prior is not None and (modes := trial.method.prior.element_modes) and is_mixed(problem.space):
+        # A force feels the quadrature's error far more than the fields do, which are all that trial solves compare.
+        stated = max(stated, least_degree(modes.degree))
     lowest, *higher = FOR_SOLVES.rungs(problem.mesh, problem.degree, 0 if is_plain else stated)
     first = Discretisation(problem, trial, options, lowest)
     if not higher or (is_plain and any(outer_operators(problem.written))):
