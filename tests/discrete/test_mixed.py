@@ -164,7 +164,7 @@ def test_cooks_membrane_does_not_lock(method):
     elif method == "adaptive":
         solver = fe.AdaptiveSolver(cook(4), None, 2e-3, output="rise")
     else:
-        solver = fe.AdditiveSolver(problem := cook(4), train(problem, seconds=20))
+        solver = fe.AdditiveSolver(problem := cook(4), train(problem, iterations=20))
     assert solver.solve(nu=0.4999, shear=6.25).output("rise") == pytest.approx(7.769, rel=2e-3)
 
 
