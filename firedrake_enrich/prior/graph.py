@@ -254,3 +254,12 @@ def from_json(description: Mapping[str, list]) -> list[Node]:
         else:
             raise ValueError(f"the graph has an invalid node {op!r}")
     return [earlier(position) for position in description["roots"]]
+
+
+def inputs_by_node(roots: list[Node]) -> dict[Node, frozenset[Symbol]]:
+    """Return the symbols that each node of some graphs depends on, with operands before their users."""
+    inputs: dict[Node, frozenset[Symbol]] = {}
+    for node in ordered(roots):
+        own = [node.value] if node.op == "leaf" else []
+        inputs[node] = frozenset(own).union(*(inputs[operand] for operand in node.args))
+    return inputs

@@ -15,7 +15,7 @@ from ufl.core.expr import Expr
 from ..discrete.checks import is_symmetric
 from ..discrete.linear import LinearSystem
 from ..geometry.domain import Domain
-from ..prior.graph import ONE, Axes, Node, Symbol, apply, constant, leaf, ordered
+from ..prior.graph import ONE, Axes, Node, Symbol, apply, constant, inputs_by_node, leaf
 from ..prior.low_rank import interpolation_points
 from ..prior.separation import Factors
 from ..problem.parameters import TIME, as_rows, assigned, current
@@ -44,11 +44,9 @@ class TimeDecomposition(Decomposition):
             return [leaf("local")]
         roots = super()._graphs(expression)
         time = Symbol("mu", len(self._positions) - 1)
-        inputs: dict[Node, frozenset[Symbol]] = {}
+        inputs = inputs_by_node(roots)
         new: dict[Node, Node] = {}
-        for node in ordered(roots):
-            own = [node.value] if node.op == "leaf" else []
-            inputs[node] = frozenset(own).union(*(inputs[operand] for operand in node.args))
+        for node in inputs:
             if all(symbol.kind == "mu" for symbol in inputs[node]):
                 new[node] = node
             elif time not in inputs[node]:

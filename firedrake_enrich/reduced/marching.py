@@ -26,6 +26,7 @@ from ..stepping.grid import Grid
 from ..support.choices import note
 from ..support.internals import RepeatedAssembly, boundary_datum
 from ..support.parallel import anywhere
+from ..support.unknowns import set_unknowns
 from .in_time import MatrixInTime, TimeFactors, VaryingMatrix, combine
 from .run_basis import ProjectedMatrix, RunBasis, products
 
@@ -258,8 +259,8 @@ class AssemblingMarcher(Marcher):
         on_the_mesh = np.array([values, rates]) @ self._basis.modes
         residuals = []
         for time, state, rate in zip(times.tolist(), *on_the_mesh):
-            forms.state.dat.data_wo.reshape(-1)[:] = state
-            forms.rate.dat.data_wo.reshape(-1)[:] = rate
+            set_unknowns(forms.state, state)
+            set_unknowns(forms.rate, rate)
             forms.problem.parameters.assign(**{TIME: time})
             residuals.append(forms.residual())
         return np.array(residuals)

@@ -4,51 +4,25 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-_ROUNDING = 1e-11  # the share of a vector under which what is new in it is noise
+from .basis import ROUNDING, OrthonormalModes
+
 _RESOLVED = 1e-10  # of the largest eigenvalue of a Gram matrix, which has lost half the digits
 _MOST_PASSES = 3
 
 
-class RunBasis:
-    """Modes that are orthonormal in the product of a lumped `mass`. Each is zero at the `fixed` unknowns, or a lift.
+class RunBasis(OrthonormalModes):
+    """Modes that are added in blocks, on trial.
 
     Attributes
     ----------
     kept
         How many of the first modes are there for good. The others may be dropped or combined.
-    is_lift
-        For each mode, whether it is zero at all unknowns but the fixed ones.
     """
 
     def __init__(self, comm: MPI.Comm, fixed: np.ndarray, mass: np.ndarray, capacity: int) -> None:
-        self.comm = comm
-        self._fixed = fixed
-        self._mass = mass
-        self._rows = np.empty((capacity, len(mass)))  # rows that are never written take no memory
+        super().__init__(comm, fixed, mass, capacity)
         self._has_lifts = bool(comm.allreduce(len(fixed)))
-        self.is_lift = np.zeros(0, dtype=bool)
         self.kept = 0
-
-    def __len__(self) -> int:
-        return len(self.is_lift)
-
-    @property
-    def room(self) -> int:
-        """How many more modes fit. Not collective."""
-        return len(self._rows) - len(self)
-
-    @property
-    def modes(self) -> np.ndarray:
-        """This rank's ``[mode, unknown]`` values. Not collective."""
-        return self._rows[: len(self)]
-
-    def tested(self, loads: np.ndarray, first: int = 0) -> np.ndarray:
-        """Return the ``[..., mode]`` products of loads with the modes from the `first` on."""
-        return self.comm.allreduce(loads @ self.modes[first:].T)
-
-    def coordinates(self, values: np.ndarray) -> np.ndarray:
-        """Return the coordinates of the nearest combinations."""
-        return self.tested(self._mass * values)
 
     def boundary_coordinates(self, data: np.ndarray) -> np.ndarray:
         """Return the same for values at the fixed unknowns alone."""
@@ -82,7 +56,7 @@ class RunBasis:
 
     def hold(self, vectors: np.ndarray) -> None:
         """Add on trial what is needed to hold some vectors."""
-        noise = _ROUNDING * self._norms(vectors)
+        noise = ROUNDING * self._norms(vectors)
         free = vectors.copy()
         free[:, self._fixed] = 0
         if self._has_lifts and self.comm.allreduce(vectors[:, self._fixed].any()):
@@ -92,7 +66,7 @@ class RunBasis:
 
     def widen(self, directions: np.ndarray) -> None:
         """Add on trial most of what is new in some vectors that are zero at the fixed unknowns."""
-        self._add(directions, _ROUNDING * self._norms(directions), False, 1)
+        self._add(directions, ROUNDING * self._norms(directions), False, 1)
 
     def keep(self, mixing: np.ndarray) -> None:
         """End the trial, and keep some orthonormal ``[mode, mode on trial]`` combinations of one kind each."""

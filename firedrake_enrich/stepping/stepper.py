@@ -25,6 +25,7 @@ from ..problem.problem import Problem
 from ..problem.time_span import irksome
 from ..support.choices import note
 from ..support.parallel import anywhere, interruptible, value_range
+from ..support.unknowns import set_unknowns
 from ..support.watch import Watch, subexpressions
 from .grid import Grid
 from .run import Run
@@ -210,7 +211,7 @@ class Stepper:
             interpolant = self._start.interpolated()
             values[0] = self._start.projected(lift) if projected else interpolant
             trial.lift.assign(lift)
-            trial.correction.dat.data_wo.reshape(-1)[:] = values[0]
+            set_unknowns(trial.correction, values[0])
             self._irksome.stages.zero()
             for row, begin, reach, size in zip(values[1:], *grid.windows(), grid.sizes):
                 iterations += self._advance(design, begin, reach, size)

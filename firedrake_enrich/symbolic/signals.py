@@ -8,7 +8,7 @@ import scipy.optimize
 import ufl
 from ufl.core.expr import Expr
 
-from ..prior.graph import Axes, Node, Symbol, constant, leaf, ordered, substitute, symbols
+from ..prior.graph import Axes, Node, Symbol, constant, inputs_by_node, leaf, substitute, symbols
 from ..prior.separation import Factors
 from ..problem.parameters import Instance, constants_of
 from ..problem.problem import Problem
@@ -45,12 +45,8 @@ class Signals:
         items = [integral.integrand() for integral in problem.trained.integrals()]
         items += [unmixed(ufl.as_ufl(boundary_datum(bc))) for bc in problem.bcs]
         roots = [node for item in items for node in self._graphs(item)]
-        nodes = ordered(roots)
-        inputs: dict[Node, frozenset[Symbol]] = {}
-        for node in nodes:
-            own = [node.value] if node.op == "leaf" else []
-            inputs[node] = frozenset(own).union(*(inputs[operand] for operand in node.args))
-        varying = [node for node in nodes if self._time in inputs[node]]
+        inputs = inputs_by_node(roots)
+        varying = [node for node in inputs if self._time in inputs[node]]
         pure = {node: None for node in varying if all(symbol.kind == "mu" for symbol in inputs[node])}
         mixed = [node for node in varying if node not in pure]
         self.levels = [node.args[0] - node.args[1] for node in pure if node.op in ("lt", "le")]

@@ -24,6 +24,7 @@ from ...stepping.schedule import DEFAULT_STEPS
 from ...support.choices import note
 from ...support.numerics import padded
 from ...support.parallel import FAILURES, anywhere, summed, whole
+from ...support.unknowns import set_unknowns
 from ..loop.budget import Iteration, history_of
 from ..loop.checkpoint import Checkpoint
 from ..loop.loop import Progress, Steps
@@ -92,7 +93,7 @@ class RunTrainer(SnapshotTrainer):
             times = [span.start + share * span.length for share in _SHARES_OF_THE_SPAN]
             tops, spreads = [], []
             for time in [*times, *after[after < span.end][: len(times)]]:
-                field.dat.data_wo.reshape(-1)[:] = run.state_at(time).values
+                set_unknowns(field, run.state_at(time).values)
                 values = cell_values(field)
                 total, volume = summed(self._comm, volumes @ values.mean((1, 2)), volumes.sum())
                 spreads.append(self._comm.allreduce(volumes @ ((values - total / volume) ** 2).mean((1, 2))))
