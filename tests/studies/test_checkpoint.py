@@ -170,22 +170,23 @@ def test_a_prior_that_the_study_did_not_write_is_left_alone(tmp_path):
 
 
 RELEASED = {
-    "learned": lambda: fe.LearningSolver(wall(cells=4), 1e-4, "middle"),
-    "in_time": lambda: fe.StandardSolver(warming(), steps=4),
-    "deformed": lambda: fe.StandardSolver(cantilever()),
+    "v1_learned": lambda: fe.LearningSolver(wall(cells=4), 1e-4, "middle"),
+    "v2_learned": lambda: fe.LearningSolver(wall(cells=4), 1e-4, "middle"),
+    "v1_in_time": lambda: fe.StandardSolver(warming(), steps=4),
+    "v1_deformed": lambda: fe.StandardSolver(cantilever()),
 }
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("name", [on_two_ranks_too("learned"), "in_time", "deformed"])
-def test_a_version_1_checkpoint_resumes(name, folder):
-    for file in (Path(__file__).parents[1] / "files").glob(f"sweep_v1_{name}.*") if COMM_WORLD.rank == 0 else ():
+@pytest.mark.parametrize("name", [on_two_ranks_too("v1_learned"), "v2_learned", "v1_in_time", "v1_deformed"])
+def test_a_released_checkpoint_resumes(name, folder):
+    for file in (Path(__file__).parents[1] / "files").glob(f"sweep_{name}.*") if COMM_WORLD.rank == 0 else ():
         shutil.copy(file, folder)
     COMM_WORLD.barrier()
-    stored = read(path := folder / f"sweep_v1_{name}.csv")
+    stored = read(path := folder / f"sweep_{name}.csv")
     solver = RELEASED[name]()
     designs = solver.problem.parameters.sample(len(stored) + 1)
-    table = fe.studies.sweep(solver, designs, errors=name == "learned", checkpoint=path)
+    table = fe.studies.sweep(solver, designs, errors="learned" in name, checkpoint=path)
     for column in table.columns[:-1]:
         assert table[column][:-1] == [float(row[column]) for row in stored]
     assert not any(table["failure"]) and not getattr(solver, "mesh_solves", 0)
