@@ -12,7 +12,7 @@ import firedrake_enrich as fe
 from firedrake_enrich.batch.algebra import SkylineCholesky
 from firedrake_enrich.batch.plain import AffineSystem
 from firedrake_enrich.batch.terms import Unsuited
-from firedrake_enrich.quadrature.rules import cell_rule
+from firedrake_enrich.mesh.rules import cell_rule
 
 NO_CORNERS = np.empty(0)
 
@@ -83,7 +83,7 @@ class Judge:
     """Relative L2 errors against a fine plain solution, on a rule of that solution's mesh."""
 
     def __init__(self, fine, mu):
-        domain = fine.domain(whole=False)
+        domain = fine.domain()
         points, self.weights = cell_rule(domain, np.arange(domain.cell_count), 4, NO_CORNERS)
         self.x = points.x
         self.truths = [domain.polynomials(u)(points.cells, points.reference) for u in plain_solutions(fine, mu)]

@@ -8,10 +8,10 @@ from unittest import mock
 
 import numpy as np
 from _random_problems import Stock, draw, fitted_mesh, poor_prior, problem_of
-
-import firedrake_enrich as fe
 from firedrake_enrich.solutions.batched import BatchedSolution
 from firedrake_enrich.solutions.batching import Batching
+
+import firedrake_enrich as fe
 
 ROUTES = "standard", "additive", "multiplicative", "trained", "adaptive", "learning"
 GRADIENT_TOLERANCE = 1e-5

@@ -26,10 +26,10 @@ from _solids import COARSE, PARTS
 from firedrake import *
 
 import firedrake_enrich as fe
-from firedrake_enrich.geometry.cells import cell_values
-from firedrake_enrich.geometry.refinement import equidistributed
-from firedrake_enrich.training.loop.budget import Budget
-from firedrake_enrich.training.snapshots.solids import ModeTrainer
+from firedrake_enrich.mesh.cells import cell_values
+from firedrake_enrich.mesh.refinement import equidistributed
+from firedrake_enrich.training.loop import Budget
+from firedrake_enrich.training.snapshots import SnapshotTrainer
 
 DESIGNS, TRAINING_SECONDS, PLANE_SECONDS = 1000, 300, 40
 TOLERANCES = dict(bridge=5e-3, package=5e-3, bracket=1e-2, sink=5e-3, blocks=5e-3)
@@ -119,7 +119,7 @@ def plane(names):
         mu = np.array([list(sample.values()) for sample in samples])
         judge = Judge(parts[name](2), mu)
         plain = judge.of_functions(problem.mesh, plain_solutions(problem, mu))
-        run = ModeTrainer(problem, Budget(PLANE_SECONDS, None), PLANE_SECONDS, 0, torch.device("cpu"))
+        run = SnapshotTrainer(problem, Budget(PLANE_SECONDS, None), PLANE_SECONDS, 0, torch.device("cpu"))
         modes, gaussians = run.run(progress=False), fe.train(problem, seconds=PLANE_SECONDS, snapshots=True)
         solvers = fe.AdditiveSolver(problem, modes), fe.AdaptiveSolver(problem, gaussians, 1e-4)
         for kind, solver in zip(("modes", "Gaussians"), solvers):

@@ -55,7 +55,7 @@ def solve_without_network(name, nodes, degree):
         fe.StandardSolver(problem, quadrature_degree=2 * degree + 2),
         fe.AdditiveSolver(problem, shipped(name), quadrature_degree=2 * degree + 2),
     )
-    samplers = enriched.discretisation.samplers
+    samplers = enriched.model.discretisation.samplers
     actions = plain.solve, enriched.solve, lambda: [sampler() for sampler in samplers]
     rival, ours, network = np.median([[seconds(action, 1) for action in actions] for _ in range(31)], axis=0)
     return [
@@ -80,7 +80,7 @@ def large_solve(nodes):
     before, solver = peak(), solver_on(nodes)
     solver.solve()
     time = seconds(solver.solve, 1)
-    points = COMM_WORLD.allreduce(len(solver.discretisation.samplers[0].at))
+    points = COMM_WORLD.allreduce(len(solver.model.discretisation.samplers[0].at))
     if COMM_WORLD.rank == 0:
         print(json.dumps([points, time, peak() - before]))
 

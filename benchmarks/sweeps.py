@@ -18,9 +18,10 @@ from _common import OUTPUT, demo, report, shipped
 from _geometry import blocks_mesh, joined_mesh, polygon_mesh
 from _rival import Judge, Plain
 from firedrake import *
+from firedrake_enrich.geometry.refinement import graded
 
 import firedrake_enrich as fe
-from firedrake_enrich.geometry.refinement import graded, refine
+from firedrake_enrich.mesh.refinement import refine
 from firedrake_enrich.prior.records import segments_of
 
 ELL = [(0, -1), (0, 0), (1, 0), (1, 1), (-1, 1), (-1, -1)]

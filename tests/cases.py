@@ -250,3 +250,8 @@ def warming(output="middle", end=1):
     a = (Dt(u) * v + u.dx(0) * v.dx(0)) * dx
     load = mu.q * Function(V).assign(1) * v * dx
     return fe.Problem(a == load, parameters=mu, time=(t, 0, end), outputs={output: (0.5,)})
+
+
+def zero_prior(x, mu):
+    """A prior that predicts nothing, with which `AdaptiveSolver` corrects each design and does not learn."""
+    return 0 * x[:, 0]

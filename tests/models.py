@@ -5,7 +5,7 @@ import torch
 
 from firedrake_enrich.prior.calculus import LAPLACIAN
 from firedrake_enrich.prior.graph import apply, leaf
-from firedrake_enrich.prior.model import Model
+from firedrake_enrich.prior.model import NetworkModel
 from firedrake_enrich.prior.networks import Perceptron
 
 REQUESTS = {
@@ -19,7 +19,9 @@ def model_and_formula(activation, spread=1.0):
     network = Perceptron((4, 7, 5, 2), activation)
     weights = torch.tensor(np.random.default_rng(0).normal(size=network.weight_count + 1)) * spread
     inputs = (x, 2 * y - 1, mu, apply("sin", leaf("theta") * x * y))
-    model = Model(2, inputs, network, (x * (1 - y) * leaf("w", 0) + mu * apply("exp", y) * leaf("w", 1),), weights)
+    model = NetworkModel(
+        2, inputs, network, (x * (1 - y) * leaf("w", 0) + mu * apply("exp", y) * leaf("w", 1),), weights
+    )
 
     def formula(points, mu):
         (x, y), (mu,) = points.T, mu.T

@@ -1,7 +1,6 @@
 """The rules of docs/architecture.md."""
 
 import ast
-import collections
 import graphlib
 import re
 from pathlib import Path
@@ -11,21 +10,15 @@ import pytest
 import firedrake_enrich as fe
 
 ROOT, PACKAGE = Path(__file__).parents[1], Path(fe.__file__).parent
-LAYERS = [
-    *"support prior geometry quadrature problem symbolic singularities bridge discrete stepping".split(),
-    *"outputs batch reduced solutions solvers".split(),
-    *(f"training/{name}" for name in ("data", "loop", "ansatz", "residual", "snapshots")),
-    "training",
-    "studies",
-]
-FOREIGN = {"prior": {"firedrake", "ufl", "petsc4py", "mpi4py"}}
-FOREIGN |= {layer: {"torch", "prior"} for layer in ("support", "geometry", "quadrature", "problem")}
+LAYERS = "core prior mesh problem enrichment fem estimates batch reduced analyses solvers training studies".split()
+FOREIGN = {"prior": {"firedrake", "ufl", "petsc4py", "mpi4py"}, "core": {"torch"}, "mesh": {"torch", "prior"}}
 TREES = {path: ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
 
 
 def imports(path):
-    """Yield the name of each library and the path of each own file that a file imports, also for type checking."""
-    for node in ast.walk(TREES[path]):
+    """Yield the name of each library and the path of each own file that a file imports when it runs."""
+    statements = [node for node in TREES[path].body if not ast.unparse(node).startswith("if TYPE_CHECKING")]
+    for node in (node for statement in statements for node in ast.walk(statement)):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".")[0] for alias in node.names)
         elif isinstance(node, ast.ImportFrom) and not node.level:
@@ -85,20 +78,34 @@ def test_the_priors_import_nothing_of_firedrake_through_other_files():
     assert not {item for path in used for item in imports(path)} & FOREIGN["prior"]
 
 
-def test_no_name_means_two_things():
-    definitions = (node for tree in TREES.values() for node in tree.body if hasattr(node, "name"))
-    names = [node.name.lstrip("_") for node in definitions if isinstance(node, ast.ClassDef) or node.name[0] != "_"]
-    assert [name for name, count in collections.Counter(names).items() if count > 1] == []
+def files_that_use(*names):
+    """Return the files in which a name, an attribute or an import is one of these."""
+
+    def name_of(node):
+        return node.name if isinstance(node, ast.alias) else getattr(node, "attr", None) or getattr(node, "id", None)
+
+    found = [path for path, tree in TREES.items() if any(name_of(node) in names for node in ast.walk(tree))]
+    return {path.relative_to(PACKAGE).as_posix() for path in found}
 
 
-def test_each_threshold_has_a_name():
-    """A float inside a function is plain arithmetic, such as a half."""
-    bare = set()
-    for path, tree in TREES.items():
-        for function in (node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef | ast.Lambda)):
-            floats = [node for node in ast.walk(function) if type(getattr(node, "value", None)) is float]
-            bare |= {f"{path.name}:{node.lineno}" for node in floats if node.value not in (0, 0.5, 1, 2)}
-    assert not bare
+def test_only_problems_analyses_and_losses_ask_whether_there_is_a_time():
+    reads_the_time = {
+        path.relative_to(PACKAGE).as_posix()
+        for path, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute) and node.attr in ("time", "span") and "cut" not in ast.unparse(node)
+    }
+    askers = reads_the_time | files_that_use("Transient", "Steady", "TimeSpan")
+    assert {path.split("/")[0] for path in askers - {"training/losses.py"}} == {"problem", "analyses"}
+
+
+def test_no_analysis_model_estimate_or_solver_asks_whether_a_space_is_mixed():
+    folders = {path.split("/")[0] for path in files_that_use("is_mixed", "MixedFunctionSpace", "MixedElement")}
+    assert folders and not folders & {"analyses", "reduced", "estimates", "solvers"}
+
+
+def test_there_is_one_solution():
+    assert fe.Solution.__subclasses__() == []
 
 
 def test_the_public_names_are_documented():

@@ -1,1 +1,1 @@
-"""Many small linear solves at once, with what the parameters leave unchanged assembled beforehand."""
+"""The batched model: many designs of a small linear problem at once, with no kernel to compile."""

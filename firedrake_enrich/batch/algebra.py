@@ -1,8 +1,10 @@
 """Solves many symmetric positive definite systems whose matrices are combinations of the same few.
 
-The work is done by algebra.c, with one instance in each lane of the vector registers.
-Arrays have a row for each instance, and an instance that fails gets NaN.
+The work is done by algebra.c, with one design in each lane of the vector registers.
+Arrays have a row for each design, and a design that fails gets NaN.
 """
+
+from __future__ import annotations
 
 import ctypes
 import functools
@@ -19,8 +21,6 @@ from ..prior.compiler import load_library
 from .terms import Unsuited
 
 _MOST_WORK = 5e8  # operations of one factorisation, beyond which a sparse direct solver is quicker
-_LANCZOS_STEPS = 30
-_SYMMETRIC = 1e-12  # the rounding of a sum over many points
 
 
 @functools.cache
@@ -60,7 +60,7 @@ def has_symmetric_entries(matrix: sparse.csr_array) -> bool:
     """Judge each row against its own size, since a penalty makes some larger than the others by many decades."""
     asymmetry = abs(matrix - matrix.T).sum(1)
     sizes = (abs(matrix) + abs(matrix.T)).sum(1)
-    return bool((asymmetry <= _SYMMETRIC * sizes).all())
+    return bool((asymmetry <= 1e-12 * sizes).all())  # the rounding of a sum over many points
 
 
 def only_rows(matrix: sparse.sparray, rows: np.ndarray) -> sparse.csr_array:
@@ -70,7 +70,7 @@ def only_rows(matrix: sparse.sparray, rows: np.ndarray) -> sparse.csr_array:
 
 
 class Combination(_Compiled):
-    """Multiplies each instance by its own combination of some matrices, or by their sum."""
+    """Multiplies each design by its own combination of some matrices, or by their sum."""
 
     def __init__(self, *matrices: sparse.sparray) -> None:
         stack = sparse.csr_array(sparse.vstack(matrices), dtype=float, copy=True)
@@ -120,7 +120,7 @@ class SkylineCholesky(_Compiled):
         super().__init__(self.size, len(free), order.astype(np.intc), ends.astype(np.intc))
 
     def factored(self, factors: np.ndarray) -> tuple[np.ndarray, int]:
-        """Return the factorisations and the step between them, which is zero if one serves all instances."""
+        """Return the factorisations and the step between them, which is zero if one serves all designs."""
         count = 1 if (factors == factors[0]).all() else len(factors)
         terms = self._assembly.columns
         entries = self._room(-(-count // self.lanes) * self.entries)
@@ -148,13 +148,13 @@ class TwoLevelCG(Combination):
         self._work = self.terms + 5 * self.rows + 2 * coarse.size
 
     def row_ratio(self, factors: np.ndarray) -> float:
-        """Return the largest ratio between two diagonal entries of one instance's matrix."""
+        """Return the largest ratio between two diagonal entries of one design's matrix."""
         sizes = abs(self._parts[0](factors))
         ratios = sizes.max(1) / sizes.min(1, where=sizes > 0, initial=np.inf)
         return float(ratios.max(where=np.isfinite(ratios), initial=1.0))
 
     def least_eigenvalues(self, factors: np.ndarray) -> np.ndarray:
-        """Estimate each instance's smallest eigenvalue under the preconditioner, from above, by Lanczos's method."""
+        """Estimate each design's smallest eigenvalue under the preconditioner, from above, by Lanczos's method."""
         diagonal, down, up, coarse = self._parts
         sizes = diagonal(factors)
         factored = coarse.factored(factors)
@@ -164,7 +164,7 @@ class TwoLevelCG(Combination):
         before = np.full(len(factors), np.inf)
         steps = []
         turns = []
-        for _ in range(min(_LANCZOS_STEPS, int((sizes[0] != 0).sum()))):
+        for _ in range(min(30, int((sizes[0] != 0).sum()))):
             preconditioned = inverse * residual + up(coarse.solve(factored, down(residual)))
             now = np.einsum("ij,ij->i", residual, preconditioned)
             turns.append(now / before)

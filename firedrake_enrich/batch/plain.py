@@ -1,17 +1,18 @@
 """Plain solves of a linear problem whose terms are assembled once, with no kernel to compile."""
 
+from __future__ import annotations
+
 import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
+from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 
-from ..discrete.trial import Method, Trial
+from ..core.numerics import matvec, patternless
+from ..enrichment.trial import Method, Trial
 from ..prior.separation import Factors
+from ..problem.inputs import Inputs
 from ..problem.problem import Problem
-from ..support.internals import DEFAULT_DIRECT_SOLVER
-from ..support.numerics import patternless
-from ..symbolic.inputs import Inputs
 from .algebra import has_symmetric_entries
-from .level import Level
+from .level import SpaceTerms
 from .terms import Unsuited, regions_of
 
 _ACCURATE = 1e-5  # how well the factors must return a known vector of order 1, or the matrix is nearly singular
@@ -29,10 +30,10 @@ class AffineSystem:
     """
 
     def __init__(self, problem: Problem, degree: int) -> None:
-        inputs = Inputs(problem, problem.domain(whole=False))
+        inputs = Inputs(problem, problem.domain())
         regions = regions_of(inputs, problem.residual, degree)
         factors = list(dict.fromkeys(factor for region in regions for factor in region.operators))
-        self.level = level = Level(problem, Trial.of(problem, Method()), inputs, regions, regions, factors)
+        self.level = level = SpaceTerms(problem, Trial.of(problem, Method()), inputs, regions, regions, factors)
         if not factors or not len(level.free):
             raise Unsuited("there is nothing to solve for")
         self.problem = problem
@@ -62,7 +63,7 @@ class AffineSystem:
             self._pc.setFactorOrdering("nd")
 
     def loads(self, mu: np.ndarray) -> np.ndarray:
-        """Return the ``[instance, free unknown]`` right-hand sides."""
+        """Return the ``[design, free unknown]`` right-hand sides."""
         level = self.level
         loads = -level.sources(mu)[:, level.free]
         if (data := level.data(mu)).any():
@@ -71,7 +72,7 @@ class AffineSystem:
         return loads
 
     def assemble(self, factors: np.ndarray) -> None:
-        """Make the matrix that of one instance's factors."""
+        """Make the matrix that of one design's factors."""
         np.dot(factors, self._entries, out=self._csr[2])
         self._matrix.assemble()
         self._pc.setOperators(self._matrix)
@@ -82,23 +83,20 @@ class AffineSystem:
         self._pc.apply(self._b, self._x)
         return self._x.array_r.copy()
 
-    def solve(self, values: np.ndarray) -> fd.Function | None:
-        """Return the solution for some parameter values, unless the factors miss a known one."""
+    def solve(self, values: np.ndarray) -> np.ndarray | None:
+        """Return the unknowns for some parameter values, unless the factors miss a known one."""
         mu = values[None]
         level = self.level
         self.assemble(self.factors(mu)[0])
         probe = patternless(np.arange(len(level.free)))
-        self._x.array_w[:] = probe
-        self._matrix.mult(self._x, self._b)
-        if not np.isfinite(image := self._b.array_r.copy()).all():
+        if not np.isfinite(image := matvec(self._matrix, probe)).all():
             return None
         missed = self.apply_inverse(image) - probe
         free = self.apply_inverse(self.loads(mu)[0])
         is_accurate = abs(missed).max() < _ACCURATE
         if not is_accurate or not np.isfinite(free).all():
             return None
-        u = fd.Function(self.problem.space, name="correction")
-        entries = u.dat.data_wo.reshape(-1)
+        entries = np.empty(level.size)
         entries[level.free] = free
         entries[level.fixed] = level.data(mu).ravel()
-        return u
+        return entries

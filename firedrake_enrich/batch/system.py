@@ -5,6 +5,8 @@ for the reference. They stop on a bound of their own error. Where they would sta
 matrix is factored too.
 """
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -13,34 +15,32 @@ import firedrake as fd
 import numpy as np
 from scipy import sparse
 
-from ..bridge.points import sensor_rule
-from ..bridge.predictor import traits_of
-from ..discrete.trial import State, Trial
-from ..geometry.domain import Domain
-from ..geometry.fields import is_ordinary
-from ..geometry.segments import NO_SEGMENTS
-from ..outputs.sums import LinearTerms
+from ..core.choices import note
+from ..core.numerics import TINY
+from ..enrichment.points import sensor_rule
+from ..enrichment.predictor import traits_of
+from ..enrichment.trial import Trial
+from ..fem.sums import LinearTerms
+from ..mesh.domain import Domain
+from ..mesh.fields import is_ordinary
+from ..mesh.quadrature import stated_degree
+from ..mesh.rules import Rule, cell_rule
+from ..mesh.simplices import NO_SEGMENTS
+from ..mesh.tables import tabulate
 from ..prior.autograd import value_requests
 from ..prior.graph import ONE
 from ..prior.separation import Factors, affine_decomposition
-from ..problem import mesh_terms
+from ..problem.equation import has_second_derivative, integrate_by_parts
+from ..problem.inputs import Inputs
 from ..problem.parameters import as_rows, box_vertices
 from ..problem.problem import Problem
+from ..problem.rewriting import cell_sizes
 from ..problem.stand_ins import outer_operators
-from ..problem.strong_form import has_second_derivative, integrate_by_parts
-from ..quadrature.integrals import stated_degree
-from ..quadrature.rules import Rule, cell_rule
-from ..quadrature.tables import tabulate
-from ..support.choices import note
-from ..support.numerics import TINY
-from ..symbolic.inputs import Inputs
 from .algebra import Combination, SkylineCholesky, TwoLevelCG, has_symmetric_entries
-from .level import Level, PriorOnLevel
-from .prior_parts import Parts, PriorParts
+from .level import Parts, PriorOnLevel, PriorParts, SpaceTerms
 from .terms import Unsuited, regions_of
 
 _MOST_UNKNOWNS = 60_000  # on more, Firedrake's kernels take less time than these tables
-_VALUES_AT_ONCE = 2**19
 _STALLING = 0.01  # below this, a short run of Lanczos's method may be far above the least eigenvalue
 _MARGIN = 0.7  # under Lanczos's estimate, which is from above
 _ZERO_WEIGHT = 1e-12  # of one basis function in another: rounding
@@ -48,14 +48,13 @@ _USUAL_ROW_RATIO = 300  # what the elements and a mild contrast give, with no pe
 
 
 class Results(NamedTuple):
-    """What a batch found, with the instance first. Pairs hold the solution's and the reference's.
+    """What a batch found, with the design first. Pairs hold the solution's and the reference's.
 
     `estimates` are relative L2 distances between the two, plus what compressing the prior may have lost. They are NaN
     where the ordinary path has to take over. `of_prior` has the prior's part of each linear output.
     """
 
     values: Sequence[np.ndarray]
-    jumps: Sequence[np.ndarray]
     estimates: np.ndarray
     squared_sizes: np.ndarray
     of_prior: list[np.ndarray]
@@ -64,7 +63,7 @@ class Results(NamedTuple):
 def _obstacle(problem: Problem, finer: Problem) -> str | None:
     form = problem.residual
     integrals = form.integrals()
-    if problem.mesh.comm.size > 1:
+    if problem.comm.size > 1:
         return "the mesh is distributed"
     if finer.space.dim() > _MOST_UNKNOWNS:
         return f"the estimate's space has more than {_MOST_UNKNOWNS:,} unknowns"
@@ -72,7 +71,7 @@ def _obstacle(problem: Problem, finer: Problem) -> str | None:
         return "the space is mixed or not one of continuous Lagrange elements, or the equation has dS"
     if not problem.is_linear:
         return "the problem is nonlinear"
-    if mesh_terms.sizes(form):
+    if cell_sizes(form):
         return "the equation has a cell size in it"
     if has_second_derivative(form, problem.unknown) or has_second_derivative(form, fd.TestFunction(problem.space)):
         return "the equation has second derivatives"
@@ -92,13 +91,13 @@ def check_suited(problem: Problem, finer: Problem) -> None:
 
 
 def _across_the_box(problem: Problem) -> np.ndarray:
-    instances = [*box_vertices(problem.parameters, 16), *problem.parameters.sample(8, sobol=True)]
-    return as_rows(instances)
+    designs = [*box_vertices(problem.parameters, 16), *problem.parameters.sample(8, sobol=True)]
+    return as_rows(designs)
 
 
 def _no_prior(count: int) -> Parts:
     nothing = np.empty((count, 0))
-    return Parts([PriorOnLevel(nothing, nothing, nothing)] * 2, 0.0, [], 0.0)
+    return Parts([PriorOnLevel(nothing, nothing)] * 2, 0.0, [], 0.0)
 
 
 class Batch:
@@ -113,7 +112,7 @@ class Batch:
     prior
         What the solves need of the prior, if there is one.
     count
-        How many instances to solve at once.
+        How many designs to solve at once.
     """
 
     def __init__(
@@ -122,11 +121,11 @@ class Batch:
         degrees: tuple[int, int],
         strong: bool,
         outputs: Sequence[LinearTerms],
-        neighbour: "Batch | None" = None,
+        neighbour: Batch | None = None,
     ) -> None:
         (problem, trial), (finer, _) = spaces
         _, self.degree = degrees
-        domain = problem.domain(whole=False)
+        domain = problem.domain()
         inputs = Inputs(problem, domain)
         self._box = domain.box
         self._set_up_levels(inputs, spaces, degrees, strong)
@@ -135,7 +134,7 @@ class Batch:
         prior = trial.method.prior
         self.prior = None if prior is None else PriorParts(prior, self.levels, domain, few.points, outputs)
         self._set_up_norms(inputs, cell_rule(domain, np.arange(domain.cell_count), 2 * finer.degree), few)
-        self.count = self._instances_at_once()
+        self.count = self._designs_at_once()
 
     def _set_up_levels(
         self, inputs: Inputs, spaces: Sequence[tuple[Problem, Trial]], degrees: tuple[int, int], strong: bool
@@ -153,9 +152,9 @@ class Batch:
         regions = [region for degree in degrees for region in weak[degree] + load[degree]]
         factors = list(dict.fromkeys(factor for region in regions for factor in region.operators))
         self._factors = Factors(factors)
-        self.levels = [Level(*pair, inputs, weak[own], load[own], factors) for pair, own in zip(spaces, degrees)]
+        self.levels = [SpaceTerms(*pair, inputs, weak[own], load[own], factors) for pair, own in zip(spaces, degrees)]
 
-    def _set_up_solves(self, domain: Domain, neighbour: "Batch | None") -> None:
+    def _set_up_solves(self, domain: Domain, neighbour: Batch | None) -> None:
         first, second = self.levels
         space = first.problem.space
         if not all(map(has_symmetric_entries, first.matrices)):
@@ -175,12 +174,12 @@ class Batch:
             self._exact = SkylineCholesky(second.matrices, second.free)
             self._finer_matrix = Combination(*second.matrices)
 
-    def _instances_at_once(self) -> int:
+    def _designs_at_once(self) -> int:
         """Return as many as keep the widest array in the cache, in whole vectors of eight."""
         _, second = self.levels
         rests = sum(len(region.rule.weights) * len(region.tests) for region in second.load if region.rest)
         widest = max(second.size, (self._exact or self._direct).entries // 8, rests // 2)
-        return int(np.clip(_VALUES_AT_ONCE // widest // 8 * 8, 8, 256))
+        return int(np.clip(2**19 // widest // 8 * 8, 8, 256))
 
     def _set_up_norms(self, inputs: Inputs, rule: Rule, few: Rule) -> None:
         """Prepare the distance between the two solutions, and on `few` points the size of the second."""
@@ -197,10 +196,7 @@ class Batch:
             weights = [(own * rule.weights).repeat(len(values)) for own in terms.values()]
             return Factors(list(terms)), np.array(weights)
 
-        parts = [tabulate(second.problem.space, domain, rule.points, values)]
-        if first.jump_nodes is not None:
-            parts += [first.of_jump(inputs, rule.points, values), -second.of_jump(inputs, rule.points, values)]
-        gap = sparse.csr_array(sparse.hstack(parts))
+        gap = tabulate(second.problem.space, domain, rule.points, values)
         self._volumes, weights = measure(rule)
         masses = (gap.T @ (gap * own[:, None]) for own in weights)
         # A quadratic form needs half of its matrix.
@@ -221,12 +217,11 @@ class Batch:
         """Return the relative L2 distances between the solutions of two results, and between their references."""
         coarse = np.subtract(first.values[0], second.values[0])
         fine = np.subtract(first.values[1], second.values[1])
-        padding = ((0, 0), (0, self._mass.columns - self.levels[1].size))
-        gaps = (self._squared_gaps(mu, np.pad(change, padding)) for change in (self._raise(coarse), fine))
+        gaps = (self._squared_gaps(mu, change) for change in (self._raise(coarse), fine))
         return [np.sqrt(own / first.squared_sizes) for own in gaps]
 
     def _bound(self, mu: np.ndarray) -> float:
-        """Return a number below the preconditioned eigenvalues of some instances, as far as they can be solved."""
+        """Return a number below the preconditioned eigenvalues of some designs, as far as they can be solved."""
         found = self._iterative.least_eigenvalues(np.unique(self._factors(mu), axis=0))
         return _MARGIN * float(np.min(found, where=np.isfinite(found), initial=1.0))
 
@@ -266,7 +261,6 @@ class Batch:
             for side, own in enumerate(parts.levels):
                 loads[side] += own.loads
                 data[side] -= own.at_fixed
-        jumps = [own.jumps for own in parts.levels]
         factored = self._direct.factored(factors)
         coarse = given
         if coarse is None:
@@ -277,32 +271,27 @@ class Batch:
         fine[:, second.fixed] = data[1]
         fine = self._solve_finer(mu, fine, factors, loads[1], factored, tolerance)
         change = np.subtract(fine, raised, out=raised)
-        errors = self._squared_gaps(mu, change if first.jump_nodes is None else np.hstack([change, *jumps]))
+        errors = self._squared_gaps(mu, change)
         sizes = self._squared_sizes(mu, fine, parts.at_few_points)
         estimates = np.sqrt(errors / sizes.clip(min=TINY)) + parts.losses
-        return Results((coarse, fine), jumps, estimates, sizes, parts.of_outputs)
+        return Results((coarse, fine), estimates, sizes, parts.of_outputs)
 
     def changes(self, mu: np.ndarray, values: np.ndarray) -> Results:
-        """Return one instance's solution `values`, followed by its derivative by each parameter, with no estimates."""
+        """Return one design's solution `values`, followed by its derivative by each parameter, with no estimates."""
         level = self.levels[0]
         count = mu.shape[1]
         factors = self._factors(mu)
-        slopes = self._factors.slopes(mu)
-        loads = level.sources(mu, slopes=True) + self._matrix(values[None].repeat(count, 0), slopes)
+        partials = self._factors.jacobian(mu)
+        loads = level.sources(mu, differentiated=True) + self._matrix(values[None].repeat(count, 0), partials)
         steps = np.zeros((count, level.size))
-        steps[:, level.fixed] = level.data(mu, slopes=True)
+        steps[:, level.fixed] = level.data(mu, differentiated=True)
         parts = _no_prior(1 + count)
         if self.prior is not None:
-            parts = self.prior.with_slopes(mu)
+            parts = self.prior.with_derivatives(mu)
             of_prior = parts.levels[0]
-            loads += slopes @ of_prior.loads[0] + factors[0] @ of_prior.loads[1:]
+            loads += partials @ of_prior.loads[0] + factors[0] @ of_prior.loads[1:]
             steps[:, level.fixed] -= of_prior.at_fixed[1:]
         residuals = loads + self._matrix(steps, factors.repeat(count, 0))
         steps -= self._direct.solve(self._direct.factored(factors), residuals)
         unknown = np.zeros(1 + count)
-        return Results([np.vstack([values, steps])], [parts.levels[0].jumps], unknown, unknown, parts.of_outputs)
-
-    def state(self, results: Results, side: int, number: int, instance: dict[str, float]) -> State:
-        """Return one instance's state in one of the two spaces."""
-        jump = self.levels[side].as_jump(results.jumps[side][number])
-        return State(instance, results.values[side][number], 1, jump=jump)
+        return Results([np.vstack([values, steps])], unknown, unknown, parts.of_outputs)

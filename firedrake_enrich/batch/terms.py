@@ -1,5 +1,7 @@
 """A linear form at fixed points, as factors in the parameters times operators that never change."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,15 +11,15 @@ import torch
 import ufl
 from scipy import sparse
 
-from ..geometry.segments import NO_SEGMENTS
+from ..mesh.quadrature import STEP
+from ..mesh.rules import Rule, cell_rule, facet_rule
+from ..mesh.simplices import NO_SEGMENTS
 from ..prior.autograd import Request
 from ..prior.calculus import collapse_laplacians, partial
 from ..prior.graph import ZERO, Node, Program, Symbol, symbols, without
 from ..prior.separation import affine_decomposition
-from ..problem.strong_form import factor_of
-from ..quadrature.degrees import STEP
-from ..quadrature.rules import Rule, cell_rule, facet_rule
-from ..symbolic.inputs import Inputs
+from ..problem.equation import factor_of
+from ..problem.inputs import Inputs
 
 
 class Unsuited(Exception):
@@ -36,11 +38,11 @@ class Region(NamedTuple):
     requests: list[Request]
     operators: dict[Node, sparse.csr_array]
     sources: dict[Node, np.ndarray]
-    rest: "Rest | None"
+    rest: Rest | None
 
 
 class Rest:
-    """Evaluates graphs in the coordinates and the parameters, for many instances at once."""
+    """Evaluates graphs in the coordinates and the parameters, for many designs at once."""
 
     def __init__(self, inputs: Inputs, rule: Rule, roots: list[Node]) -> None:
         self._inputs = inputs
@@ -49,18 +51,18 @@ class Rest:
         self._program = Program(roots, ("mu",))
         self._weights = torch.from_numpy(rule.weights)
         self._prepared = self._program.prepare(inputs.reader(rule.points, torch.device("cpu")))
-        self._slopes: Rest | None = None
+        self._derivatives: Rest | None = None
 
-    def slopes(self, mu: np.ndarray) -> np.ndarray:
-        """Return the derivatives at one instance, with a column for each parameter."""
+    def jacobian(self, mu: np.ndarray) -> np.ndarray:
+        """Return the derivatives at one design, with a column for each parameter."""
         count = mu.shape[1]
-        if self._slopes is None:
+        if self._derivatives is None:
             roots = [partial(root, Symbol("mu", j)) for root in self._roots for j in range(count)]
-            self._slopes = Rest(self._inputs, self._rule, roots)
-        return self._slopes(mu).reshape(-1, count)
+            self._derivatives = Rest(self._inputs, self._rule, roots)
+        return self._derivatives(mu).reshape(-1, count)
 
     def __call__(self, mu: np.ndarray) -> np.ndarray:
-        """Return weighted values: flattened ``[point, root]`` ones in a column for each instance."""
+        """Return weighted values: flattened ``[point, root]`` ones in a column for each design."""
         columns = []
         for row in torch.from_numpy(mu):  # one by one, so that the values stay in the cache
             values = self._program.finish(self._prepared, lambda s, row=row: row[s.entry], self._weights)  # type: ignore[misc]

@@ -1,1 +1,1 @@
-"""Networks, their derivatives and their file format. Knows torch, and nothing of Firedrake."""
+"""Networks, expression graphs and finite element modes as torch functions, and their files. No Firedrake."""

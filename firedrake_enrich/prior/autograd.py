@@ -1,5 +1,7 @@
 """Spatial derivatives of any pointwise torch function, by nested autograd."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 
 import torch

@@ -1,5 +1,7 @@
 """Symbolic derivatives of expression graphs."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Mapping, Sequence
 
@@ -14,7 +16,7 @@ PARAMETER_AXES = 8
 _SPATIAL_KINDS = ("w", "u", "field")
 
 # The derivative of y = op(a), given a and y.
-_SLOPES: dict[str, Callable[[Node, Node], Node]] = {
+_DERIVATIVES: dict[str, Callable[[Node, Node], Node]] = {
     "sin": lambda a, y: apply("cos", a),
     "cos": lambda a, y: -apply("sin", a),
     "tan": lambda a, y: 1 + y * y,
@@ -32,11 +34,11 @@ _SLOPES: dict[str, Callable[[Node, Node], Node]] = {
 }
 
 
-def _chain_rule(node: Node, slopes: list[Node]) -> Node:
+def _chain_rule(node: Node, partials: list[Node]) -> Node:
     a = node.args[0]
     b = node.args[-1]
-    da = slopes[0]
-    db = slopes[-1]
+    da = partials[0]
+    db = partials[-1]
     match node.op:
         case "add":
             return da + db
@@ -51,20 +53,20 @@ def _chain_rule(node: Node, slopes: list[Node]) -> Node:
         case "atan2":
             return (b * da - a * db) / (a * a + b * b)
         case "where":
-            return apply("where", a, slopes[1], db)
+            return apply("where", a, partials[1], db)
         case "sign" | "lt" | "le" | "eq":
             return ZERO
-    return _SLOPES[node.op](a, node) * da
+    return _DERIVATIVES[node.op](a, node) * da
 
 
 def _differentiate(root: Node, rule: Callable[[Symbol], Node]) -> Node:
     slope: dict[Node, Node] = {}
     for node in ordered([root]):
-        slopes = [slope[arg] for arg in node.args]
+        partials = [slope[arg] for arg in node.args]
         if node.op == "leaf":
             slope[node] = rule(node.value)
         else:
-            slope[node] = _chain_rule(node, slopes) if any(s is not ZERO for s in slopes) else ZERO
+            slope[node] = _chain_rule(node, partials) if any(s is not ZERO for s in partials) else ZERO
     return slope[root]
 
 
@@ -108,7 +110,7 @@ def affine_parts(root: Node, kind: str) -> dict[Symbol | None, Node] | None:
     return parts.get(root, {None: root})
 
 
-def _slopes(root: Node, kind: str, wanted: Sequence[Symbol]) -> list[Node]:
+def _partials(root: Node, kind: str, wanted: Sequence[Symbol]) -> list[Node]:
     parts = affine_parts(root, kind)
     return [partial(root, symbol) if parts is None else parts.get(symbol, ZERO) for symbol in wanted]
 
@@ -146,8 +148,8 @@ def collapse_laplacians(roots: Sequence[Node], kind: str, dimension: int) -> lis
     if dimension == 1 or any(symbol.axes not in diagonal for symbol in used):
         return list(roots)
     wanted = [Symbol(kind, entry, axes) for entry in sorted({symbol.entry for symbol in used}) for axes in diagonal]
-    for slopes in (_slopes(root, kind, wanted) for root in roots):
-        by_entry = [slopes[i : i + dimension] for i in range(0, len(slopes), dimension)]
+    for partials in (_partials(root, kind, wanted) for root in roots):
+        by_entry = [partials[i : i + dimension] for i in range(0, len(partials), dimension)]
         if any(len(set(along_axes)) > 1 for along_axes in by_entry):
             return list(roots)
     trace = {symbol: leaf(kind, symbol.entry, LAPLACIAN) if symbol.axes == (0, 0) else ZERO for symbol in used}

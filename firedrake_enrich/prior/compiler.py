@@ -4,6 +4,8 @@ A cached file is a library followed by its SHA-256, so damage is noticed before 
 private copy: on a network file system, a mapped file that another node replaces would end them.
 """
 
+from __future__ import annotations
+
 import contextlib
 import ctypes
 import functools
@@ -15,8 +17,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from ..support.choices import note, warn
-from ..support.files import atomic_path
+from ..core.choices import note, warn
+from ..core.files import atomic_path
 
 # Fast math would fold the kernel's rounding trick away, and some compilers have it on by default.
 _FLAGS = ["-O3", "-march=native", "-fno-fast-math", "-fno-math-errno", "-ffp-contract=fast", "-fPIC"]

@@ -1,4 +1,4 @@
-"""Modes that are finite element functions, on the mesh that solved them."""
+"""Modes that are finite element functions, and the search for the cell of a point in their mesh."""
 
 from __future__ import annotations
 
@@ -6,21 +6,104 @@ import functools
 import itertools
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy import sparse
+from scipy.spatial import KDTree
 
+from ..core.numerics import slices
 from .autograd import Request
 from .calculus import LAPLACIAN
 from .graph import Axes
-from .regions import Regions
+
+_CANDIDATES = (4, 32)
+_STRIDE = 10
+_ROUNDING = 1e-9  # of barycentric coordinates
 
 _NEWTON_STEPS = 5  # to invert the map of a cell that is not affine
 _NEIGHBOURS = (8, 48)
-_ROUNDING = 1e-9  # of coordinates, relative to a cell
-_VALUES_AT_ONCE = 2**22
 _POINTS_AT_ONCE = 2**12
+
+
+class _Search(NamedTuple):
+    """A tree of the simplices' middles, and the affine map of each to its barycentric coordinates."""
+
+    tree: KDTree
+    origins: np.ndarray
+    inverses: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Regions:
+    """``[simplex, vertex, axis]`` coordinates, and the region of each simplex. A point outside gets a near one's."""
+
+    simplices: np.ndarray
+    labels: np.ndarray
+
+    def _placed(self, x: np.ndarray) -> np.ndarray:
+        # Away from zero: the tree crashes there once one of Firedrake's kernels has switched subnormal numbers off.
+        low = self.simplices.min((0, 1))
+        high = self.simplices.max((0, 1))
+        in_unit_box = (x - low) / (high - low).max()
+        return 2 + np.clip(in_unit_box, -1, 2)
+
+    @functools.cached_property
+    def _search(self) -> _Search:
+        vertices = self._placed(self.simplices)
+        origins = vertices[:, 0]
+        sides = vertices[:, 1:] - vertices[:, :1]
+        return _Search(KDTree(vertices.mean(1)), origins, np.linalg.pinv(sides))
+
+    def _nearest_simplices(self, placed: np.ndarray, count: int) -> np.ndarray:
+        _, near = self._search.tree.query(placed, min(count, len(self.labels)))
+        return near.reshape(len(placed), -1)
+
+    def _depths(self, x: np.ndarray, near: np.ndarray) -> np.ndarray:
+        """Return the least barycentric coordinate of each point in its ``[point, candidate]`` simplices."""
+        _, origins, inverses = self._search
+        shares = np.einsum("pka,pkab->pkb", x[:, None] - origins[near], inverses[near])
+        return np.minimum(shares.min(2), 1 - shares.sum(2))
+
+    def _searched(self, placed: np.ndarray) -> np.ndarray:
+        """Return, of the nearest simplices, the one that each point is deepest in."""
+        found = np.zeros(len(placed), dtype=int)
+        lost = np.arange(len(placed))
+        for count in (*_CANDIDATES, 1024):
+            deepest = np.zeros(len(placed))
+            groups = 1 + len(lost) * count // 2**20
+            for some in np.array_split(lost, groups) if len(lost) else ():
+                near = self._nearest_simplices(placed[some], count)
+                depths = self._depths(placed[some], near)
+                found[some] = near[np.arange(len(some)), depths.argmax(1)]
+                deepest[some] = depths.max(1)
+            lost = np.flatnonzero(deepest < -_ROUNDING)
+        return found
+
+    def nearest(self, x: np.ndarray, count: int) -> np.ndarray:
+        """Return the ``[point, candidate]`` regions of the simplices whose middles are nearest."""
+        return self.labels[self._nearest_simplices(self._placed(x), count)]
+
+    def simplices_at(self, x: np.ndarray) -> np.ndarray:
+        """Return the simplex of each point."""
+        placed = self._placed(np.nan_to_num(x))
+        if len(x) < 1000:
+            return self._searched(placed)
+        # The points of a rule come cell by cell, so most share the simplex of one that is near them in the list.
+        anchors = self._searched(placed[::_STRIDE])
+        found = np.zeros(len(x), dtype=int)
+        lost = np.arange(len(x))
+        for offset in (0, 1):
+            anchor = np.minimum(lost // _STRIDE + offset, len(anchors) - 1)
+            found[lost] = anchors[anchor]
+            depths = self._depths(placed[lost], found[lost, None])[:, 0]
+            lost = lost[depths < _ROUNDING]
+        found[lost] = self._searched(placed[lost])
+        return found
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return self.labels[self.simplices_at(x) if self.labels.any() else np.zeros(len(x), dtype=int)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,19 +187,19 @@ class ElementModes:
         labels = np.arange(len(self.cells)).repeat(len(simplices))
         return Regions(vertices.reshape(-1, *simplices.shape[1:]).numpy(), labels)
 
-    def _slopes(self, reference: torch.Tensor, coordinates: torch.Tensor) -> torch.Tensor:
+    def _jacobians(self, reference: torch.Tensor, coordinates: torch.Tensor) -> torch.Tensor:
         """Return the ``[point, reference axis, axis]`` derivatives of the cells' maps."""
         if len(self.geometry.nodes) == reference.shape[1] + 1:
             reference = reference[:1].detach()
         return torch.stack([self.geometry(reference, axis) for axis in range(reference.shape[1])], 1) @ coordinates
 
     def _located(self, x: torch.Tensor, coordinates: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        """Return reference coordinates in cells with these `coordinates`, and their ``[point, axis, ...]`` slopes."""
+        """Return reference points in cells with these `coordinates`, and their ``[point, axis, ...]`` derivatives."""
         dimension = x.shape[1]
         reference = torch.full_like(x, 1 / (dimension + 1))
         for _ in range(1 if len(self.geometry.nodes) == dimension + 1 else _NEWTON_STEPS):
             place = (self.geometry(reference)[:, None] @ coordinates)[:, 0]
-            inverse = torch.linalg.inv_ex(self._slopes(reference, coordinates)).inverse
+            inverse = torch.linalg.inv_ex(self._jacobians(reference, coordinates)).inverse
             step = (x - place)[:, None] @ inverse
             reference = (reference + step[:, 0]).clamp(-1, 2)
         return reference, inverse
@@ -132,8 +215,7 @@ class ElementModes:
     def _depths(self, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Return how far each point is inside a cell, in reference coordinates."""
         depths = np.empty(len(x))
-        for start in range(0, len(x), _POINTS_AT_ONCE):
-            some = slice(start, start + _POINTS_AT_ONCE)
+        for some in slices(len(x), _POINTS_AT_ONCE):
             points = torch.from_numpy(x[some])
             coordinates = self.coordinates[cells[some]]
             reference, inverse = self._located(points, coordinates)
@@ -164,8 +246,7 @@ class ElementModes:
         """Return the volume of each point's cell over that of the reference cell, as it is at that point."""
         cells = self.cells_at(x)
         stretches = np.empty(len(x))
-        for start in range(0, len(x), _POINTS_AT_ONCE):
-            some = slice(start, start + _POINTS_AT_ONCE)
+        for some in slices(len(x), _POINTS_AT_ONCE):
             _, inverse = self._located(torch.from_numpy(x[some]), self.coordinates[cells[some]])
             stretches[some] = 1 / torch.linalg.det(inverse).abs().numpy()
         return stretches
@@ -177,8 +258,8 @@ class ElementModes:
         tables = {(): self.element(reference)} if () in wanted else {}
         if any(len(axes) == 1 and axes != LAPLACIAN for axes in wanted):
             by_axis = [self.element(reference, axis) for axis in range(x.shape[1])]
-            slopes = inverse @ torch.stack(by_axis, 1)
-            tables |= {(axis,): slopes[:, axis] for axis in range(x.shape[1])}  # type: ignore[misc]
+            partials = inverse @ torch.stack(by_axis, 1)
+            tables |= {(axis,): partials[:, axis] for axis in range(x.shape[1])}  # type: ignore[misc]
 
         def basis(points: torch.Tensor) -> torch.Tensor:
             return self.element(self._located(points, coordinates)[0])
@@ -196,8 +277,7 @@ class ElementModes:
         width = self.cells.shape[1]
         cells = torch.from_numpy(self.cells_at(x.numpy() if inside is None else inside))
         entries = {axes: np.empty((len(x), width)) for axes in wanted}
-        for start in range(0, len(x), _POINTS_AT_ONCE):
-            some = slice(start, start + _POINTS_AT_ONCE)
+        for some in slices(len(x), _POINTS_AT_ONCE):
             for axes, table in self._tables(x[some], cells[some], wanted).items():
                 entries[axes][some] = table.numpy()
         columns = self.cells.numpy().astype(np.int32)[cells.numpy()].ravel()
@@ -213,7 +293,7 @@ class ElementModes:
         parts = [x.new_zeros(0, len(requests), self.values.shape[2])]
         per_node = max(values[0].numel(), 16)
         per_point = self.cells.shape[1] * per_node
-        count = max(1, _VALUES_AT_ONCE // per_point)
+        count = max(1, 2**22 // per_point)
         for start in range(0, len(x), count):
             some = cell[start : start + count]
             tables = self._tables(x[start : start + count], some, {axes for _, axes in requests})

@@ -1,5 +1,7 @@
 """Generates C for the forward derivative pass of a perceptron. `Plan.evaluate` is its reference."""
 
+from __future__ import annotations
+
 import ctypes
 import functools
 import math
@@ -13,10 +15,8 @@ import torch
 from numpy.polynomial import Chebyshev, Polynomial
 
 from .compiler import load_library, warn_of_fallback
-from .graph import ZERO, Node, Program, Symbol, constant, leaf, ordered, symbols
-from .jets import Channels, chain_rule, tanh_derivative
-from .networks import Perceptron
-from .operations import OPERATIONS
+from .graph import OPERATIONS, ZERO, Node, Program, Symbol, constant, leaf, ordered, symbols
+from .networks import Channels, Perceptron, chain_rule, tanh_derivative
 
 _MOST_STACK_DOUBLES = 4096  # per lane: wider jets would overflow a thread's stack
 _CHECKED: set[ctypes.CDLL] = set()
@@ -49,10 +49,10 @@ _POLYNOMIALS = {
 def _chain_rule_code(activation: str, channels: Channels) -> str:
     orders = range(len(channels[-1]) + 1)
     if activation == "sin":
-        slopes = [("s", "c", "-s", "-c")[order % 4] for order in orders]
+        partials = [("s", "c", "-s", "-c")[order % 4] for order in orders]
     else:
-        slopes = [functools.reduce("({} * s + {})".format, map(repr, tanh_derivative(order))) for order in orders]
-    lines = [f"vec d{order} = {slope};" for order, slope in enumerate(slopes)]
+        partials = [functools.reduce("({} * s + {})".format, map(repr, tanh_derivative(order))) for order in orders]
+    lines = [f"vec d{order} = {slope};" for order, slope in enumerate(partials)]
     for channel, by_order in enumerate(chain_rule(channels)):
         terms = []
         for order, products in by_order.items():
@@ -73,11 +73,10 @@ def _graph_code(roots: Sequence[Node], targets: list[str], read: Callable[[Symbo
         if node.op == "const":
             code = f"k[{len(numbers)}]"
             numbers.append(node.value)
+        elif node.args:
+            code = OPERATIONS[node.op].c.format(*map(name.get, node.args))
         else:
-            if node.args:
-                code = OPERATIONS[node.op].c.format(*map(name.get, node.args))
-            else:
-                code = read(node.value)
+            code = read(node.value)
         name[node] = f"t{len(name)}"
         lines.append(f"double {name[node]} = {code};")
     lines += [f"{target}[l] = {name[root]};" for target, root in zip(targets, roots)]
@@ -185,7 +184,7 @@ class Kernel:
         return bool((misses <= _AGREEMENT * size).all())
 
     def __call__(self, weights: torch.Tensor, x: torch.Tensor, mu: np.ndarray, result: np.ndarray) -> int:
-        """Fill the contiguous ``result[instance, point, root]``, and count the entries that are not finite."""
+        """Fill the contiguous ``result[design, point, root]``, and count the entries that are not finite."""
         return self._function(
             x.shape[0], x.data_ptr(), *x.stride(), len(mu), mu.ctypes.data, mu.shape[1], weights.data_ptr(),
             self._sizes, len(self._sizes) - 1, self._numbers, result.ctypes.data, torch.get_num_threads(),

@@ -1,9 +1,11 @@
 """Finds the places in an expression graph where it may jump, kink or peak."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .graph import ONE, ZERO, Node, apply, constant, ordered, symbols
+from .graph import ONE, ZERO, Node, constant, ordered, replaced, symbols
 
 FEATURES = "jump", "kink", "layer", "pole"
 _LOCAL_KINDS = "x", "u", "field", "n"
@@ -65,15 +67,5 @@ def level_sets(roots: Sequence[Node]) -> list[LevelSet]:
 
 def on_both_sides(roots: Sequence[Node], jump: LevelSet) -> list[Node]:
     """Return the roots as they are on one side of a jump, and then as on the other."""
-    sides = []
-    for value in (ONE, constant(-1) if jump.node.op == "sign" else ZERO):
-        new: dict[Node, Node] = {}
-        for node in ordered(roots):
-            if node is jump.node:
-                new[node] = value
-            elif node.args:
-                new[node] = apply(node.op, *(new[arg] for arg in node.args))
-            else:
-                new[node] = node
-        sides += [new[root] for root in roots]
-    return sides
+    other = constant(-1) if jump.node.op == "sign" else ZERO
+    return replaced(roots, {jump.node: ONE}) + replaced(roots, {jump.node: other})

@@ -1,5 +1,7 @@
 """A user's own model may change at any time. This module copies one, and tells whether it has changed."""
 
+from __future__ import annotations
+
 import contextlib
 import copy
 from collections.abc import Callable, Iterator

@@ -2,8 +2,10 @@
 
 Its one layer of sines has random frequencies (Rahimi and Recht, 2007), so its last layer is a ridge regression. The
 ridge and the frequencies are those with the least leave-one-out error, which a linear fit has in closed form.
-Samples of one run in time are left out together, since their neighbours in time say nothing of another design.
+Samples of one trajectory are left out together, since their neighbours in time say nothing of another design.
 """
+
+from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
@@ -13,21 +15,14 @@ from typing import NamedTuple, Self
 import numpy as np
 import torch
 
-from ..support.numerics import padded
+from ..core.numerics import padded
 from .element_modes import ElementModes
-from .graph import ZERO, Node, apply, leaf, total
-from .model import Model
-from .modes import Modes
+from .graph import Node, apply, leaf, total
+from .model import NetworkModel
 from .networks import Perceptron
 
-_MOST_NEURONS = 1000  # each fit costs the cube of this
 _RIDGES = 10.0 ** np.arange(-13, -1.0)  # relative to the largest singular value
-_LEAST_SAMPLES_TO_SEARCH = 4
 _FREQUENCY_STEP = 1.45  # by which a search tries higher and lower frequencies
-_MOST_FREQUENCY_STEPS = 5
-_WORTH_A_STEP = 0.9  # of the error before it
-_SAMPLES_FOR_SLOPES = 200
-_LEAST_ACTIVITY = 1e-6  # so that no direction is lost for good
 _DAMPING = 0.25  # the power of a direction's squared slope: the slopes are those of a rough fit
 _LEAST_SIZE = 1e-2  # of the median, so that a solution that happens to vanish does not tilt the fit of the sizes
 
@@ -52,7 +47,7 @@ def _phases(first: np.ndarray, t: np.ndarray) -> np.ndarray:
 def _fitted(t: np.ndarray, values: np.ndarray, waves: np.ndarray, seed: int, groups: Sequence[np.ndarray]) -> Fit:
     rng = np.random.default_rng(seed)
     count, inputs = t.shape
-    neurons = min(2 * count + 20, _MOST_NEURONS)
+    neurons = min(2 * count + 20, 1000)  # each fit costs the cube of this
     frequencies = rng.standard_normal((neurons, inputs)) @ waves
     first = np.column_stack([frequencies, rng.uniform(-np.pi, np.pi, neurons)])
     features = np.column_stack([np.sin(_phases(first, t)), np.ones(count)])
@@ -85,34 +80,32 @@ def _fitted(t: np.ndarray, values: np.ndarray, waves: np.ndarray, seed: int, gro
 
 def _aligned(fit: Fit, t: np.ndarray) -> np.ndarray:
     """Return frequencies as high as before, but low outside the active subspace (Constantine, 2015)."""
-    cosines = np.cos(_phases(fit.first, t[:_SAMPLES_FOR_SLOPES]))
+    cosines = np.cos(_phases(fit.first, t[:200]))
     frequencies = fit.first[:, :-1]
     amplitudes = fit.last[:, :-1]
     slopes = cosines[:, None] * frequencies.T @ amplitudes.T
     squares, directions = np.linalg.eigh(np.einsum("pim,pjm->ij", slopes, slopes))
-    activities = (squares / (squares.max() or 1)).clip(min=_LEAST_ACTIVITY)
+    activities = (squares / (squares.max() or 1)).clip(min=1e-6)  # so that no direction is lost for good
     return np.linalg.norm(fit.waves, 2) * (directions * activities**_DAMPING) @ directions.T
 
 
-def fit_coefficients(
-    t: np.ndarray, values: np.ndarray, seed: int, earlier: Fit | None = None, groups: Sequence[np.ndarray] = ()
-) -> Fit:
-    """Fit ``[sample, mode]`` values at points of [-1, 1]**p. The search for frequencies starts from `earlier`.
+def fit_coefficients(t: np.ndarray, values: np.ndarray, seed: int, groups: Sequence[np.ndarray] = ()) -> Fit:
+    """Fit ``[sample, mode]`` values at points of [-1, 1]**p.
 
     `groups` split the samples into those that are left out together.
     """
     count, inputs = t.shape
     fitted = functools.partial(_fitted, t, values, seed=seed, groups=groups)
-    best = fitted(np.eye(inputs) if earlier is None else earlier.waves)
-    if count < _LEAST_SAMPLES_TO_SEARCH:
+    best = fitted(np.eye(inputs))
+    if count < 4:
         return best
     if inputs > 1:
         best = min(best, fitted(_aligned(best, t)), key=lambda fit: fit.error)
     for factor in (_FREQUENCY_STEP, 1 / _FREQUENCY_STEP):
         start = best
-        for _ in range(_MOST_FREQUENCY_STEPS):
+        for _ in range(5):
             trial = fitted(best.waves * factor)
-            if trial.error >= _WORTH_A_STEP * best.error:
+            if trial.error >= 0.9 * best.error:
                 break
             best = trial
         if best is not start:
@@ -150,13 +143,11 @@ def pod_network(
     inputs: Sequence[Node],
     growth: Growth,
     fit: Fit,
-    modes: Modes | ElementModes,
-    offsets: Sequence[Node] = (),
-) -> Model:
-    """Return the prior of some `modes`. The last ones have the coefficients `offsets`, the others those of `fit`."""
+    modes: ElementModes,
+) -> NetworkModel:
+    """Return the prior of some `modes`. Their coefficients are the `growth` times the outputs of `fit`."""
     size = growth.graph(inputs)
     outputs = [size * leaf("w", mode) for mode in range(len(fit.last))]
-    inputs = inputs or [ZERO]
     network = Perceptron((len(inputs), len(fit.first), len(fit.last)))
     weights = torch.from_numpy(np.append(fit.first, fit.last))
-    return Model(dimension, tuple(inputs), network, (*outputs, *offsets), weights, modes)
+    return NetworkModel(dimension, tuple(inputs), network, tuple(outputs), weights, modes)

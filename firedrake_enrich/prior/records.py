@@ -3,7 +3,8 @@
 `Prior.settings` holds them as plain dicts, which users read and files store. Numerics read them through `Traits` alone.
 """
 
-import itertools
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
@@ -35,18 +36,16 @@ class Stored:
 
 @dataclass(frozen=True)
 class Singularity(Stored):
-    """A corner or a junction at `x`, or a solid's edge from there `to` another point.
+    """A corner at `x`, or a solid's edge from there `to` another point.
 
     Attributes
     ----------
     degrees, conditions
         The angle of the material, and the conditions on its sides in words.
-    exponents, imaginary
-        The real and the imaginary parts of its exponents, in the middle of the box.
+    exponents
+        Its exponents, in the middle of the box.
     logarithm
         The lowest n for which ``r**n log r`` is needed, if any. Zero stands for a jump of the data.
-    least
-        The least exponent anywhere in the box, if that is known.
     """
 
     x: list[float]
@@ -55,14 +54,10 @@ class Singularity(Stored):
     exponents: list[float]
     logarithm: int | None
     to: list[float] | None = None
-    imaginary: list[float] | None = None
-    least: float | None = None
 
     @property
     def least_exponent(self) -> float:
         """How singular it is."""
-        if self.least is not None:
-            return self.least
         logarithm = math.inf if self.logarithm is None else self.logarithm
         return min([*self.exponents, logarithm])
 
@@ -77,9 +72,7 @@ class Singularity(Stored):
         return self.degrees > _CRACK
 
     def __str__(self) -> str:
-        terms = []
-        for real, imaginary in zip(self.exponents, self.imaginary or itertools.repeat(0.0)):
-            terms.append(f"r^({real:.4g} ± {imaginary:.3g}i)" if imaginary else f"r^{real:.4g}")
+        terms = [f"r^{exponent:.4g}" for exponent in self.exponents]
         if self.logarithm is not None:
             terms.append(f"r^{self.logarithm} log r" if self.logarithm else "a jump")
         place = f"Corner at {_spelled(self.x)}"
@@ -106,7 +99,7 @@ class SnapshotFit(Stored):
     error_in_parameters
         That of the network for the coefficients of the `modes`.
     error_in_space
-        That of Gaussians, if the modes are fitted by them.
+        That of the Gaussians, in a prior of format version 2.
     error_of_the_mesh
         That of the solves, if the modes are finite element functions.
     """
@@ -123,7 +116,7 @@ class SnapshotFit(Stored):
 
 @dataclass(frozen=True)
 class Learned(Stored):
-    """What a `LearningSolver` has learned from `lessons`, and how many designs its `modes` have `accepted`."""
+    """A reduced basis: how many snapshots (`lessons` in files) made its `modes`, and how many answers it `accepted`."""
 
     accepted: int
     lessons: int = 0
@@ -195,7 +188,7 @@ class Traits:
 
     @property
     def learned(self) -> Learned | None:
-        """Its lessons, if it comes from a reduced basis."""
+        """Its snapshots, if it comes from a reduced basis."""
         return self._record(Learned, "learned")
 
     @property

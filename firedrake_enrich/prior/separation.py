@@ -1,15 +1,16 @@
 """Writes an expression as a short sum of functions of the parameters times values at fixed points."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..support.numerics import TINY
+from ..core.numerics import TINY
 from .calculus import partial
-from .graph import ONE, Node, Symbol, apply, constant, ordered
-from .operations import OPERATIONS
+from .graph import ONE, OPERATIONS, Node, Symbol, apply, constant, ordered
 
 Terms = dict[Node, np.ndarray]
 _MOST_TERMS = 48
@@ -104,28 +105,27 @@ class Factors:
     def __init__(self, nodes: Sequence[Node]) -> None:
         self._roots = list(nodes)
         self._nodes = ordered(nodes)
-        self._slopes: Factors | None = None
+        self._derivatives: Factors | None = None
 
-    def slopes(self, mu: np.ndarray) -> np.ndarray:
+    def jacobian(self, mu: np.ndarray) -> np.ndarray:
         """Return the ``[parameter, node]`` derivatives at one row of parameter values."""
         count = mu.shape[1]
-        if self._slopes is None:
-            self._slopes = Factors([partial(root, Symbol("mu", j)) for j in range(count) for root in self._roots])
-        return self._slopes(mu).reshape(count, len(self._roots))
+        if self._derivatives is None:
+            self._derivatives = Factors([partial(root, Symbol("mu", j)) for j in range(count) for root in self._roots])
+        return self._derivatives(mu).reshape(count, len(self._roots))
 
     def __call__(self, mu: np.ndarray, w: np.ndarray | None = None) -> np.ndarray:
-        """Return ``[instance, node]`` values for ``[instance, parameter]`` ones."""
+        """Return ``[design, node]`` values for ``[design, parameter]`` ones."""
         values = dict[Node, Any]()
         inputs = {"mu": mu} if w is None else {"mu": mu, "w": w}
         with np.errstate(all="ignore"):
             for node in self._nodes:
                 if node.args:
                     values[node] = OPERATIONS[node.op].numpy(*map(values.get, node.args))
+                elif node.op == "const":
+                    values[node] = node.value
                 else:
-                    if node.op == "const":
-                        values[node] = node.value
-                    else:
-                        values[node] = inputs[node.value.kind][:, node.value.entry]
+                    values[node] = inputs[node.value.kind][:, node.value.entry]
         result = np.empty((len(mu), len(self._roots)))
         for column, root in zip(result.T, self._roots):
             column[:] = values[root]

@@ -1,20 +1,122 @@
-"""Models to and from a header and tensors."""
+"""The safetensors files of priors and checkpoints: atomic writing, guarded reading, and models as tensors."""
 
-from dataclasses import asdict
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import json
+import math
+import numbers
+import os
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import safetensors
+import safetensors.torch
 import torch
 
-from .container import Tensors
+from ..core.files import atomic_path
 from .element_modes import Element, ElementModes
 from .evaluator import TorchFunction
+from .gaussians import GaussianPrior
 from .graph import from_json, symbols, to_json
 from .live import copy_of
-from .model import Model
-from .modes import Features, Modes
+from .model import NetworkModel
 from .networks import ModuleNetwork, Perceptron
-from .regions import Regions
+
+FORMAT_VERSION = 3
+MAX_HEADER_BYTES = 8 * 2**20
+MAX_NESTING = 16
+_KEY = "firedrake_enrich"
+
+Tensors = dict[str, torch.Tensor]
+
+
+def _checksum(text: str, tensors: Mapping[str, torch.Tensor]) -> str:
+    digest = hashlib.sha256(text.encode())
+    for name, tensor in sorted(tensors.items()):
+        digest.update(f"{name}{tensor.dtype}{list(tensor.shape)}".encode())
+        if tensor.numel():
+            as_bytes = tensor.reshape(-1).view(torch.uint8)
+            digest.update(as_bytes.numpy().tobytes())
+    return digest.hexdigest()
+
+
+def _nesting(text: str) -> int:
+    # Measured before parsing, since the JSON parser recurses.
+    outside_strings = "".join(re.sub(r"\\.", "", text).split('"')[::2])
+    codes = np.frombuffer(outside_strings.encode(), dtype=np.uint8)
+    opens = np.isin(codes, list(b"[{"))
+    closes = np.isin(codes, list(b"]}"))
+    steps = opens.astype(np.int32) - closes
+    return int(steps.cumsum().max(initial=0))
+
+
+def as_json(item: Any) -> Any:
+    """Return what strict JSON can hold of any object, so that no setting keeps a trained prior from being saved."""
+    if isinstance(item, np.generic | np.ndarray | torch.Tensor):
+        item = item.tolist()
+    if isinstance(item, Mapping):
+        return {str(key): as_json(value) for key, value in item.items()}
+    if isinstance(item, list | tuple | range):
+        return [as_json(value) for value in item]
+    if item is None or isinstance(item, str | int):
+        return item
+    return float(item) if isinstance(item, numbers.Real) and math.isfinite(item) else str(item)
+
+
+def write(
+    path: str | os.PathLike, header: Mapping[str, Any], tensors: Mapping[str, torch.Tensor], like: Path | None = None
+) -> None:
+    """Write a header and tensors, so that `path` is never left half written. The header may need a later version."""
+    text = json.dumps(as_json({"version": 1, **header}), separators=(",", ":"), allow_nan=False)
+    stored = {name: t.detach().cpu().clone(memory_format=torch.contiguous_format) for name, t in tensors.items()}
+    content = safetensors.torch.save(stored, {_KEY: text, "sha256": _checksum(text, stored)})
+    if int.from_bytes(content[:8], "little") > MAX_HEADER_BYTES or _nesting(text) > MAX_NESTING:
+        raise ValueError(f"The description of this prior is beyond the format's limits, so {path} was not written.")
+    with atomic_path(path, like) as scratch:
+        scratch.write_bytes(content)
+
+
+def _read(path: str | os.PathLike) -> tuple[dict[str, Any], Tensors]:
+    with open(path, "rb") as file:
+        start = file.read(9)
+    if start[8:] != b"{":
+        raise ValueError("it is not a safetensors file")
+    if int.from_bytes(start[:8], "little") > MAX_HEADER_BYTES:
+        raise ValueError(f"its header is over the size limit of {MAX_HEADER_BYTES} bytes")
+    with safetensors.safe_open(os.fspath(path), "pt") as content:
+        metadata = content.metadata() or {}
+        if _KEY not in metadata:
+            raise ValueError("firedrake_enrich did not write it. Wrap other networks with Prior(model)")
+        if _nesting(metadata[_KEY]) > MAX_NESTING:
+            raise ValueError(f"its header is over the nesting limit of {MAX_NESTING}")
+        header = json.loads(metadata[_KEY])
+        if type(header["version"]) is not int or header["version"] < 1:
+            raise ValueError("it has no valid format version")
+        if header["version"] > FORMAT_VERSION:
+            raise ValueError(f"it has the newer format version {header['version']}. Upgrade firedrake_enrich")
+        # Copied, since the tensors would otherwise map a file that may change.
+        tensors = {name: content.get_tensor(name).clone() for name in content.keys()}
+    if metadata.get("sha256") != _checksum(metadata[_KEY], tensors):
+        raise ValueError("it is damaged: its checksum does not match. Restore it from a copy")
+    return header, tensors
+
+
+@contextlib.contextmanager
+def reading(path: str | os.PathLike) -> Iterator[tuple[dict[str, Any], Tensors]]:
+    """Give a file's header and tensors. A fault in them, also one found in the block, raises with the file's name."""
+    try:
+        yield _read(path)
+    except safetensors.SafetensorError as error:
+        raise ValueError(f"Cannot load {path}: it is truncated or damaged ({error}).") from error
+    except (KeyError, IndexError, TypeError, AttributeError, OverflowError) as error:
+        raise ValueError(f"Cannot load {path}: its header is malformed ({error!r}).") from error
+    except (ValueError, RuntimeError) as error:
+        raise ValueError(f"Cannot load {path}: {str(error).rstrip('.')}.") from error
 
 
 def _state_of(module: torch.nn.Module) -> Tensors:
@@ -27,36 +129,6 @@ def _filled(module: torch.nn.Module | None, name: str, tensors: Tensors) -> torc
     module = copy_of(module)
     module.load_state_dict({key[len("module.") :]: t for key, t in tensors.items() if key.startswith("module.")})
     return module
-
-
-def _describe_modes(modes: Modes) -> tuple[list, Tensors]:
-    tensors = {f"regions.{name}": torch.tensor(array) for name, array in asdict(modes.regions).items()}
-    for i, (features, weights) in enumerate(zip(modes.features, modes.weights)):
-        arrays = {"centres": features.centres, "widths": features.widths, "weights": weights}
-        tensors |= {f"modes.{i}.{name}": array for name, array in arrays.items()}
-    return [to_json(features.functions) for features in modes.features], tensors
-
-
-def _restore_modes(graphs: list, tensors: Tensors, dimension: int, count: int) -> Modes:
-    regions = Regions(tensors["regions.simplices"].numpy(), tensors["regions.labels"].numpy())
-    valid = regions.labels.dtype == np.int64
-    valid = valid and set(regions.labels.tolist()) == set(range(len(graphs)))
-    valid &= regions.simplices.shape == (len(regions.labels), dimension + 1, dimension)
-    features = []
-    weights = [tensors[f"modes.{i}.weights"] for i in range(len(graphs))]
-    for i, graph in enumerate(graphs):
-        centres = tensors[f"modes.{i}.centres"]
-        widths = tensors[f"modes.{i}.widths"]
-        own = Features(tuple(from_json(graph)), centres, widths)
-        valid &= own.widths.ndim == 1 and own.centres.shape == (len(own.widths), dimension)
-        valid &= weights[i].shape == (len(own), weights[0].shape[1], count)
-        valid &= all(array.dtype == torch.float64 for array in (own.centres, own.widths, weights[i]))
-        for symbol in symbols(own.functions):
-            valid &= symbol.kind == "x" and symbol.entry < dimension and not symbol.axes
-        features.append(own)
-    if not (valid and graphs):
-        raise ValueError("its modes do not fit its network")
-    return Modes(regions, tuple(features), tuple(weights))
 
 
 def _describe_element_modes(modes: ElementModes) -> Tensors:
@@ -94,7 +166,9 @@ def describe(model: TorchFunction) -> tuple[dict[str, Any], Tensors]:
     """Return the header entry and the tensors that store a model."""
     if isinstance(model, torch.nn.Module):
         return {"module": type(model).__name__}, _state_of(model)
-    if not isinstance(model, Model):
+    if isinstance(model, GaussianPrior):
+        return model.header, dict(model.tensors)
+    if not isinstance(model, NetworkModel):
         raise TypeError(
             "This prior wraps a plain function or a Function, and files hold neither. "
             "Only a prior made by train or a LearningSolver, or one that wraps a torch.nn.Module, can be saved."
@@ -103,11 +177,9 @@ def describe(model: TorchFunction) -> tuple[dict[str, Any], Tensors]:
     network = model.network
     if isinstance(network, Perceptron):
         tensors: Tensors = {}
-        if isinstance(model.modes, ElementModes):
+        if model.modes is not None:
             header["element_modes"] = "Lagrange"
             tensors = _describe_element_modes(model.modes)
-        elif model.modes is not None:
-            header["modes"], tensors = _describe_modes(model.modes)
         return header | {"sizes": network.sizes, "activation": network.activation}, tensors | {"weights": model.weights}
     trained = {f"module.{name}": tensor for name, tensor in network.named(model.weights).items()}
     # Tied weights appear in the state under several names.
@@ -148,9 +220,6 @@ def restore(header: dict[str, Any], tensors: Tensors, parameters: int, module: t
             valid_axes = len(symbol.axes) <= most_axes and all(i < dimension for i in symbol.axes)
             if symbol.entry >= counts.get(symbol.kind, 0) or not valid_axes:
                 raise ValueError(f"its graph has an invalid input {tuple(symbol)}")
-    modes: Modes | ElementModes | None = None
-    if "element_modes" in header:
-        modes = _restore_element_modes(tensors, dimension, len(outputs))
-    elif "modes" in header:
-        modes = _restore_modes(header["modes"], tensors, dimension, len(outputs))
-    return Model(dimension, inputs, network, outputs, weights, modes)
+    modes = _restore_element_modes(tensors, dimension, len(outputs)) if "element_modes" in header else None
+    model = NetworkModel(dimension, inputs, network, outputs, weights, modes)
+    return GaussianPrior(model, header, tensors) if "modes" in header else model

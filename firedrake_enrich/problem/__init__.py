@@ -1,1 +1,1 @@
-"""Parameters, the weak problem and its strong form. Knows Firedrake, and nothing of torch."""
+"""The user's problem as one residual R(u, w; μ, t) = 0, with its data and outputs. Nothing here solves."""

@@ -1,5 +1,7 @@
 """What a Dirichlet condition means, also when it is a subclass that picks its own nodes."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,12 +11,11 @@ import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 from ufl.core.expr import Expr
 
-from ..geometry.domain import Domain
-from ..geometry.fields import Field, fields_of
-from ..geometry.spaces import scalar_element
-from ..support.internals import boundary_datum
-from ..support.parallel import anywhere
-from ..support.unknowns import unknowns_of
+from ..core.internals import boundary_datum, unknowns_of
+from ..core.parallel import anywhere
+from ..mesh.domain import Domain
+from ..mesh.fields import Field, fields_of
+from ..mesh.spaces import scalar_space
 
 _READ_AS_STOCK = ("apply", "function_arg", "node_set", "set", "zero")
 FIXED = 1e-9  # `freedom` is below this where a condition holds
@@ -30,7 +31,7 @@ class NodalBC(fd.DirichletBC):
         self.nodes = np.flatnonzero(abs(free.dat.data_ro_with_halos) < FIXED).astype(np.int32)
         self._free = free
 
-    def reconstruct(self, V: WithGeometry | None = None, g: Expr | None = None, **others: object) -> "NodalBC":
+    def reconstruct(self, V: WithGeometry | None = None, g: Expr | None = None, **others: object) -> NodalBC:
         """Return the condition on the same nodes of another space, as Irksome asks for each stage."""
         return NodalBC(self.function_space() if V is None else V, boundary_datum(self) if g is None else g, self._free)
 
@@ -128,12 +129,8 @@ def following(bc: fd.DirichletBC, rewrite: Callable[[Expr], Expr]) -> Follower |
     return Follower(bc, rewrite, functools.partial(with_value, bc))
 
 
-def _scalar_space(space: WithGeometry) -> WithGeometry:
-    return fd.FunctionSpace(space.mesh(), scalar_element(space))
-
-
 def _zero_at(space: WithGeometry, nodes: np.ndarray) -> fd.Function:
-    free = fd.Function(_scalar_space(space))
+    free = fd.Function(scalar_space(space))
     # Irregular values, so that it vanishes nowhere else by chance.
     free.dat.data_wo[:] = np.random.default_rng(0).uniform(*_FREE_VALUES, space.node_set.size)
     free.dat.data[nodes] = 0
@@ -164,7 +161,7 @@ def lies_on_boundary(bc: fd.DirichletBC) -> bool:
 
 def moved_freedom(bc: fd.DirichletBC, space: WithGeometry) -> fd.Function:
     """Return `freedom` for the same points, edges, facets and cells in another space. Collective."""
-    there = fd.Function(_scalar_space(space)).interpolate(here := freedom(bc))
+    there = fd.Function(scalar_space(space)).interpolate(here := freedom(bc))
     nodes = np.flatnonzero(abs(there.dat.data_ro) < FIXED)
     if lies_on_boundary(bc):  # an edge across a corner has its ends on the boundary, but is no part of it
         nodes = np.intersect1d(nodes, space.boundary_nodes("on_boundary"))

@@ -1,5 +1,7 @@
 """Pulls what is written for a deformed body back to the fixed mesh."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Mapping
 from typing import Any
@@ -14,17 +16,15 @@ from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
-from ..geometry.domain import Domain
-from ..geometry.spaces import broken_space, lagrange_space
-from ..support.internals import with_operands
-from ..support.parallel import anywhere
-from ..support.watch import Watch, subexpressions
-from .mesh_terms import size_power
+from ..core.internals import with_operands
+from ..core.parallel import anywhere, value_range
+from ..core.watch import Watch, contains, functions_in, subexpressions
+from ..mesh.domain import Domain
+from ..mesh.spaces import broken_space, lagrange_space
+from .equation import is_gentle
 from .parameters import Parameters, assigned, bounds, box_vertices, current, in_box
-from .rewriting import expanded, unmixed
-from .strong_form import is_gentle
+from .rewriting import expanded, size_power, unmixed
 
-_FLAT = 1e-9  # a cell squeezed to this share of the largest stretch counts as folded
 _SHAPE_DEGREE = 6
 # The search for a design that folds the mesh takes so many steps, or ends within this share of the ranges.
 _TRIALS_PER_PARAMETER = 40
@@ -115,10 +115,7 @@ class Deformation:
         """Return the least and the greatest change of volume at the present parameter values. Collective."""
         interpolator, function = self._probe
         interpolator.assemble(tensor=function)
-        values = np.nan_to_num(function.dat.data_ro, nan=-np.inf)
-        own = values.min(initial=np.inf), values.max(initial=-np.inf)
-        lows, highs = zip(*self.mesh.comm.allgather(own))
-        return min(lows), max(highs)
+        return value_range(self.mesh.comm, np.nan_to_num(function.dat.data_ro, nan=-np.inf))
 
     def is_searched(self) -> bool:
         """Say whether the box was searched for a fold with the mesh and the data as they are now. Collective."""
@@ -143,14 +140,14 @@ class Deformation:
         """Raise if some parameter values fold a cell, and else return the least change of volume. Collective."""
         with assigned(mu, values):
             low, high = self._stretches()
-        if not low > _FLAT * abs(high):
+        if not low > 1e-9 * abs(high):  # a cell squeezed to this share of the largest stretch counts as folded
             raise ValueError(
                 f"The deformation folds or flattens a cell at { ({n: float(f'{v:.6g}') for n, v in values.items()}) }. "
                 "Narrow the parameter ranges, or spread the motion over more of the mesh."
             )
         return low
 
-    def checked(self, mu: Parameters) -> "Deformation":
+    def checked(self, mu: Parameters) -> Deformation:
         """Search the box for a fold or a tear, and return this deformation with its right sign. Collective."""
         ranges = bounds(mu)
         with assigned(mu, {name: (low + high) / 2 for name, (low, high) in ranges.items()}):
@@ -158,11 +155,11 @@ class Deformation:
                 return Deformation(self.points, self.mesh, -1).checked(mu)
         used = set(subexpressions(self.points))
         names = [name for name in mu if mu[name] in used]
-        instances = [current(mu)] * (not len(mu))
-        instances += [*box_vertices(mu, 256), *mu.sample(64 if names else 1)]
-        by_values = {tuple(instance[name] for name in names): None for instance in instances}
-        instances = [dict(zip(names, values)) for values in by_values]
-        worst = min(instances, key=functools.partial(self._least_stretch, mu))
+        designs = [current(mu)] * (not len(mu))
+        designs += [*box_vertices(mu, 256), *mu.sample(64 if names else 1)]
+        by_values = {tuple(design[name] for name in names): None for design in designs}
+        designs = [dict(zip(names, values)) for values in by_values]
+        worst = min(designs, key=functools.partial(self._least_stretch, mu))
         if names:
             low, high = np.array([ranges[name] for name in names]).T
 
@@ -178,15 +175,15 @@ class Deformation:
                 bounds=[(0, 1)] * len(names),
                 options={"maxfev": _TRIALS_PER_PARAMETER * len(names), "xatol": _SEARCHED_TO, "fatol": 0},
             )
-        for instance in instances[:2] + instances[-1:]:
-            with assigned(mu, instance):
-                self._check_whole(instance)
+        for design in designs[:2] + designs[-1:]:
+            with assigned(mu, design):
+                self._check_whole(design)
         watch = Watch([self.points, self.mesh], [mu[name] for name in mu])
         self._searched = watch, watch.values()
         return self
 
-    def _check_whole(self, instance: Mapping[str, float]) -> None:
-        has_functions = any(isinstance(e, fd.Function) for e in subexpressions(self.points))
+    def _check_whole(self, design: Mapping[str, float]) -> None:
+        has_functions = contains(self.points, fd.Function)
         if not has_functions and is_gentle(self.points, lambda e: isinstance(e, classes.SpatialCoordinate)):
             return
         pieces = fd.Function(broken_space(self.mesh, 3, self.points.ufl_shape)).interpolate(self.points)
@@ -201,14 +198,14 @@ class Deformation:
         if len(torn):
             place = sides[0].x[torn[0]].round(6).tolist()
             raise ValueError(
-                f"The deformation tears the mesh near x = {place} at {dict(instance)}. "
+                f"The deformation tears the mesh near x = {place} at {dict(design)}. "
                 "Its pieces must agree where they meet, and meet along facets."
             )
 
     def body(self) -> fd.MeshGeometry:
         """Return the mesh in the shape that the present parameter values give it. Collective."""
         bends = any(isinstance(e, classes.SpatialCoordinate) for e in _outside_conditions(self._gradient))
-        functions = [e for e in subexpressions(self.points) if isinstance(e, fd.Function)]
+        functions = functions_in(self.points)
         straight = not bends and all(f.ufl_element().degree() <= 1 for f in functions)
         degree = max(self.mesh.coordinates.ufl_element().degree(), 1 if straight else _SHAPE_DEGREE)
         return fd.Mesh(fd.Function(lagrange_space(self.mesh, degree, self.points.ufl_shape)).interpolate(self.points))

@@ -1,5 +1,7 @@
 """Reads the user's named outputs."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -11,11 +13,11 @@ from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
-from ..geometry.domain import Domain
-from ..quadrature.rules import point_rule
-from ..support.watch import subexpressions
+from ..core.watch import contains, subexpressions
+from ..mesh.domain import Domain
+from ..mesh.rules import point_rule
+from .equation import has_second_derivative
 from .rewriting import expanded, unmixed
-from .strong_form import has_second_derivative
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +131,7 @@ def _check_regions(name: str, form: ufl.Form, mesh: fd.MeshGeometry) -> None:
 
 def _check_operators(name: str, item: ufl.Form | Expr, unknown: fd.Function) -> None:
     special = ufl.classes.BaseFormOperator, ufl.classes.FacetArea, ufl.classes.BesselFunction
-    if has_second_derivative(item, unknown) or any(isinstance(e, special) for e in subexpressions(item)):
+    if has_second_derivative(item, unknown) or contains(item, special):
         raise ValueError(
             f"The output '{name}' has a second derivative of the solution, a Bessel function, FacetArea or an external "
             "operator. Write it in the solution and its gradient, or assemble it from solution.ufl."

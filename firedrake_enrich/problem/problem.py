@@ -9,25 +9,25 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.remove_component_tensors import remove_component_tensors
 from ufl.core.expr import Expr
 
-from ..geometry.domain import Domain
-from ..geometry.fields import takes_a_prior
-from ..geometry.refinement import refine
-from ..geometry.spaces import degree_of, space_of_degree
-from ..support.choices import warn
-from ..support.internals import boundary_datum
-from ..support.watch import DataStamp, Watch, subexpressions
-from . import mesh_terms
+from ..core.choices import warn
+from ..core.internals import boundary_datum
+from ..core.watch import DataStamp, Watch, subexpressions
+from ..mesh.domain import Domain
+from ..mesh.fields import takes_a_prior
+from ..mesh.refinement import refine
+from ..mesh.spaces import degree_of, space_of_degree
 from .boundary import Follower, check_subclass, following
 from .deformation import Deformation, as_mapping
 from .equation import as_residual, is_linear, is_zero, linearisation, take_apart
 from .outputs import Output, read_outputs, rewritten, shape_of, ufl_of
 from .parameters import Parameters, bounds, constants_of, with_time
-from .rewriting import expanded, unmixed
+from .rewriting import cell_sizes, expanded, shrunk, unmixed
 from .stand_ins import StandIns, outer_operators, with_formulas
 from .time_span import TimeSpan, read_time, with_rate
 from .transfer import Transfer
@@ -99,7 +99,7 @@ class Problem:
         shape = None
         mesh = unknown.function_space().mesh().unique()
         bcs = _checked_conditions(bcs, unknown)
-        self._with_time = self.parameters
+        self._designs = self._with_time = self.parameters
         if (span := read_time(time, initial, unknown, u)) is not None:
             self._with_time = with_time(self.parameters, span.constant, span.start, span.end)
             given = with_rate(given, unknown, span)
@@ -155,6 +155,7 @@ class Problem:
         self.unknown = unknown
         self.space = unknown.function_space()
         self.mesh = self.space.mesh().unique()
+        self.comm = self.mesh.comm
         self.stand_ins = stand_ins = StandIns(self.space)
         for weight, load in loads:
             if load.arguments()[0].function_space() != self.space:
@@ -175,7 +176,7 @@ class Problem:
         self.trained = self.residual
         if (inlined := with_formulas(general, set(constants_of(self.parameters)), self.mesh)) is not general:
             self.trained = self._for_any_space(inlined)
-        self.written = self.residual if self._is_ordinary() else expanded(unmixed(self.written, unknown))
+        self.written = self.residual if self._is_ordinary() else expanded(unmixed(self.written, *self.unknowns))
         self.jacobian = expand_derivatives(fd.derivative(self.residual, unknown))
         if is_zero(self.jacobian) and time is None:
             raise ValueError("The equation does not depend on the unknown u. Pass the Function that F is written in.")
@@ -190,7 +191,7 @@ class Problem:
         self._watched: tuple[list, Watch] | None = None
 
     def _for_any_space(self, form: ufl.Form) -> ufl.Form:
-        form = unmixed(self.stand_ins.for_operators(form), self.unknown)
+        form = unmixed(self.stand_ins.for_operators(form), *self.unknowns)
         return self.stand_ins.for_point_values(expanded(form))
 
     def check_takes_a_prior(self) -> None:
@@ -222,6 +223,52 @@ class Problem:
             self._instant = copy.copy(self)
             self._instant.parameters = self._with_time
         return self._instant
+
+    @property
+    def without_time(self) -> Problem:
+        """The problem that this one is the `instant` of, or itself."""
+        if self.parameters is self._designs:
+            return self
+        problem = copy.copy(self)
+        problem.parameters = self._designs
+        problem._instant = self
+        return problem
+
+    @property
+    def axes(self) -> int:
+        """How many coordinates the solution has: those of space, and any time."""
+        return self.mesh.geometric_dimension + (self.time is not None)
+
+    @property
+    def unknowns(self) -> list[fd.Function]:
+        """The Functions u and, in time, w of the residual R(u, w) = 0."""
+        return [self.unknown, *([self.time.rate] if self.time else [])]
+
+    @property
+    def initial_data(self) -> list[Any]:
+        """The start, the end and the initial state, or nothing if the problem is steady."""
+        return [self.time.start, self.time.end, self.time.initial] if self.time else []
+
+    def in_own_time(self, item: Any) -> Any:
+        """Return a user's expression with the time that the problem's forms have."""
+        return self.time.in_own_time(item) if self.time else item
+
+    def at_any_rate(self, form: ufl.Form) -> ufl.Form:
+        """Return a form with the unknown in place of its rate, so that a state alone shows every term."""
+        return ufl.replace(form, {self.time.rate: self.unknown / self.time.length}) if self.time else form
+
+    def floats(self) -> bool:
+        """Say whether the problem sees only the gradient of its solution."""
+        slope = ufl.grad(self.unknown)
+        level = ufl.replace(self.residual, {slope: fd.Constant(np.ones(slope.ufl_shape))})
+        return not self.bcs and not set(self.unknowns) & set(level.coefficients())
+
+    def has_flux(self, output: ufl.Form) -> bool:
+        """Say whether an output may hold a flux through a Dirichlet side, which is taken from the residual."""
+        if self.time or not self.bcs:  # in time that residual would need the rate, which a state does not hold
+            return False
+        outer = output.integrals_by_type("exterior_facet")
+        return any(ufl.grad(self.unknown) in set(subexpressions(integral.integrand())) for integral in outer)
 
     @property
     def degree(self) -> int:
@@ -267,20 +314,21 @@ class Problem:
             moved_density = transfer.load(load, space_of_degree(space, mesh, max(degree, self.root.degree)))
             loads[moved_density] = load
             mapping |= dict(zip([density, *density.subfunctions], [moved_density, *moved_density.subfunctions]))
-        stabilised = bool(mesh_terms.sizes(self.jacobian))
+        stabilised = bool(cell_sizes(self.jacobian))
         if shrink is not None and not stabilised and mesh is not self.mesh:
             # In the load alone a cell size is part of the data, such as the width of a source.
             cells = fd.FunctionSpace(self.mesh, "DG", 0)
-            for size in mesh_terms.sizes(self.residual):
+            for size in cell_sizes(self.residual):
                 if isinstance(size, ufl.classes.GeometricCellQuantity) and not size.ufl_shape:
                     mapping[size] = transfer.copy(fd.Function(cells).interpolate(size))
 
         def moved(form: ufl.Form) -> ufl.Form:
             form = _for_degree(transfer(form, mapping), self.degree, degree)
-            return mesh_terms.shrunk(form, shrink) if shrink is not None and stabilised else form
+            return shrunk(form, shrink) if shrink is not None and stabilised else form
 
         problem = object.__new__(Problem)
         problem.parameters = self.parameters
+        problem._designs = self._designs
         problem._with_time = self._with_time
         move = functools.partial(transfer, also={self.unknown: unknown})
         outputs = {name: rewritten(output, move) for name, output in self.outputs.items()}
@@ -315,8 +363,8 @@ class Problem:
         """The problem as the user wrote it."""
         return self if self._origin is None else self._origin[0].root
 
-    def domain(self, whole: bool = True) -> Domain:
-        """Return the mesh and the parameter box in numpy, with any time as its last range. Collective."""
+    def domain(self, whole: bool = False) -> Domain:
+        """Return this rank's cells or the `whole` mesh, and the box with any time as its last range. Collective."""
         return Domain(self.mesh, bounds(self._with_time).values(), whole)
 
     def follow_changes(self) -> None:

@@ -1,4 +1,6 @@
-"""Rewrites users' UFL into equal UFL that is safe to differentiate and to take apart."""
+"""Rewrites users' UFL, so that it is safe to differentiate and take apart, and scales its terms with a cell size."""
+
+from __future__ import annotations
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,11 +12,21 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.core.expr import Expr
 
-from ..geometry.fields import entries_of, is_mixed
-from ..support.internals import with_operands
-from ..support.watch import subexpressions
+from ..core.internals import with_operands
+from ..core.watch import contains, subexpressions
+from ..mesh.fields import entries_of, is_mixed
 
 _SATURATED = 30.0  # tanh is ±1 to the last bit from here on
+
+_LENGTHS = (
+    classes.CellDiameter,
+    classes.Circumradius,
+    classes.MinCellEdgeLength,
+    classes.MaxCellEdgeLength,
+    classes.MinFacetEdgeLength,
+    classes.MaxFacetEdgeLength,
+    classes.Jacobian,
+)
 
 
 def is_time_derivative(e: object) -> bool:
@@ -28,7 +40,7 @@ def has_time_derivative(item: ufl.Form | Expr) -> bool:
 
 
 def _varies(e: Expr) -> bool:
-    return any(isinstance(part, fd.Function | classes.SpatialCoordinate) for part in subexpressions(e))
+    return contains(e, fd.Function | classes.SpatialCoordinate)
 
 
 def _without_overflow(e: Expr) -> Expr:
@@ -47,11 +59,13 @@ def _without_overflow(e: Expr) -> Expr:
     return e
 
 
-def unmixed(item: Any, apart_from: fd.Function | None = None) -> Any:
+def unmixed(item: Any, *apart_from: fd.Function) -> Any:
     """Write each mixed Function in a form or an expression through its parts, which share its values."""
 
     def split(e: Expr) -> Expr:
-        is_split = isinstance(e, fd.Function) and e is not apart_from and is_mixed(e.function_space())
+        is_split = (
+            isinstance(e, fd.Function) and all(e is not own for own in apart_from) and is_mixed(e.function_space())
+        )
         return ufl.as_vector(entries_of(e)) if is_split else e
 
     if not isinstance(item, ufl.Form) and not item.ufl_operands:
@@ -84,3 +98,21 @@ def varied(expression: Expr, steps: Mapping[Any, Any]) -> Expr:
     terms = [ufl.replace(expand_derivatives(ufl.diff(moving, t)), {t: ufl.zero()})]
     terms += [ufl.derivative(expression, f, steps[f]) for f in used if isinstance(f, fd.Function)]
     return expand_derivatives(sum(terms[1:], terms[0]))
+
+
+def size_power(e: Expr) -> int:
+    """Return p if `e` is a geometric quantity that scales as h**p, and otherwise 0."""
+    if isinstance(e, classes.CellVolume | classes.JacobianDeterminant | classes.FacetArea):
+        return e.ufl_domains()[0].topological_dimension - isinstance(e, classes.FacetArea)
+    return int(isinstance(e, _LENGTHS)) - isinstance(e, classes.JacobianInverse)
+
+
+def cell_sizes(form: ufl.Form) -> list[Expr]:
+    """List the measures of cell size that a form uses."""
+    return list(dict.fromkeys(filter(size_power, subexpressions(form))))
+
+
+def shrunk(form: ufl.Form, factor: float) -> ufl.Form:
+    """Return the form as if its cells were smaller by `factor`."""
+    smaller = {size: fd.Constant(factor ** size_power(size)) * size for size in cell_sizes(form)}
+    return ufl.replace(form, smaller)

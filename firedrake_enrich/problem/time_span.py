@@ -1,5 +1,7 @@
 """Reads what makes a problem one in time. Irksome's ``Dt(u)`` becomes an ordinary Function, the rate."""
 
+from __future__ import annotations
+
 import math
 import sys
 from dataclasses import dataclass
@@ -12,9 +14,10 @@ from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
-from ..geometry.fields import is_ordinary
-from ..support.internals import with_operands
-from ..support.watch import subexpressions
+from ..core.internals import with_operands
+from ..core.watch import contains, subexpressions
+from ..mesh.fields import takes_a_prior
+from ..mesh.spaces import is_uniform
 from .rewriting import expanded, has_time_derivative, is_time_derivative, unmixed
 from .stand_ins import outer_operators, with_formulas
 
@@ -68,8 +71,7 @@ def _ends(time: Any) -> tuple[Any, float, float]:
         end = float(end)
     except (TypeError, ValueError):
         raise TypeError("time must be (t, start, end): the Constant of the forms, and two numbers.") from None
-    is_real = isinstance(t, fd.Function) and t.ufl_element().family() == "Real"
-    if not (is_real or isinstance(t, fd.Constant)) or t.ufl_shape:
+    if not is_uniform(t) or t.ufl_shape:
         raise TypeError(f"The t of time=(t, start, end) must be the Constant of the forms, not a {type(t).__name__}.")
     if not -math.inf < start < end < math.inf:
         raise ValueError(f"time needs a finite start before its end, not {start} and {end}.")
@@ -81,13 +83,13 @@ def _initial_state(given: Any, unknown: fd.Function) -> Expr:
         initial = ufl.as_vector(given) if isinstance(given, list | tuple) else ufl.as_ufl(given)
     except ValueError:
         raise TypeError(f"initial must be a UFL expression or a number, not a {type(given).__name__}.") from None
-    if not isinstance(initial, Expr) or any(isinstance(e, ufl.Argument) for e in subexpressions(initial)):
+    if not isinstance(initial, Expr) or contains(initial, ufl.Argument):
         raise TypeError("initial must be an expression of the coordinates and the parameters, with no dx.")
     if isinstance(initial, ufl.classes.Zero):
         return ufl.zero(*unknown.ufl_shape)
     if initial.ufl_shape != unknown.ufl_shape:
         raise ValueError(f"initial has the shape {initial.ufl_shape}, but the solution {unknown.ufl_shape}.")
-    if set(extract_domains(initial)) - {unknown.function_space().mesh()}:
+    if set(extract_domains(initial)) - {unknown.function_space().mesh().unique()}:
         raise ValueError("initial has data on another mesh. Interpolate them onto the problem's.")
     return expanded(unmixed(initial))
 
@@ -99,11 +101,8 @@ def read_time(time: Any, initial: Any, unknown: fd.Function, u: fd.Function | No
             raise ValueError("initial has no effect without time=(t, start, end). Give both.")
         return None
     irksome()
-    if not is_ordinary(unknown.function_space()):
-        raise ValueError(
-            "A problem in time needs one continuous Lagrange space. Fields of one degree can be the components of a "
-            "VectorFunctionSpace."
-        )
+    if not takes_a_prior(unknown.function_space()):
+        raise ValueError("A problem in time needs continuous Lagrange elements for each of its fields.")
     t, start, end = _ends(time)
     constant = t if isinstance(t, fd.Constant) else fd.Constant(start)
     if initial is None:
@@ -142,7 +141,7 @@ def _lagging_terminals(form: ufl.Form, unknown: fd.Function, time: TimeSpan) -> 
 def with_rate(residual: ufl.Form, unknown: fd.Function, time: TimeSpan) -> ufl.Form:
     """Expand the time derivatives of a residual by the chain rule, and put the rate in place of the unknown's."""
 
-    def replaced(e: Expr, *operands: Expr) -> Expr:
+    def with_its_rate(e: Expr, *operands: Expr) -> Expr:
         if not is_time_derivative(e):
             return with_operands(e, operands)
         if operands[0] is not unknown:
@@ -155,10 +154,10 @@ def with_rate(residual: ufl.Form, unknown: fd.Function, time: TimeSpan) -> ufl.F
     if not has_time_derivative(residual):
         raise ValueError("time= needs an equation with Dt(u). If it has none, make the time one of the parameters.")
     chained = irksome().expand_time_derivatives(residual, t=time.given, timedep_coeffs=(unknown,))
-    form = time.in_own_time(map_integrand_dags(replaced, chained))
+    form = time.in_own_time(map_integrand_dags(with_its_rate, chained))
     if time.rate not in form.coefficients():
         raise ValueError("Dt is not applied to the unknown. Pass the Function that the equation is written in as u.")
-    form = with_formulas(form, {time.constant, time.rate}, unknown.function_space().mesh())
+    form = with_formulas(form, {time.constant, time.rate}, unknown.function_space().mesh().unique())
     if has_lag(form):
         form = _lagging_terminals(form, unknown, time)
     for operator in outer_operators(form):

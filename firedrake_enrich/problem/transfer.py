@@ -1,5 +1,7 @@
 """Moves UFL and conditions to another mesh."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Mapping
 
@@ -9,14 +11,14 @@ from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
-from ..geometry.refinement import carry, follow_parent
-from ..geometry.spaces import space_like
-from ..support.parallel import anywhere
-from ..support.unknowns import unknowns_of
-from ..support.watch import Watch, subexpressions
+from ..core.internals import unknowns_of
+from ..core.parallel import anywhere
+from ..core.watch import Watch, subexpressions
+from ..mesh.refinement import carry, follow_parent
+from ..mesh.spaces import is_uniform, space_like
 from .boundary import Follower, NodalBC, covers_markers, held_by, moved_freedom
-from .loads import Load
 from .rewriting import unmixed
+from .stand_ins import Load
 
 
 class Transfer:
@@ -65,7 +67,7 @@ class Transfer:
         if not self._has_changed(function):
             return
         copy, watch = self._copies[function]
-        if function.ufl_element().family() == "Real":
+        if is_uniform(function):
             copy.dat.data[:] = function.dat.data_ro
         elif anywhere(self._source.comm, unknowns_of(function).any()):
             try:

@@ -1,1 +1,1 @@
-"""Learns a reduced basis from the designs that it solves on the mesh, and says when that basis is enough."""
+"""The reduced basis method: the basis, affine terms, the Galerkin problem, and the loop that learns."""

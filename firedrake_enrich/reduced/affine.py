@@ -4,6 +4,8 @@ If a matrix is a sum of such factors times fixed matrices, then its values at a 
 at all others. So only the factors are derived from the UFL, and the user's own form is assembled at those designs.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Sequence
 
 import firedrake as fd
@@ -11,21 +13,34 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from ..geometry.domain import Domain
-from ..prior.graph import ONE, ZERO, Axes, Node, Symbol, apply, constant, leaf, ordered, substitute, symbols
+from ..core.internals import boundary_datum
+from ..core.parallel import whole
+from ..core.watch import contains, subexpressions
+from ..mesh.domain import Domain
+from ..prior.graph import (
+    ONE,
+    OPERATIONS,
+    ZERO,
+    Axes,
+    Node,
+    Symbol,
+    apply,
+    constant,
+    inputs_by_node,
+    leaf,
+    replaced,
+    substitute,
+    symbols,
+)
 from ..prior.low_rank import interpolation_points
-from ..prior.operations import OPERATIONS
 from ..prior.separation import Factors
 from ..problem.parameters import bounds
 from ..problem.problem import Problem
-from ..support.watch import subexpressions
-from ..symbolic.translation import Index, Untranslatable, translate
+from ..problem.translation import Index, Untranslatable, translate
 
 MOST_TERMS = 64  # each term of a matrix costs an assembly, and its memory
 _MOST_FACTORS = 512  # before those that depend on each other are dropped
-_MOST_CASES = 256
 _MOST_NORMALS = 48
-_CANDIDATE_DESIGNS = 512
 _DEPENDENT = 1e-12  # the relative singular value under which a combination of factors counts as zero
 _OUTSIDE_THE_SPAN = 1e-9  # above the interpolation's rounding, and below any useful tolerance
 _SWITCHES = ("lt", "le", "eq", "abs", "sign")
@@ -36,13 +51,9 @@ class _NotAffineError(Exception):
     """An expression mixes the parameters with space in a way that no short sum can."""
 
 
-def _kinds(root: Node) -> dict[Node, frozenset[str]]:
+def _kinds(root: Node) -> dict[Node, set[str]]:
     """Return the kinds of input that each node depends on."""
-    kinds: dict[Node, frozenset[str]] = {}
-    for node in ordered([root]):
-        own = [node.value.kind] if node.op == "leaf" else []
-        kinds[node] = frozenset(own).union(*(kinds[operand] for operand in node.args))
-    return kinds
+    return {node: {symbol.kind for symbol in inputs} for node, inputs in inputs_by_node([root]).items()}
 
 
 class _Fingerprints:
@@ -154,12 +165,8 @@ def _cases(root: Node, fingerprints: _Fingerprints) -> list[Node]:
             cases.append(case)
             continue
         for outcome in (ZERO, ONE):
-            rebuilt = {condition: outcome}
-            for node in kinds:
-                if node.args and node is not condition and any(operand in rebuilt for operand in node.args):
-                    rebuilt[node] = apply(node.op, *(rebuilt.get(operand, operand) for operand in node.args))
-            waiting.append(guard * rebuilt[case])
-        if len(cases) + len(waiting) > _MOST_CASES:
+            waiting.append(guard * replaced([case], {condition: outcome})[0])
+        if len(cases) + len(waiting) > 256:
             raise _NotAffineError
     return cases
 
@@ -188,7 +195,7 @@ class Interpolation:
     """
 
     def __init__(self, factors: Sequence[Node], problem: Problem, domain: Domain) -> None:
-        candidates = domain.with_faces(np.random.default_rng(0), _CANDIDATE_DESIGNS)
+        candidates = domain.with_faces(np.random.default_rng(0), 512)
         finite = np.isfinite(Factors(factors)(candidates))
         # A factor that is nowhere finite belongs to a case that no point has, such as x < 1 with x > 2.
         self._factors = Factors([factor for factor, anywhere in zip(factors, finite.any(0)) if anywhere])
@@ -210,7 +217,7 @@ class Interpolation:
         return len(self.designs)
 
     def __call__(self, mu: np.ndarray) -> np.ndarray:
-        """Return ``[instance, design]`` weights. They are NaN where the designs cannot make up the factors."""
+        """Return ``[design, design]`` weights. They are NaN where the designs cannot make up the factors."""
         with np.errstate(all="ignore"):
             values = self._factors(mu) / self._sizes
             weights = (values @ self._right.T / self._singular) @ self._left.T
@@ -258,7 +265,7 @@ class Decomposition:
         facets = domain.boundary if markers == "everywhere" else domain.facets_of(tuple(np.ravel(markers).tolist()))
         rounded = domain.facet_centres(facets).normals.round(12) + 0.0  # no negative zeros
         own = np.unique(rounded, axis=0)[: _MOST_NORMALS + 1]
-        normals = np.unique(np.concatenate(domain.mesh.comm.allgather(own)), axis=0)
+        normals = np.unique(whole(domain.mesh.comm, own), axis=0)
         if len(normals) > _MOST_NORMALS:
             raise _NotAffineError
         return normals.tolist()
@@ -284,8 +291,10 @@ class Decomposition:
             sides += substitute(graphs, facing)
         return self._of_graphs(sides)
 
-    def factors(self, items: Iterable[ufl.Integral | Expr]) -> list[Node] | None:
+    def factors(self, items: Iterable[ufl.Integral | Expr] | None) -> list[Node] | None:
         """Return the factors of some integrals or expressions, or None if one of them is not affine."""
+        if items is None:
+            return None
         found = []
         try:
             for item in items:
@@ -302,13 +311,13 @@ class Decomposition:
         except _NotAffineError:
             return False
         kinds = _kinds(graph)
-        opaque = any(isinstance(e, ufl.classes.BesselFunction) for e in subexpressions(integral.integrand()))
+        opaque = contains(integral.integrand(), ufl.classes.BesselFunction)
         switches = [node for node in kinds if node.op in _SWITCHES]
         return not opaque and not any(kinds[node] & {"mu", "u"} for node in switches)
 
-    def move_to(self, instance: dict[str, float]) -> None:
+    def move_to(self, design: dict[str, float]) -> None:
         """Assign the parameters, and with them any data that follow them."""
-        self._problem.parameters.assign(**instance)
+        self._problem.parameters.assign(**design)
         if self._data_follow_parameters:
             self._problem.follow_changes()
 
@@ -319,3 +328,9 @@ class Decomposition:
             self.move_to(design)
             term[...] = evaluate()
         return terms
+
+
+def boundary_data(problem: Problem) -> list[Expr] | None:
+    """Return the Dirichlet data, or None if a subclass may compute its datum in any way."""
+    are_stock = all(type(bc) is fd.DirichletBC for bc in problem.bcs)
+    return [ufl.as_ufl(boundary_datum(bc)) for bc in problem.bcs] if are_stock else None

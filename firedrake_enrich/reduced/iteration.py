@@ -1,4 +1,6 @@
-"""Solves a reduced problem whose Jacobian is not known, by Broyden's method from the designs nearby."""
+"""Solves a reduced problem whose Jacobian is not known: by Broyden's method, from what nearby designs have shown."""
+
+from __future__ import annotations
 
 import itertools
 import math
@@ -6,25 +8,25 @@ from collections.abc import Callable, Generator
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from firedrake.petsc import PETSc
 
-from ..geometry.domain import Domain
-from ..support.numerics import TINY, padded
-from .energy import Energy
+from ..core.numerics import TINY, padded
+from ..mesh.domain import Domain
+from .basis import Basis
+from .norms import Energy
 from .remainder import Evaluation, Query
+from .terms import Matrices
 
 T = TypeVar("T")
 
-_MOST_ITERATIONS = 30
 _MOST_REMEMBERED = 512
 _HOPELESS = 3e-3  # once the modes see this share of the residual, a better fit cannot lower the rest
 _ROUNDING = 1e-13  # of a residual, relative to the solution
 _NEIGHBOURS_PER_UNKNOWN = 3  # of the linear fit
-_FLAT = 1e-3  # neighbours that spread this little in a direction say nothing of the slope along it
 _DEGREES = range(2, 8)  # of a fit to all designs
 _DESIGNS_PER_TERM = 2
-_REFIT_EVERY = 16
 _MEMORY_OF_A_MISS = 0.8  # the share of the earlier misses that is kept at each design
-_CLEAR_STEP = 10  # times the residuals' doubt, so that a secant is right to a tenth
+_CLEAR_STEP = 10  # times the residuals' error bound, so that a secant is right to a tenth
 
 
 class Root(NamedTuple):
@@ -45,10 +47,10 @@ def broyden(
     start: np.ndarray,
     jacobian: np.ndarray,
     energy: Energy,
-    leeway: float,
+    allowed_residual: float,
     contraction: float = 1.0,
 ) -> Generator[Query, Evaluation, Root | None]:
-    """Iterate until the residual's products with the modes are under `leeway`, or return None (Broyden, 1965).
+    """Iterate until the projected residual is under `allowed_residual`, or return None (Broyden, 1965).
 
     The last step is not checked, and is taken to leave the share `contraction`. It yields what it needs of the
     remainder, so that several designs can share their passes over the modes.
@@ -58,7 +60,7 @@ def broyden(
     step = previous = None
     stiffness = np.inf
     lefts = []
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(30):
         residual = yield from residual_at(coordinates)
         tested, sketch = residual.projected
         if not np.isfinite(tested.sum() + sketch.sum()):
@@ -66,9 +68,9 @@ def broyden(
         left = energy.dual_norm(tested)
         lefts.append(left)
         floor = _ROUNDING * energy.norms(coordinates[free])
-        # A step as small as the doubt in the residuals says nothing of the Jacobian.
+        # A step as small as the residuals' error bound says nothing of the Jacobian.
         length = 0.0 if step is None else energy.norms(step)
-        if step is not None and length > _CLEAR_STEP * (residual.doubt + floor):
+        if step is not None and length > _CLEAR_STEP * (residual.error_bound + floor):
             change = tested[free] - previous
             direction = energy.gram @ step / length**2
             jacobian = jacobian + np.outer(change - jacobian @ step, direction)
@@ -77,13 +79,23 @@ def broyden(
         previous = tested[free]
         coordinates[free] += step
         is_hopeless = energy.is_definite and left <= _HOPELESS * np.linalg.norm(sketch)
-        if contraction * left <= leeway or left <= floor or is_hopeless:
+        if contraction * left <= allowed_residual or left <= floor or is_hopeless:
             if stiffness == np.inf:
                 stiffness = left / energy.norms(step) if left else 1.0
-            residual = residual._replace(doubt=residual.doubt + contraction * left)
+            residual = residual._replace(error_bound=residual.error_bound + contraction * left)
             contractions = [after / before for before, after in itertools.pairwise(lefts)]
             return Root(coordinates, jacobian, residual, float(stiffness), contractions)
     return None
+
+
+def _linear_fit(offsets: np.ndarray, least_spread: float) -> np.ndarray:
+    """Return the weights of values at some `offsets` in their least-squares plane's value at zero.
+
+    The plane is level in any direction in which the offsets spread by less than `least_spread`.
+    """
+    centre = offsets.mean(0)
+    table = np.column_stack([np.ones(len(offsets)), offsets - centre])
+    return np.append(1, -centre) @ np.linalg.pinv(table, rcond=least_spread)
 
 
 def _monomials(places: np.ndarray, degree: int) -> np.ndarray:
@@ -100,7 +112,7 @@ class _Polynomial(NamedTuple):
     coefficients: np.ndarray
 
     @classmethod
-    def fitted(cls, places: np.ndarray, coordinates: np.ndarray) -> "_Polynomial | None":
+    def fitted(cls, places: np.ndarray, coordinates: np.ndarray) -> _Polynomial | None:
         """Return that of the highest degree that the designs overdetermine well."""
         count, parameters = places.shape
         degrees = [own for own in _DEGREES if _DESIGNS_PER_TERM * math.comb(parameters + own, own) <= count]
@@ -137,7 +149,7 @@ class Neighbours:
         self._designs = np.vstack([self._designs, mu / self._widths])[-_MOST_REMEMBERED:]
         self._updates = [*self._updates, update][-_MOST_REMEMBERED:]
         self._count += 1
-        if not self._count % _REFIT_EVERY:
+        if not self._count % 16:
             self._polynomial = _Polynomial.fitted(2 * (self._designs - self._middle), self._coordinates)
 
     def _nearest(self, mu: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -163,10 +175,7 @@ class Neighbours:
             return np.zeros(size)
         if len(order) < count:
             return padded(self._coordinates[order[0]], size)
-        centre = offsets[:count].mean(0)
-        table = np.column_stack([np.ones(count), offsets[:count] - centre])
-        weights = np.append(1, -centre) @ np.linalg.pinv(table, rcond=_FLAT)
-        return padded(weights @ self._coordinates[order[:count]], size)
+        return padded(_linear_fit(offsets[:count], 1e-3) @ self._coordinates[order[:count]], size)
 
     def update(self, mu: np.ndarray, size: int) -> np.ndarray:
         """Return what was added to the Jacobian of the nearest design."""
@@ -194,3 +203,31 @@ def in_lockstep(
                 continue
         evaluations = dict(zip(queries, evaluate(list(queries.values())))) if queries else {}
     return results
+
+
+class Jacobians:
+    """Up to `capacity` whole matrices, for a basis that is still empty. The first is that of the box's middle."""
+
+    def __init__(self, first: PETSc.Mat, basis: Basis, domain: Domain, capacity: int) -> None:
+        self.matrices = Matrices([first.copy()], False, basis)
+        self.designs = domain.middle[None]
+        self._widths = np.ptp(domain.box, axis=1)
+        self._capacity = capacity
+
+    @property
+    def has_room(self) -> bool:
+        """Whether it takes another. Not collective."""
+        return len(self.designs) < self._capacity
+
+    def add(self, mu: np.ndarray, matrix: PETSc.Mat) -> None:
+        """Keep that at a design's own solution."""
+        self.matrices.append(matrix.copy())
+        self.designs = np.vstack([self.designs, mu])
+
+    def weights(self, mu: np.ndarray) -> np.ndarray:
+        """Return those of the matrices in a linear fit at a design. Not collective."""
+        count = len(self.designs)
+        if count == 1:
+            return np.ones(1)
+        # The first was taken at another design's solution.
+        return np.append(0, _linear_fit((self.designs[1:] - mu) / self._widths, 0.1))

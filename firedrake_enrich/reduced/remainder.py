@@ -5,6 +5,8 @@ vector is taken to be the same combination. That is gappy POD (Everson and Sirov
 and Rixen, 2013). What the combination misses of the sample measures its error, by a factor that full assemblies show.
 """
 
+from __future__ import annotations
+
 from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,23 +15,17 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..geometry.halo import Halo
-from ..support.choices import note
-from ..support.internals import PartialAssembly, RepeatedAssembly
-from ..support.unknowns import set_unknowns
+from ..core.choices import note
+from ..core.internals import PartialAssembly, RepeatedAssembly, set_unknowns
+from ..mesh.fields import Halo
 from .basis import Basis
-from .sketch import Sketch
+from .norms import Sketch
 from .terms import Projected
 
-_CELLS_PER_INTEGRAL = 128
-_MOST_SNAPSHOTS = 400
 _ENTRIES_PER_SNAPSHOT = 2  # the sample must be oversized, or it would fit anything
-_LEAST_OBSERVATIONS = 8
-_OBSERVATIONS_KEPT = 24
 _SAFETY = 2.0  # over the largest ratio of error to misfit so far
 _BLIND = 1e3  # a sample that sees less than one part in this of an error misses what matters
 _ROUNDING = 1e-13  # of the sampled entries
-_FIRST_SPOT_CHECK = 32
 _BEYOND_THE_BEST = 0.1  # of the least error that a full assembly has confirmed
 _WHOLLY_NEW = 0.99  # of a misfit must survive orthogonalisation, or it was rounding
 
@@ -38,14 +34,14 @@ class Evaluation(NamedTuple):
     """The remainder, and how far its two parts may be off, each in the dual norm."""
 
     projected: Projected
-    doubt: float = 0.0
-    sketch_doubt: float = 0.0
+    error_bound: float = 0.0
+    sketch_error_bound: float = 0.0
 
 
 class Query(NamedTuple):
     """Asks for the remainder at some `coordinates`, once `enter` has assigned their design.
 
-    A prediction serves if its doubt is `allowed`.
+    A prediction serves if its error bound is `allowed`.
     """
 
     enter: Callable[[], None]
@@ -75,7 +71,7 @@ class Remainder:
         if self._state is not None:
             form = ufl.replace(form, {unknown: self._state})
         self._whole = RepeatedAssembly(form, space)
-        self._sample = PartialAssembly(form, space, _CELLS_PER_INTEGRAL, self._state) if smooth else None
+        self._sample = PartialAssembly(form, space, 128, self._state) if smooth else None
         self.assemblies = 0
         if self._sample is None:
             note("Each design assembles the integrals that are not affine: a jump or a kink moves, or they are mixed.")
@@ -84,20 +80,21 @@ class Remainder:
         self._scale = 1 / np.sqrt(self._halo.filled(sketch.diagonal)[self._sample.unknowns])
         self._modes = np.empty((0, len(self._scale)))
         entries = self._comm.allreduce(len(self._scale))
-        capacity = min(_MOST_SNAPSHOTS, entries // _ENTRIES_PER_SNAPSHOT)
+        capacity = min(400, entries // _ENTRIES_PER_SNAPSHOT)
         self._samples = np.empty((capacity, entries))
         self._snapshots = np.empty((capacity, len(sketch.diagonal)))
         self._known = Projected(np.empty((0, 0)), np.empty((0, sketch.size)))
-        self._observations: deque[tuple[float, np.ndarray]] = deque(maxlen=_OBSERVATIONS_KEPT)
+        self._observations: deque[tuple[float, np.ndarray]] = deque(maxlen=24)
         self._gains = np.full(2, np.inf)
         self._least_errors = np.zeros(2)
         self._predictions = 0
-        self._next_check = _FIRST_SPOT_CHECK
+        self._next_check = 32
 
     def extend(self) -> None:
-        """Take the basis's newest mode in."""
-        if self._sample is not None:
-            mode = self._basis.modes[-1]
+        """Take the basis's new modes in."""
+        if self._sample is None:
+            return
+        for mode in self._basis.modes[len(self._modes) :]:
             tested, sketches = self._known
             self._modes = np.vstack([self._modes, self._halo.filled(mode)[self._sample.unknowns]])
             products = self._comm.allreduce(self._snapshots[: len(tested)] @ mode)
@@ -149,7 +146,7 @@ class Remainder:
             return exact
         if fit.misfit:
             self._observations.append((fit.misfit, errors))
-        if len(self._observations) >= _LEAST_OBSERVATIONS:
+        if len(self._observations) >= 8:
             self._gains = _SAFETY * np.max([errors / misfit for misfit, errors in self._observations], axis=0)
             # However well a sample fits, it is not trusted far beyond the best that was ever checked.
             best = np.min([errors for _, errors in self._observations], axis=0)
@@ -178,11 +175,11 @@ class Remainder:
         fit = self._fit(sample, query.coordinates)
         predicted = Projected((fit.weights @ self._known.tested)[:size], fit.weights @ self._known.sketch)
         with np.errstate(invalid="ignore"):
-            doubt, sketch_doubt = np.maximum(self._gains * fit.misfit, self._least_errors)
-        if doubt <= query.allowed(predicted):
+            error_bound, sketch_error_bound = np.maximum(self._gains * fit.misfit, self._least_errors)
+        if error_bound <= query.allowed(predicted):
             self._predictions += 1
             if self._predictions < self._next_check:
-                return Evaluation(predicted, doubt, sketch_doubt)
+                return Evaluation(predicted, error_bound, sketch_error_bound)
             self._next_check += self._next_check // 2
         tested, sketch = self._learn(fit, self._assembled([query])[0], dual_norm)
         return Evaluation(Projected(tested[:size], sketch))

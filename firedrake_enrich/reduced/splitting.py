@@ -1,20 +1,29 @@
-"""Splits a residual into an affine matrix, an affine load, and the remainder that has to be assembled."""
+"""Splits a residual as R(u; μ) = Σ θ_q(μ) K_q u + Σ φ_q(μ) f_q + remainder(u; μ). All collective."""
+
+from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import firedrake as fd
+import numpy as np
 import ufl
+from firedrake.assemble import get_assembler
+from firedrake.petsc import PETSc
 
-from ..geometry.domain import Domain
+from ..core.choices import note
+from ..fem.linear import LinearSystem
+from ..mesh.domain import Domain
 from ..prior.graph import ONE, Node
 from ..problem.equation import is_linear, linearisation
+from ..problem.parameters import Parameters, as_rows, current, in_box
 from ..problem.problem import Problem
-from ..support.choices import note
-from ..support.internals import boundary_datum
-from .affine import MOST_TERMS, Decomposition, Interpolation
+from .affine import MOST_TERMS, Decomposition, Interpolation, boundary_data
 
 _LEAST_UNKNOWNS_FOR_REGIONS = 10_000  # on fewer, their kernels take longer to compile than they save
+
+_SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 
 
 @dataclass(frozen=True)
@@ -81,7 +90,7 @@ def _by_region(matrix: AffineForm, problem: Problem, decomposition: Decompositio
 
 def split_residual(problem: Problem, residual: ufl.Form, unknown: fd.Function) -> Splitting:
     """Sort the integrals of a residual in `unknown`. Collective."""
-    domain = problem.domain(whole=False)
+    domain = problem.domain()
     decomposition = Decomposition(problem, unknown, domain)
     remainder: list[ufl.Integral] = []
     matrices: list[ufl.Integral] = []
@@ -117,8 +126,7 @@ def split_residual(problem: Problem, residual: ufl.Form, unknown: fd.Function) -
     matrix_part = affine_part(matrices)
     load_part = affine_part(loads)
     rest = ufl.Form(remainder)
-    stock = all(type(bc) is fd.DirichletBC for bc in problem.bcs)  # a subclass may compute its datum in any way
-    data = decomposition.factors(ufl.as_ufl(boundary_datum(bc)) for bc in problem.bcs) if stock else None
+    data = decomposition.factors(boundary_data(problem))
     note(
         "The matrix has %d affine terms and the load %d. %d integrals are not affine.",
         len(matrix_part.weights),
@@ -136,3 +144,60 @@ def split_residual(problem: Problem, residual: ufl.Form, unknown: fd.Function) -
         iterates=unknown in rest.coefficients(),
         boundary=None if data is None else Interpolation([ONE, *data], problem, domain),
     )
+
+
+def _blanks(like: PETSc.Mat, count: int) -> list[PETSc.Mat]:
+    """Return matrices of zeros that share one copy of a pattern. PETSc's own duplicates would each take half again."""
+    starts, columns, _ = like.getValuesCSR()
+    first, last = like.getOwnershipRangeColumn()
+    is_own = (first <= columns) & (columns < last)
+    own_starts = np.append(0, np.cumsum(is_own, dtype=starts.dtype))[starts].astype(starts.dtype)
+    own_columns = columns[is_own] - first
+    other_columns = columns[~is_own]
+
+    def blank() -> PETSc.Mat:
+        own = own_starts, own_columns, np.zeros(len(own_columns))
+        others = starts - own_starts, other_columns.copy(), np.zeros(len(other_columns))  # PETSc renumbers these
+        arrays = own if like.comm.size == 1 else (own, others)
+        return PETSc.Mat().createAIJWithArrays(like.getSizes(), arrays, comm=like.comm)
+
+    return [blank() for _ in range(count)]
+
+
+def matrix_terms(parts: Splitting, system: LinearSystem) -> list[PETSc.Mat]:
+    """Return the affine matrix at each design of its weights. The parameters are left at one of those."""
+    designs = parts.matrix.weights.designs
+    if not designs:
+        return []
+    terms = _blanks(system.pattern, len(designs))
+    for region in parts.regions or [parts.matrix]:
+        is_whole = region is parts.matrix
+        # The system's own form is compiled already.
+        assembler = get_assembler(system.form if is_whole and not parts.iterates else region.form, mat_type="aij")
+        if is_whole:
+            shares = np.eye(len(terms))
+        else:
+            shares = region.weights(as_rows(designs))
+        for design, column in zip(region.weights.designs, shares.T):
+            parts.decomposition.move_to(design)
+            assembled = system.scratch(assembler)
+            for position in np.flatnonzero(column):
+                terms[position].axpy(column[position], assembled, _SAME_PATTERN)
+    return terms
+
+
+def recombine(terms: list[PETSc.Mat], interpolation: Interpolation, parameters: Parameters, matrix: PETSc.Mat) -> bool:
+    """Fill in the present design's matrix, which is far cheaper than assembly. Say whether the terms could."""
+    design = current(parameters)
+    (weights,) = interpolation(as_rows([design]))
+    if not in_box(parameters, design) or not np.isfinite(weights).all():
+        return False
+    combine(weights, terms, matrix)
+    return True
+
+
+def combine(weights: Iterable[float], terms: Iterable[PETSc.Mat], matrix: PETSc.Mat) -> None:
+    """Fill a matrix with a combination of some that have its pattern."""
+    matrix.zeroEntries()
+    for weight, term in zip(weights, terms):
+        matrix.axpy(weight, term, _SAME_PATTERN)

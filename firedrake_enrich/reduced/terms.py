@@ -1,15 +1,30 @@
-"""Matrices and loads on the mesh, kept projected onto a basis as it grows. All collective."""
+"""Matrices, loads, Dirichlet data and outputs on the mesh, kept projected onto a basis as it grows. All collective."""
 
+from __future__ import annotations
+
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import ufl
 from firedrake.petsc import PETSc
 
+from ..core.choices import note
+from ..core.numerics import products
+from ..fem.full_order import FullOrderSolver
+from ..mesh.domain import Domain
+from ..prior.graph import ONE
+from ..problem.equation import is_linear, linearisation
+from ..problem.outputs import AtPoint, Extreme, Output
+from ..problem.problem import Problem
+from .affine import MOST_TERMS, Decomposition, Interpolation
 from .basis import Basis
-from .run_basis import products
-from .sketch import Sketch
+from .norms import Sketch
+
+_SHARE_OF_TOLERANCE = 1e-3  # for what the lifts miss of the data
+_ROUNDING = 1e-10  # no lift is added for a smaller miss
 
 
 class Projected(NamedTuple):
@@ -31,9 +46,9 @@ class Loads:
         self._tested = basis.tested(entries)
 
     def extend(self) -> None:
-        """Take the basis's newest mode in."""
-        products = self._basis.comm.allreduce(self._entries @ self._basis.modes[-1])
-        self._tested = np.concatenate([self._tested, products[..., None]], axis=-1)
+        """Take the basis's new modes in."""
+        new = self._basis.tested(self._entries, first=self._tested.shape[-1])
+        self._tested = np.concatenate([self._tested, new], axis=-1)
 
     def combined(self, weights: np.ndarray, size: int) -> Projected:
         """Return the combination of the terms for each row of weights, and the first `size` modes. Not collective."""
@@ -46,61 +61,193 @@ class Loads:
 
 
 class Matrices:
-    """Some matrices, for a basis that is still empty. Weights are ``[design, term]``.
+    """Some matrices, each with its ``[mode, mode]`` table. Weights are ``[design, term]``.
 
-    With no `sketch` they are only projected, and more can join later.
+    With a `sketch`, their products with the modes are sketched too. `tables` may be known for the first modes.
     """
 
     def __init__(
-        self, matrices: Sequence[PETSc.Mat], symmetric: bool, basis: Basis, sketch: Sketch | None = None
+        self,
+        matrices: Sequence[PETSc.Mat],
+        symmetric: bool,
+        basis: Basis,
+        sketch: Sketch | None = None,
+        tables: np.ndarray | None = None,
     ) -> None:
-        self._matrices = list(matrices)
-        self._symmetric = symmetric
+        self.matrices = list(matrices)
+        self.symmetric = symmetric
+        self.tables = np.empty((len(matrices), 0, 0)) if tables is None else tables
         self._basis = basis
         self._sketch = sketch
-        self._projected = np.empty((len(matrices), 0, 0))
-        self._sketches = self._transposed_sketches = np.empty((0, len(matrices), sketch.size if sketch else 0))
-
-    def __len__(self) -> int:
-        return len(self._matrices)
-
-    def _images(self, transposed: bool) -> Projected:
-        mode = self._basis.modes[-1]
-        images = np.empty((len(self._matrices), len(mode)))
-        for matrix, image in zip(self._matrices, images):
-            (image[:],) = products(matrix, mode[None], transposed)
-        return Projected(self._basis.tested(images), self._sketch(images) if self._sketch else np.empty(0))
+        self._sketches = [np.empty((0, len(matrices), sketch.size if sketch else 0))] * 2
 
     def append(self, matrix: PETSc.Mat) -> None:
-        """Take one more matrix in."""
-        self._matrices.append(matrix)
+        """Take one more matrix in, if there is no sketch."""
+        self.matrices.append(matrix)
         table = self._basis.tested(products(matrix, self._basis.modes)).T
-        self._projected = np.concatenate([self._projected, table[None]])
+        self.tables = np.concatenate([self.tables, table[None]])
 
     def extend(self) -> None:
-        """Take the basis's newest mode in."""
-        column = self._images(transposed=False)
-        row = column if self._symmetric else self._images(transposed=True)
-        self._projected = np.pad(self._projected, ((0, 0), (0, 1), (0, 1)))
-        self._projected[:, :, -1] = column.tested
-        self._projected[:, -1] = row.tested
-        if self._sketch is None:
-            return
-        self._sketches = np.concatenate([self._sketches, column.sketch[None]])
-        if not self._symmetric:
-            self._transposed_sketches = np.concatenate([self._transposed_sketches, row.sketch[None]])
+        """Take the basis's new modes in. Those that it has seen must not have changed."""
+        seen = self.tables.shape[1]
+        new = self._basis.modes[seen:]
+        self.tables = np.pad(self.tables, ((0, 0), (0, len(new)), (0, len(new))))
+        for transposed in (False, True)[: 2 - self.symmetric] if len(new) else ():
+            images = np.vstack([new[:0], *(products(matrix, new, transposed) for matrix in self.matrices)])
+            shape = len(self.matrices), len(new)
+            tested = self._basis.tested(images).reshape(*shape, len(self._basis))
+            self.tables[:, seen:] = tested
+            if not transposed:
+                self.tables[:, :, seen:] = tested.swapaxes(1, 2)
+            if self._sketch is not None:
+                sketches = self._sketch(images).reshape(*shape, self._sketch.size).swapaxes(0, 1)
+                self._sketches[transposed] = np.concatenate([self._sketches[transposed], sketches])
 
     def projected(self, weights: np.ndarray, size: int) -> np.ndarray:
         """Return each design's matrix between the first `size` modes. Not collective."""
-        count, modes, _ = self._projected.shape
-        totals = weights @ self._projected.reshape(count, modes * modes)
+        count, modes, _ = self.tables.shape
+        totals = weights @ self.tables.reshape(count, modes * modes)
         return totals.reshape(len(weights), modes, modes)[:, :size, :size]
 
     def sketched(self, weights: np.ndarray, coordinates: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Return the sketches of each design's matrix times its ``[design, row, mode]`` vectors. Not collective."""
         designs, rows, size = coordinates.shape
-        terms = self._transposed_sketches if transposed and not self._symmetric else self._sketches
-        pairs = size * len(self._matrices)
+        terms = self._sketches[transposed and not self.symmetric]
+        pairs = size * len(self.matrices)
         factors = (coordinates[..., None] * weights[:, None, None]).reshape(designs * rows, pairs)
         length = terms.shape[2]
         return (factors @ terms[:size].reshape(pairs, length)).reshape(designs, rows, length)
+
+
+class Lifts:
+    """The data have affine `weights`, or else are read from the mesh for each design. All methods are collective."""
+
+    def __init__(
+        self, full_order: FullOrderSolver, decomposition: Decomposition, weights: Interpolation | None, basis: Basis
+    ) -> None:
+        self._dirichlet = full_order.dirichlet
+        self._weights = weights
+        self._basis = basis
+        self._allowed = max(_SHARE_OF_TOLERANCE * full_order.goal.tolerance, _ROUNDING)
+        self.are_affine = weights is not None
+        if weights is not None:
+            self._data = decomposition.at_designs(weights, self._dirichlet.values, len(self._dirichlet.fixed))
+        self.extend()
+
+    def extend(self) -> None:
+        """Take the basis's new lifts in."""
+        if self.are_affine:
+            self._fit = self._basis.fit_boundary(self._data)
+
+    def weights(self, mu: np.ndarray) -> np.ndarray:
+        """Return the ``[design, term]`` weights. Not collective."""
+        return np.empty((len(mu), 0)) if self._weights is None else self._weights(mu)
+
+    def coordinates(self, weights: np.ndarray, size: int) -> np.ndarray:
+        """Return ``[design, mode]`` coordinates that meet the data and are zero otherwise.
+
+        They are NaN where the first `size` modes cannot. Data that are not affine are those of the present design.
+        """
+        if self.are_affine:
+            lifts, missed = (weights @ part for part in self._fit)
+        else:
+            lifts, missed = self._basis.fit_boundary(self._dirichlet.values()[None])
+        positions = np.flatnonzero(self._basis.is_lift[:size])
+        lost = np.linalg.norm(np.hstack([missed, lifts[:, len(positions) :]]), axis=1)
+        coordinates = np.zeros((len(weights), size))
+        coordinates[:, positions] = lifts[:, : len(positions)]
+        coordinates[~(lost <= self._allowed * np.linalg.norm(lifts, axis=1))] = np.nan
+        return coordinates
+
+
+class Linearised(NamedTuple):
+    """An output's ``[design, row]`` values, and their derivatives by the unknowns."""
+
+    rows: np.ndarray
+    jacobian: Projected
+
+
+class _AffineOutput(NamedTuple):
+    weights: Interpolation
+    constants: np.ndarray
+    jacobian: Loads
+
+
+def _output_weights(
+    problem: Problem, output: Output, decomposition: Decomposition, domain: Domain
+) -> Interpolation | None:
+    """Return those of an output that is linear in the solution and affine in the parameters."""
+    integrals = []
+    if isinstance(output, Extreme):
+        return None
+    if isinstance(output, AtPoint):  # it has the factors of its integral, if it has any
+        components = output.expression if output.expression.ufl_shape else [output.expression]
+        forms = [component * ufl.dx(problem.mesh) for component in components]
+        if not all(is_linear(form, linearisation(form, problem.unknown), problem.unknown) for form in forms):
+            return None
+        integrals += [integral for form in forms for integral in form.integrals()]
+    if isinstance(output, ufl.Form):
+        if not is_linear(output, linearisation(output, problem.unknown), problem.unknown):
+            return None
+        integrals += output.integrals()
+        if problem.has_flux(output):  # it is taken from the residual
+            if not problem.is_linear:
+                return None
+            integrals += problem.trained.integrals()
+    factors = decomposition.factors(integrals)
+    if factors is None:
+        return None
+    weights = Interpolation(factors or [ONE], problem, domain)
+    return weights if len(weights) <= MOST_TERMS else None
+
+
+class ReducedOutputs:
+    """Those of a full-order solver's problem, for a basis that is still empty. All methods are collective."""
+
+    def __init__(self, full_order: FullOrderSolver, domain: Domain, basis: Basis, sketch: Sketch) -> None:
+        self._outputs = full_order.outputs
+        self._names = list(full_order.problem.outputs)
+        self._basis = basis
+        self._sketch = sketch
+        self._affine: dict[str, _AffineOutput] = {}
+        problem = full_order.problem
+        zero = np.zeros(len(full_order.sizes.mass))
+        decomposition = Decomposition(problem, problem.unknown, domain)
+        for name in self._names:
+            weights = _output_weights(problem, problem.outputs[name], decomposition, domain)
+            if weights is None:
+                note("The output '%s' is not linear or not affine, so each design assembles it.", name)
+                continue
+            at_zero = functools.partial(self._outputs.rows, name, zero)
+            rows = len(at_zero())
+            constants = decomposition.at_designs(weights, at_zero, rows)
+            partials = decomposition.at_designs(
+                weights, functools.partial(self._outputs.jacobian, name, zero), rows, len(zero)
+            )
+            self._affine[name] = _AffineOutput(weights, constants, Loads(partials, basis, sketch))
+        self.are_affine = len(self._affine) == len(self._names)
+
+    def extend(self) -> None:
+        """Take the basis's new modes in."""
+        for output in self._affine.values():
+            output.jacobian.extend()
+
+    def __call__(self, mu: np.ndarray, coordinates: np.ndarray, values: np.ndarray) -> dict[str, Linearised]:
+        """Evaluate at ``[design, mode]`` coordinates.
+
+        Outputs that are not affine are those of the present design, whose unknowns have some `values`.
+        """
+        found = {}
+        size = coordinates.shape[1]
+        for name in self._names:
+            if name in self._affine:
+                output = self._affine[name]
+                weights = output.weights(mu)
+                partials = output.jacobian.combined(weights, size)
+                rows = weights @ output.constants + (partials.tested @ coordinates[..., None])[..., 0]
+            else:
+                entries = self._outputs.jacobian(name, values)
+                partials = Projected(self._basis.tested_sparsely(entries)[None, :, :size], self._sketch(entries)[None])
+                rows = self._outputs.rows(name, values)[None]
+            found[name] = Linearised(rows, partials)
+        return found

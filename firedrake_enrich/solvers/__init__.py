@@ -1,1 +1,1 @@
-"""The solvers that users hold, and their choice between the ordinary, the batched and the learned path."""
+"""The public solvers and their `Solution`, and the loop that adapts."""

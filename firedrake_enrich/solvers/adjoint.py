@@ -1,5 +1,7 @@
 """An output as a reduced functional of pyadjoint."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,17 +9,17 @@ import firedrake as fd
 import numpy as np
 import pyadjoint
 
+from ..core.parallel import anywhere
 from ..problem.outputs import check_name
 from ..problem.parameters import assigned, current
-from ..solutions.solution import Solution
-from ..support.parallel import anywhere
-from .interface import AnySolver
+from .solution import Solution
+from .solver import Solver
 
 
 class _OutputBlock(pyadjoint.Block):
     """One solve and one output. The solver's own Firedrake calls stay off every tape."""
 
-    def __init__(self, solver: AnySolver, name: str, controls: Sequence[fd.Function]) -> None:
+    def __init__(self, solver: Solver, name: str, controls: Sequence[fd.Function]) -> None:
         super().__init__()
         self._solver = solver
         self._name = name
@@ -30,7 +32,7 @@ class _OutputBlock(pyadjoint.Block):
         problem = self._solver.problem
         values = dict(zip(problem.parameters, map(float, inputs)))
         key = values, problem.stamp(), self._data_of_outputs.values()
-        if anywhere(problem.mesh.comm, self._solved_for != key):
+        if anywhere(problem.comm, self._solved_for != key):
             with assigned(problem.parameters, {}):
                 self._solution = self._solver.solve(**values)
             self._solved_for = key
@@ -62,7 +64,7 @@ class _OutputBlock(pyadjoint.Block):
         return float(np.dot(self.prepare_evaluate_adj(inputs, None, None), steps))
 
 
-def reduced_functional(solver: AnySolver, name: str) -> pyadjoint.ReducedFunctional:
+def reduced_functional(solver: Solver, name: str) -> pyadjoint.ReducedFunctional:
     """Return an output as a function of the parameters, for pyadjoint's ``minimize`` and ``taylor_test``. Collective.
 
     It has a tape of its own, and leaves the parameters as they were. It has first derivatives alone.
@@ -80,7 +82,7 @@ def reduced_functional(solver: AnySolver, name: str) -> pyadjoint.ReducedFunctio
         Its controls are ``Function``\\ s of the real space on the problem's mesh, one for each parameter in declared
         order. They start at the parameters' present values.
     """
-    if not isinstance(solver, AnySolver):
+    if not isinstance(solver, Solver):
         raise TypeError(f"reduced_functional needs a solver, not a {type(solver).__name__}.")
     problem = solver.problem
     check_name(problem.outputs, name)

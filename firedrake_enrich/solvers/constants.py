@@ -1,5 +1,7 @@
 """The gain constants in the error bounds of Barucq et al."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Mapping
@@ -9,15 +11,15 @@ import firedrake as fd
 import ufl
 from ufl.core.expr import Expr
 
-from ..bridge.binding import interpolate_exactly
-from ..bridge.prior import Prior
-from ..discrete.integrals import Integrals
-from ..discrete.weight import choose_lift
+from ..core.parallel import value_range
+from ..enrichment.binding import interpolate_exactly
+from ..enrichment.prior import Prior
+from ..enrichment.trial import choose_lift
+from ..fem.integrals import Integrals
+from ..mesh.quadrature import FOR_ERRORS
 from ..problem.parameters import assigned
 from ..problem.problem import Problem
-from ..quadrature.degrees import FOR_ERRORS
-from ..support.parallel import value_range
-from .trust import checked_prior
+from .solver import checked_prior
 
 
 class GainConstants(NamedTuple):

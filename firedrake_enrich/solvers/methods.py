@@ -2,34 +2,20 @@
 
 from __future__ import annotations
 
-import contextlib
-import functools
-import itertools
 import math
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import firedrake as fd
-import numpy as np
 from numpy.typing import ArrayLike
-from ufl.core.expr import Expr
 
-from ..bridge.prior import Prior
-from ..discrete.linear import floats
-from ..discrete.nullspace import free_levels
-from ..discrete.options import Options
-from ..discrete.trial import Method, State
-from ..geometry.fields import is_mixed
-from ..problem.parameters import Instance
+from ..enrichment.prior import Prior
+from ..enrichment.trial import Method
+from ..fem.options import Options
 from ..problem.problem import Problem
-from ..solutions.solution import Solution
-from ..support.choices import note, recorded
-from ..support.parallel import anywhere
-from .base import Solver
-from .nested import NestedErrors
-from .runs import outdoes_the_space
-from .sweeps import check_problem
-from .trust import checked_prior
+from .fixed import FixedSolver
+from .pair import compared
+from .solver import checked_prior
 
 
 def _check_choice(name: str, value: object, *choices: object) -> None:
@@ -40,13 +26,13 @@ def _check_choice(name: str, value: object, *choices: object) -> None:
 def additive_method(prior: Prior, source: str | None = None, interpolated: bool = False) -> Method:
     """Return the additive method, with the source that suits the prior unless one is stated."""
     smooth = checked_prior(prior).is_smooth()
-    if prior.traits.has_interface or prior.regions:
+    if prior.traits.has_interface:
         source = "weak"  # the flux of a prior with a kink jumps in every term
     strong = source == "strong" if source else smooth and not interpolated
     return Method(prior, strong=strong, source_stated=source is not None, interpolated=interpolated)
 
 
-class StandardSolver(Solver):
+class StandardSolver(FixedSolver):
     """Plain finite elements, for comparison. Construction is collective.
 
     Parameters
@@ -81,45 +67,10 @@ class StandardSolver(Solver):
         tableau: Any = None,
     ) -> None:
         options = Options(dict(solver_parameters or {}), nullspace, near_nullspace, options_prefix, steps, tableau)
-        super().__init__(problem, Method(quadrature_degree=quadrature_degree), options)
+        super().__init__(problem, Method(quadrature_degree=quadrature_degree), options, compared)
 
 
-class EnrichedSolver(Solver):
-    """A solver with a prior, which is pinned for its solutions. Once the user's has changed, a successor solves."""
-
-    def __init__(self, problem: Problem, method: Method, options: Options) -> None:
-        check_problem(problem)
-        self._arguments = problem, method, options
-        self._pinned = cast(Prior, method.prior).pinned(problem.domain(whole=False))
-        self._successor: EnrichedSolver | None = None
-        super().__init__(problem, replace(method, prior=self._pinned), options)
-
-    def _present(self) -> EnrichedSolver:
-        """Return the solver whose prior is the user's present one."""
-        if anywhere(self.problem.mesh.comm, (self._successor or self)._pinned.is_outdated()):
-            note("The prior has changed, so the solver is set up again.")
-            self._successor = EnrichedSolver(*self._arguments)
-        return self._successor or self
-
-    @recorded
-    def solve_present(self) -> Solution:
-        return Solver.solve_present(self._present())
-
-    def _solve_all(self, instances: list[Instance], ensemble: fd.Ensemble | None) -> list[Solution]:
-        return Solver._solve_all(self._present(), instances, ensemble)
-
-    def solution_of(self, state: State) -> Solution:
-        solution = super().solution_of(state)
-        if self._has_finer_modes:
-            solution.errors = NestedErrors(solution)
-        return solution
-
-    @functools.cached_property
-    def _has_finer_modes(self) -> bool:
-        return outdoes_the_space(self.problem, self.method.prior)
-
-
-class AdditiveSolver(EnrichedSolver):
+class AdditiveSolver(FixedSolver):
     """Finds ``u = prior + p``, with ``p`` in the problem's space. Construction is collective.
 
     Parameters
@@ -170,10 +121,10 @@ class AdditiveSolver(EnrichedSolver):
             method, interpolation_degree=interpolation_degree, rescale=rescale, quadrature_degree=quadrature_degree
         )
         options = Options(dict(solver_parameters or {}), nullspace, near_nullspace, options_prefix, steps, tableau)
-        super().__init__(problem, method, options)
+        super().__init__(problem, method, options, compared)
 
 
-class MultiplicativeSolver(EnrichedSolver):
+class MultiplicativeSolver(FixedSolver):
     """Finds ``u = (prior + M) p - M``, with test functions weighted alike. Construction is collective.
 
     Parameters
@@ -218,28 +169,4 @@ class MultiplicativeSolver(EnrichedSolver):
             quadrature_degree=quadrature_degree,
         )
         options = Options(dict(solver_parameters or {}), nullspace, None, options_prefix, steps, tableau)
-        super().__init__(problem, method, options)
-
-
-def plain_solver(problem: Problem, **options: Any) -> StandardSolver:
-    """Return a plain solver that copes with a pure Neumann problem, a free body or an enclosed flow. Collective."""
-    space = problem.space
-    x = fd.SpatialCoordinate(problem.mesh)
-    if is_mixed(space):
-        return StandardSolver(problem, nullspace=free_levels(problem), **options)
-    if not floats(problem):
-        return StandardSolver(problem, **options)
-    if not space.value_shape:
-        return StandardSolver(problem, nullspace=fd.VectorSpaceBasis(constant=True, comm=problem.mesh.comm), **options)
-    units = [fd.as_vector(row) for row in np.eye(space.value_size).tolist()]
-    pairs = itertools.combinations(range(len(x)), 2) if space.value_size == len(x) else ()
-    turns = [x[i] * units[j] - x[j] * units[i] for i, j in pairs]
-
-    def free_of(modes: list[Expr]) -> StandardSolver:
-        basis = fd.VectorSpaceBasis([fd.Function(space).interpolate(mode) for mode in modes])
-        return StandardSolver(problem, nullspace=basis, **options)
-
-    with contextlib.suppress(ValueError):  # if turning strains it, as it does a vector Laplacian
-        (solver := free_of(units + turns)).solve()
-        return solver
-    return free_of(units)
+        super().__init__(problem, method, options, compared)

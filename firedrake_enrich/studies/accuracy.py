@@ -1,23 +1,83 @@
-"""Convergence in h, and gains over sampled parameters."""
+"""Studies of accuracy: convergence in h, and gains over sampled parameters."""
 
-from collections.abc import Mapping, Sequence
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
+from tqdm import tqdm
 
-from ..geometry.cells import longest_edge
+from ..enrichment.prior import Prior
+from ..mesh.cells import longest_edge
+from ..problem.parameters import Samples, key_of, read_or_draw
 from ..problem.problem import Problem
-from ..problem.samples import Samples, read_or_draw
-from .plan import PLAIN, Methods, Truth, progress, solver_makers, spaces
+from ..solvers.methods import AdditiveSolver, StandardSolver
+from ..solvers.solution import Solution
+from ..solvers.solver import Solver
 from .report import Study, Table, as_label
+
+PLAIN = "plain"
+
+Methods = Prior | Mapping[str, Prior | Callable[[Problem], Solver]]
 
 # In inches.
 _SIZE_OF_A_PLOT = 8, 4.2
 _MARGINS = 1.2
 _ROW_HEIGHT = 0.35
+
+
+def solver_makers(methods: Methods) -> dict[str, Callable[[Problem], Solver]]:
+    """Return a solver factory for each label, with plain FEM first."""
+    given = {"additive": methods} if isinstance(methods, Prior) else methods
+    if not isinstance(given, Mapping) or not all(map(callable, given.values())):
+        raise TypeError("methods must be a Prior, or a dict whose values are priors or functions problem -> solver.")
+
+    def maker(method: Any) -> Callable[[Problem], Solver]:
+        return (lambda problem: AdditiveSolver(problem, method)) if isinstance(method, Prior) else method
+
+    return {PLAIN: StandardSolver} | {label: maker(method) for label, method in given.items()}
+
+
+def spaces(
+    problem: Problem, meshes: Sequence[fd.MeshGeometry] | None, degrees: Sequence[int] | None
+) -> Iterator[Problem]:
+    """Restate the problem for each degree and mesh. Collective."""
+    if any(given is not None and not len(given) for given in (meshes, degrees)):
+        raise ValueError("A study needs at least one mesh and one degree.")
+    for degree, mesh in itertools.product(degrees or [problem.degree], meshes or [problem.mesh]):
+        yield problem.on(mesh, degree)
+
+
+def progress(problem: Problem, title: str, *lengths: Sequence | Mapping | None) -> tqdm:
+    """Return a bar over the product of some lengths, which shows in a terminal on the first rank."""
+    total = 1
+    for items in lengths:
+        total *= 1 if items is None else len(items)
+    return tqdm(total=total, desc=title, disable=True if problem.comm.rank else None, leave=False, delay=1)
+
+
+class Truth:
+    """An exact solution, or a solver whose solutions stand in for it and are computed once."""
+
+    def __init__(self, exact: Any) -> None:
+        self._exact = exact
+        self._known: dict[tuple, Solution] = {}
+
+    def error(self, solution: Solution, norm: str) -> float:
+        """Return a solution's relative error. Collective."""
+        if self._exact is None:
+            return solution.estimate(norm)
+        if not isinstance(self._exact, Solver):
+            return solution.relative_error(self._exact, norm)
+        key = key_of(solution.parameters)
+        if key not in self._known:
+            (self._known[key],) = self._exact.solve_many([solution.parameters])
+        return solution.relative_error(self._known[key], norm)
 
 
 def _ratio(plain_error: Any, error: Any) -> np.ndarray:
@@ -118,18 +178,18 @@ def gains(
     """
     makers = solver_makers(methods)
     truth = Truth(exact)
-    instances = read_or_draw(problem.parameters, samples)
-    if not instances or len(makers) == 1:
+    designs = read_or_draw(problem.parameters, samples)
+    if not designs or len(makers) == 1:
         raise ValueError("gains needs at least one sample, and one method besides plain FEM.")
     rows = []
     spreads = []
-    with progress(problem, "Gains", makers, meshes, degrees, instances) as bar:
+    with progress(problem, "Gains", makers, meshes, degrees, designs) as bar:
         for level in spaces(problem, meshes, degrees):
             h = longest_edge(level.mesh)
             errors = {}
             for label, make in makers.items():
-                errors[label] = np.empty(len(instances))
-                for i, solution in enumerate(make(level).solve_many(instances)):
+                errors[label] = np.empty(len(designs))
+                for i, solution in enumerate(make(level).solve_many(designs)):
                     errors[label][i] = truth.error(solution, norm)
                     bar.update()
                 if label != PLAIN:
@@ -147,5 +207,5 @@ def gains(
     low, high = np.log10(axes.get_xlim())
     axes.set_xlim(10 ** np.floor(low), 10 ** np.ceil(high))
     axes.xaxis.set_minor_formatter(NullFormatter())
-    axes.set(xlabel=f"gain in {norm}: each instance, and the mean", ylim=(len(rows) - 0.5, -0.5))
+    axes.set(xlabel=f"gain in {norm}: each design, and the mean", ylim=(len(rows) - 0.5, -0.5))
     return Study(Table(["method", "degree", "h", "min", "max", "mean", "std"], rows), figure)

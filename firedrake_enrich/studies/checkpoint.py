@@ -1,5 +1,7 @@
 """The file in which a sweep keeps its finished rows, and the prior beside it."""
 
+from __future__ import annotations
+
 import contextlib
 import csv
 import io
@@ -14,20 +16,19 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ..bridge.prior import Prior
-from ..discrete.fingerprint import digest
-from ..prior import container
+from ..core.choices import note, warn
+from ..core.files import atomic_path, decode
+from ..core.parallel import agreed, on_first_rank
+from ..enrichment.prior import Prior
+from ..fem.fingerprint import digest
+from ..prior import storage
+from ..problem.parameters import key_of
 from ..solvers.learning import LearningSolver
-from ..support.choices import note, warn
-from ..support.files import atomic_path
-from ..support.parallel import agreed, from_first_rank, on_first_rank
-from ..support.text import decode
 from .report import csv_cell
 
 Row = dict[str, Any]
 STUDY = "study"
 _SECONDS_BETWEEN_PRIORS = 2.0  # at least; so much learning may be lost to a kill
-_LETTERS_OF_A_CHECKSUM = 8
 _TIME_PER_SAVING = 10  # so that saving takes a tenth of a sweep at most
 
 
@@ -58,7 +59,7 @@ class RowFile:
         self._studies = studies
         self._comm = comm
         self.rows: dict[int, Row]
-        self.rows, altered = from_first_rank(comm, lambda: self._read(designs) if self.path.is_file() else ({}, 0))
+        self.rows, altered = on_first_rank(comm, lambda: self._read(designs) if self.path.is_file() else ({}, 0))
         if altered:
             warn(f"{altered} rows of {path} were changed, rounded or cut short, so their designs are solved again.")
         self.rewrite()
@@ -92,7 +93,7 @@ class RowFile:
     def _mark(self, row: Row) -> str:
         """Return a row's last cell: the study's name, and a checksum of the row's numbers."""
         numbers = [float(row.get(column, math.nan)) for column in self._columns[:-1]]
-        return f"{self._studies[0]}-{digest(numbers, bool(row['failure']))[:_LETTERS_OF_A_CHECKSUM]}"
+        return f"{self._studies[0]}-{digest(numbers, bool(row['failure']))[:8]}"
 
     def _parsed(self, number: int, line: list[str]) -> Row | None:
         """Return a row of this study, or None if its numbers are no longer those that were written."""
@@ -118,7 +119,7 @@ class RowFile:
         open_designs = defaultdict(list)
         rows = {}
         for number, design in reversed(list(enumerate(designs))):
-            open_designs[tuple(design.values())].append(number)
+            open_designs[key_of(design)].append(number)
         names = list(designs[0]) if designs else []
         parsed = [self._parsed(number, line) for number, line in enumerate(self._lines(), 1)]
         for row in filter(None, parsed):
@@ -163,7 +164,7 @@ class PriorFile:
         self._study = study
         self._solver = solver
         self._writes = writes
-        self._comm = solver.problem.mesh.comm
+        self._comm = solver.problem.comm
         self._saved = 0
         self._due = time.perf_counter() + _SECONDS_BETWEEN_PRIORS
 
@@ -176,7 +177,7 @@ class PriorFile:
             self.save(at_once=True)
 
     def _is_free(self, path: Path) -> bool:
-        with contextlib.suppress(OSError, ValueError), container.reading(path) as (header, _):
+        with contextlib.suppress(OSError, ValueError), storage.reading(path) as (header, _):
             return header.get(STUDY) == self._study
         return not path.exists()
 
@@ -199,16 +200,16 @@ class PriorFile:
     def _write(self, prior: Prior) -> None:
         header, tensors = prior.contents()
         path = next(filter(self._is_free, self._paths()))
-        container.write(path, header | {STUDY: self._study}, tensors, like=self._rows)
+        storage.write(path, header | {STUDY: self._study}, tensors, like=self._rows)
 
     def save(self, at_once: bool = False) -> None:
-        """Write the prior if there are new lessons, and if it is time or `at_once`."""
-        if not self._writes or self._solver.lessons == self._saved:
+        """Write the prior if there are new snapshots, and if it is time or `at_once`."""
+        if not self._writes or self._solver.snapshots == self._saved:
             return
         began = time.perf_counter()
         if at_once or self._comm.bcast(began >= self._due):
             prior = self._solver.prior
             on_first_rank(self._comm, lambda: self._write(prior))
-            self._saved = self._solver.lessons
+            self._saved = self._solver.snapshots
             now = time.perf_counter()
             self._due = now + max(_SECONDS_BETWEEN_PRIORS, _TIME_PER_SAVING * (now - began))

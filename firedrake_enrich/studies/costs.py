@@ -1,5 +1,7 @@
 """What it costs to reach an error, and when training pays off."""
 
+from __future__ import annotations
+
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -9,10 +11,10 @@ import firedrake as fd
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..problem.parameters import Samples, read_or_draw
 from ..problem.problem import Problem
-from ..problem.samples import Samples, read_or_draw
-from ..solvers.base import Solver
-from .plan import PLAIN, Methods, Truth, progress, solver_makers, spaces
+from ..solvers.solver import Solver
+from .accuracy import PLAIN, Methods, Truth, progress, solver_makers, spaces
 from .report import Study, Table, as_label
 
 
@@ -26,25 +28,25 @@ class _Cost(NamedTuple):
 
 
 def break_even(offline: float, online: float, rival_offline: float, rival_online: float) -> float:
-    """Return the number of instances from which a method stays cheaper in all than its rival."""
+    """Return the number of designs from which a method stays cheaper in all than its rival."""
     if online >= rival_online:
         return math.inf
     return max(1, math.ceil((offline - rival_offline) / (rival_online - online)))
 
 
-def _measure(level: Problem, make: Callable[[Problem], Solver], truth: Truth, instances: list, norm: str) -> _Cost:
+def _measure(level: Problem, make: Callable[[Problem], Solver], truth: Truth, designs: list, norm: str) -> _Cost:
     def clock() -> float:
         level.mesh.comm.barrier()
         return time.perf_counter()
 
     began = clock()
     solver = make(level)
-    solver.solve_many(instances[:1])
+    solver.solve_many(designs[:1])
     ready = clock()
-    solutions = solver.solve_many(instances)
-    per_instance = (clock() - ready) / len(instances)
+    solutions = solver.solve_many(designs)
+    per_instance = (clock() - ready) / len(designs)
     set_up, online = level.mesh.comm.bcast((ready - began, per_instance))
-    prior = solver.method.prior
+    prior = solver.trained_prior
     training = 0.0
     if prior is not None:
         training = float(prior.history["seconds"][-1]) if prior.history else math.nan
@@ -77,19 +79,19 @@ def costs(
     -------
     Study
         Per target and method: the space, its error, and the seconds for training (from the prior's history), for
-        set-up and per instance. The break-even is the number of instances from which the method beats plain FEM in
+        set-up and per design. The break-even is the number of designs from which the method beats plain FEM in
         total time. A row is empty where no space reached the target; nothing is extrapolated.
     """
     makers = solver_makers(methods)
     truth = Truth(exact)
-    instances = read_or_draw(problem.parameters, samples)
-    if not instances:
+    designs = read_or_draw(problem.parameters, samples)
+    if not designs:
         raise ValueError("costs needs at least one sample.")
     measured: dict[str, list[_Cost]] = {label: [] for label in makers}
     with progress(problem, "Costs", makers, meshes, degrees) as bar:
         for level in spaces(problem, meshes, degrees):
             for label, make in makers.items():
-                measured[label].append(_measure(level, make, truth, instances, norm))
+                measured[label].append(_measure(level, make, truth, designs, norm))
                 bar.update()
     rows = []
     for target in errors:

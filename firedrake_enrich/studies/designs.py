@@ -1,5 +1,7 @@
 """A table of outputs over many designs."""
 
+from __future__ import annotations
+
 import contextlib
 import functools
 import math
@@ -7,71 +9,49 @@ import os
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import firedrake as fd
-import numpy as np
 from tqdm import tqdm
 
-from ..discrete.fingerprint import VERSION, digest, fingerprint
-from ..problem.parameters import Instance, assigned
+from ..core.choices import warn
+from ..core.parallel import FAILURES, agreed, is_shown
+from ..fem.fingerprint import VERSION, digest, fingerprint
+from ..problem.parameters import Design, Samples, assigned
 from ..problem.problem import Problem
-from ..problem.samples import Samples
-from ..solutions.run_solution import RunSolution
-from ..solutions.solution import Solution
-from ..solvers.interface import AnySolver, ToleranceError
 from ..solvers.learning import LearningSolver
-from ..solvers.sweeps import check_samples, shared_out
-from ..support.choices import warn
-from ..support.parallel import FAILURES, agreed, is_shown
+from ..solvers.solution import Solution
+from ..solvers.solver import Solver, ToleranceError, check_samples, shared_out
 from .checkpoint import STUDY, PriorFile, Row, RowFile
 from .report import Table
 
-_SECONDS_PER_TURN = 1.0  # of an ensemble's work between two exchanges
-_PEAK = " peak"
 
-
-class _Reading(NamedTuple):
-    """One kind of number from each output: the `suffix` of its columns, and what gives its rows for a name."""
-
-    suffix: str
-    values: Callable[[str], np.ndarray]
-    errors: Callable[[str], np.ndarray]
-    slopes: Callable[[str], np.ndarray]
-
-
-def _titles(solver: AnySolver, name: str) -> list[str]:
+def _titles(solver: Solver, name: str) -> list[str]:
     shape = solver.problem.output_shape(name)
     return [f"{name}[{k}]" for k in range(shape[0])] if shape else [name]
 
 
 def _fill(row: Row, solution: Solution, titles: dict[str, list[str]], errors: bool, gradients: bool) -> None:
     """Put a solution's numbers into its row, as far as they can be computed."""
+    result = solution.result
     row["unknowns"] = solution.space.dim()
-    readings = [_Reading("", solution.rows, solution.errors.of_output, solution.slopes)]
-    if isinstance(solution, RunSolution):
-        readings.append(_Reading(_PEAK, solution.peaks, solution.errors.of_peaks, solution.peak_slopes))
-    entries = [
-        (name, [title + reading.suffix for title in own], reading)
-        for name, own in titles.items()
-        for reading in readings
-    ]
-    for name, own, reading in entries:
-        row.update(zip(own, reading.values(name).tolist()))
+    readings = result.model.analysis.readings.items()
+    entries = [(name, [title + end for title in own], label) for name, own in titles.items() for end, label in readings]
+    for name, own, label in entries:
+        row.update(zip(own, result.rows(name, label).tolist()))
     if errors and titles:
-        for name, own, reading in entries:
-            for title, error in zip(own, reading.errors(name).tolist()):
+        for name, own, label in entries:
+            for title, error in zip(own, result.errors.of_output(name, label).tolist()):
                 row[f"{title} error"] = error
-        solution.errors.warn_of_limits()
-    for name, own, reading in entries if gradients else ():
-        for parameter, slopes in zip(solution.parameters, reading.slopes(name).tolist()):
-            for title, slope in zip(own, slopes):
+        result.errors.warn_of_limits()
+    for name, own, label in entries if gradients else ():
+        for parameter, partials in zip(solution.parameters, result.gradient(name, label).tolist()):
+            for title, slope in zip(own, partials):
                 row[f"d {title} / d {parameter}"] = slope
 
 
-def _row(instance: Instance, outcome: Solution | Exception, fill: Callable[[Row, Solution], None]) -> Row:
+def _row(design: Design, outcome: Solution | Exception, fill: Callable[[Row, Solution], None]) -> Row:
     """Return what is known of one design, and why the rest is not."""
-    row: Row = dict(instance, failure="")
+    row: Row = dict(design, failure="")
     if isinstance(outcome, ToleranceError):
         row["failure"] = str(outcome)
         outcome = outcome.solution
@@ -106,19 +86,20 @@ def _by_turns(
         numbers = numbers[count:]
         began = time.perf_counter()
         yield from shared_out(ensemble, some, lambda mine: list(rows_of(mine)))
-        quick = ensemble.global_comm.bcast(time.perf_counter() - began < _SECONDS_PER_TURN)
+        quick = ensemble.global_comm.bcast(time.perf_counter() - began < 1.0)
         count = 2 * count if quick else max(ensemble.ensemble_size, count // 2)
 
 
-def _studies(solver: AnySolver, instances: list[dict[str, float]]) -> list[str]:
+def _studies(solver: Solver, designs: list[dict[str, float]]) -> list[str]:
     """Return a study's name in each version of the checkpoint, the latest first. None reads as a number."""
     goal = getattr(solver, "tolerance", None), getattr(solver, "output", None)
     problems = [fingerprint(solver.problem, version=version) for version in range(VERSION, 0, -1)]
-    return ["s" + digest(type(solver).__name__, goal, own, instances, *solver.stepping) for own in problems]
+    steps = solver.analysis.signature(solver.problem, solver.options)
+    return ["s" + digest(type(solver).__name__, goal, own, designs, *steps) for own in problems]
 
 
 def sweep(
-    solver: AnySolver,
+    solver: Solver,
     samples: Samples,
     ensemble: fd.Ensemble | None = None,
     *,
@@ -165,23 +146,22 @@ def sweep(
     KeyboardInterrupt
         After Ctrl-C. Its attribute ``table`` holds the finished rows.
     """
-    if not isinstance(solver, AnySolver):
+    if not isinstance(solver, Solver):
         raise TypeError(f"sweep needs a solver, not a {type(solver).__name__}.")
     problem = solver.problem
     by_output = {name: _titles(solver, name) for name in problem.outputs}
-    suffixes = [""] if problem.time is None else ["", _PEAK]
-    titles = [title + suffix for own in by_output.values() for suffix in suffixes for title in own]
+    titles = [title + suffix for own in by_output.values() for suffix in solver.analysis.readings for title in own]
     columns = _columns(problem, titles, errors, gradients, [] if checkpoint is None else [STUDY])
     fill = functools.partial(_fill, titles=by_output, errors=errors, gradients=gradients)
-    instances = check_samples(problem, solver.trained_prior, samples, ensemble)
-    everyone = problem.mesh.comm if ensemble is None else ensemble.global_comm
+    designs = check_samples(problem, solver.trained_prior, samples, ensemble)
+    everyone = problem.comm if ensemble is None else ensemble.global_comm
     shown = is_shown(everyone, progress)
     row_file = prior_file = None
     if checkpoint is not None:
-        studies = _studies(solver, instances)
-        row_file = RowFile(checkpoint, columns, instances, studies, everyone)
+        studies = _studies(solver, designs)
+        row_file = RowFile(checkpoint, columns, designs, studies, everyone)
     finished = dict(row_file.rows) if row_file else {}
-    waiting = [number for number in range(len(instances)) if number not in finished]
+    waiting = [number for number in range(len(designs)) if number not in finished]
     if row_file and isinstance(solver, LearningSolver):
         prior_file = PriorFile(row_file.path, studies[0], solver, ensemble is None or ensemble.ensemble_rank == 0)
         if finished:
@@ -191,7 +171,7 @@ def sweep(
     earlier_solves = getattr(solver, "mesh_solves", 0)
 
     def rows_of(numbers: list[int]) -> Iterator[tuple[int, Row]]:
-        mine = [instances[number] for number in numbers]
+        mine = [designs[number] for number in numbers]
         for position, outcome in solver.study(mine, ensemble):
             yield numbers[position], _row(mine[position], outcome, fill)
             if isinstance(solver, LearningSolver):
@@ -221,7 +201,7 @@ def sweep(
         raise
     if row_file:
         row_file.rewrite()
-    rows = [finished[number] for number in range(len(instances))]
+    rows = [finished[number] for number in range(len(designs))]
     if failures := [row["failure"] for row in rows if row["failure"]]:
         warn(f'{len(failures)} of {len(rows)} designs failed; see the column "failure". The first: {failures[0]}')
     return table()

@@ -1,5 +1,7 @@
 """Pictures of a solution, of its outputs in time, and of a training."""
 
+from __future__ import annotations
+
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,22 +16,20 @@ from pyadjoint import no_annotations
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
-from ..bridge.prior import Prior
-from ..geometry.spaces import flattened
+from ..core.parallel import whole
+from ..enrichment.prior import Prior
+from ..mesh.spaces import flattened
 from ..problem.parameters import assigned
 from ..problem.problem import Problem
-from ..solutions.export import on_body
-from ..solutions.run_solution import RunSolution
-from ..solutions.solution import Solution
+from ..solvers.export import on_body
 from ..solvers.methods import StandardSolver
+from ..solvers.solution import Solution
 from .report import Study, Table, as_label
 
 _SLICE_AT = 0.7  # of the way through a solid
 _INSIDE = 1e-6  # in reference coordinates; Firedrake's default would paint beyond the boundary
 _BOTH_SIGNS = 0.02  # a field gets two colours if its smaller side reaches this share of the other
 _MOST_LABELS = 10  # as many as there are colours
-_LETTERS_IN_A_LEGEND = 32
-_BAR_HEIGHT = 0.8  # of a panel's
 # In inches.
 _PANEL_WIDTH = 3.6
 _PANEL_HEIGHT = 2.9
@@ -39,7 +39,7 @@ _LEGEND_WIDTH = 2
 
 def _grid(mesh: fd.MeshGeometry, axis: int, position: float | None) -> tuple[np.ndarray, list[np.ndarray], str]:
     """Return points on a line, a plane or a slice, the ticks along their axes, and those axes' names."""
-    vertices = np.concatenate(mesh.comm.allgather(mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)))
+    vertices = whole(mesh.comm, mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension))
     low = vertices.min(0)
     high = vertices.max(0)
     count = 800 if len(low) == 1 else 160
@@ -84,18 +84,17 @@ class _Canvas:
 
 
 def _pulled(given: Any, problem: Problem) -> Expr:
-    exact = problem.time.in_own_time(ufl.as_ufl(given)) if problem.time else ufl.as_ufl(given)
+    exact = problem.in_own_time(ufl.as_ufl(given))
     shape = problem.deformation
     return shape(exact) if shape and list(extract_domains(exact)) == [shape.mesh] else exact
 
 
 def _plain_beside(solution: Solution) -> Solution:
-    options = solution.scheme.options
+    options = solution.model.options
     solver = StandardSolver(
-        solution.scheme.problem, nullspace=options.nullspace, steps=options.steps, tableau=options.tableau
+        solution.model.problem, nullspace=options.nullspace, steps=options.steps, tableau=options.tableau
     )
-    plain = solver.solve()
-    return plain.at_time(solution.time) if isinstance(solution, RunSolution) else plain
+    return Solution(solver.solve().result, solution.label)
 
 
 def _draw(axes: Axes, title: str, values: np.ndarray, ticks: list[np.ndarray], names: str) -> None:
@@ -112,7 +111,7 @@ def _draw(axes: Axes, title: str, values: np.ndarray, ticks: list[np.ndarray], n
         colours = {"cmap": "RdBu_r", "vmin": -size, "vmax": size}
     image = axes.pcolormesh(*ticks, values.reshape(len(ticks[0]), -1).T, rasterized=True, **colours)
     axes.set(aspect="equal", ylabel=names[1])
-    bar = axes.figure.colorbar(image, ax=axes, shrink=_BAR_HEIGHT)
+    bar = axes.figure.colorbar(image, ax=axes, shrink=0.8)
     bar.formatter.set_powerlimits((-2, 4))  # type: ignore[attr-defined]
 
 
@@ -140,12 +139,12 @@ def pictures(
         The table has the least and the greatest value in each picture.
     """
     mesh = solution.space.mesh().unique()
-    scheme = solution.scheme
-    if (shape := scheme.problem.deformation) is None:
+    model = solution.model
+    if (shape := model.problem.deformation) is None:
         drawn, ticks, names = _grid(mesh, axis, position)
         points = drawn
     else:
-        with assigned(scheme.problem.parameters, solution.parameters):
+        with assigned(model.problem.parameters, solution.parameters):
             body = shape.body()
         drawn, ticks, names = _grid(body, axis, position)
         origins = fd.Function(body.coordinates.function_space().reconstruct(mesh=mesh)).interpolate(
@@ -179,7 +178,7 @@ def pictures(
         fields |= dict(zip(derivatives, columns.T)) | {"correction": sample(solution.correction)}
     if exact is not None:
         with assigned(solution.trial.parameters, solution.state.parameters):
-            truth = of_solution(exact) if isinstance(exact, Solution) else sample(_pulled(exact, scheme.problem))
+            truth = of_solution(exact) if isinstance(exact, Solution) else sample(_pulled(exact, model.problem))
             if prior is not None:
                 rival = _plain_beside(solution)
                 fields["error of plain FEM"] = of_solution(rival) - truth
@@ -243,7 +242,7 @@ def histories(solutions: Solution | Sequence[Solution] | Mapping[str, Solution],
     else:
         given = [solutions] if isinstance(solutions, Solution) else list(solutions)
         labelled = [(", ".join(f"{k} = {value:.3g}" for k, value in own.parameters.items()), own) for own in given]
-    if not labelled or not (names := names or tuple(labelled[0][1].scheme.problem.outputs)):
+    if not labelled or not (names := names or tuple(labelled[0][1].model.problem.outputs)):
         raise ValueError("histories needs at least one solution, of a problem with outputs.")
     width, height = _SIZE_OF_A_HISTORY
     figure = Figure(figsize=(width + _LEGEND_WIDTH, height * (1 + len(names)) / 2), layout="constrained")
@@ -258,7 +257,7 @@ def histories(solutions: Solution | Sequence[Solution] | Mapping[str, Solution],
                 titles.append(f"{title} (output)" if title in titles else title)
             columns.append(values)
             first, *_ = axes.plot(solution.times, values, color=f"C{number}")
-            first.set_label(as_label(textwrap.fill(str(label), _LETTERS_IN_A_LEGEND)) if axes is panels[0] else None)
+            first.set_label(as_label(textwrap.fill(str(label), 32)) if axes is panels[0] else None)
             axes.set_ylabel(as_label(name))
         rows += [[label, *row] for row in np.column_stack(columns).tolist()]
     panels[-1].set_xlabel("time")

@@ -1,5 +1,7 @@
 """Tables and figures that show users' labels as plain text."""
 
+from __future__ import annotations
+
 import base64
 import csv
 import html
@@ -12,9 +14,9 @@ from typing import Any, NamedTuple
 from matplotlib.figure import Figure
 from mpi4py import MPI
 
-from ..support.arguments import spelled_as_in
-from ..support.files import atomic_path
-from ..support.parallel import on_first_rank
+from ..core.arguments import spelled_as_in
+from ..core.files import atomic_path
+from ..core.parallel import on_first_rank
 
 _NEEDS_AN_EXPONENT = 0.01  # smaller numbers would show mostly zeros
 

@@ -1,1 +1,1 @@
-"""`train`, which puts the folders below together."""
+"""`train`: a prior from the residual of the PDE, or from snapshots."""

@@ -1,5 +1,7 @@
 """The settings of one training, checked."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -7,15 +9,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..bridge.prior import Prior
+from ..core.arguments import MOST_POINTS_IN_TRAINING, check_count
+from ..core.choices import warn
+from ..enrichment.prior import Prior
 from ..problem.problem import Problem
-from ..support.arguments import MOST_POINTS_IN_TRAINING, check_count
-from ..support.choices import warn
-from .ansatz.network import MLP
-from .ansatz.start_point import module_of
-from .data.known import Data
-from .residual.first_order import Adam
-from .residual.losses import loss_weights
+from .ansatz import MLP, module_of
+from .first_order import Adam
+from .known import Data
+from .losses import check_takes_a_module, loss_weights
 
 DEFAULT_SECONDS = 60.0
 
@@ -51,13 +52,10 @@ class Settings:
             raise ValueError("A prior given as start keeps its own form. Leave out level_set, network and the like.")
         chosen = {name: getattr(self, name) for name in ("network", "optimizer", "weights", "data", "points")}
         self.own_choices = [name for name, value in (chosen | self.form).items() if value is not None]
-        if problem.time is not None and self.module is not None:
-            raise ValueError("train cannot differentiate your own module in time. Give network=MLP(...), or none.")
-        if self.snapshots and (self.own_choices or (problem.mesh.geometric_dimension == 1 and not problem.time)):
-            raise ValueError(
-                f"snapshots=True needs a 2D or 3D problem, and fits a form of its own. "
-                f"Leave out {self.own_choices or 'it'}."
-            )
+        if self.module is not None:
+            check_takes_a_module(problem)
+        if self.snapshots and self.own_choices:
+            raise ValueError(f"snapshots=True fits a form of its own. Leave out {self.own_choices}.")
         if self.start is not None and self.start.traits.fit is not None:
             # Least squares leave nothing to go on from.
             self.start = None
@@ -65,7 +63,7 @@ class Settings:
             if not self.snapshots:
                 warn("start was fitted to snapshots, so a new network is trained in its place.")
         self.weights = loss_weights(self.weights)
-        self.seed = problem.mesh.comm.bcast(int(self.seed))
+        self.seed = problem.comm.bcast(int(self.seed))
         self.points = self.points and int(self.points)
         self.network = MLP() if self.network is None else self.network
         self.optimizer = Adam() if self.optimizer == "adam" else self.optimizer

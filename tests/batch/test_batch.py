@@ -1,7 +1,5 @@
 """The batched path, against the ordinary one."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 import torch
@@ -11,8 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import firedrake_enrich as fe
-from firedrake_enrich.prior.graph import Program, apply, leaf
-from firedrake_enrich.prior.operations import OPERATIONS
+from firedrake_enrich.prior.graph import OPERATIONS, Program, apply, leaf
 from firedrake_enrich.prior.separation import Factors, affine_decomposition
 
 
@@ -33,7 +30,7 @@ def ordinary(problem, prior, tolerance):
 
 
 def was_batched(solution):
-    return solution.scheme._discretisation is None
+    return solution.model._discretisation is None
 
 
 @pytest.mark.long("tetrahedron-2-crude")
@@ -73,7 +70,7 @@ def test_a_long_sweep_calls_the_network_at_a_few_points():
         assert solution.estimate() == pytest.approx(solution.relative_error(exact), rel=0.15)
 
 
-@pytest.mark.parametrize("prior, count", [(None, 1), (crude, 1), (crude, 100)])
+@pytest.mark.parametrize("prior, count", [(zero_prior, 1), (crude, 1), (crude, 100)])
 def test_it_gives_the_ordinary_gradients(prior, count):
     (problem, _), prior = robin("triangle", 6), prior and fe.Prior(prior)
     samples = [{"k": 4.0}, *problem.parameters.sample(count)]  # the first is on the edge of the box
@@ -89,7 +86,7 @@ def test_regions_and_shapes():
     x, y = SpatialCoordinate(base.mesh)
     stretch = {2: as_vector([0.5 + base.parameters.k * (x - 0.5) / 3, y])}
     problem = fe.Problem(base.residual == 0, base.unknown, base.bcs, base.parameters, deformation=stretch)
-    prior = fe.Prior.load(Path(__file__).parents[1] / "files" / "prior_v2.safetensors")
+    prior = fe.Prior(crude)
     one, other = (s.solve(k=2.4) for s in (fe.AdaptiveSolver(problem, prior, 0.5), ordinary(problem, prior, 0.5)))
     assert was_batched(one) and one.relative_error(other) < 0.02 * other.estimate()
     assert one.estimate() == pytest.approx(other.indicators().dat.norm, rel=0.1)
@@ -150,6 +147,6 @@ def test_thin_cells_do_not_stall_the_estimate(thickness):
     problem = fe.Problem(equation, bcs=DirichletBC(V, 0, 1))
     one, other = (
         solver.solve_many([{}] * 2)[0]
-        for solver in (fe.AdaptiveSolver(problem, None, 0.9), ordinary(problem, None, 0.9))
+        for solver in (fe.AdaptiveSolver(problem, fe.Prior(zero_prior), 0.9), ordinary(problem, None, 0.9))
     )
     assert was_batched(one) and one.estimate() == pytest.approx(other.indicators().dat.norm, rel=0.15)

@@ -8,9 +8,8 @@ from models import REQUESTS, model_and_formula
 from firedrake_enrich.prior.autograd import nested_autograd
 from firedrake_enrich.prior.evaluator import Evaluator
 from firedrake_enrich.prior.graph import apply, leaf
-from firedrake_enrich.prior.model import Model
+from firedrake_enrich.prior.model import NetworkModel, is_smooth
 from firedrake_enrich.prior.networks import Perceptron
-from firedrake_enrich.prior.smoothness import is_smooth
 
 
 @pytest.mark.parametrize("compiled", [True, False])
@@ -40,7 +39,7 @@ def test_kinks_are_not_taken_for_smooth():
     x, mu = leaf("x"), leaf("mu")
 
     def smooth(factor, least_mu=1):
-        return is_smooth(Model(1, (x,), Perceptron((1, 1)), (factor * leaf("w"),), torch.zeros(2)), [least_mu])
+        return is_smooth(NetworkModel(1, (x,), Perceptron((1, 1)), (factor * leaf("w"),), torch.zeros(2)), [least_mu])
 
     assert smooth(apply("sqrt", x * x + mu)) and smooth(apply("abs", mu))
     assert not (smooth(apply("abs", x)) or smooth(apply("sqrt", x * x)) or smooth(apply("sqrt", x * x + mu), 0))

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from models import Tiny
 
 import firedrake_enrich as fe
-from firedrake_enrich.prior import container
+from firedrake_enrich.prior import storage
 
 FILES = Path(__file__).parents[1] / "files"
 X, MU = torch.linspace(0, 1, 5, dtype=torch.float64)[:, None], [2.5]
@@ -134,14 +134,14 @@ def test_a_damaged_file_is_refused_or_unharmed(tmp_path_factory, where, removed,
 @settings(max_examples=200)
 @given(st.randoms(use_true_random=False), st.sampled_from([None, -1, 0, 7, 10**9, 1.5, "x", "exit(1)", [], {}]))
 def test_a_forged_header_is_refused_or_safe_to_evaluate(tmp_path_factory, version, random, value):
-    with container.reading(FILES / f"prior_v{version}.safetensors") as (header, tensors):
+    with storage.reading(FILES / f"prior_v{version}.safetensors") as (header, tensors):
         place = (header := json.loads(json.dumps(header)))["model"]
     while isinstance(
         inner := place[key := random.choice(list(place if isinstance(place, dict) else range(len(place))))], list | dict
     ):
         place = inner
     place[key] = value
-    container.write(path := tmp_path_factory.getbasetemp() / "forged", header, tensors)
+    storage.write(path := tmp_path_factory.getbasetemp() / "forged", header, tensors)
     try:
         prior = fe.Prior.load(path)
     except ValueError as error:

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.stats import qmc
 
 import firedrake_enrich as fe
-from firedrake_enrich.problem.samples import read_samples
+from firedrake_enrich.problem.parameters import read_samples
 
 SHAPES = [
     lambda X: X,

@@ -19,7 +19,7 @@ def setting():
     V, u, v = arguments(box("triangle", 2))
     mu = fe.Parameters(a=(1, 2), b=(0.5, 3))
     problem = fe.Problem(mu.a * inner(grad(u), grad(v)) * dx == mu.b * v * dx, bcs=DirichletBC(V, 0, 1), parameters=mu)
-    return problem, problem.domain(whole=False), (mu.a, mu.b, *SpatialCoordinate(V.mesh()))
+    return problem, problem.domain(), (mu.a, mu.b, *SpatialCoordinate(V.mesh()))
 
 
 def interpolation_of(expression):

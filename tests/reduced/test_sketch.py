@@ -3,9 +3,9 @@ import pytest
 from cases import arguments, box
 from firedrake import *
 
-from firedrake_enrich.discrete.linear import LinearSystem
-from firedrake_enrich.discrete.options import Options
-from firedrake_enrich.reduced.sketch import Sketch
+from firedrake_enrich.fem.linear import LinearSystem
+from firedrake_enrich.fem.options import Options
+from firedrake_enrich.reduced.norms import Sketch
 
 
 @pytest.mark.mpi

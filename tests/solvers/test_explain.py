@@ -11,11 +11,11 @@ import firedrake_enrich as fe
 
 def test_batches_are_named_and_so_is_the_reason_against_them(caplog):
     problem, _ = poisson(box("triangle", 6))
-    batched = fe.AdaptiveSolver(problem, None, 0.9)
+    batched = fe.AdaptiveSolver(problem, fe.Prior(zero_prior), 0.9)
     batched.solve_many(problem.parameters.sample(5))
 
     problem, _ = every_term(box("triangle", 6))
-    ordinary = fe.AdaptiveSolver(problem, None, 0.9)
+    ordinary = fe.AdaptiveSolver(problem, fe.Prior(zero_prior), 0.9)
     with caplog.at_level(logging.INFO, "firedrake_enrich"):
         ordinary.solve_many(problem.parameters.sample(2))
 
@@ -27,7 +27,7 @@ def test_batches_are_named_and_so_is_the_reason_against_them(caplog):
 
 def test_options_rule_batches_out():
     problem, _ = poisson(box("triangle", 6))
-    solver = fe.AdaptiveSolver(problem, None, 0.9, solver_parameters={"ksp_rtol": 1e-12})
+    solver = fe.AdaptiveSolver(problem, fe.Prior(zero_prior), 0.9, solver_parameters={"ksp_rtol": 1e-12})
     solver.solve()
     assert "batches know no solver_parameters" in solver.explain()
 

@@ -8,7 +8,7 @@ from cases import *
 from firedrake import *
 
 import firedrake_enrich as fe
-from firedrake_enrich.discrete.linear import LinearSystem
+from firedrake_enrich.fem.linear import LinearSystem
 
 
 def test_new_values_compile_and_factor_nothing(monkeypatch):
@@ -77,7 +77,7 @@ def test_options_reach_petsc_and_defaults_suit_the_matrix():
     def ksp(case, **options):
         solver = fe.StandardSolver(case(box("triangle", 4))[0], quadrature_degree=4, **options)
         solver.solve()
-        return solver.discretisation.system.ksp
+        return solver.model.discretisation.system.ksp
 
     given = {"ksp_type": "cg", "ksp_rtol": 1e-5, "pc_type": "hypre"}
     used = ksp(poisson, solver_parameters=given)

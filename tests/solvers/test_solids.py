@@ -12,8 +12,8 @@ from firedrake import *
 from scipy.integrate import dblquad
 
 import firedrake_enrich as fe
-from firedrake_enrich.geometry.refinement import refine
-from firedrake_enrich.training.snapshots.solids import ModeTrainer
+from firedrake_enrich.mesh.refinement import refine
+from firedrake_enrich.training.snapshots import SnapshotTrainer
 
 SINGULAR_MEAN = dblquad(lambda y, x: np.sqrt((np.hypot(x, y) - x) / 2), -0.5, 0.5, 0, 1)[0]
 
@@ -45,7 +45,7 @@ def test_a_sweep_meets_its_tolerance_with_few_solves_and_honest_errors():
     errors = abs(table["mean"] - np.array([mean(**design) for design in designs]))
     assert (errors < 1e-2 * np.array(table["mean"])).all() and not any(table["failure"])
     assert 0.7 < (table["mean error"] / errors).min() and (table["mean error"] / errors).max() < 4
-    assert solver._route._pair.high.mesh_solves < 12
+    assert solver._pair.high.mesh_solves < 12
     solution = solver.solve(a=1.5, k=2)
     assert 0.5 < solution.estimate() / solution.relative_error(exact) < 4
     assert solution.gradient("mean") == pytest.approx({"a": SINGULAR_MEAN, "k": -1 / 12}, rel=0.03)
@@ -71,7 +71,7 @@ def test_the_members_of_an_ensemble_get_the_same_solutions():
 
 
 def on_a_small_mesh(unknowns=8000):
-    return mock.patch.object(ModeTrainer, "_affordable", lambda *given: unknowns)
+    return mock.patch.object(SnapshotTrainer, "_affordable", lambda *given: unknowns)
 
 
 @functools.cache
@@ -99,7 +99,7 @@ def test_modes_from_a_graded_mesh_give_the_coarse_one_their_accuracy():
 def test_the_source_is_the_restriction_of_the_fine_residual():
     problem, _, prior = trained()
     solution = fe.AdditiveSolver(problem, prior, quadrature_degree=10).solve(a=1.1, k=5 / 2)
-    fine = problem.on(solution.errors.finer.space.mesh(), 3)
+    fine = problem.on(solution.errors.comparison.other.model.problem.mesh, 3)
     hat = Function(problem.space).interpolate(SpatialCoordinate(problem.mesh)[1] ** 2)
 
     def residual(u):
@@ -153,13 +153,13 @@ def test_a_smooth_error_of_the_modes_falls_at_the_usual_order():
 def test_ctrl_c_keeps_the_lessons_and_the_same_call_resumes(tmp_path, monkeypatch):
     problem, _ = half_held()
     call = functools.partial(fe.train, problem, iterations=20, snapshots=True, checkpoint=tmp_path / "run")
-    save = ModeTrainer._checkpoint
+    save = SnapshotTrainer._checkpoint
     with on_a_small_mesh(3000), monkeypatch.context() as patch, pytest.warns(UserWarning, match="interrupted"):
         patch.setattr(
-            ModeTrainer, "_checkpoint", lambda run: (save(run), patch.undo(), signal.raise_signal(signal.SIGINT))[0]
+            SnapshotTrainer, "_checkpoint", lambda run: (save(run), patch.undo(), signal.raise_signal(signal.SIGINT))[0]
         )
         early = call(measure=False).settings["snapshots"]
-    monkeypatch.setattr(ModeTrainer, "_graded", None)
+    monkeypatch.setattr(SnapshotTrainer, "_adapted", None)
     prior = call()
     assert early["count"] == 1 < prior.settings["snapshots"]["count"]
     assert early["unknowns"] == prior.settings["snapshots"]["unknowns"]

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import firedrake_enrich as fe
-from firedrake_enrich.discrete.fingerprint import fingerprint
+from firedrake_enrich.fem.fingerprint import fingerprint
 from firedrake_enrich.studies import checkpoint
 
 SOLVERS = {

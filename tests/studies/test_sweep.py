@@ -9,6 +9,7 @@ from cases import *
 from firedrake import *
 
 import firedrake_enrich as fe
+from firedrake_enrich.fem.results import Result
 
 
 def bar(comm=COMM_WORLD):
@@ -49,14 +50,14 @@ def test_pandas_gives_the_designs_and_reads_the_table(capsys):
 
 
 def test_ctrl_c_hands_over_the_finished_rows(monkeypatch):
-    solver, rows = fe.StandardSolver(bar()), fe.Solution.rows
+    solver, rows = fe.StandardSolver(bar()), Result.rows
 
-    def pressed(solution, name):
-        if solution.parameters["k"] == 2:
+    def pressed(result, *arguments):
+        if result.states.mu["k"] == 2:
             raise KeyboardInterrupt
-        return rows(solution, name)
+        return rows(result, *arguments)
 
-    monkeypatch.setattr(fe.Solution, "rows", pressed)
+    monkeypatch.setattr(Result, "rows", pressed)
     with pytest.raises(KeyboardInterrupt) as stop:
         fe.studies.sweep(solver, np.array([[1.0], [4.0], [2.0], [3.0]]))
     assert stop.value.table["end"] == pytest.approx([0.5, 0.25])

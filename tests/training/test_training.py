@@ -40,7 +40,7 @@ def test_training_is_reproducible_quiet_and_leaves_torch_alone(capsys):
 def test_the_time_budget_ends_training(monkeypatch):
     ticks = iter(range(1000))
     clock = type("Clock", (), {"perf_counter": ticks.__next__})
-    monkeypatch.setattr("firedrake_enrich.training.loop.budget.time", clock)
+    monkeypatch.setattr("firedrake_enrich.training.loop.time", clock)
     assert 24 <= train(poisson(box("interval", 8))[0], seconds=30, network=SMALL).history["seconds"][-1] <= 30
 
 
@@ -105,7 +105,7 @@ def test_a_large_network_gets_adam():
 
 @pytest.mark.parametrize(("count", "memory"), [(60, 1e12), (2, 2e7)], ids=["many parameters", "little memory"])
 def test_a_default_network_fits_its_optimizer(count, memory, monkeypatch):
-    monkeypatch.setattr("firedrake_enrich.training.residual.gauss_newton.share_of_memory", lambda *_: memory)
+    monkeypatch.setattr("firedrake_enrich.training.gauss_newton.share_of_memory", lambda *_: memory)
     V, u, v = arguments(box("interval", 8))
     mu = fe.Parameters(**{f"a{i}": (1, 2) for i in range(count)})
     source = sum(mu[name] for name in mu) * v * dx

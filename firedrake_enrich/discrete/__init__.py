@@ -1,1 +1,0 @@
-"""One enriched system on one space: its trial function, forms, quadrature, and linear or Newton solve."""

@@ -1,0 +1,105 @@
+"""The nodes of an element as the points that a prior takes, and modes between Functions and `ElementModes`."""
+
+from __future__ import annotations
+
+import weakref
+
+import firedrake as fd
+import numpy as np
+import torch
+from finat.ufl import FiniteElement
+from firedrake.functionspaceimpl import WithGeometry
+
+from ..core.internals import reference_nodes, set_unknowns, unknowns_of
+from ..core.parallel import agreed, anywhere, largest_size, whole
+from ..mesh.cells import cell_values, exponents
+from ..mesh.fields import entries_of, fields_of, global_numbers, is_ordinary
+from ..mesh.spaces import enclosing_space, interpolation, scalar_element
+from ..prior.element_modes import Element, ElementModes
+
+_POINTS: weakref.WeakKeyDictionary[fd.MeshGeometry, dict] = weakref.WeakKeyDictionary()
+_NUDGE = 1e-12  # of the mesh's extent: above the rounding of a coordinate, and far below a cell
+
+_CPU = torch.device("cpu")
+
+
+def _nudge(x: fd.Function) -> None:
+    mesh = x.function_space().mesh()
+    vertices = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+    centres = vertices[mesh.coordinates.cell_node_map().values_with_halo].mean(1, keepdims=True)
+    step = _NUDGE * largest_size(mesh.comm, vertices - centres[:1, 0].sum(0))
+    nodes = x.cell_node_map().values_with_halo
+    data = x.dat.data_with_halos.reshape(-1, mesh.geometric_dimension)
+    inward = centres - data[nodes]
+    data[nodes] += step * inward / (np.linalg.norm(inward, axis=2, keepdims=True) + step)
+
+
+def node_points(
+    mesh: fd.MeshGeometry, element: FiniteElement, device: torch.device, nudged: bool = False
+) -> torch.Tensor:
+    """Return this rank's nodes of `element` as ``[node, axis]`` on `device`, sent there only once. Collective.
+
+    `nudged` nodes are moved a hair into one of their cells, which tells the two faces of a crack apart.
+    """
+    known = _POINTS.setdefault(mesh, {})
+    key = (element, device, nudged)
+    coordinates = mesh.coordinates.dat.data_ro.tobytes()
+    if anywhere(mesh.comm, key not in known or known[key][0] != coordinates):
+        x = fd.Function(fd.VectorFunctionSpace(mesh, element)).interpolate(fd.SpatialCoordinate(mesh))
+        if nudged:
+            _nudge(x)
+        known[key] = coordinates, torch.tensor(x.dat.data_ro.reshape(-1, mesh.geometric_dimension), device=device)
+        if len(known) > 8:
+            del known[next(iter(known))]
+    return known[key][1]
+
+
+def _element(space: WithGeometry) -> Element:
+    mesh = space.mesh()
+    powers = exponents(mesh.topological_dimension, space.ufl_element().degree(), mesh.ufl_cell().is_simplex)
+    return Element(torch.from_numpy(reference_nodes(space).astype(float)), torch.from_numpy(powers))
+
+
+def moved_modes(modes: np.ndarray, source: WithGeometry, target: WithGeometry) -> np.ndarray:
+    """Interpolate ``[mode, unknown]`` values between a space and its `enclosing_space`."""
+    given = fd.Function(source)
+    wanted = fd.Function(target)
+    entries = entries_of(given)
+    transfers = [interpolation(own.of(entries), own.space) for own in fields_of(target)]
+    moved = np.empty((len(modes), len(unknowns_of(wanted))))
+    for mode, row in zip(modes, moved):
+        set_unknowns(given, mode)
+        for transfer, part in zip(transfers, wanted.subfunctions):
+            transfer(part)
+        row[:] = unknowns_of(wanted)
+    return moved
+
+
+def gathered_modes(space: WithGeometry, modes: np.ndarray) -> ElementModes:
+    """Join the ranks' ``[mode, unknown]`` values and their cells, in one Lagrange element for all fields."""
+    if not is_ordinary(space):
+        modes = moved_modes(modes, space, lagrange := enclosing_space(space))
+        space = lagrange
+    mesh = space.mesh()
+    width = space.value_size
+
+    def gathered(own: np.ndarray) -> torch.Tensor:
+        return torch.from_numpy(np.ascontiguousarray(whole(mesh.comm, own)))
+
+    by_node = modes.T.reshape(-1, width, len(modes)).copy()
+    return ElementModes(
+        _element(space),
+        gathered(global_numbers(space)),
+        gathered(by_node),
+        _element(mesh.coordinates.function_space()),
+        gathered(cell_values(mesh.coordinates)),
+    )
+
+
+def modes_at_nodes(modes: ElementModes, space: WithGeometry) -> np.ndarray:
+    """Return this rank's ``[mode, unknown]`` values."""
+    x, inside = (node_points(space.mesh(), scalar_element(space), _CPU, nudged) for nudged in (False, True))
+    with agreed(space.mesh().comm):
+        matrices = modes.matrices(x, [()], inside.numpy())
+        values = matrices[()] @ modes.values.cpu().flatten(1).numpy()
+    return np.nan_to_num(values.reshape(-1, modes.values.shape[2]).T, posinf=0, neginf=0)

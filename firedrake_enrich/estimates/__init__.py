@@ -1,0 +1,1 @@
+"""The two error estimates: hierarchical and residual."""

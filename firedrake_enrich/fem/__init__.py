@@ -1,0 +1,1 @@
+"""The full-order model: one problem on one space, with its linear algebra, outputs and derivatives."""

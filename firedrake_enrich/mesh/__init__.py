@@ -1,0 +1,1 @@
+"""Meshes, spaces and quadrature, in numpy and in Firedrake. No torch."""

@@ -1,0 +1,113 @@
+"""Lagrange functions as plain numpy polynomials on each cell."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+
+import firedrake as fd
+import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
+
+from ..core.internals import reference_nodes
+from ..core.parallel import largest_size
+from .spaces import as_lagrange
+
+
+def exponents(dimension: int, degree: int, simplex: bool) -> np.ndarray:
+    """Return the powers of the monomials that span a Lagrange element."""
+    powers = itertools.product(range(degree + 1), repeat=dimension)
+    return np.array([power for power in powers if not simplex or sum(power) <= degree])
+
+
+def monomials(points: np.ndarray, powers: np.ndarray, axis: int | None = None) -> np.ndarray:
+    """Tabulate monomials centred in the reference cell, or their derivatives along `axis`."""
+    factor = 1
+    if axis is not None:
+        factor = 2 * powers[:, axis]
+        powers = np.maximum(powers - np.eye(powers.shape[1], dtype=int)[axis], 0)
+    tables = (np.vander(2 * column - 1, powers.max() + 1, increasing=True) for column in points.T)
+    by_axis = (table[:, power] for table, power in zip(tables, powers.T))
+    return functools.reduce(np.multiply, by_axis) * factor
+
+
+def basis_at(space: WithGeometry, points: np.ndarray, axis: int | None = None) -> np.ndarray:
+    """Tabulate a nodal space's basis at reference points, or its derivatives along a reference `axis`."""
+    mesh = space.mesh()
+    powers = exponents(mesh.topological_dimension, space.ufl_element().degree(), mesh.ufl_cell().is_simplex)
+    return monomials(points, powers, axis) @ np.linalg.inv(monomials(reference_nodes(space), powers))
+
+
+def own_cells(mesh: fd.MeshGeometry) -> slice:
+    """Return where this rank's cells are among those of the `whole` mesh. Collective."""
+    first = mesh.comm.exscan(mesh.cell_set.size) or 0
+    return slice(first, first + mesh.cell_set.size)
+
+
+def store_cell_values(function: fd.Function, values: np.ndarray) -> None:
+    """Fill a function from its ``[owned cell, node, stored number]`` values. Each owned node lies in such a cell."""
+    space = function.function_space()
+    with_halo = np.zeros((space.node_set.total_size, space.block_size))
+    with_halo[space.cell_node_map().values] = values
+    function.dat.data_wo.reshape(-1, space.block_size)[:] = with_halo[: space.node_set.size]
+
+
+def stored_cell_values(function: fd.Function) -> np.ndarray:
+    """Return a function's ``[owned cell, node, stored number]`` values. Collective."""
+    space = function.function_space()
+    return function.dat.data_ro_with_halos.reshape(-1, space.block_size)[space.cell_node_map().values]
+
+
+def cell_values(function: fd.Function) -> np.ndarray:
+    """Return the ``[owned cell, node, component]`` values of a function. Collective."""
+    values = stored_cell_values(function)
+    shape = function.ufl_shape
+    if values.shape[2] == math.prod(shape):
+        return values
+    # A symmetric tensor stores each pair of entries once.
+    same = function.ufl_element().symmetry()
+    stored = [index for index in np.ndindex(*shape) if index not in same]
+    return values[..., [stored.index(same.get(index, index)) for index in np.ndindex(*shape)]]
+
+
+class CellPolynomials:
+    """A function on the cells of all ranks in rank order, or on this rank's. Construction is collective."""
+
+    def __init__(self, function: fd.Function, whole: bool = True) -> None:
+        function = as_lagrange(function)
+        space = function.function_space()
+        mesh = space.mesh()
+        degree = space.ufl_element().degree()
+        self._powers = exponents(mesh.topological_dimension, degree, mesh.ufl_cell().is_simplex)
+        values = cell_values(function)
+        if whole:
+            values = np.concatenate(mesh.comm.allgather(values))
+        self.coefficients = np.linalg.inv(monomials(reference_nodes(space), self._powers)) @ values
+
+    def __call__(self, cells: np.ndarray, points: np.ndarray, axis: int | None = None) -> np.ndarray:
+        """Return ``[point, component]`` values, or derivatives along a reference `axis`, at reference `points`."""
+        return np.einsum("pm,pmc->pc", monomials(points, self._powers, axis), self.coefficients[cells])
+
+    def gradient(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Return ``[point, component, reference axis]`` derivatives."""
+        return np.stack([self(cells, points, axis) for axis in range(points.shape[1])], axis=2)
+
+
+def highest_part(function: fd.Function) -> np.ndarray:
+    """Return the `cell_values` that a polynomial of one degree less leaves unexplained. Collective."""
+    space = function.function_space()
+    mesh = space.mesh()
+    degree = space.ufl_element().degree()
+    powers = exponents(mesh.topological_dimension, degree - 1, mesh.ufl_cell().is_simplex)
+    lower, _ = np.linalg.qr(monomials(reference_nodes(space), powers))
+    values = cell_values(function)
+    return values - lower @ (lower.T @ values)
+
+
+def longest_edge(mesh: fd.MeshGeometry) -> float:
+    """Return h, the greatest distance between two vertices of a cell. Collective."""
+    linear = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(fd.SpatialCoordinate(mesh))
+    vertices = cell_values(linear)
+    distances = np.linalg.norm(vertices[:, :, None] - vertices[:, None], axis=-1)
+    return largest_size(mesh.comm, distances)

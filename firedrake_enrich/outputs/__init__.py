@@ -1,1 +1,0 @@
-"""A problem's named outputs, with their derivatives, for any state of a trial function."""

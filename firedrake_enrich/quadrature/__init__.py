@@ -1,1 +1,0 @@
-"""Rules, the bases at their points, and the choice of their degree. No torch."""

@@ -1,1 +1,0 @@
-"""Corners, edges and junctions: where they are, their exponents, and their singular functions."""

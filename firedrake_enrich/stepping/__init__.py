@@ -1,1 +1,0 @@
-"""The ordinary path in time: the steps, the initial state, and Irksome's stepper."""

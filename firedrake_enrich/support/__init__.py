@@ -1,1 +1,0 @@
-"""What every layer needs: arithmetic, failing together, noticing changes, logging choices, and private names."""

@@ -1,1 +1,0 @@
-"""The prior's form: its scales, the network's inputs, and the terms that its outputs enter."""
