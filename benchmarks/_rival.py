@@ -12,6 +12,7 @@ import firedrake_enrich as fe
 from firedrake_enrich.batch.algebra import SkylineCholesky
 from firedrake_enrich.batch.plain import AffineSystem
 from firedrake_enrich.batch.terms import Unsuited
+from firedrake_enrich.core.internals import set_unknowns
 from firedrake_enrich.mesh.rules import cell_rule
 
 NO_CORNERS = np.empty(0)
@@ -24,6 +25,10 @@ class Plain(AffineSystem):
         began = time.perf_counter()
         super().__init__(problem, 2 * problem.degree + 2)
         self.set_up = time.perf_counter() - began
+
+    def solve(self, values):
+        set_unknowns(function := Function(self.problem.space), super().solve(values))
+        return function
 
     def by_petsc(self, solver_type):
         self.use(solver_type)

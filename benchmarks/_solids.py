@@ -25,7 +25,7 @@ class Grading(NamedTuple):
     smallest: float = 0.04
 
 
-TRUSTED, SMALL, COARSE = Grading(), Grading(1.0, 0.5), Grading(1.0, 1.0)
+TRUSTED, COARSE = Grading(), Grading(1.0, 1.0)
 
 
 class Box(NamedTuple):

@@ -8,10 +8,10 @@ from unittest import mock
 
 import numpy as np
 from _random_problems import Stock, draw, fitted_mesh, poor_prior, problem_of
-from firedrake_enrich.solutions.batched import BatchedSolution
-from firedrake_enrich.solutions.batching import Batching
 
 import firedrake_enrich as fe
+from firedrake_enrich.batch.model import BatchedModel
+from firedrake_enrich.reduced.model import ReducedModel
 
 ROUTES = "standard", "additive", "multiplicative", "trained", "adaptive", "learning"
 GRADIENT_TOLERANCE = 1e-5
@@ -85,7 +85,7 @@ class Trial:
     def judge(self, route, batched=True):
         """Solve, with batches allowed or not."""
         verdict = Verdict(self.recipe.is_rough)
-        switch = contextlib.nullcontext() if batched else mock.patch.object(Batching, "expect", return_value=False)
+        switch = contextlib.nullcontext() if batched else mock.patch.object(BatchedModel, "expect", return_value=False)
         with switch, warnings.catch_warnings(record=True) as seen:
             warnings.simplefilter("always", UserWarning)
             solver = self.solver(route)
@@ -108,28 +108,26 @@ class Trial:
             found[name] = tuple(np.linalg.norm(gap) for gap in gaps)
         if route == "learning":  # no rule of Firedrake's follows the window's edges
             del found["window"]
-        for name, (error, stated, doubt, size) in found.items():
-            doubt += 1e-10 * size
-            if error - doubt > FACTOR * stated:
+        for name, (error, stated, uncertainty, size) in found.items():
+            uncertainty += 1e-10 * size
+            if error - uncertainty > FACTOR * stated:
                 verdict.faults.append(f"{name or 'L2'}: error {error / size:.1e}, stated {stated / size:.1e}")
             has_tolerance = route in ("adaptive", "learning") and name == self.recipe.goal and not verdict.out_of_reach
-            if has_tolerance and error - doubt > self.recipe.tolerance * size:
+            if has_tolerance and error - uncertainty > self.recipe.tolerance * size:
                 verdict.faults.append(
                     f"{name or 'L2'}: error {error / size:.1e}, tolerance {self.recipe.tolerance:.1e}"
                 )
-            if error > 3 * doubt and stated:
+            if error > 3 * uncertainty and stated:
                 verdict.ratios[name or "L2"] = error / stated
 
     def _judge_gradients(self, route, solver, solution, verdict):
         """Compare with differences of the same solver's outputs, for one parameter, where two steps agree on those."""
         names = list(self.problem.outputs)
-        if route == "adaptive" and not isinstance(solution, BatchedSolution):
-            solver = solution.scheme  # on the space that it chose
         gradients = {name: solution.gradient(name) for name in names}
         for parameter, value in self.design.items():
             moves_an_edge = parameter == "a" and self.recipe.source == "moving"
-            slopes = {name: np.ravel(gradients[name][parameter]) for name in names}
-            if any(np.isnan(own).any() != moves_an_edge for own in slopes.values()):
+            derivatives = {name: np.ravel(gradients[name][parameter]) for name in names}
+            if any(np.isnan(own).any() != moves_an_edge for own in derivatives.values()):
                 verdict.gradient_error = np.inf
             if moves_an_edge or parameter != self._differenced:
                 continue
@@ -148,7 +146,11 @@ class Trial:
                 at = {offset: np.ravel(other.output(name)) for offset, other in near.items()}
                 fine, rough = ((8 * (at[n] - at[-n]) - at[2 * n] + at[-2 * n]) / (12 * n * step) for n in (1, 2))
                 size = max(abs(fine).max(), 1e-3 * abs(at[1]).max() / scale)
-                doubt = 3 * abs(fine - rough).max()
-                if route == "learning":  # whose neighbours may come from the mesh, or from more modes
-                    doubt += 3 * max(np.max(other.output_error(name)) for other in near.values()) / step
-                verdict.gradient_error = max(verdict.gradient_error, (abs(slopes[name] - fine).max() - doubt) / size)
+                uncertainty = 3 * abs(fine - rough).max()
+                if isinstance(
+                    solution.result.source, ReducedModel
+                ):  # whose neighbours may come from the mesh, or from more modes
+                    uncertainty += 3 * max(np.max(other.output_error(name)) for other in near.values()) / step
+                verdict.gradient_error = max(
+                    verdict.gradient_error, (abs(derivatives[name] - fine).max() - uncertainty) / size
+                )

@@ -1,11 +1,9 @@
 """Solids from the coarse mesh that a user would draw.
 
-usage: python benchmarks/coarse_solids.py adaptive|trained|refinement|plane|le11 [PART...]
+usage: python benchmarks/coarse_solids.py adaptive|trained|le11 [PART...]
 
 adaptive    1,000 designs by AdaptiveSolver, against the stock loop on the trusted mesh
 trained     300 s of training, and then enriched P1
-refinement  grading the bracket to 100,000 cells, against one solve there
-plane       the same modes on plane parts, against the fit by Gaussians
 le11        NAFEMS LE11, from a curved mesh
 """
 
@@ -14,24 +12,16 @@ import tempfile
 import time
 from pathlib import Path
 
-import assemblies
 import gmsh
 import numpy as np
-import polygons
-import torch
 from _common import report
 from _loop import Loop, first_output, seconds_per_design
-from _rival import Judge, plain_solutions
 from _solids import COARSE, PARTS
 from firedrake import *
 
 import firedrake_enrich as fe
-from firedrake_enrich.mesh.cells import cell_values
-from firedrake_enrich.mesh.refinement import equidistributed
-from firedrake_enrich.training.loop import Budget
-from firedrake_enrich.training.snapshots import SnapshotTrainer
 
-DESIGNS, TRAINING_SECONDS, PLANE_SECONDS = 1000, 300, 40
+DESIGNS, TRAINING_SECONDS = 1000, 300
 TOLERANCES = dict(bridge=5e-3, package=5e-3, bracket=1e-2, sink=5e-3, blocks=5e-3)
 # The first output at parameters.sample(3, seed=4711), extrapolated from P3 on three graded meshes. Good to 1e-3.
 REFERENCE = dict(
@@ -88,48 +78,6 @@ def trained(names):
         rows.append([name, seconds, record["unknowns"], record["modes"], *errors, 1e3 * costs[1], costs[1] / costs[0]])
     columns = ["part", "training [s]", "unknowns", "modes", "plain P1", "enriched P1", "design [ms]", "over plain P1"]
     report("solids_trained", columns, rows)
-
-
-def refinement(_):
-    problem = PARTS["bracket"](2, COARSE)
-    mesh, began, levels = problem.mesh, time.perf_counter(), 0
-    while (cells := mesh.cell_set.size) < 100_000:
-        x = cell_values(mesh.coordinates)
-        # As the error of P2 is around a singular edge, here that between the wall and the arm.
-        distances = np.hypot(*(x.mean(1)[:, ::2] - 8).T)
-        mesh, levels = (
-            equidistributed(mesh, np.ptp(x, axis=1).max(1) ** 7 / distances**5, min(2, 100_001 / cells)),
-            levels + 1,
-        )
-    seconds, rows = time.perf_counter() - began, []
-    for degree in (1, 2):
-        fine = problem.on(mesh, degree)
-        solver = fe.StandardSolver(fine, {"ksp_rtol": 1e-6}, quadrature_degree=2 * degree)
-        solving = seconds_per_design(lambda design, solver=solver: solver.solve(**design), checked_designs(problem))
-        rows.append([cells, levels, seconds, degree, solving, seconds / solving])
-    report("solids_refinement", ["cells", "levels", "refining [s]", "degree", "a solve [s]", "ratio"], rows)
-
-
-def plane(names):
-    """Compare the plane's fit by Gaussians with a solid's modes, on plane parts."""
-    parts, rows = {part.__name__: part for part in [*polygons.NAMED, *assemblies.NAMED]}, []
-    for name in names or ("ell", "inclusion", "cook"):
-        problem = parts[name](0)
-        samples, designs = problem.parameters.sample(4, seed=1), problem.parameters.sample(300)
-        mu = np.array([list(sample.values()) for sample in samples])
-        judge = Judge(parts[name](2), mu)
-        plain = judge.of_functions(problem.mesh, plain_solutions(problem, mu))
-        run = SnapshotTrainer(problem, Budget(PLANE_SECONDS, None), PLANE_SECONDS, 0, torch.device("cpu"))
-        modes, gaussians = run.run(progress=False), fe.train(problem, seconds=PLANE_SECONDS, snapshots=True)
-        solvers = fe.AdditiveSolver(problem, modes), fe.AdaptiveSolver(problem, gaussians, 1e-4)
-        for kind, solver in zip(("modes", "Gaussians"), solvers):
-            errors = judge.errors(solution.at(judge.x) for solution in solver.solve_many(samples))
-            for _ in range(2):  # the first sets up
-                began = time.perf_counter()
-                estimates = [solution.estimate() for solution in solver.solve_many(designs)]
-            cost = 1e3 * (time.perf_counter() - began) / len(estimates)
-            rows.append([name, kind, float(np.exp(np.log(plain / errors).mean())), cost])
-    report("solids_plane", ["part", "prior", "gain", "design with its estimate [ms]"], rows)
 
 
 def write_le11(path):
@@ -190,7 +138,7 @@ def le11(_):
 
 
 if __name__ == "__main__":
-    commands = {command.__name__: command for command in (adaptive, trained, refinement, plane, le11)}
+    commands = {command.__name__: command for command in (adaptive, trained, le11)}
     if len(sys.argv) < 2 or sys.argv[1] not in commands:
         sys.exit(__doc__)
     commands[sys.argv[1]](sys.argv[2:])

@@ -58,7 +58,7 @@ def passes(model, x, device):
 
 
 def main(count):
-    with module("container").reading(PRIOR) as (header, tensors):
+    with module("storage").reading(PRIOR) as (header, tensors):
         model = module("storage").restore(header["model"], tensors, len(header["parameters"]), None)
     x = torch.from_numpy(np.random.default_rng(0).uniform(-np.pi / 2, np.pi / 2, (count, 2)))
     expected = by_autograd(model, x)

@@ -108,7 +108,7 @@ def sweep(count="1000"):
     checked = np.union1d(checked, doubtful)
     error = max(abs(table["drag"][k] / plain.solve(**designs[k]).output("drag") - 1) for k in checked)
     per_design = of_the_rival / DESIGNS_OF_THE_RIVAL
-    columns = ["unknowns", "designs", "lessons", "seconds", "Newton [s/design]", "iterations", "speed", "error"]
+    columns = ["unknowns", "designs", "snapshots", "seconds", "Newton [s/design]", "iterations", "speed", "error"]
     speed = per_design * len(designs) / seconds
     row = [
         problem.space.dim(),

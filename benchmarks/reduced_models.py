@@ -102,13 +102,13 @@ def compare(count):
         print(*rows[-1], file=sys.stderr)
 
     began = time.perf_counter()
-    solver = fe.AdaptiveSolver(problem, fe.train(problem, seconds=OFFLINE_SECONDS), TOLERANCE)
+    solver = fe.AdaptiveSolver(problem, None, TOLERANCE)
     fe.studies.sweep(solver, problem.parameters.sample(100, seed=4))
     ready = time.perf_counter()
     table = fe.studies.sweep(solver, problem.parameters.sample(100, seed=5))
     online = (time.perf_counter() - ready) / 100
     error = judge.errors(solution.at(judge.x) for solution in solver.solve_many(designs)).max()
-    rows.append([count, "enriched", max(table["unknowns"]), ready - began, 1e3 * online, float(error)])
+    rows.append([count, "AdaptiveSolver", max(table["unknowns"]), ready - began, 1e3 * online, float(error)])
     print(*rows[-1], file=sys.stderr)
     return rows
 

@@ -158,7 +158,16 @@ def chip(count="200", rival="MUMPS"):
     per_design = of_the_rival / len(checked)
     error = max(abs(table["junction peak"][number] / peak - 1) for number, peak in zip(checked, peaks))
     stated = np.median(np.divide(table["junction peak error"], table["junction peak"]))
-    columns = ["unknowns", "designs", "lessons", "seconds", "Irksome [s/design]", "speed", "error", "stated with steps"]
+    columns = [
+        "unknowns",
+        "designs",
+        "snapshots",
+        "seconds",
+        "Irksome [s/design]",
+        "speed",
+        "error",
+        "stated with steps",
+    ]
     speed = per_design * len(designs) / seconds
     row = [problem.space.dim(), len(designs), solver.mesh_solves, seconds, per_design, speed, error, stated]
     report("pulsed_chip", columns, [row])

@@ -36,6 +36,7 @@ instances = [dict(conductivity=237, load=30, film=4000)]
 
 
 def default(**options):
+    """The shipped prior is from a few seconds with snapshots=True, which keeps its file small. This gains more."""
     return fe.train(problem, **options)
 
 
@@ -66,7 +67,9 @@ def compare_with_plain_fem(demo, prior, designs, solutions, seconds):
         return max(solution.relative_error(truth) for solution, truth in zip(solutions, checked))
 
     training = float(prior.history["seconds"][-1])
-    rows = [["adaptive, with estimates", solutions[-1].space.dim(), worst(solutions), training, seconds]]
+    rows = [["adaptive, with estimates", solutions[-1].space.dim(), worst(solutions), 0.0, seconds]]
+    enriched, seconds = sweep(lambda: fe.AdditiveSolver(problem, prior), designs)
+    rows.append(["enriched P1", problem.space.dim(), worst(enriched), training, seconds])
     for degree in (1, 2, 3, 4) if demo.full else (1, 2, 3):
         level = problem.on(degree=degree)
         while worst(fe.StandardSolver(level).solve_many(designs[: len(checked)])) > TOLERANCE:
@@ -79,8 +82,8 @@ def compare_with_plain_fem(demo, prior, designs, solutions, seconds):
 if __name__ == "__main__":
     demo = Demo(__file__, problem, None, None, instances)
     prior, designs = demo.prior(default), mu.sample(200)[: 2 if demo.small else None]
-    # With no PETSc options, the designs are solved in batches.
-    solutions, seconds = sweep(lambda: fe.AdaptiveSolver(problem, prior, TOLERANCE), designs)
+    # This needs no prior: it adapts the mesh, and learns a reduced basis on it.
+    solutions, seconds = sweep(lambda: fe.AdaptiveSolver(problem, None, TOLERANCE), designs)
     peaks = peak_temperatures(designs, solutions)
     peaks.save(demo.output / "peaks")
     hottest = int(np.argmax(peaks.table["peak"]))

@@ -48,6 +48,7 @@ UNITS = np.array([20 * MM, 150])
 
 
 def default(**options):
+    """The shipped prior is from a few seconds with snapshots=True, which keeps its file small. This gains more."""
     return fe.train(problem, **options)
 
 
@@ -102,6 +103,6 @@ if __name__ == "__main__":
     demo.table("optimum", [*mu, "iterations", "chip", "chip error", "fine plain chip"], [row])
     say(f"The two differ by {abs(row[3] - row[5]):.1e} K.")
     if not demo.small:
-        picture(fe.AdaptiveSolver(problem, prior, 1e-4, output="chip"), path).save(demo.output / "designs")
+        picture(fe.AdaptiveSolver(problem, None, 1e-4, output="chip"), path).save(demo.output / "designs")
         fe.studies.pictures(best).save(demo.output / "solution")
         say(f"The designs and the optimiser's path are drawn in {demo.output / 'designs.png'}.")

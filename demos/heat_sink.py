@@ -33,6 +33,7 @@ instances = [dict(alloy=160, film=200)]
 
 
 def default(**options):
+    """The shipped prior is from a few seconds with snapshots=True, which keeps its file small. This gains more."""
     return fe.train(problem, **options)
 
 

@@ -35,6 +35,7 @@ instances = [dict(film=400)]
 
 
 def default(**options):
+    """The shipped prior is from a few seconds with snapshots=True, which keeps its file small. This gains more."""
     return fe.train(problem, **options)
 
 
@@ -67,12 +68,6 @@ def where_the_errors_lie(truth, solutions):
 if __name__ == "__main__":
     demo = Demo(__file__, problem, reference(), lambda nodes: mesh, instances, quick_samples=4)
     prior = demo.prior(default)
-    columns = ["x", "degrees", "conditions", "exponents"]
-    demo.table(
-        "corners",
-        columns,
-        [[str(np.round(c[k], 4) if k != "conditions" else c[k]) for k in columns] for c in prior.settings["corners"]],
-    )
     methods = {
         "plain": lambda problem: fe.StandardSolver(problem, petsc),
         "additive": lambda problem: fe.AdditiveSolver(problem, prior, solver_parameters=petsc),

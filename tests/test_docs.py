@@ -107,4 +107,4 @@ def test_solving_example():
     # The prior leaves a hundredth of the solution to the elements.
     assert variables["plain"].estimate() / variables["enriched"].estimate() == pytest.approx(100, rel=0.02)
     assert max(solution.estimate() for solution in variables["solutions"]) < 1e-5
-    assert "needs a finer space" in variables["solver"].explain()
+    assert "Adapting the mesh" in variables["solver"].explain()

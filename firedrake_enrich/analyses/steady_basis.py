@@ -235,12 +235,11 @@ class SteadyReducedModel(ReducedModel):
                 self._unlearned.append(snapshot)
             return None
         basis = galerkin.basis
-        has_failed = before is None or not before.indicators
         self.snapshots += 1
         with self._changing():
             size = len(basis)
             galerkin.extend(values, [True])
-            if has_failed or len(basis) > size:
+            if before is None or not before.indicators or len(basis) > size:
                 size = len(basis)
                 (before,) = galerkin.answers([design], start=basis.coordinates(values))
             has_room = basis.room > 0
@@ -267,7 +266,7 @@ class SteadyReducedModel(ReducedModel):
         self._progress.append((size, self._judged(before).error_ratio, self.accepted))
         if has_room:
             self._records.append(Record(design, size, coordinates))
-            galerkin.remember(design, coordinates, has_failed)
+            galerkin.remember(design, coordinates)
         return after
 
     def _add_duals(self, galerkin: Galerkin, duals: list[np.ndarray]) -> None:

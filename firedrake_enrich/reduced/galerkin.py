@@ -20,7 +20,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..core.internals import RepeatedAssembly
-from ..core.numerics import TINY, products, slices
+from ..core.numerics import TINY, slices
 from ..estimates.residual import Effectivity, Indicator
 from ..fem.blocks import Stability
 from ..fem.full_order import FullOrderSolver
@@ -217,24 +217,17 @@ class Galerkin:
                 terms.extend()
         self._energies.clear()
 
-    def remember(self, design: Design, coordinates: np.ndarray, has_failed: bool = False) -> None:
-        """Keep a solution as a start for designs near it, and its Jacobian too if its own iteration `has_failed`."""
+    def remember(self, design: Design, coordinates: np.ndarray) -> None:
+        """Keep a solution as a start for the iterations of designs near it."""
         if self._jacobians is None:
             return
-        basis = self.basis
-        weights = self._weights([design])
-        update = None
-        if self._jacobians.has_room or has_failed:
+        (mu,) = as_rows([design])
+        self._history.add(mu, coordinates)
+        if self._jacobians.has_room:
             with assigned(self._problem.parameters, {}):
                 self._decomposition.move_to(design)
-                self._full_order.linearise(basis.combined(coordinates))
-                matrix = self._full_order.system.matrix()
-            if self._jacobians.has_room:
-                self._jacobians.add(weights.mu[0], matrix)
-            elif (energy := self._energy(len(basis))) and energy.is_definite:
-                projected = basis.tested(products(matrix, basis.modes)).T
-                update = (projected - self._jacobian(weights, len(basis)))[energy.block]
-        self._history.add(weights.mu[0], coordinates, update)
+                self._full_order.linearise(self.basis.combined(coordinates))
+                self._jacobians.add(mu, self._full_order.system.matrix())
 
     def _energy(self, size: int) -> Energy | None:
         if size not in self._energies:

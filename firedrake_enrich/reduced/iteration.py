@@ -20,6 +20,7 @@ from .terms import Matrices
 T = TypeVar("T")
 
 _MOST_REMEMBERED = 512
+_DIVERGED = 1e4  # times the first residual, as in PETSc. Such an iterate would spoil the starts of its neighbours
 _HOPELESS = 3e-3  # once the modes see this share of the residual, a better fit cannot lower the rest
 _ROUNDING = 1e-13  # of a residual, relative to the solution
 _NEIGHBOURS_PER_UNKNOWN = 3  # of the linear fit
@@ -67,6 +68,8 @@ def broyden(
             return None
         left = energy.dual_norm(tested)
         lefts.append(left)
+        if not left <= _DIVERGED * lefts[0]:
+            return None
         floor = _ROUNDING * energy.norms(coordinates[free])
         # A step as small as the residuals' error bound says nothing of the Jacobian.
         length = 0.0 if step is None else energy.norms(step)

@@ -30,7 +30,7 @@ def test_a_plane_cuts_the_volume_that_the_formula_gives(cutters, number, seed):
     normal = rng.uniform(0.2, 1, domain.dimension)
     height = rng.uniform(0, normal.sum())
     parts = cutter.split([LevelFunction(Kind.JUMP, lambda points: points.x @ normal - height)])
-    (points, weights), doubt = cutter.rule(parts)
+    (points, weights), uncertainty = cutter.rule(parts)
     whole = np.setdiff1d(np.arange(domain.cell_count), parts.owners)
     found = weights @ (points.x @ normal < height) + domain.volumes[whole] @ (
         domain.cell_centres(whole).x @ normal < height
@@ -38,7 +38,7 @@ def test_a_plane_cuts_the_volume_that_the_formula_gives(cutters, number, seed):
     corners = np.array(list(np.ndindex(*[2] * domain.dimension)))
     terms = (-1.0) ** corners.sum(1) * np.maximum(height - corners @ normal, 0) ** domain.dimension
     assert found == pytest.approx(terms.sum() / normal.prod() / np.arange(1, domain.dimension + 1).prod(), abs=1e-8)
-    assert not doubt.any()
+    assert not uncertainty.any()
 
 
 def ramp(outputs, cell="triangle", **ranges):

@@ -58,7 +58,7 @@ def test_a_nonlinear_problem_passes_a_taylor_test(tape):
 
 def test_what_the_tape_cannot_differentiate_says_so(tape):
     solution = fe.StandardSolver(warming(), steps=2).solve(q=2)
-    with pytest.raises(ValueError, match="tape.*run in time.*stop_annotating"):
+    with pytest.raises(ValueError, match="tape.*one in time.*stop_annotating"):
         assemble(solution.ufl * dx)
     with pyadjoint.stop_annotating():
         assert assemble(solution.ufl * dx) == pytest.approx(2)
