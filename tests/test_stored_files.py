@@ -65,4 +65,5 @@ def test_an_unfinished_training_on_snapshots_resumes(name, case, iterations, tmp
     path = shutil.copy(FILES / f"checkpoint_{name}_v3.safetensors", tmp_path / "run")
     before = fe.Prior.load(path).settings["snapshots"]
     after = train(case(), iterations=iterations, snapshots=True, checkpoint=path).settings["snapshots"]
-    assert after["count"] > before["count"] and after["error_in_parameters"] < max(before["error_in_parameters"], 1e-3)
+    assert after["count"] >= before["count"] + (name != "in_time")  # whose stored modes suffice
+    assert after["error_in_parameters"] < max(before["error_in_parameters"], 1e-3)

@@ -11,8 +11,6 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-import charset_normalizer
-
 # The first that fits is taken. A column or a group is found by its name, so a wrong code page changes no number.
 _ENCODINGS = ["utf_32", "utf_16", "utf_8", "cp1252", "latin_1"]
 
@@ -54,6 +52,8 @@ def decode(content: bytes, encoding: str | None = None) -> str:
     """Return the text in some bytes, whose `encoding` is detected by default."""
     if encoding:
         return content.decode(encoding)
+    import charset_normalizer  # here, so that priors load with torch alone
+
     matches = charset_normalizer.from_bytes(
         content, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
     )
