@@ -216,6 +216,8 @@ class TransientReducedModel(ReducedModel):
             stepper = NonlinearTimeStepper(forms, grid, tableau, _ACCURACY_OF_A_STEP * tolerance)
         if self._stability is None:
             self._stability = Stability(stepper.matrix(), self.problem.space, self._dirichlet.fixed)
+            self.basis.stabilise(self._stability)  # Irksome or a prior may have given modes already
+            self.basis.keep(np.eye(len(self.basis) - self.basis.kept))
         self._hold(np.vstack([initial, stepper.boundary_terms]))
         if not len(self.basis):
             self._hold(np.ones_like(initial)[None])

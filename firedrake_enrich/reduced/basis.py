@@ -124,9 +124,10 @@ class Basis:
             is_taken[own] = is_fixed[own] == lift
             self._add(np.where(is_taken, vectors, 0.0), noise, lift, field, passes)
         if stability is not None:
-            self._stabilise(first, stability)
+            self.stabilise(stability, first)
 
-    def _stabilise(self, first: int, stability: Stability) -> None:
+    def stabilise(self, stability: Stability, first: int = 0) -> None:
+        """Add the supremizers of the modes from the `first` on."""
         for field in range(len(self._fields)):
             (new,) = np.nonzero((self.field_of[first:] == field) & ~self.is_lift[first:])
             if supremizers := stability.supremizers(self._rows[first + new], field):
@@ -140,7 +141,7 @@ class Basis:
         self.is_lift = self.is_lift[kinds]
         self.field_of = self.field_of[kinds]
         if stability is not None:
-            self._stabilise(kept, stability)
+            self.stabilise(stability, kept)
         self.kept = len(self)
 
     def drop(self) -> None:

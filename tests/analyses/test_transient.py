@@ -340,3 +340,17 @@ def test_unsteady_stokes_flow_is_learned_and_agrees_with_irksome(enclosed):
     if enclosed:
         with pytest.raises(ValueError, match="singular"):
             fe.LearningSolver(problem, 1e-4)
+
+
+def test_a_nonlinear_flow_from_rest_is_learned_and_meets_its_series():
+    W = VectorFunctionSpace(mesh := box("triangle", 6), "CG", 2) * FunctionSpace(mesh, "CG", 1)
+    w, mu = Function(W), fe.Parameters(nu=(0.3, 1), drop=(2, 8))
+    (u, p), (v, q) = split(w), TestFunctions(W)
+    F = (inner(Dt(u) + dot(grad(u), u), v) + mu.nu * inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
+    equation, walls = F - mu.drop * v[0] * ds(1) == 0, DirichletBC(W.sub(0), 0, (3, 4))
+    problem = fe.Problem(equation, w, walls, mu, time=(Constant(0), 0, 0.5), outputs={"flow": lambda w: w[0] * ds(2)})
+    solver = fe.LearningSolver(problem, 1e-4, "flow", steps=10)
+    last = solver.solve_many([*mu.sample(5), {"nu": 0.5, "drop": 4}])[-1]
+    waves = np.pi * np.arange(1, 100, 2)
+    assert last.output("flow") == pytest.approx(8 * (1 / 12 - (8 / waves**4 * np.exp(-(waves**2) / 4)).sum()), rel=3e-4)
+    assert solver.mesh_solves < 4
