@@ -343,7 +343,7 @@ def test_unsteady_stokes_flow_is_learned_and_agrees_with_irksome(enclosed):
 
 
 def test_a_nonlinear_flow_from_rest_is_learned_and_meets_its_series():
-    W = VectorFunctionSpace(mesh := box("triangle", 6), "CG", 2) * FunctionSpace(mesh, "CG", 1)
+    W = VectorFunctionSpace(mesh := UnitSquareMesh(6, 6), "CG", 2) * FunctionSpace(mesh, "CG", 1)
     w, mu = Function(W), fe.Parameters(nu=(0.3, 1), drop=(2, 8))
     (u, p), (v, q) = split(w), TestFunctions(W)
     F = (inner(Dt(u) + dot(grad(u), u), v) + mu.nu * inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx

@@ -67,8 +67,8 @@ def test_an_ensemble_shares_out_a_sweep(monkeypatch):
     problem, exact = poisson(box("triangle", 4, ensemble.comm))
     solver, samples = fe.AdditiveSolver(problem, fe.Prior(crude)), problem.parameters.sample(5)
     alone = [solution.relative_error(exact) for solution in solver.solve_many(samples)]
-    solves, solve = [], solver.solve_for_state
-    monkeypatch.setattr(solver, "solve_for_state", lambda: solves.append(1) or solve())
+    solves, solve = [], solver.model.solve
+    monkeypatch.setattr(solver.model, "solve", lambda: solves.append(1) or solve())
     assert [s.relative_error(exact) for s in solver.solve_many(samples, ensemble)] == pytest.approx(alone, rel=1e-9)
     assert COMM_WORLD.allgather(len(solves)) == [3, 2]
 
