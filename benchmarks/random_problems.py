@@ -7,7 +7,7 @@ every solver both ways. The exit status says whether any answer was wrong with n
 """
 
 import argparse
-import concurrent.futures
+import functools
 import gc
 import multiprocessing
 import os
@@ -39,8 +39,8 @@ def main():
     seeds, verdicts, failures, wrong, needless = range(*arguments.seeds), [], 0, set(), set()
     os.environ["FIREDRAKE_ENRICH_THREADS"] = "1"  # the jobs share the cores
     context = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(arguments.jobs, context, max_tasks_per_child=8) as pool:
-        results = pool.map(judged, seeds, [arguments.all] * len(seeds), chunksize=FAMILY)
+    with context.Pool(arguments.jobs, maxtasksperchild=8) as pool:  # ProcessPoolExecutor hangs once a worker retires
+        results = pool.imap(functools.partial(judged, everything=arguments.all), seeds, chunksize=FAMILY)
         for seed, (recipe, found, seconds) in zip(seeds, results):
             print(
                 f"{seed}: {recipe.cell} {recipe.physics}, {recipe.material}, {recipe.source} ({seconds:.0f} s)",

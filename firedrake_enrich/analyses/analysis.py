@@ -39,6 +39,8 @@ class Analysis(abc.ABC):
         Whether a solve is a projection in one, which a `MeshEstimate` needs.
     rough_steps
         The ``steps`` of a solve that only measures a gain.
+    resolution
+        The factor on the number of steps that it takes by default.
     shortfall
         Why the last solve misses the goal on any space, if it does.
     """
@@ -46,6 +48,7 @@ class Analysis(abc.ABC):
     readings: ClassVar[dict[str, Label]] = {"": None}
     has_energy_norm = False
     rough_steps: int | None = None
+    resolution = 1
     shortfall = ""
 
     def __init__(self, goal: Goal | None = None) -> None:

@@ -233,15 +233,15 @@ class Schedule:
             grid = grid.halved(too_long)
         return grid
 
-    def own(self, steps: int = DEFAULT_STEPS) -> Grid:
+    def own(self, steps: int) -> Grid:
         """Return so many equal steps, and more wherever the start or the data need them."""
         span = self._problem.span
         return self._following_the_data(Grid(np.linspace(span.start, span.end, steps + 1)), _GRADING)
 
-    def usual(self, has_prior: bool, is_rough: bool) -> Grid:
+    def usual(self, has_prior: bool, is_rough: bool, resolution: int) -> Grid:
         """Return the steps of a solve. Plain FEM takes exactly the user's, as Irksome alone would."""
         if self._given is None:
-            return self.own()
+            return self.own(DEFAULT_STEPS * resolution)
         if not has_prior:
             return Grid(self._given)
         # A first-order error at a switch, or in a rough start, would leave nothing of the gain.
@@ -268,7 +268,7 @@ def schedule_of(model: Model) -> Schedule:
 def usual_grid(model: Model) -> Grid:
     """Return the steps of a model's present design."""
     prior = model.method.prior
-    return schedule_of(model).usual(has_prior=prior is not None, is_rough=traits_of(prior).is_fitted)
+    return schedule_of(model).usual(prior is not None, traits_of(prior).is_fitted, model.analysis.resolution)
 
 
 HALVING_SAFETY = 1.4

@@ -54,6 +54,7 @@ _END_OF_EXAMPLES = 0.88
 _OVERTIME = 0.1  # of the budget, for the solves that a prior cannot do without
 _SECONDS_PER_UNKNOWN = 2e-5  # of a solve, for a training that must not depend on the clock
 _DESIGNS = 300
+_ERROR_OF_FEW_EXAMPLES = 1e-4  # about what the network leaves after a few dozen designs, so that a finer mesh is wasted
 _MOST_VALUES = 2**27  # of full solves that wait for their POD
 
 
@@ -175,6 +176,8 @@ class SnapshotTrainer(Trainer):
             seconds = (_END_OF_SNAPSHOTS - self._spent()) * self._budget.seconds
             per_unknown = level.seconds / level.size
         solves = self._solves_to_learn + len(level.errors)
+        if isinstance(level, _DecayLevel) and level.error < _ERROR_OF_FEW_EXAMPLES and len(problem.parameters):
+            solves = _DESIGNS  # each example for the network then takes a solve
         if is_mixed(problem.space) and not problem.is_linear:  # a flow's solves start farther off, and more are needed
             solves *= 3
         memory = self._comm.size * min(self._comm.allgather(share_of_memory(self._comm, torch.device("cpu"))))
@@ -235,8 +238,11 @@ class SnapshotTrainer(Trainer):
                     return
                 space = level.mesh, level.degree
             problem = self._problem.restated(*space, SHRINK**2)
-            tolerance = float(np.clip(self._error_of_the_mesh, *_TOLERANCES))
+            # The estimate of the last mesh is a cautious one, and unseen designs miss the tolerance by a little.
+            tolerance = float(np.clip(self._error_of_the_mesh / 5, *_TOLERANCES))
             self._solver = _learning_solver(problem, tolerance, self._resumed.best if self._resumed else None)
+            if not len(problem.parameters):  # the one trajectory has to give all the examples
+                self._solver.analysis.resolution = 8
             yield from self._snapshots(self._solver)
 
     def _snapshots(self, solver: LearningSolver) -> Steps:
@@ -290,7 +296,7 @@ class SnapshotTrainer(Trainer):
             seconds=seconds,
             modes=len(memory.modes),
             error_in_parameters=error,
-            error_of_the_mesh=self._error_of_the_mesh,
+            error_of_the_mesh=float(self._error_of_the_mesh),
         )
         prior.history |= as_columns(
             [self.history[0], Iteration(self._solves, self._budget.elapsed(), error**2, error**2)]
