@@ -45,7 +45,7 @@ def _tabulated(model: Model) -> AffineSystem | None:
     is_small = problem.mesh.geometric_dimension < 3 or problem.space.dim() <= _MOST_UNKNOWNS_TO_TABULATE
     if is_small and not problem.floats():
         with contextlib.suppress(Unsuited, ValueError), np.errstate(all="ignore"):
-            check_suited(problem, problem)
+            check_suited(problem, problem, model.method)
             return AffineSystem(problem, model.quadrature_degree)
     return None
 

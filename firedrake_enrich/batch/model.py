@@ -128,7 +128,7 @@ class BatchedModel:
         problem = model.problem
         reference = reference_of(model)
         reference.follow_changes()
-        check_suited(problem, reference.problem)
+        check_suited(problem, reference.problem, model.method)
         linear = []
         for side, own in enumerate((model, reference)):
             functionals = own.outputs.functionals

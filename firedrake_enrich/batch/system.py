@@ -19,11 +19,11 @@ from ..core.choices import note
 from ..core.numerics import TINY
 from ..enrichment.points import sensor_rule
 from ..enrichment.predictor import traits_of
-from ..enrichment.trial import Trial
+from ..enrichment.trial import Method, Trial
 from ..fem.sums import LinearTerms
 from ..mesh.domain import Domain
 from ..mesh.fields import is_ordinary
-from ..mesh.quadrature import stated_degree
+from ..mesh.quadrature import fixed_degree
 from ..mesh.rules import Rule, cell_rule
 from ..mesh.simplices import NO_SEGMENTS
 from ..mesh.tables import tabulate
@@ -60,7 +60,7 @@ class Results(NamedTuple):
     of_prior: list[np.ndarray]
 
 
-def _obstacle(problem: Problem, finer: Problem) -> str | None:
+def _obstacle(problem: Problem, finer: Problem, method: Method) -> str | None:
     form = problem.residual
     integrals = form.integrals()
     if problem.comm.size > 1:
@@ -75,7 +75,8 @@ def _obstacle(problem: Problem, finer: Problem) -> str | None:
         return "the equation has a cell size in it"
     if has_second_derivative(form, problem.unknown) or has_second_derivative(form, fd.TestFunction(problem.space)):
         return "the equation has second derivatives"
-    if any(own.metadata() or stated_degree(own) or own.subdomain_data() for own in integrals):
+    has_own_rule = any(own.metadata() for own in integrals) and method.keeps_stated_rules
+    if has_own_rule or any(fixed_degree(own) or own.subdomain_data() for own in integrals):
         return "a measure states its own quadrature or subdomain_data"
     if problem.root.stand_ins.in_use or any(outer_operators(form)) or form.base_form_operators():
         return "the equation has an interpolation, an external operator or an assembled load"
@@ -84,9 +85,9 @@ def _obstacle(problem: Problem, finer: Problem) -> str | None:
     return None
 
 
-def check_suited(problem: Problem, finer: Problem) -> None:
+def check_suited(problem: Problem, finer: Problem, method: Method) -> None:
     """Raise `Unsuited` if a problem needs something that only Firedrake's own assembly has."""
-    if reason := _obstacle(problem, finer):
+    if reason := _obstacle(problem, finer, method):
         raise Unsuited(reason)
 
 

@@ -189,7 +189,12 @@ def reference_nodes(space: WithGeometry) -> np.ndarray:
     return np.array([sum(parts, ()) for parts in itertools.product(*nodes)])
 
 
-def _in_owned_cells(mesh: fd.MeshGeometry, facets: Any, chosen: Any) -> np.ndarray:
+def _in_owned_cells(mesh: fd.MeshGeometry, facets: Any, marker: int | None) -> np.ndarray:
+    chosen: Any = slice(None)
+    if marker is not None:  # Firedrake's subsets would warn of the kind that has none
+        plex = mesh.topology_dm
+        marked = plex.getStratumIS(FACET_LABEL, marker).indices if plex.getStratumSize(FACET_LABEL, marker) else []
+        chosen = np.isin(facets.facets, marked)
     cells = facets.facet_cell
     pairs = np.stack([cells, facets.local_facet_dat.data_ro_with_halos.reshape(cells.shape)], axis=-1).astype(int)
     pairs = pairs[chosen].reshape(-1, 2)
@@ -198,16 +203,13 @@ def _in_owned_cells(mesh: fd.MeshGeometry, facets: Any, chosen: Any) -> np.ndarr
 
 def exterior_facets(mesh: fd.MeshGeometry, marker: int | None = None) -> np.ndarray:
     """Return ``(cell, facet of that cell)`` for the boundary facets of owned cells. Collective."""
-    facets = mesh.exterior_facets
-    return _in_owned_cells(mesh, facets, slice(None) if marker is None else facets.subset(int(marker)).indices)
+    return _in_owned_cells(mesh, mesh.exterior_facets, marker)
 
 
 def marked_facets(mesh: fd.MeshGeometry, marker: int) -> np.ndarray:
     """Return the same for all facets with a marker, inner ones too. Collective."""
-    plex = mesh.topology_dm  # Firedrake's subsets would warn of the kind that has none
-    marked = plex.getStratumIS(FACET_LABEL, marker).indices if plex.getStratumSize(FACET_LABEL, marker) else []
     kinds = mesh.exterior_facets, mesh.interior_facets
-    return np.vstack([_in_owned_cells(mesh, own, np.isin(own.facets, marked)) for own in kinds])
+    return np.vstack([_in_owned_cells(mesh, own, marker) for own in kinds])
 
 
 def label_values(mesh: fd.MeshGeometry, label: str) -> list[int]:

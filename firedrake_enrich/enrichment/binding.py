@@ -104,9 +104,9 @@ class PriorField:
 
 
 def _fields_for(
-    in_cells: list[Expr], on_boundary: list[Expr], lagrange: FiniteElement | None = None, tested: bool = False
+    inside: list[Expr], on_boundary: list[Expr], lagrange: FiniteElement | None = None, tested: bool = False
 ) -> tuple[dict[PriorOperator, Expr], list[PriorField]]:
-    integrands = in_cells + on_boundary
+    integrands = inside + on_boundary
     groups: dict[tuple, list[PriorOperator]] = {}
     for operator in dict.fromkeys(op for integrand in integrands for op in operators(integrand)):
         element = lagrange or scalar_element(operator.function_space())
@@ -116,8 +116,8 @@ def _fields_for(
     for (_, _, element), group in groups.items():
         users = [integrand for integrand in integrands if set(group) & set(operators(integrand))]
         needed = _needed(group, users, group[0].function_space().mesh().geometric_dimension)
-        only_on_facets = not set(users) & set(in_cells)
-        field = PriorField(group[0], element, needed, only_on_facets, tested)
+        only_on_boundary = not set(users) & set(inside)
+        field = PriorField(group[0], element, needed, only_on_boundary, tested)
         mapping |= {operator: field.stand_in(operator) for operator in group}
         fields.append(field)
     return mapping, fields
@@ -126,7 +126,7 @@ def _fields_for(
 def bind(
     forms: Sequence[ufl.Form], lagrange: FiniteElement | None = None, tested: bool = False
 ) -> tuple[list[ufl.Form], list[PriorField]]:
-    """Bind forms of dx and ds integrals. Collective.
+    """Bind forms. Collective.
 
     The derivatives are exact at the quadrature points, or at the nodes of `lagrange` and interpolated between them.
     `tested` is as for `PriorField`.
@@ -139,9 +139,9 @@ def bind(
             if operators(i.integrand()):
                 key = number, i.integral_type(), i.subdomain_id(), id(i.subdomain_data()), str(i.metadata())
                 regions[key] = regions.get(key, 0) + i.integrand()
-    in_cells = [integrand for (_, kind, *_), integrand in regions.items() if kind == "cell"]
-    on_boundary = [integrand for (_, kind, *_), integrand in regions.items() if kind != "cell"]
-    mapping, fields = _fields_for(in_cells, on_boundary, lagrange, tested)
+    inside = [integrand for (_, kind, *_), integrand in regions.items() if kind != "exterior_facet"]
+    on_boundary = [integrand for (_, kind, *_), integrand in regions.items() if kind == "exterior_facet"]
+    mapping, fields = _fields_for(inside, on_boundary, lagrange, tested)
     return [expand_derivatives(ufl.replace(form, mapping)) if mapping else form for form in forms], fields
 
 

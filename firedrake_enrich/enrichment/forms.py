@@ -76,12 +76,11 @@ def enriched_forms(
         residual = at(integrate_by_parts(weak, unknown, with_boundary), start) + at(weak, state) - at(weak, start)
     else:
         residual = at(weak, state)  # never at u = 0, where ln(u) or 1 / u would fail
-    keep_stated = method.prior is None and method.quadrature_degree is None
     on_facets = 0
     if traits_of(method.prior).corners and problem.mesh.ufl_cell().is_simplex and not method.interpolated:
         on_facets = ON_FACETS_AT_CORNERS[problem.mesh.topological_dimension]
     forms, bound = bind(
-        [with_quadrature(form, degree, keep_stated, on_facets) for form in (residual, jacobian)],
+        [with_quadrature(form, degree, method.keeps_stated_rules, on_facets) for form in (residual, jacobian)],
         lagrange,
         not method.strong,
     )

@@ -19,6 +19,8 @@ from ..prior.element_modes import Element, ElementModes
 
 _POINTS: weakref.WeakKeyDictionary[fd.MeshGeometry, dict] = weakref.WeakKeyDictionary()
 _NUDGE = 1e-12  # of the mesh's extent: above the rounding of a coordinate, and far below a cell
+ONE_SIDED = 1e-8
+"""The share of the way from a facet to the middle of its cell, at which a prior has its limit from that side."""
 
 _CPU = torch.device("cpu")
 
@@ -31,7 +33,9 @@ def _nudge(x: fd.Function) -> None:
     nodes = x.cell_node_map().values_with_halo
     data = x.dat.data_with_halos.reshape(-1, mesh.geometric_dimension)
     inward = centres - data[nodes]
-    data[nodes] += step * inward / (np.linalg.norm(inward, axis=2, keepdims=True) + step)
+    shares = step / (np.linalg.norm(inward, axis=2, keepdims=True) + step)
+    is_two_sided = isinstance(scalar_element(x.function_space()), fd.BrokenElement)
+    data[nodes] += np.maximum(shares, ONE_SIDED * is_two_sided) * inward
 
 
 def node_points(

@@ -195,7 +195,7 @@ def _expand_integral(integral: ufl.Integral, default_degree: int) -> ufl.Integra
     integral = with_nodal_rule(integral, default_degree if degree is None else degree)
     degree = integral.metadata()["quadrature_degree"]
     scheme = integral.metadata().get("quadrature_rule")
-    element = quadrature_element(integral.ufl_domain(), degree, kind != "cell", scheme)
+    element = quadrature_element(integral.ufl_domain(), degree, kind, scheme)
     return integral.reconstruct(at_nodes(integral.integrand(), element))
 
 

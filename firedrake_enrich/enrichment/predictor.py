@@ -16,7 +16,7 @@ from ..core.internals import unknowns_of
 from ..core.parallel import anywhere, value_range
 from ..core.watch import Watch
 from ..mesh.domain import Domain
-from ..mesh.fields import is_mixed, is_ordinary, takes_a_prior
+from ..mesh.fields import is_conforming, is_mixed, is_ordinary
 from ..mesh.spaces import degree_of, flattened, lagrange_space
 from ..prior import storage
 from ..prior.autograd import Request, value_requests
@@ -64,10 +64,10 @@ class Prediction:
     def _continuous(self) -> fd.Function:
         """Return the function in one Lagrange space. One that jumps gets its L2 projection."""
         space = self.function.function_space()
-        if takes_a_prior(space) and is_ordinary(space):
+        if is_conforming(space) and is_ordinary(space):
             return self.function
         copy = fd.Function(lagrange_space(self.mesh, self._degree, self._shape))
-        return (copy.interpolate if takes_a_prior(space) else copy.project)(flattened(self.function))
+        return (copy.interpolate if is_conforming(space) else copy.project)(flattened(self.function))
 
     def present(self) -> PiecewisePolynomial:
         """Return its present values, as the same object for as long as they stay the same."""
@@ -92,7 +92,7 @@ class Prediction:
 
     def is_differentiable_in(self, space: WithGeometry) -> bool:
         """Say whether Firedrake's tape can follow the function into a solution in a space. Not collective."""
-        return not is_mixed(space) and takes_a_prior(self.function.function_space())
+        return not is_mixed(space) and is_conforming(self.function.function_space())
 
     def _check_covers(self, mesh: fd.MeshGeometry) -> None:
         own, other = _bounding_box(self.mesh), _bounding_box(mesh)

@@ -11,7 +11,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
-from ..core.internals import is_periodic, set_unknowns
+from ..core.internals import set_unknowns
 from ..core.parallel import agreed, on_first_rank
 from ..prior import storage
 from ..prior.evaluator import call_checked
@@ -95,8 +95,6 @@ class Prior(Predictor):
         mu = Parameters() if mu is None else mu
         if not isinstance(mu, Parameters):
             raise TypeError(f"mu must be the problem's Parameters, not a {type(mu).__name__}.")
-        if is_periodic(mesh):
-            raise ValueError("A periodic mesh is unsupported, since the prior would jump across its seam.")
         self.check_dimension(mesh.geometric_dimension)
         names = self.order(mu)
         if isinstance(self.model, NetworkModel):

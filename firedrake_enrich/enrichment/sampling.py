@@ -53,7 +53,8 @@ class NodeSampler:
         self._comm = mesh.comm
         self._ahead: dict[tuple[float, ...], np.ndarray] = {}
         may_have_a_crack = bool(prior.degree) or any(corner.is_crack for corner in prior.traits.corners)
-        x = node_points(mesh, element, prior.device, nudged=may_have_a_crack)
+        has_two_sides = isinstance(element, fd.BrokenElement) and not prior.is_smooth()
+        x = node_points(mesh, element, prior.device, nudged=may_have_a_crack or has_two_sides)
         self._moments = Moments.of(prior, mesh, element, x, requests) if to_integrate else None
         if nodes is not None:
             x = x[torch.tensor(nodes, dtype=torch.long, device=prior.device)]

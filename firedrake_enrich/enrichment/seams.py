@@ -8,12 +8,16 @@ from __future__ import annotations
 
 import contextlib
 
+import firedrake as fd
 import numpy as np
 
+from ..core.internals import is_periodic, reference_nodes
 from ..core.numerics import significant
-from ..core.parallel import agreed, whole
+from ..core.parallel import agreed, largest_size, whole
+from ..mesh.cells import store_cell_values, stored_cell_values
 from ..mesh.domain import Domain
-from ..prior.autograd import value_requests
+from ..mesh.spaces import lagrange_space
+from ..prior.autograd import Request, value_requests
 from ..problem.parameters import as_rows, box_vertices, current
 from ..problem.problem import Problem
 from .points import PriorAt
@@ -40,14 +44,18 @@ def signature(problem: Problem, prior: Predictor | None) -> np.ndarray:
     return np.empty(0)
 
 
+def _requests(domain: Domain, components: int, order: int) -> list[Request]:
+    derivatives = [(i,) for i in range(domain.dimension)] if order else [()]
+    return [(k, axes) for k in range(components) for axes in derivatives]
+
+
 class _Paths:
     """The ways from the middle of each cell through the middle of each of its facets, in reference coordinates."""
 
     def __init__(self, domain: Domain, prior: Predictor, components: int, order: int) -> None:
         self._domain = domain
         self._prior = prior
-        axes = [(i,) for i in range(domain.dimension)] if order else [()]
-        self._requests = [(k, along) for k in range(components) for along in axes]
+        self._requests = _requests(domain, components, order)
         facets = np.arange(domain.cell_count * domain.facets_per_cell)
         ends = domain.facet_centres(facets)
         middles = domain.cell_centres(ends.cells)
@@ -92,6 +100,22 @@ def _close_in(paths: _Paths, mu: np.ndarray, steps: np.ndarray, least: np.ndarra
     return [significant(x, 3) for x in place]
 
 
+def _periodic_seam(domain: Domain, prior: Predictor, components: int, mu: np.ndarray, order: int) -> list[float] | None:
+    """Return a node of a periodic mesh at which two of its cells see different values."""
+    comm = domain.mesh.comm
+    requests = _requests(domain, components, order)
+    shared = fd.Function(lagrange_space(domain.mesh, 3, (len(mu) * len(requests),)))
+    nodes = reference_nodes(shared.function_space())
+    x = domain.coordinates(np.arange(domain.cell_count).repeat(len(nodes)), np.tile(nodes, (domain.cell_count, 1)))
+    with agreed(comm):
+        values = PriorAt(prior, x, requests)(mu).swapaxes(0, 1)
+    by_cell = values.reshape(domain.cell_count, len(nodes), *shared.ufl_shape)
+    store_cell_values(shared, by_cell)
+    jumps = abs(stored_cell_values(shared) - by_cell).max(2).ravel()
+    places = whole(comm, x[jumps > _LEAST_JUMP[order] * largest_size(comm, values)][:1])
+    return [significant(own, 3) for own in places[0]] if len(places) else None
+
+
 def find_seam(problem: Problem, prior: Predictor, order: int) -> list[float] | None:
     """Return a place where a prior jumps or, for `order` 1, its gradient does, at a few designs of a problem."""
     designs = [current(problem.parameters), *box_vertices(problem.parameters, 2)]
@@ -101,6 +125,8 @@ def find_seam(problem: Problem, prior: Predictor, order: int) -> list[float] | N
 
 def seam_at(domain: Domain, prior: Predictor, components: int, mu: np.ndarray, order: int) -> list[float] | None:
     """Return the same for some rows of parameter values, in the prior's order."""
+    if is_periodic(domain.mesh) and (place := _periodic_seam(domain, prior, components, mu, order)):
+        return place
     if prior.degree and not order:  # a Function is made continuous
         return None
     if prior.is_smooth() and not prior.traits.corners and prior.traits.smooth_elsewhere is None:

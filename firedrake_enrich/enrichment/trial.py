@@ -44,6 +44,11 @@ class Method:
     free_boundary: bool = False
     quadrature_degree: int | None = None
 
+    @property
+    def keeps_stated_rules(self) -> bool:
+        """Whether a measure's own quadrature holds, as it does in Firedrake. A prior needs a rule that suits it."""
+        return self.prior is None and self.quadrature_degree is None
+
     def check(self, problem: Problem) -> None:
         """Raise if it does not suit a problem."""
         if self.weighted and problem.space.value_shape:

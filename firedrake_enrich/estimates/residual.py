@@ -6,6 +6,7 @@ It bounds the distance from the full-order solution on the same space.
 from __future__ import annotations
 
 from collections import defaultdict, deque
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -80,11 +81,13 @@ class Residual:
     The bound has those in L2 and in the outputs. Any other is measured by a solve on the mesh.
     """
 
-    def __init__(self, result: Result, bound: ErrorBound) -> None:
+    def __init__(
+        self, result: Result, bound: ErrorBound, compare: Callable[[Result], Comparison] = _full_order
+    ) -> None:
         self._bound = bound
         self._labels = result.states.labels
         self._problem = result.model.problem
-        self._on_the_mesh = Hierarchical(result, _full_order)
+        self._on_the_mesh = Hierarchical(result, compare)
 
     def total(self, norm: str = "L2", label: Label = None) -> float:
         if norm != "L2":

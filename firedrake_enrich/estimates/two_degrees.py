@@ -113,7 +113,7 @@ class _Probe(NamedTuple):
     seconds: float
 
 
-def _mesh_solves(problem: Problem, tolerance: float, solver_parameters: dict | None) -> MeshSolves:
+def mesh_solves(problem: Problem, tolerance: float, solver_parameters: dict | None) -> MeshSolves:
     """The quadrature is not checked: the rules of the two degrees differ, so their gap has that error."""
     problem.follow_changes()
     options = Options(dict(solver_parameters or {}), null_space_of(problem)).on(problem.space)
@@ -135,8 +135,8 @@ class _Prober:
         self._degrees = degrees
         self._target = target
         self._comm = degrees.mesh.comm
-        self._low = _mesh_solves(degrees.low, tolerance, options)
-        self._high = _mesh_solves(degrees.high, tolerance, options)
+        self._low = mesh_solves(degrees.low, tolerance, options)
+        self._high = mesh_solves(degrees.high, tolerance, options)
 
     def _free(self, values: np.ndarray) -> np.ndarray:
         free = values.copy()

@@ -21,7 +21,7 @@ from ..core.internals import set_unknowns, unknowns_of
 from ..core.numerics import matvec, products
 from ..core.parallel import summed, value_range
 from ..mesh.cells import stored_cell_values
-from ..mesh.fields import fields_of, is_mixed, takes_a_prior
+from ..mesh.fields import fields_of, is_conforming, is_mixed
 from ..mesh.spaces import broken_space, degree_of, interpolation
 from .multigrid import (
     MOST_UNKNOWNS_TO_FACTOR,
@@ -158,7 +158,7 @@ class Blocks:
     def _norm_of(self, number: int) -> PETSc.Mat:
         field = self._fields[number]
         is_free = self._is_free[field.owned]
-        if number in self.primal and takes_a_prior(field.space) and not self._is_like_a_mass(number):
+        if number in self.primal and is_conforming(field.space) and not self._is_like_a_mass(number):
             return self._weighted_h1(number)
         norm = _positive_part(self._block(number, number), is_free)
         if number in self.primal:
@@ -234,7 +234,7 @@ def definite_solver(matrix: PETSc.Mat, space: WithGeometry) -> Callable[[np.ndar
     ksp = PETSc.KSP().create(comm=matrix.comm)
     ksp.setOperators(matrix)
     ksp.setType("preonly")
-    if takes_a_prior(space) and space.dim() > MOST_UNKNOWNS_TO_FACTOR[space.mesh().unique().geometric_dimension]:
+    if is_conforming(space) and space.dim() > MOST_UNKNOWNS_TO_FACTOR[space.mesh().unique().geometric_dimension]:
         options = {"pc_type": "gamg"}
         ksp.setType("cg")
         ksp.rtol = 1e-3  # a supremizer has only to point the right way

@@ -13,7 +13,7 @@ from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 from petsctools import OptionsManager
 
 from ..mesh.cells import stored_cell_values
-from ..mesh.fields import is_mixed, is_ordinary, takes_a_prior
+from ..mesh.fields import is_conforming, is_mixed, is_ordinary
 from ..mesh.quadrature import QUADRATURE_FAMILIES
 from ..mesh.spaces import degree_of, lagrange_space
 
@@ -25,7 +25,7 @@ _ZERO = 1e-12  # a basis function's value at a node of another, but for rounding
 
 def linear_space(space: WithGeometry) -> WithGeometry | None:
     """Return the space of degree 1 inside a Lagrange space of a higher degree, or else None. Collective."""
-    if not takes_a_prior(space) or degree_of(space) == 1:
+    if not is_conforming(space) or degree_of(space) == 1:
         return None
     fields = [lagrange_space(space.mesh().unique(), 1, field.value_shape) for field in space]
     return fd.MixedFunctionSpace(fields) if is_mixed(space) else fields[0]

@@ -13,7 +13,7 @@ from firedrake.petsc import DEFAULT_AMG_PC, DEFAULT_DIRECT_SOLVER, PETSc
 from petsctools import flatten_parameters
 
 from ..core.numerics import TINY
-from ..mesh.fields import is_mixed, is_nodal, is_ordinary, takes_a_prior
+from ..mesh.fields import is_conforming, is_mixed, is_nodal, is_ordinary
 from .blocks import BlockPC
 from .multigrid import MOST_UNKNOWNS_TO_FACTOR, STRONG_THRESHOLD_IN_3D, LinearCoarsePC, linear_space, rigid_body_modes
 from .nullspace import orthonormal
@@ -135,7 +135,7 @@ class Options:
         elif not pivoted and self._suits_p_multigrid(space):
             defaults |= {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": _MOST_ITERATIONS}
             defaults |= {"pc_type": "python", "pc_python_type": f"{LinearCoarsePC.__module__}.LinearCoarsePC"}
-        elif not pivoted and too_large and takes_a_prior(space) and not is_ordinary(space):
+        elif not pivoted and too_large and is_conforming(space) and not is_ordinary(space):
             defaults |= {"ksp_type": "fgmres", "ksp_gmres_restart": _RESTART, "ksp_max_it": _MOST_ITERATIONS}
             defaults |= {"pc_type": "python", "pc_python_type": f"{BlockPC.__module__}.BlockPC"}
         elif not pivoted and is_nodal(space) and (too_large or self.nullspace is not None):

@@ -254,6 +254,15 @@ class Domain:
             return np.empty((0, 2), dtype=int)
         return facets[self.coincident(self.facet_centres(facets).x)]
 
+    @functools.cached_property
+    def periodic_axes(self) -> list[int]:
+        """Those along which the two ends of the bounding box are one, in a `whole` domain."""
+        facets = np.arange(self.cell_count * self.facets_per_cell)
+        seams = np.setdiff1d(facets, np.append(self.boundary, self.interior_facets))
+        x = self.facet_centres(seams).x
+        at_an_end = np.minimum(x - self.low, self.high - x) < _SAME_PLACE * self.size
+        return np.flatnonzero(at_an_end.any(0)).tolist() if at_an_end.any(1).all() else []
+
     def locate(self, x: np.ndarray, mu: np.ndarray, cells: np.ndarray) -> Points:
         """Return points with their reference coordinates in the given cells, which they are in or near."""
         reference = np.tile(self.reference_vertices.mean(0), (len(cells), 1))

@@ -57,13 +57,18 @@ def is_nodal(space: WithGeometry) -> bool:
 
 
 def takes_a_prior(space: WithGeometry) -> bool:
-    """Say whether each field is a continuous Lagrange space of scalars or vectors."""
-    return all(is_nodal(own) and own.ufl_element() in ufl.H1 and len(own.value_shape) <= 1 for own in space)
+    """Say whether each field is a Lagrange space of scalars or vectors, continuous or not."""
+    return all(is_nodal(own) and len(own.value_shape) <= 1 for own in space)
+
+
+def is_conforming(space: WithGeometry) -> bool:
+    """Say whether each field is such a space, and continuous."""
+    return takes_a_prior(space) and all(own.ufl_element() in ufl.H1 for own in space)
 
 
 def is_ordinary(space: WithGeometry) -> bool:
     """Say whether a space is one such field alone."""
-    return not is_mixed(space) and takes_a_prior(space)
+    return not is_mixed(space) and is_conforming(space)
 
 
 def fields_of(space: WithGeometry) -> list[Field]:

@@ -1,4 +1,4 @@
-"""Reads Gmsh's files of simplices, of any order and with their named groups and periodic sides."""
+"""Reads Gmsh's files, of any order and with their named groups and periodic sides."""
 
 from __future__ import annotations
 
@@ -18,11 +18,12 @@ import numpy as np
 from mpi4py import MPI
 
 from ..core.files import decode
+from ..core.internals import reference_nodes
 from ..core.numerics import components_of
 from ..core.parallel import on_first_rank
 from . import gmsh_process
-from .cells import cell_values, exponents, monomials, store_cell_values
-from .simplices import Simplices, barycentric
+from .cells import basis_at, cell_values, exponents, monomials, store_cell_values
+from .simplices import WholeMesh, local_facets
 
 _NAMES = re.compile(rb"(?<=\$PhysicalNames).*?(?=\$EndPhysicalNames)", re.DOTALL)
 _PERIODIC = re.compile(rb"\$Periodic\s.*?\$EndPeriodic", re.DOTALL)
@@ -40,11 +41,12 @@ class Groups(dict):
 class _Contents(NamedTuple):
     """A file's straight cells, their ``[cell, node, axis]`` nodes with those of the reference cell, and its names."""
 
-    simplices: Simplices
+    straight: WholeMesh
     nodes: np.ndarray
     reference: np.ndarray
     order: int
     names: Groups
+    is_simplex: bool
 
 
 def _parsed(path: Path) -> dict[str, Any]:
@@ -90,18 +92,18 @@ def _is_among(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 def _masks(found: dict[str, Any], vertices: np.ndarray) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray]]:
     """Return those of each group of cells, and of each group of facets."""
-    count = vertices.shape[1]
     of_cells = {}
     of_facets = {}
-    opposite = [np.delete(vertices, vertex, axis=1) for vertex in range(count)]
-    facets = np.stack(opposite, axis=1).reshape(-1, count - 1)
+    local = local_facets(found["dimension"], vertices.shape[1])
+    facets = vertices[:, local].reshape(-1, local.shape[1])
     for (dimension, marker), name in found["names"].items():
         blocks = (nodes for _, markers, nodes in found["blocks"][dimension] if marker in markers)
-        members = np.vstack([nodes[:, : dimension + 1] for nodes in blocks])
-        if dimension == count - 1:
+        are_cells = dimension == found["dimension"]
+        members = np.vstack([nodes[:, : (vertices if are_cells else local).shape[1]] for nodes in blocks])
+        if are_cells:
             of_cells[marker] = _is_among(vertices, members)
         elif _is_among(members, facets).all():
-            of_facets[marker] = _is_among(facets, members).reshape(vertices.shape)
+            of_facets[marker] = _is_among(facets, members).reshape(len(vertices), -1)
         else:
             raise ValueError(f"its group {name or marker!r} is not made of the cells' facets. Fragment the geometry")
     return of_cells, of_facets
@@ -118,11 +120,13 @@ def _groups(names: dict[tuple[int, int], str]) -> Groups:
     return groups
 
 
-def _joined(tags: np.ndarray, cells: np.ndarray, pairs: np.ndarray) -> np.ndarray | None:
+def _joined(tags: np.ndarray, cells: np.ndarray, pairs: np.ndarray, dimension: int) -> np.ndarray | None:
     """Return the number that each vertex has once the periodic `pairs` of its sorted `tags` are one, if any are."""
     pairs = np.searchsorted(tags, pairs[np.isin(pairs, tags).all(1)])
     if not len(pairs):
         return None
+    if cells.shape[1] != dimension + 1:
+        raise ValueError("it is periodic, which needs triangles or tetrahedra. Do not recombine its cells")
     joined = components_of(pairs, len(tags))
     edges = np.unique(np.sort(cells[:, np.transpose(np.triu_indices(cells.shape[1], 1))].reshape(-1, 2)), axis=0)
     is_paired = np.isin(edges, pairs)
@@ -135,8 +139,8 @@ def _joined(tags: np.ndarray, cells: np.ndarray, pairs: np.ndarray) -> np.ndarra
 
 def _check_unfolded(contents: _Contents) -> None:
     dimension = contents.reference.shape[1]
-    powers = exponents(dimension, contents.order, simplex=True)
-    lattice = exponents(dimension, 2 * contents.order, simplex=True) / (2 * contents.order)
+    powers = exponents(dimension, contents.order, contents.is_simplex)
+    lattice = exponents(dimension, 2 * contents.order, contents.is_simplex) / (2 * contents.order)
     coefficients = np.linalg.inv(monomials(contents.reference, powers)) @ contents.nodes
     partials = np.stack([monomials(lattice, powers, axis) for axis in range(dimension)], axis=1)
     stretches = np.array([np.linalg.det(at_point @ coefficients) for at_point in partials])
@@ -153,10 +157,14 @@ def _check_unfolded(contents: _Contents) -> None:
 def _read(found: dict[str, Any]) -> _Contents:
     dimension = found["dimension"]
     if len(found["kinds"]) != 1:
-        raise ValueError("it needs cells of one kind and order. Mesh with triangles or tetrahedra alone")
+        raise ValueError("it needs cells of one kind and order. Recombine all of them, or none")
     ((kind, _, order, count, reference, vertex_count),) = found["kinds"].values()
-    if vertex_count != dimension + 1 or count != len(exponents(dimension, order, simplex=True)):
-        raise ValueError(f"its cells are of the kind {kind!r}. Mesh with complete triangles or tetrahedra")
+    is_simplex = vertex_count == dimension + 1
+    if count != len(exponents(dimension, order, is_simplex)):
+        raise ValueError(
+            f"its cells are of the kind {kind!r}. Mesh with triangles, quadrilaterals, tetrahedra or hexahedra, "
+            "and with Mesh.SecondOrderIncomplete = 0"
+        )
     cells = np.vstack([nodes for _, _, nodes in found["blocks"][dimension]])
     # The format 2 repeats a cell for each of its groups.
     keys = np.sort(cells[:, :vertex_count], axis=1)
@@ -173,21 +181,23 @@ def _read(found: dict[str, Any]) -> _Contents:
     tags, first, numbers = np.unique(vertices, return_index=True, return_inverse=True)
     numbers = numbers.reshape(vertices.shape)
     points = nodes[:, :vertex_count].reshape(-1, dimension)[first]
-    simplices = Simplices(points, numbers, *_masks(found, vertices), _joined(tags, numbers, found["periodic"]))
+    whole = WholeMesh(points, numbers, *_masks(found, vertices), _joined(tags, numbers, found["periodic"], dimension))
     reference = reference.reshape(count, dimension)
-    if dimension == 1:  # Gmsh's interval runs from -1 to 1
+    if vertex_count == 2**dimension:  # Gmsh's interval and its boxes run from -1 to 1
         reference = (reference + 1) / 2
-    return _Contents(simplices, nodes, reference, order, _groups(found["names"]))
+    return _Contents(whole, nodes, reference, order, _groups(found["names"]), is_simplex)
 
 
 def _curved(straight: fd.MeshGeometry, contents: _Contents) -> fd.MeshGeometry:
     space = fd.FunctionSpace(straight, straight.coordinates.ufl_element().reconstruct(degree=contents.order))
-    shape = fd.Function(space).interpolate(fd.SpatialCoordinate(straight))
-    simplices = contents.simplices
-    own = simplices.positions_in(straight)
+    shape = fd.Function(space)
+    whole = contents.straight
+    own = whole.positions_in(straight)
     dimension = straight.geometric_dimension
-    places = barycentric(simplices.points[simplices.cells[own]], cell_values(shape))[..., 1:]
-    powers = exponents(dimension, contents.order, simplex=True)
+    offsets = cell_values(straight.coordinates)[:, :, None] - whole.points[whole.cells[own]][:, None]
+    vertices = contents.reference[np.linalg.norm(offsets, axis=3).argmin(2)]
+    places = basis_at(straight.coordinates.function_space(), reference_nodes(space)) @ vertices
+    powers = exponents(dimension, contents.order, contents.is_simplex)
     coefficients = np.linalg.inv(monomials(contents.reference, powers))
     basis = monomials(places.reshape(-1, dimension), powers) @ coefficients
     basis = basis.reshape(*places.shape[:2], len(powers))
@@ -196,7 +206,7 @@ def _curved(straight: fd.MeshGeometry, contents: _Contents) -> fd.MeshGeometry:
 
 
 def read_gmsh(path: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> tuple[fd.MeshGeometry, dict[Any, int]]:
-    """Read a Gmsh mesh of intervals, triangles or tetrahedra, which may be curved. Collective.
+    """Read a Gmsh mesh of simplices, quadrilaterals or hexahedra, which may be curved. Collective.
 
     It needs the package ``gmsh``. Periodic sides are joined, as Firedrake's ``Mesh`` does. The library's refinements
     keep them, and the curved shape.
@@ -225,5 +235,5 @@ def read_gmsh(path: str | os.PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> tuple
         return found
 
     shared = on_first_rank(comm, contents)
-    straight = shared.simplices.as_mesh(comm, fd.DEFAULT_MESH_NAME)
+    straight = shared.straight.as_mesh(comm, fd.DEFAULT_MESH_NAME)
     return straight if shared.order == 1 else _curved(straight, shared), shared.names

@@ -19,6 +19,7 @@ from finat.quadrature import QuadratureRule, TensorProductQuadratureRule, make_q
 from finat.ufl import FiniteElement
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
+from ..core.internals import unbroken
 from ..core.watch import contains, subexpressions
 
 T = TypeVar("T")
@@ -134,8 +135,10 @@ def _is_lobatto(scheme: Any) -> bool:
     return isinstance(scheme, _LobattoOnFaces) or scheme in ("KMV", "lump")
 
 
-def quadrature_element(mesh: fd.MeshGeometry, degree: int, facets: bool = False, scheme: Any = None) -> FiniteElement:
-    """Return the element whose nodes are the quadrature points of cells, or of facets."""
+def quadrature_element(mesh: fd.MeshGeometry, degree: int, kind: str = "cell", scheme: Any = None) -> FiniteElement:
+    """Return the element whose nodes are the quadrature points of one `kind` of integral."""
+    if kind == "interior_facet":  # each side has its own values
+        return fd.BrokenElement(quadrature_element(mesh, degree, "exterior_facet", scheme))
     cell = mesh.ufl_cell()
     scheme = "default" if scheme in (None, "auto") else scheme
     # Firedrake has no quadrature elements on hexahedra, nor usable ones on the facets of quadrilaterals.
@@ -144,12 +147,13 @@ def quadrature_element(mesh: fd.MeshGeometry, degree: int, facets: bool = False,
         return FiniteElement("Q", cell, degree, variant="spectral")
     if cell.cellname == "hexahedron":
         return FiniteElement("DQ", cell, degree // 2, variant="spectral")
-    return FiniteElement(QUADRATURE_FAMILIES[facets], cell, degree, quad_scheme=scheme)
+    return FiniteElement(QUADRATURE_FAMILIES[kind != "cell"], cell, degree, quad_scheme=scheme)
 
 
 def fixed_degree(integral: ufl.Integral) -> int | None:
     """Return the quadrature degree that a coefficient in a quadrature space forces on an integral, if any."""
-    elements = [e.ufl_element() for e in subexpressions(integral.integrand()) if isinstance(e, fd.Function)]
+    functions = (e for e in subexpressions(integral.integrand()) if isinstance(e, fd.Function))
+    elements = [function.ufl_element() for function in functions]
     return next((element.degree() for element in elements if element.family() in QUADRATURE_FAMILIES), None)
 
 
@@ -176,9 +180,13 @@ def with_nodal_rule(integral: ufl.Integral, degree: int) -> ufl.Integral:
     return with_degree(integral.reconstruct(metadata=metadata | {"quadrature_rule": rule}), degree)
 
 
-def is_default_rule(element: FiniteElement) -> bool:
-    """Say whether an element's nodes are the points of an ordinary rule, in cells or on facets."""
-    return element.family() in QUADRATURE_FAMILIES and element.quadrature_scheme() == "default"
+def gauss_degree(element: FiniteElement) -> int | None:
+    """Return the degree of the ordinary rule whose points are the nodes of a `quadrature_element`, if there is one."""
+    element = unbroken(element)
+    if element.family() == "DQ":
+        return 2 * element.degree()
+    is_ordinary = element.family() in QUADRATURE_FAMILIES and element.quadrature_scheme() == "default"
+    return element.degree() if is_ordinary else None
 
 
 def exact_degree(integral: ufl.Integral) -> float:

@@ -20,7 +20,7 @@ from ..core.parallel import anywhere, whole
 from ..core.watch import Watch
 from .cells import basis_at, cell_values, own_cells, store_cell_values, stored_cell_values
 from .fields import is_nodal
-from .simplices import Simplices, barycentric
+from .simplices import WholeMesh, barycentric
 from .spaces import interpolation, space_like
 
 _EDGE_KEY = 2**31  # above any vertex's number
@@ -223,11 +223,11 @@ def bisected(mesh: fd.MeshGeometry, refine_whole: Callable[[Bisection], Bisectio
 
     Every rank holds all the cells meanwhile.
     """
-    coarse = Simplices.of(mesh)
+    coarse = WholeMesh.of(mesh)
     bisection = refine_whole(Bisection(coarse.points, coarse.cells))
     cell_markers = {marker: mask[bisection.ancestors] for marker, mask in coarse.cell_markers.items()}
     facet_markers = {marker: bisection.facets_on(mask) for marker, mask in coarse.facet_markers.items()}
-    fine = Simplices(bisection.points, bisection.cells, cell_markers, facet_markers)
+    fine = WholeMesh(bisection.points, bisection.cells, cell_markers, facet_markers)
     straight = fine.as_mesh(mesh.comm, mesh.name)
     ancestors = bisection.ancestors[fine.positions_in(straight)]
     weights = barycentric(coarse.points[coarse.cells[ancestors]], cell_values(straight.coordinates))

@@ -136,7 +136,7 @@ class Entities:
     """
 
     def __init__(self, domain: Domain, numbers: np.ndarray, on_facets: bool = False) -> None:
-        self._domain = domain
+        self.domain = domain
         self.numbers = numbers
         self.on_facets = on_facets
         self.cell = domain.mesh.ufl_cell()
@@ -156,19 +156,19 @@ class Entities:
     def points(self, positions: np.ndarray, places: np.ndarray) -> Points:
         """Return one point for each position."""
         if not self.on_facets:
-            return self._domain.at(self.numbers[positions], places)
+            return self.domain.at(self.numbers[positions], places)
         shares = [1 - places.sum(1), places, np.zeros((len(places), int(not self.cell.is_simplex)))]
-        return self._domain.weighted_on_facets(self.numbers[positions], np.column_stack(shares))
+        return self.domain.weighted_on_facets(self.numbers[positions], np.column_stack(shares))
 
     def centres_of_cells(self, positions: np.ndarray) -> Points:
         """Return the middle of the cell behind each of some facets, with that facet's normal."""
-        facets = self._domain.facet_centres(self.numbers[positions])
-        return replace(self._domain.cell_centres(facets.cells), facets=facets.facets, normals=facets.normals)
+        facets = self.domain.facet_centres(self.numbers[positions])
+        return replace(self.domain.cell_centres(facets.cells), facets=facets.facets, normals=facets.normals)
 
     def rule(self, positions: np.ndarray, places: np.ndarray, weights: np.ndarray) -> Rule:
         """Map a rule from the reference shape."""
         points = self.points(positions, places)
-        stretch = self._domain.coordinates.gradient(points.cells, points.reference)
+        stretch = self.domain.coordinates.gradient(points.cells, points.reference)
         if not self.on_facets:
             return Rule(points, weights * abs(np.linalg.det(stretch)))
         shifted = [self.points(positions, places + step) for step in np.eye(places.shape[1])]
@@ -180,7 +180,7 @@ class Entities:
     def graded_rule(self, degree: int, segments: np.ndarray) -> Rule:
         """Return a rule of some degree that closes in on the `segments`."""
         if self.are_points:
-            return Rule(self._domain.facet_centres(self.numbers), np.ones(len(self)))
+            return Rule(self.domain.facet_centres(self.numbers), np.ones(len(self)))
         singular = singular_flags(self.cell, len(self), lambda *where: self.points(*where).x, segments)
         return self.rule(*_composite(self.cell, degree, singular))
 

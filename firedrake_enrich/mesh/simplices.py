@@ -25,8 +25,23 @@ REACH = 0.07
 NO_SEGMENTS = np.empty(0)
 
 
+# In Gmsh's order of a box's vertices: around one face, and then around the opposite one.
+_FACETS_OF_BOXES = {
+    2: [(0, 1), (1, 2), (2, 3), (3, 0)],
+    3: [(0, 1, 2, 3), (4, 5, 6, 7), (0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (3, 0, 4, 7)],
+}
+_HEXAHEDRON_OF_PETSC = [0, 3, 2, 1, 4, 5, 6, 7]
+
+
+def local_facets(dimension: int, vertices: int) -> np.ndarray:
+    """Return the ``[facet, vertex]`` positions in a cell with so many vertices. A simplex's i is opposite vertex i."""
+    if vertices > dimension + 1:
+        return np.array(_FACETS_OF_BOXES[dimension])
+    return np.array([np.delete(np.arange(vertices), facet) for facet in range(vertices)])
+
+
 @dataclass(frozen=True)
-class Simplices:
+class WholeMesh:
     """``[vertex, axis]`` points, ``[cell, vertex]`` numbers of them, and a mask for each marker.
 
     The facets' masks are ``[cell, facet]``, and facet i is opposite vertex i. On a periodic mesh `joined` has each
@@ -40,7 +55,7 @@ class Simplices:
     joined: np.ndarray | None = None
 
     @classmethod
-    def of(cls, mesh: fd.MeshGeometry) -> Simplices:
+    def of(cls, mesh: fd.MeshGeometry) -> WholeMesh:
         """Gather a mesh as it was made, before any move or curving. Cells are in the order of ranks. Collective."""
         comm = mesh.comm
         vertices = original_vertices(mesh)
@@ -63,7 +78,7 @@ class Simplices:
     def _facets(self, plex: PETSc.DMPlex, mask: np.ndarray) -> list[int]:
         """Return PETSc's numbers of some facets."""
         width = self.cells.shape[1]
-        others = np.array([np.delete(np.arange(width), facet) for facet in range(width)])
+        others = local_facets(self.points.shape[1], width)
         cells, facets = np.nonzero(mask)
         first_vertex, _ = plex.getDepthStratum(0)
         vertices = first_vertex + self._topological(self.cells[cells[:, None], others[facets]])
@@ -75,6 +90,8 @@ class Simplices:
         """Return the cells with their vertices in the order that PETSc expects."""
         vertices = self.points[self.cells]
         cells = self.cells.copy()
+        if vertices.shape[1] == len(_HEXAHEDRON_OF_PETSC):
+            return cells[:, _HEXAHEDRON_OF_PETSC]
         if vertices.shape[2] == vertices.shape[1] - 1:
             handedness = -1 if vertices.shape[2] == 3 else 1
             sides = vertices[:, 1:] - vertices[:, :1]
@@ -83,10 +100,10 @@ class Simplices:
         return cells
 
     def as_mesh(self, comm: MPI.Comm, name: str) -> fd.MeshGeometry:
-        """Distribute the first rank's simplices. Collective."""
+        """Distribute the first rank's cells. Collective."""
         cells = self._oriented()
         _, distinct = np.unique(self._topological(np.arange(len(self.points))), return_index=True)
-        plex = plex_from_cell_list(cells.shape[1] - 1, self._topological(cells), self.points[distinct], comm)
+        plex = plex_from_cell_list(self.points.shape[1], self._topological(cells), self.points[distinct], comm)
         if self.joined is not None:
             _set_cell_coordinates(plex, self.points[cells[: None if comm.rank == 0 else 0]])
         for label, markers in ((CELL_LABEL, self.cell_markers), (FACET_LABEL, self.facet_markers)):

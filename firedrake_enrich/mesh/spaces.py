@@ -11,7 +11,7 @@ from finat.ufl import FiniteElement
 from firedrake.functionspaceimpl import WithGeometry
 
 from ..core.arguments import HIGHEST_DEGREE, check_limit
-from .fields import entries_of, is_lagrange, is_mixed, is_nodal, takes_a_prior
+from .fields import entries_of, is_conforming, is_lagrange, is_mixed, is_nodal
 
 _FINE_DEGREE = {1: 14, 2: 10, 3: 7}
 DEGREES_FOR_A_MAP = 4
@@ -62,7 +62,7 @@ def lowest_degree(space: WithGeometry) -> int:
 
 def _field_with(field: WithGeometry, mesh: fd.MeshGeometry, more: int) -> WithGeometry:
     degree = degree_of(field) + more
-    if takes_a_prior(field):
+    if is_conforming(field):
         return lagrange_space(mesh, degree, field.value_shape)
     element = field.ufl_element()
     if not more:
@@ -102,7 +102,7 @@ def enclosing_space(space: WithGeometry) -> WithGeometry:
     """Return one Lagrange space of scalars or vectors that holds all the components of a space. Collective."""
     mesh = space.mesh().unique()
     shape = (space.value_size,) if space.value_shape else ()
-    if takes_a_prior(space):
+    if is_conforming(space):
         return lagrange_space(mesh, degree_of(space), shape)
     degree = max(1, degree_of(space), *(field.ufl_element().embedded_superdegree or 0 for field in space))
     is_mapped = not mesh.is_piecewise_linear_simplex_domain() and not all(map(is_lagrange, space))

@@ -21,6 +21,7 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from ..core.choices import warn
 from ..core.watch import contains, subexpressions
+from ..mesh.fields import is_conforming
 from .rewriting import cell_sizes, expanded, has_time_derivative
 from .stand_ins import outer_operators
 
@@ -193,6 +194,8 @@ def movable_flux(integral: ufl.Integral, unknown: fd.Function) -> Expr | None:
     test = fd.TestFunction(unknown.function_space())
     whole_mesh = integral.subdomain_id() == "everywhere" and integral.subdomain_data() is None
     if integral.integral_type() != "cell" or not whole_mesh or has_second_derivative(integral.integrand(), test):
+        return None
+    if not is_conforming(unknown.function_space()):  # a test function that jumps would leave terms on inner facets
         return None
     flux = factor_of(integral.integrand(), test, 1)
     return None if isinstance(flux, classes.Zero) or not _is_continuous(flux, unknown) else flux

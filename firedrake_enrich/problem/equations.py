@@ -1,7 +1,8 @@
 """A problem's strong form as expression graphs, and where its coefficients jump.
 
 Terms that depend on the cells' size are taken in the limit of a fine mesh. Stabilisation then vanishes, and a penalty
-on the boundary becomes a constraint.
+on the boundary becomes a constraint. Terms on inner facets are left out: in a consistent discontinuous Galerkin
+method they vanish for a smooth solution.
 """
 
 from __future__ import annotations
@@ -19,7 +20,6 @@ import ufl
 from ufl.core.expr import Expr
 
 from ..core.internals import boundary_datum
-from ..core.numerics import components_of
 from ..mesh.domain import Domain
 from ..prior.calculus import PARAMETER_AXES, is_rate, partial, spatial
 from ..prior.graph import ZERO, Axes, Node, Symbol, apply, constant, leaf, ordered, substitute, symbols, total, without
@@ -38,7 +38,6 @@ _CLEAR_TREND = 1e5  # a term that changes by less over all those steps has a fin
 
 
 _STEP = 1e-4  # of the way into a cell: clear of the facet, and near enough to extrapolate
-_MOST_REGIONS = 64
 _SAME = 1e-6  # coefficients that agree to this share are one material's
 _LEAST_SIZE = 1e-3  # of the largest value, so that two zeros do not differ by their rounding
 _EXTRAPOLATION_ERROR = 0.1  # of the change between the two points that a limit is taken from
@@ -132,6 +131,8 @@ class Equations(Inputs):
         on_boundary, penalty, nitsche = (np.full(components, ZERO) for _ in range(3))
         normal = np.array([leaf("n", i) for i in range(domain.dimension)])
         for integral in problem.trained.integrals():
+            if integral.integral_type() == "interior_facet":
+                continue
             region = self.region(integral)
             (source, growing_source), (flux, growing_flux) = self._factors(integral)
             if integral.integral_type() == "cell":
@@ -325,13 +326,3 @@ def jumping_facets(equations: Equations, coefficients: list[Node] | None = None)
         limits.append(2 * near - far)
         margin = margin + _EXTRAPOLATION_ERROR * abs(far - near)
     return differ(limits[0], limits[1], margin)
-
-
-def has_several_materials(equations: Equations) -> bool:
-    """Say whether the coefficients jump between a few regions. One that varies from cell to cell makes none."""
-    domain = equations.domain
-    jumps = jumping_facets(equations)
-    if not jumps.any():
-        return False
-    count = 1 + components_of(domain.interior_facets[~jumps] // domain.facets_per_cell, domain.cell_count).max()
-    return 1 < count <= min(_MOST_REGIONS, domain.cell_count / 3)

@@ -195,14 +195,17 @@ class Problem:
         return self.stand_ins.for_point_values(expanded(form))
 
     def check_takes_a_prior(self) -> None:
-        """Raise if no continuous function of the points could predict the solution."""
+        """Raise if the unknowns are no values at points, which is what a prior predicts."""
         if not takes_a_prior(self.space):
-            cause = f"continuous Lagrange elements, and not {self.space.ufl_element()}"
-        elif self.residual.integrals_by_type("interior_facet"):
-            cause = "an equation with no dS integral"
-        else:
-            return
-        raise ValueError(f"A trained prior needs {cause}. Use LearningSolver or StandardSolver, which take any space.")
+            raise ValueError(
+                f"A trained prior needs Lagrange elements, and not {self.space.ufl_element()}. "
+                "Use LearningSolver or StandardSolver, which take any space."
+            )
+
+    @property
+    def has_inner_facet_terms(self) -> bool:
+        """Whether the equation has a dS integral."""
+        return bool(self.residual.integrals_by_type("interior_facet"))
 
     def _is_ordinary(self) -> bool:
         at_points = any(f.ufl_element().family() == "Quadrature" for f in self.written.coefficients())
@@ -265,7 +268,8 @@ class Problem:
 
     def has_flux(self, output: ufl.Form) -> bool:
         """Say whether an output may hold a flux through a Dirichlet side, which is taken from the residual."""
-        if self.time or not self.bcs:  # in time that residual would need the rate, which a state does not hold
+        # That residual is summed over cells and outer facets, from a state that holds no rate.
+        if self.time or not self.bcs or self.has_inner_facet_terms:
             return False
         outer = output.integrals_by_type("exterior_facet")
         return any(ufl.grad(self.unknown) in set(subexpressions(integral.integrand())) for integral in outer)

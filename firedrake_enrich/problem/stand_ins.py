@@ -25,7 +25,7 @@ from ..core.parallel import largest_size, whole
 from ..core.watch import Watch, subexpressions
 from ..mesh.cells import basis_at, cell_values, exponents, monomials
 from ..mesh.domain import Domain
-from ..mesh.fields import Halo, entries_of, fields_of, global_numbers, takes_a_prior
+from ..mesh.fields import Halo, entries_of, fields_of, global_numbers, is_conforming
 from ..mesh.refinement import carry
 from ..mesh.rules import point_rule
 from ..mesh.spaces import broken_space, degree_of, lagrange_space, scalar_space
@@ -130,7 +130,7 @@ class Load:
     def point_loads(self) -> dict[int, PointLoads]:
         """Those of each component that is made of such."""
         found = {}
-        for field in filter(lambda own: takes_a_prior(own.space), fields_of(self._space)):
+        for field in filter(lambda own: is_conforming(own.space), fields_of(self._space)):
             columns = self._entries[field.owned].reshape(-1, len(field.components)).T
             for component, entries in zip(field.components, columns):
                 if loads := _as_point_loads(entries, scalar_space(field.space)):
@@ -142,7 +142,7 @@ class Load:
         carry(self.density, target)
         values = unknowns_of(target).copy()
         for field, new in zip(fields_of(self._space), fields_of(target.function_space())):
-            for column, component in enumerate(field.components if takes_a_prior(field.space) else ()):
+            for column, component in enumerate(field.components if is_conforming(field.space) else ()):
                 if component in self.point_loads:
                     values[new.owned][column :: len(field.components)] = self._moved_points(component, new.space)
                 elif _is_concentrated(entries_of(self.density)[component], scalar_space(field.space)):

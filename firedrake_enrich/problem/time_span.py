@@ -16,7 +16,7 @@ from ufl.domain import extract_domains
 
 from ..core.internals import with_operands
 from ..core.watch import contains, subexpressions
-from ..mesh.fields import takes_a_prior
+from ..mesh.fields import is_conforming
 from ..mesh.spaces import is_uniform
 from .rewriting import expanded, has_time_derivative, is_time_derivative, unmixed
 from .stand_ins import outer_operators, with_formulas
@@ -101,7 +101,7 @@ def read_time(time: Any, initial: Any, unknown: fd.Function, u: fd.Function | No
             raise ValueError("initial has no effect without time=(t, start, end). Give both.")
         return None
     irksome()
-    if not takes_a_prior(unknown.function_space()):
+    if not is_conforming(unknown.function_space()):
         raise ValueError("A problem in time needs continuous Lagrange elements for each of its fields.")
     t, start, end = _ends(time)
     constant = t if isinstance(t, fd.Constant) else fd.Constant(start)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple, cast
 
 import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
 
 from ..core.choices import note
 from ..core.numerics import as_table
@@ -55,8 +56,8 @@ class Memory:
     examples: list[tuple[Design, np.ndarray]] = field(default_factory=list)
 
 
-def as_prior(model: Model, memory: Memory, seed: int = 0) -> Prior:
-    """Return the modes of a model's space, with a network for their coefficients."""
+def as_prior(model: Model, memory: Memory, seed: int = 0, space: WithGeometry | None = None) -> Prior:
+    """Return the modes of a model's own `space` or of another, with a network for their coefficients."""
     problem = model.problem.instant
     comm = problem.comm
     modes = memory.modes if len(memory.modes) else np.zeros((1, memory.modes.shape[1]))
@@ -77,7 +78,7 @@ def as_prior(model: Model, memory: Memory, seed: int = 0) -> Prior:
     fit = fit_coefficients(t, scaled - scaled.mean(0), seed, groups)
     fit.last[:, -1] += scaled.mean(0)
     fit = comm.bcast(fit)
-    prior = Prior(pod_network(domain.dimension, inputs, growth, fit, gathered_modes(problem.space, modes)))
+    prior = Prior(pod_network(domain.dimension, inputs, growth, fit, gathered_modes(space or problem.space, modes)))
     prior.box = bounds(problem.parameters)
     sizes = np.array([record.size for record in records], dtype=np.int64)
     prior.history = dict(zip(_SNAPSHOT_KEYS, (mu[: len(records)], sizes, coordinates[: len(records)])))

@@ -21,7 +21,7 @@ from firedrake.petsc import PETSc
 from ..core.parallel import whole
 from ..fem.blocks import definite_solver
 from ..fem.multigrid import coarsenings
-from ..mesh.fields import takes_a_prior
+from ..mesh.fields import is_conforming
 
 _BUCKETS = 256
 
@@ -107,7 +107,7 @@ class Sketch:
             transposed.axpy(1, matrix)
             transposed.scale(0.5)
             matrix = transposed
-        self._solve = None if takes_a_prior(space) else definite_solver(matrix.copy(), space)
+        self._solve = None if is_conforming(space) else definite_solver(matrix.copy(), space)
         self._interpolations, matrices = coarsenings(matrix, space) if self._solve is None else ([], [matrix])
         self._vectors = [level.createVecLeft() for level in matrices]
         diagonals = [abs(level.getDiagonal().array_r) for level in matrices]

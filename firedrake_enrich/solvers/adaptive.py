@@ -304,7 +304,7 @@ class AdaptiveSolver(Solver):
         self._follow_changes(members)
         pending = dict(enumerate(designs))
         missed: dict[int, _Verdict] = {}
-        may_restart = True
+        at_the_last_restart = math.inf
         while pending:
             if self._needs_probes:
                 self._adapt(list(pending.values()), [], members)
@@ -332,11 +332,12 @@ class AdaptiveSolver(Solver):
             if self._level is not level:
                 continue
             # Other designs may have used the unknowns up.
-            is_crowded = may_restart and any(design not in pending.values() for design in self._made_for)
+            has_helped = len(pending) < at_the_last_restart
+            is_crowded = has_helped and any(design not in pending.values() for design in self._made_for)
             again = [own for own in hopeful if is_crowded and (len(hopeful) == 1 or pending[own] not in self._made_for)]
             yield from ((position, self._outcome(missed[position])) for position in pending if position not in again)
             pending = {position: pending[position] for position in again}
-            may_restart = False
+            at_the_last_restart = len(pending)
             if pending:
                 note("The mesh of earlier designs does not suit %d others, so they get their own.", len(pending))
                 self._restart()

@@ -11,17 +11,28 @@ import torch
 
 from ..core.arguments import MOST_FOURIER_FEATURES, check_count
 from ..enrichment.prior import Prior
-from ..prior.graph import ONE, Node, leaf, substitute
+from ..prior.graph import ONE, Node, apply, leaf, substitute
 from ..prior.model import NetworkModel
 from ..prior.networks import ModuleNetwork, Perceptron
 from ..problem.equations import Equations
 from ..problem.problem import Problem
 from .corners import Corner
-from .hints import Hints, bell_features, hole_features, network_inputs, source_wave_numbers
+from .hints import Hints, hole_features, layer_depths, network_inputs, source_features, source_wave_numbers
 from .kink import Kink
 from .level_set import ExactDirichlet, meets_data
 from .scales import Scales
-from .terms import ExactRobin, Offset, Scale, Singular, Term, compose, nonlinear_features, output_count, vertex_features
+from .terms import (
+    ExactRobin,
+    Layer,
+    Offset,
+    Scale,
+    Singular,
+    Term,
+    compose,
+    nonlinear_features,
+    output_count,
+    vertex_features,
+)
 
 # A rule of thumb: more inputs and outputs need a wider network, but far less than in proportion.
 _WIDTH_FOR_A_MINUTE = 18
@@ -117,7 +128,9 @@ def initial_weights(network: Perceptron, input_scales: np.ndarray, rng: np.rando
     return weights
 
 
-def terms_for(equations: Equations, hints: Hints, scales: Scales, corners: Sequence[Corner]) -> list[Term]:
+def terms_for(
+    equations: Equations, hints: Hints, scales: Scales, corners: Sequence[Corner], layers: Sequence[Node] = ()
+) -> list[Term]:
     """Return the terms in the order that they apply: those that add, the scale, and the boundary conditions."""
     domain = equations.domain
     points = domain.probes()
@@ -125,6 +138,7 @@ def terms_for(equations: Equations, hints: Hints, scales: Scales, corners: Seque
         raise ValueError("scale must be positive over the mesh and the parameter box.")
     terms: list[Term] = [Kink(equations, phi) for phi in hints.interface]
     terms += [Singular(equations, corner) for corner in corners]
+    terms += map(Layer, layers)
     terms.append(Scale(hints.scale or [scales.size(domain, k) for k in range(equations.components)]))
     dirichlet = ExactDirichlet(hints.level_set, hints.lifting) if hints.level_set else None
     if hints.robin_level_set:
@@ -166,7 +180,9 @@ def new_model(
 ) -> NetworkModel:
     """Return an untrained model. Layers that the user has left open get at most `most_weights`."""
     domain = equations.domain
-    outputs = compose(terms_for(equations, hints, scales, corners), equations.components)
+    derives_features = not hints.features and not isinstance(network, torch.nn.Module)
+    depths = layer_depths(equations) if derives_features else []
+    outputs = compose(terms_for(equations, hints, scales, corners, depths), equations.components)
     if isinstance(network, torch.nn.Module):
         if hints.features:
             raise ValueError("features are inputs of the library's own MLP. Compute them inside your module.")
@@ -176,8 +192,13 @@ def new_model(
     if not equations.problem.is_linear:
         holes += nonlinear_features(corners, domain.size)
     holes += vertex_features(corners, domain.size)
-    bells = bell_features(equations) if corners and not hints.features else []
-    inputs = network_inputs(equations, hints.features + holes + bells, network.fourier_features)
+    bells = source_features(equations, bool(corners)) if derives_features else []
+    if domain.periodic_axes:  # they would jump across the seam
+        holes = bells = []
+    derived = bells + [apply("log", 1 + depth) for depth in depths]
+    points = domain.probes()
+    derived = [feature for feature in derived if np.ptp(equations.evaluate([feature], points)) > 0]
+    inputs = network_inputs(equations, hints.features + holes + derived, network.fourier_features)
     plain_inputs = domain.dimension + len(domain.box)
     count = output_count(outputs)
     layers = (
@@ -197,11 +218,12 @@ def new_model(
     input_scales = np.ones(len(inputs))
     input_scales[domain.dimension : plain_inputs] = _FREQUENCY_IN_PARAMETERS
     input_scales[: domain.dimension] = _BEYOND_THE_WAVES * waves
+    input_scales[domain.periodic_axes] /= math.pi
     if equations.pace:
         input_scales[plain_inputs - 1] = _BEYOND_THE_WAVES * equations.pace * np.ptp(domain.box[-1]) / 2
     first_hole = plain_inputs + len(hints.features)
     input_scales[first_hole : first_hole + len(holes)] = _FREQUENCY_IN_HOLES
-    if hints.features or network.fourier_features:
+    if hints.features or network.fourier_features or depths or (bells and not corners):
         # Those inputs bring the fine detail, so the coordinates need not.
         input_scales[: domain.dimension] = np.minimum(input_scales[: domain.dimension], _FREQUENCY_BESIDE_FEATURES)
     frequencies = np.outer(np.linspace(1, 0, network.fourier_features, endpoint=False).repeat(2), waves).ravel()

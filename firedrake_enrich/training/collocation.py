@@ -15,12 +15,11 @@ from scipy.spatial import KDTree
 from ..mesh.domain import Domain, Points, pick
 from ..mesh.simplices import REACH, distances
 from ..prior.calculus import spatial
-from ..prior.graph import ONE, Node, symbols, total
+from ..prior.graph import ONE, Node
 from ..problem.equations import Equations
-from .hints import bell_exponents
+from .hints import bell_exponents, squared_reach
 
 _SHARE = 0.4  # of the points go to the sources
-_NARROW = 4  # the squared reach, in squared widths
 _SITES = 100_000
 _NEAR_A_SITE = 1.5  # spacings, within which a place counts as in the mesh
 
@@ -52,14 +51,10 @@ class Bells:
         self.fade = ONE
         axes = range(domain.dimension)
         for q in bell_exponents(equations):
-            hessian = [spatial(q, tuple(sorted(pair))) for pair in itertools.product(axes, axes)]
-            laplacian = total(hessian[:: len(axes) + 1])
-            reach = laplacian * ((REACH * domain.size) ** 2 / (2 * len(axes)))
-            if not symbols(hessian, "x"):
-                values = equations.evaluate([reach], domain.probes(500))
-                if values.min() > 0 and values.max() > _NARROW:
-                    self._jets.append([reach, *(spatial(q, (i,)) for i in axes), *hessian])
-                    self.fade = self.fade * (1 + q) / (1 + q + reach)
+            if (reach := squared_reach(equations, q)) is not None:
+                hessian = [spatial(q, tuple(sorted(pair))) for pair in itertools.product(axes, axes)]
+                self._jets.append([reach, *(spatial(q, (i,)) for i in axes), *hessian])
+                self.fade = self.fade * (1 + q) / (1 + q + reach)
         if self._jets:
             self._sites = domain.probes(_SITES)
             self._tree = KDTree(self._sites.x)

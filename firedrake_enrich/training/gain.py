@@ -32,14 +32,14 @@ from ..mesh.quadrature import FOR_A_GAIN_BY_MOMENTS, FOR_A_STRONG_GAIN, FOR_A_WE
 from ..mesh.spaces import lowest_degree
 from ..prior.autograd import value_requests
 from ..prior.records import Gain, Traits
-from ..problem.parameters import Design, as_rows, assigned
+from ..problem.parameters import Design, as_rows, assigned, box_vertices
 from ..problem.problem import Problem
 from ..solvers.methods import additive_method
-from .snapshots import FineSolutions, unseen_designs
+from .snapshots import MOST_VERTICES, FineSolutions, designs_to_measure
 
 _MOST_CELLS = {1: math.inf, 2: 30_000, 3: 12_000}
 _SIMPLICES_PER_BOX = 4  # in the cost of a solve
-_SECONDS_PER_CELL_OF_A_NETWORK = 0.003  # on one core of a Zen 3
+_SECONDS_PER_CELL_OF_A_NETWORK = 0.005  # on one core of a Zen 3
 _RTOL_OF_THE_TRUTH = 1e-3  # of its difference from enriched P1
 _SECONDS_FOR_TRAJECTORIES = 12.0  # most of which go to compiling
 _ROUNDING = 1e-14  # keeps a gain finite
@@ -51,7 +51,7 @@ Solved = tuple[Trial, State]
 
 def _in_batches(spaces: list[Problem], methods: list[Method], designs: list[Design], degree: int) -> list[list[Solved]]:
     """Solve two pairs of spaces with no kernel to compile, or raise `Unsuited`."""
-    check_suited(*spaces[2:])
+    check_suited(spaces[2], spaces[3], methods[2])
     columns = []
     for some in (slice(0, 2), slice(2, 4)):
         pair = [(space, Trial.of(space, method)) for space, method in zip(spaces[some], methods[some])]
@@ -102,10 +102,11 @@ def _work(problem: Problem) -> int:
     return work if work <= _MOST_CELLS[mesh.topological_dimension] else 0
 
 
-def seconds_to_measure(problem: Problem) -> float:
+def seconds_to_measure(problem: Problem, is_compiled: bool) -> float:
     """Guess how long `measure_gain` takes on a solid, or where no batch solves. Otherwise it is next to nothing."""
     compiling = _SECONDS_FOR_TRAJECTORIES if analysis_of(problem).rough_steps or is_mixed(problem.space) else 0.0
     is_solid = problem.mesh.topological_dimension == 3
+    compiling /= 3 if is_compiled else 1
     return compiling + is_solid * _SECONDS_PER_CELL_OF_A_NETWORK * _work(problem) / problem.comm.size
 
 
@@ -148,10 +149,10 @@ def measure_gain(problem: Problem, prior: Prior, seed: int, fine: FineSolutions 
     if not _work(problem) or (fine is None and prior.modes is not None):
         return None
     rule = _MonteCarlo(problem)
-    designs = fine.designs if fine else unseen_designs(problem.parameters, seed)
+    designs = fine.designs if fine else designs_to_measure(problem, seed)
     if fine:
         truths = fine.modes(torch.from_numpy(rule.points.x), value_requests(problem.space.value_size)).numpy()
-    gains = []
+    gains = {}
     # The user's own solver will give the warnings and the errors.
     with warnings.catch_warnings(action="ignore"), contextlib.suppress(*FAILURES):
         for number, solved in enumerate(_solved(problem, prior, designs, bool(fine))):
@@ -160,11 +161,13 @@ def measure_gain(problem: Problem, prior: Prior, seed: int, fine: FineSolutions 
                 errors = [rule.error(own, truth) for own in solved[:3]]
                 plain, plain_p2, enriched = np.hypot(errors, fine.error if fine else _ROUNDING)
                 if errors[0] > _EXACT:
-                    gains.append((plain / enriched, plain / plain_p2))
+                    gains[number] = plain / enriched, plain / plain_p2
     if not gains:
         return None
-    mean, of_p2 = np.exp(np.log(gains).mean(0)).tolist()
-    return Gain(mean, float(min(own for own, _ in gains)), of_p2, len(gains))
+    vertices = box_vertices(problem.parameters, MOST_VERTICES)
+    inside = [own for number, own in gains.items() if designs[number] not in vertices] or list(gains.values())
+    mean, of_p2 = np.exp(np.log(inside).mean(0)).tolist()
+    return Gain(mean, float(min(own for own, _ in gains.values())), of_p2, len(inside))
 
 
 def _spelled(gain: float) -> str:
@@ -176,8 +179,9 @@ def report_gain(traits: Traits, is_shown: bool) -> None:
     if (gain := traits.gain) is None:
         return
     text = (
-        f"On {gain.instances} new instance(s), enriched P1 gains {_spelled(gain.mean)} (least {_spelled(gain.least)}), "
-        f"and plain P2 {_spelled(gain.plain_p2)}."
+        f"On {gain.instances} new instance(s), enriched P1 gains {_spelled(gain.mean)} "
+        f"and plain P2 {_spelled(gain.plain_p2)}. "
+        f"The least gain, with the corners of the box, is {_spelled(gain.least)}."
     )
     if fit := traits.fit:
         text = f"Fitted to {fit.count} solves of {fit.unknowns:,} unknowns, which took {fit.seconds:.0f} s. {text}"

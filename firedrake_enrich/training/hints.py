@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,15 +13,18 @@ import numpy as np
 from ..core.numerics import rms
 from ..mesh.domain import Domain, round_holes
 from ..mesh.fields import is_mixed
-from ..prior.calculus import spatial
-from ..prior.graph import ONE, ZERO, Node, apply, leaf, ordered, substitute, symbols
-from ..problem.equations import Equations, is_closed
+from ..mesh.simplices import REACH, planes
+from ..prior.calculus import partial, spatial
+from ..prior.graph import ONE, ZERO, Node, Symbol, apply, constant, leaf, ordered, substitute, symbols, total
+from ..problem.equations import Equations, is_closed, with_arbitrary
 from ..problem.inputs import normalised_parameters
 from .kink import flat_interfaces
-from .level_set import check_level_set, find_lifting, unit_level_set
+from .level_set import check_level_set, distance_to, find_lifting, unit_level_set
 from .pilot import Pilot
 from .scales import Scales, fit_logarithm
 
+_NARROW = 4  # the squared reach, in squared widths
+_THIN = 15  # widths of a layer across the domain
 _LEAST_REST = 0.1  # of the solution's size is left to the network, even where the lifting happens to be exact
 
 
@@ -112,9 +117,72 @@ def bell_exponents(equations: Equations) -> list[Node]:
     return found if len(found) <= 4 else []
 
 
-def bell_features(equations: Equations) -> list[Node]:
-    """Return ``log(1 + q)``: a bell's potential is a gentle function of it, wherever and however narrow it is."""
-    return [apply("log", 1 + q) for q in bell_exponents(equations)]
+def source_features(equations: Equations, has_corners: bool) -> list[Node]:
+    """Return coordinates in which the potential of each narrow source exp(-r² / w) is simple, wherever that moves.
+
+    They are ln(1 + r² / w), ln(w + r²), the source itself and (x - x₀) / √(w + r²). Beside corners, where inputs are
+    dear, any Gaussian gets the first alone.
+    """
+    features = []
+    for q in bell_exponents(equations):
+        if has_corners:
+            features.append(apply("log", 1 + q))
+        elif (reach := squared_reach(equations, q)) is not None:
+            spread = apply("log", 1 + q)
+            features += [spread, spread - apply("log", reach), apply("exp", -q)]
+            slopes = [spatial(q, (axis,)) for axis in range(equations.domain.dimension)]
+            features += [
+                slope * apply("exp", -0.5 * (spread + apply("log", reach))) for slope in slopes if slope is not ZERO
+            ]
+    return features
+
+
+def squared_reach(equations: Equations, q: Node) -> Node | None:
+    """Return the squared `REACH` in squared widths of exp(-q), if q is quadratic and steep somewhere in the box."""
+    domain = equations.domain
+    bends = [spatial(q, (axis, axis)) for axis in range(domain.dimension)]
+    if symbols(bends, "x"):
+        return None
+    reach = total(bends) * ((REACH * domain.size) ** 2 / (2 * len(bends)))
+    values = equations.evaluate([reach], domain.probes(500))
+    return reach if values.min() > 0 and values.max() > _NARROW else None
+
+
+def layer_depths(equations: Equations) -> list[Node]:
+    """Return λ d for each flat Dirichlet side of a scalar problem with a thin layer exp(-λ d), at the distance d.
+
+    With the coefficients frozen there, the equation across the side is -a u″ + b u′ + c u = 0, so that
+    λ = (b + √(b² + 4 a c)) / 2a (Roos, Stynes and Tobiska, 2008). A flow along the side adds its speed over the
+    domain's size to c.
+    """
+    domain = equations.domain
+    axes = range(domain.dimension)
+    residual = equations.residual[0]
+    depths = []
+    facets = equations.dirichlet_facets(0)
+
+    def coefficient(*derivative: int) -> Node:
+        return with_arbitrary([partial(residual, Symbol("u", 0, derivative))], "u")[0]
+
+    for normal, distance in planes(domain, facets, 8) if equations.components == 1 else ():
+        n = normal.tolist()
+        pairs = itertools.combinations_with_replacement(axes, 2)
+        a = -total(coefficient(i, j) * (n[i] * n[j]) for i, j in pairs)
+        b = total(coefficient(i) * n[i] for i in axes) / a
+        along = apply("sqrt", total((coefficient(i) / a - b * n[i]) ** 2 for i in axes))
+        c = coefficient() / a
+        c = 0.5 * (c + apply("abs", c)) + along / domain.size
+        rate = 0.5 * (b + apply("sqrt", b * b + 4 * c + domain.size**-2))
+        depth = -distance_to(normal, distance)
+        if symbols([rate], "field", "in") or equations.evaluate([depth], domain.vertices()).min() < -1e-9 * domain.size:
+            continue
+        centres = domain.facet_centres(facets).x
+        middle = np.median(centres[abs(centres @ normal - distance) < 1e-9 * domain.size], axis=0).tolist()
+        (rate,) = substitute([rate], {Symbol("x", i): constant(x) for i, x in enumerate(middle)}.get)
+        thinness = equations.evaluate([rate * depth], domain.probes())
+        if np.isfinite(thinness).all() and thinness.max() > _THIN:
+            depths.append(rate * depth)
+    return depths
 
 
 def source_wave_numbers(equations: Equations) -> np.ndarray:
@@ -138,7 +206,11 @@ def network_inputs(equations: Equations, features: Sequence[Node], fourier_featu
     x = []
     for axis, (middle, reach) in enumerate(zip(centre.tolist(), half.tolist())):
         x.append((leaf("x", axis) - middle) * (1 / reach))
-    inputs = x + normalised_parameters(domain)
+    # Along a periodic axis, the network sees a point on a circle.
+    periodic = domain.periodic_axes
+    circles = [apply("cos", math.pi * x[axis]) for axis in periodic]
+    inputs = [apply("sin", math.pi * own) if axis in periodic else own for axis, own in enumerate(x)]
+    inputs += normalised_parameters(domain)
     points = domain.probes()
     for number, feature in enumerate(features):
         values = equations.evaluate([feature], points)
@@ -149,4 +221,4 @@ def network_inputs(equations: Equations, features: Sequence[Node], fourier_featu
         middle = float(values.max() + values.min()) / 2
         inputs.append((feature - middle) * float(2 / np.ptp(values)))
     waves = [(op, coordinate) for _ in range(fourier_features) for op in ("sin", "cos") for coordinate in x]
-    return inputs + [apply(op, leaf("theta", k) * coordinate) for k, (op, coordinate) in enumerate(waves)]
+    return inputs + circles + [apply(op, leaf("theta", k) * coordinate) for k, (op, coordinate) in enumerate(waves)]

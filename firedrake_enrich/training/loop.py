@@ -26,6 +26,8 @@ from .checkpoint import Checkpoint
 COLUMNS = ("iteration", "seconds", "loss", "held_out")
 _LEAST_SHARE = 0.3  # of the seconds, which training gets even if compiling has used them all
 
+_LATE = 0.1  # of the seconds
+_SECONDS_WORTH_A_WARNING = 10
 _SECONDS_BETWEEN_CHECKPOINTS = 20
 _TIME_PER_SAVING = 8  # so that saving takes a ninth of a run at most
 
@@ -51,6 +53,11 @@ class Budget:
     def left_after(self, set_up: float) -> float:
         """Return the seconds that remain after those of a `set_up`."""
         seconds = self.seconds or math.inf
+        if set_up > (1 + _LATE - _LEAST_SHARE) * seconds and set_up > _SECONDS_WORTH_A_WARNING:
+            warn(
+                "Set-up and compiling have used most of the seconds, so training will end late. "
+                "A second run finds its kernels compiled."
+            )
         return max(seconds - set_up, _LEAST_SHARE * seconds)
 
 

@@ -12,15 +12,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..analyses.signals import Signals
-from ..core.numerics import rms
+from ..core.internals import is_periodic
 from ..mesh.domain import Points, pick
+from ..mesh.fields import is_conforming
 from ..mesh.simplices import REACH
 from ..prior.calculus import spatial
-from ..prior.graph import ONE, Node, apply, leaf, ordered, substitute, symbols, total
+from ..prior.graph import ONE, Node, apply, leaf, substitute, total
 from ..prior.records import Singularity, segments_of
+from ..problem.boundary import lies_on_boundary, owned_nodes
 from ..problem.equations import Equations, with_arbitrary, with_unknown
-from ..problem.parameters import box_vertices
 from ..problem.problem import Problem
 from .collocation import Bells, EdgeGrading, Grading
 from .hints import Hints
@@ -35,7 +35,6 @@ _INITIAL_EMPHASIS = 2.0
 _INITIAL_SHARE = 0.2
 _SHARE_BESIDE_CORNERS = 0.8  # singular functions leave no residual, so only the boundary holds them
 _NUDGE = 1e-12
-_MISMATCH = 1e-2  # of what a condition's terms are worth; a curved side's facets leave less
 _SURFACE_SHARE = {1: 0.1, 2: 0.3, 3: 0.6}
 
 DEFAULT_WEIGHTS = {"residual": 1.0, "boundary": 1.0, "interface": 1.0, "data": 1.0, "sobolev": 0.0}
@@ -235,44 +234,15 @@ def loss_weights(given: Mapping[str, float] | None) -> dict[str, float]:
     return DEFAULT_WEIGHTS | {name: float(weight) for name, weight in (given or {}).items()}
 
 
-def _switches(equations: Equations) -> bool:
-    problem = equations.problem
-    domain = equations.domain
-    signals = Signals(problem, (domain.low + domain.high) / 2)
-    designs = box_vertices(problem.parameters, 8) + problem.parameters.sample(8)
-    return any(len(signals.switches(design)) for design in designs)
-
-
-def _starts_with_a_kink(equations: Equations) -> bool:
-    initial = equations.initial
-    if any(node.op in ("where", "abs", "sign") and symbols([node], "x") for node in ordered(initial)):
-        return True
-    fields = [node for node in ordered(initial) if node.op == "leaf" and node.value.kind == "field"]
-    values = equations.evaluate(fields, equations.domain.probes(1000)) if fields else np.zeros((1, 1))
-    return bool((np.ptp(values, axis=0) > 1e-12 * abs(values).max(0)).any())
-
-
-def _starts_off_its_conditions(equations: Equations, scales: Scales) -> bool:
-    domain = equations.domain
-    rows = [*equations.boundary_rows(), *equations.constraints]
-    sizes = [scales.sensitivity(row, domain, equations.pace) for row in rows]
-    misses: list[Node] = [row / size for row, size in zip(with_unknown(rows, equations.initial), sizes)]
-    equations.load(misses)
-    points = domain.facet_vertices(domain.boundary)
-    points.mu[:, -1] = equations.domain.box[-1, 0]
-    return rms(np.nan_to_num(equations.evaluate(misses, points))) > _MISMATCH
-
-
-def cause_of_roughness(equations: Equations, scales: Scales) -> str | None:
-    """Return in words why a solution is too rough in time to be learned from the residual, if it is. Collective."""
-    if equations.problem.time is None:
-        return None
-    if _switches(equations):
-        return "the data switch in time"
-    if _starts_with_a_kink(equations):
-        return "the initial state has a jump or a kink"
-    if _starts_off_its_conditions(equations, scales):
-        return "the initial state does not meet the boundary conditions"
+def hidden_from_the_residual(problem: Problem) -> str | None:
+    """Return in words a part of a problem that no loss has, if there is one. Collective."""
+    if problem.has_inner_facet_terms and is_conforming(problem.space):
+        return "the equation has terms on inner facets"
+    for bc in problem.bcs:
+        if not lies_on_boundary(bc) and problem.comm.allreduce(len(owned_nodes(bc))) > 1:
+            return f"a {type(bc).__name__} fixes nodes inside the domain"
+    if is_periodic(problem.mesh) and not problem.domain(whole=True).periodic_axes:
+        return "the periodic sides do not face each other along an axis"
     return None
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import Any, NamedTuple, cast
 
@@ -34,7 +35,8 @@ from .pilot import Pilot, as_points, corners_of
 from .scales import Scales, away_from, fit_scales
 from .settings import Settings
 
-_STALL_SHARE = 0.25  # of the budget, by when a run that will converge shows it
+_SHARE_OF_THE_TRIAL = 0.2  # of the time, by when a run that will converge shows it
+_LEAST_ITERATIONS_OF_A_TRIAL = 10
 _SETTLING_SHARE = 0.08  # of the time is spent on more points, which takes the draws' noise out of the result
 _ROUNDING = 1e-28  # a loss below this is as good as zero
 
@@ -47,13 +49,18 @@ class NetworkTrainer(Trainer):
 
     Attributes
     ----------
-    stall
-        The run ends early if its loss stays above this.
+    trial
+        What judges the prior once, early in the run.
+    has_failed
+        Whether the run has ended at its trial. It can be run again.
     """
 
     def __init__(self, first: Prior, objective: Objective, optimizer: Optimizer, budget: Budget) -> None:
         super().__init__(objective.comm, budget, first.traits.corners)
-        self.stall = math.inf
+        self.trial: Callable[[Prior], bool] | None = None
+        self.has_failed = False
+        self._earlier_seconds = 0.0
+        self._prior: Prior | None = None
         self._first = first
         self._optimizer = optimizer
         self._held_out = objective.held_out(4000)
@@ -73,16 +80,6 @@ class NetworkTrainer(Trainer):
     def _iteration(self) -> int:
         return len(self.history) - 1
 
-    @property
-    def has_corners(self) -> bool:
-        """Whether the prior has singular terms."""
-        return bool(self._corners)
-
-    @property
-    def stalled(self) -> bool:
-        """Whether the run has ended for its high loss."""
-        return self._best_loss > self.stall and not self.interrupted
-
     def resume(self, checkpoint: Checkpoint) -> None:
         """Continue from a checkpoint of the same run."""
         weights = checkpoint.state["weights"]
@@ -92,12 +89,14 @@ class NetworkTrainer(Trainer):
         self._best = cast(NetworkModel, checkpoint.best.model)
         self._best_loss = checkpoint.best.traits.held_out_loss
         self.history = iterations_of(checkpoint.best)
+        self._earlier_seconds = self.history[-1].seconds
         self._optimizer.restore(checkpoint.state["optimizer"])
 
     def _step(self) -> None:
         model, loss = self._optimizer.step(self._iteration, self._model)
         held_out = self._held_out_loss(model)
         self._model = model
+        self._prior = None
         if held_out < self._best_loss:
             self._best = model
             self._best_loss = held_out
@@ -114,21 +113,31 @@ class NetworkTrainer(Trainer):
         is_late = self._budget.iterations is None and done > 1 - _SETTLING_SHARE
         return is_late and (1 - done) * self._iteration > 16
 
+    def _fails_its_trial(self, done: float) -> bool:
+        """Hold the trial, once it is due. That of a counted run is at its end."""
+        if (trial := self.trial) is None or self._iteration < _LEAST_ITERATIONS_OF_A_TRIAL:
+            return False
+        if not anywhere(self._comm, done >= (_SHARE_OF_THE_TRIAL if self._budget.iterations is None else 1)):
+            return False
+        self.trial = None
+        self.has_failed = not trial(self._finish())
+        return self.has_failed
+
     def _iterations(self) -> Steps:
         set_up = self._budget.elapsed()
         seconds = set_up + self._budget.left_after(set_up)
-        self._budget = self._budget.after(self.history[-1].seconds)
+        self._budget = self._budget.after(self._earlier_seconds)
         last_step = 0.0
         while True:
             elapsed = self._budget.elapsed()
             done = self._done((elapsed + last_step) / seconds)
-            has_stalled = done > _STALL_SHARE and self._best_loss > self.stall
-            if anywhere(self._comm, done >= 1 or has_stalled):
+            if self._fails_its_trial(done) or anywhere(self._comm, done >= 1):
                 return
             left = tqdm.format_interval(elapsed * (1 / done - 1)) if self._iteration and done else "?"
             yield Progress(done, f"loss {self._best_loss:.1e}, {left} left")
             if anywhere(self._comm, self._should_settle(done)):
                 self._optimizer.settle()
+            began = self._budget.elapsed()
             try:
                 self._step()
             except KeyboardInterrupt:  # a second one
@@ -136,7 +145,7 @@ class NetworkTrainer(Trainer):
                     raise  # the other ranks are in the middle of the iteration
                 self.interrupted = True
                 return
-            last_step = self._budget.elapsed() - elapsed
+            last_step = self._budget.elapsed() - began
 
     def _work_so_far(self) -> str:
         return f"{self._iteration} iterations"
@@ -145,6 +154,10 @@ class NetworkTrainer(Trainer):
         return Checkpoint(self._finish(), {"weights": self._model.weights, "optimizer": self._optimizer.state()})
 
     def _finish(self) -> Prior:
+        self._prior = self._prior or self._new_prior()
+        return self._prior
+
+    def _new_prior(self) -> Prior:
         prior = Prior(self._best, self._first.device)
         prior.box = self._first.box
         prior.history = as_columns(self.history)
@@ -227,7 +240,8 @@ def _new_ansatz(
     """Return the same one on every rank."""
     comm = equations.problem.comm
     scales = fit_scales(pilots, equations)
-    corners = corners_of(equations, scales, pilots) if _may_have_corners(hints, settings) else []
+    may_have_corners = _may_have_corners(hints, settings) and not equations.domain.periodic_axes
+    corners = corners_of(equations, scales, pilots) if may_have_corners else []
     inherited = traits_of(settings.start)
     records = [corner.record() for corner in corners] or inherited.corners
     smooth_elsewhere = inherited.smooth_elsewhere

@@ -9,6 +9,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Generator
+from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
 import firedrake as fd
@@ -20,18 +21,19 @@ from ..core.choices import note
 from ..core.internals import set_unknowns
 from ..core.parallel import anywhere, whole
 from ..enrichment.devices import share_of_memory
-from ..enrichment.nodes import gathered_modes
+from ..enrichment.nodes import gathered_modes, moved_modes
 from ..enrichment.prior import Prior
-from ..estimates.hierarchical import ENERGY, SHRINK
+from ..estimates.hierarchical import SHRINK
 from ..estimates.two_degrees import DesignError
 from ..fem.components import lumped_mass
 from ..fem.nullspace import null_space_of
 from ..fem.states import States
 from ..mesh.cells import cell_values, highest_part
-from ..mesh.fields import is_mixed
+from ..mesh.fields import is_conforming, is_mixed
+from ..mesh.spaces import degree_of, enclosing_space, lagrange_space
 from ..prior.element_modes import ElementModes
 from ..prior.records import Learned, SnapshotFit
-from ..problem.parameters import Design, Parameters
+from ..problem.parameters import Design, box_vertices
 from ..problem.problem import Problem
 from ..reduced.basis import Basis
 from ..reduced.memory import Memory, as_prior
@@ -41,6 +43,9 @@ from ..solvers.pair import FIRST_DEGREE, has_two_degrees, mesh_of_modes
 from ..solvers.solution import Solution
 from .checkpoint import Checkpoint
 from .loop import Budget, Iteration, Progress, Steps, Trainer, as_columns
+
+MOST_VERTICES = 8
+"""Of the box, at which a gain is measured."""
 
 _PROBES = 4
 _TOLERANCE_OF_A_PROBE = 1e-5  # well below the error of the mesh that it measures
@@ -53,6 +58,8 @@ _END_OF_SNAPSHOTS = 0.75
 _END_OF_EXAMPLES = 0.88
 _OVERTIME = 0.1  # of the budget, for the solves that a prior cannot do without
 _SECONDS_PER_UNKNOWN = 2e-5  # of a solve, for a training that must not depend on the clock
+_TOLERANCE_OF_A_COUNT = 1e-4
+_SHARE_OF_COUNTING = 0.06  # of the budget
 _DESIGNS = 300
 _ERROR_OF_FEW_EXAMPLES = 1e-4  # about what the network leaves after a few dozen designs, so that a finer mesh is wasted
 _MOST_VALUES = 2**27  # of full solves that wait for their POD
@@ -66,9 +73,11 @@ class FineSolutions(NamedTuple):
     error: float
 
 
-def unseen_designs(mu: Parameters, seed: int) -> list[Design]:
-    """Return the designs at which a training with this seed is measured."""
-    return mu.sample(3 if len(mu) else 1, seed=seed % 2**31 + 1009)
+def designs_to_measure(problem: Problem, seed: int) -> list[Design]:
+    """Return some that a training with this seed has not seen, and vertices of the box: two, where solves are dear."""
+    mu = problem.parameters
+    unseen = mu.sample(3 if len(mu) else 1, seed=seed % 2**31 + 1009)
+    return unseen + box_vertices(mu, MOST_VERTICES if problem.axes < 3 else 2)
 
 
 def _learning_solver(problem: Problem, tolerance: float, prior: Prior | None = None) -> LearningSolver:
@@ -151,7 +160,7 @@ class SnapshotTrainer(Trainer):
         self._resumed = resumed
         self._started = budget.elapsed()
         self._rng = np.random.default_rng(seed)
-        self._solves = 0
+        self._solves = self._counted = 0
         self._error_of_the_mesh = math.nan
         self._solver: LearningSolver | None = None
         self._full_solves: list[States] = []
@@ -167,22 +176,43 @@ class SnapshotTrainer(Trainer):
         rows = self._problem.domain().with_faces(self._rng, _DESIGNS if len(mu) else 1)
         return [dict(zip(mu, row)) for row in rows.tolist()]
 
+    @property
+    def _tolerance(self) -> float:
+        """That of the modes. The last mesh's estimate is a cautious one, and unseen designs miss it by a little."""
+        return float(np.clip(self._error_of_the_mesh / 5, *_TOLERANCES))
+
+    def _seconds_per_unknown(self, level: Any) -> float:
+        if self._budget.iterations is None and self._budget.seconds:
+            return level.seconds / level.size
+        return _SECONDS_PER_UNKNOWN * (analysis_of(self._problem).rough_steps or 1) ** 0.75
+
+    def _count_snapshots(self, level: Any) -> None:
+        """Learn the box on the first mesh, if that is quick. How many snapshots it takes hardly depends on the mesh."""
+        most = _SHARE_OF_COUNTING * self._planned / (self._seconds_per_unknown(level) * level.size)
+        if most > self._solves_to_learn and isinstance(level, PairLevel):
+            solver = _learning_solver(level.degrees.high, _TOLERANCE_OF_A_COUNT)
+            for _ in solver.study(self._designs()[:100]):
+                if solver.mesh_solves > most:
+                    break
+            self._counted = solver.mesh_solves
+            note("On the first mesh the box takes %d snapshots.", self._counted)
+
     def _affordable(self, level: Any) -> float:
         """Return on how many unknowns the box can be learned, in the time and in a quarter of the memory."""
         problem = self._problem
         seconds = _END_OF_SNAPSHOTS * self._planned
-        per_unknown = _SECONDS_PER_UNKNOWN * (analysis_of(problem).rough_steps or 1) ** 0.75
         if self._budget.iterations is None and self._budget.seconds:
             seconds = (_END_OF_SNAPSHOTS - self._spent()) * self._budget.seconds
-            per_unknown = level.seconds / level.size
-        solves = self._solves_to_learn + len(level.errors)
+            # A reduced basis gains digits about in step with its snapshots, and each of those costs more than a probe.
+        digits = math.log(self._tolerance) / math.log(_TOLERANCE_OF_A_COUNT)
+        solves = max(self._solves_to_learn, 1.5 * digits * self._counted) + len(level.errors)
         if isinstance(level, _DecayLevel) and level.error < _ERROR_OF_FEW_EXAMPLES and len(problem.parameters):
             solves = _DESIGNS  # each example for the network then takes a solve
         if is_mixed(problem.space) and not problem.is_linear:  # a flow's solves start farther off, and more are needed
             solves *= 3
         memory = self._comm.size * min(self._comm.allgather(share_of_memory(self._comm, torch.device("cpu"))))
         bytes_per_unknown = 3000 + 6000 * problem.space.value_size  # the modes, and some ten matrices
-        return min(seconds / solves / per_unknown, memory / 4 / bytes_per_unknown)
+        return min(seconds / solves / self._seconds_per_unknown(level), memory / 4 / bytes_per_unknown)
 
     def _adapted(self) -> Generator[Progress, None, Level | None]:
         """Refine where the error is, for as long as that leaves the time to learn. None says that all solves fail."""
@@ -191,7 +221,7 @@ class SnapshotTrainer(Trainer):
         first: Level
         if has_two_degrees(problem):
             degree = max(FIRST_DEGREE if dimension == 3 else 5, problem.degree)  # in the plane, a high degree is cheap
-            first = PairLevel(problem, problem.mesh, degree, ENERGY, _TOLERANCE_OF_A_PROBE)
+            first = PairLevel(problem, problem.mesh, degree, None, _TOLERANCE_OF_A_PROBE)
         else:
             first = _DecayLevel(problem, problem.mesh, max(5 - dimension, problem.degree + 1))
         first.probe(spread_out(problem, self._designs(), _PROBES))
@@ -201,6 +231,8 @@ class SnapshotTrainer(Trainer):
             nonlocal last_size
             if self._spent() > _END_OF_ADAPTING or self.interrupted or self._error_of_the_mesh < _GOOD_ENOUGH:
                 return None
+            if level is first:
+                self._count_snapshots(level)
             most = self._affordable(level)
             note("With %d unknowns the error is %.1e, and %d are affordable.", level.size, level.error, most)
             steps = max(1, math.ceil(math.log(max(most / level.size, 1), _LARGEST_GROWTH)))
@@ -238,9 +270,7 @@ class SnapshotTrainer(Trainer):
                     return
                 space = level.mesh, level.degree
             problem = self._problem.restated(*space, SHRINK**2)
-            # The estimate of the last mesh is a cautious one, and unseen designs miss the tolerance by a little.
-            tolerance = float(np.clip(self._error_of_the_mesh / 5, *_TOLERANCES))
-            self._solver = _learning_solver(problem, tolerance, self._resumed.best if self._resumed else None)
+            self._solver = _learning_solver(problem, self._tolerance, self._resumed.best if self._resumed else None)
             if not len(problem.parameters):  # the one trajectory has to give all the examples
                 self._solver.analysis.resolution = 8
             yield from self._snapshots(self._solver)
@@ -287,7 +317,12 @@ class SnapshotTrainer(Trainer):
         if (solver := self._solver) is None or (memory := self._memory(solver, examples, is_late)) is None:
             return None
         seconds = self._budget.elapsed() - self._started
-        prior = as_prior(solver.model, memory, self._seed)
+        space = solver.problem.space
+        if not is_conforming(space):  # no correction could mend jumps inside the user's cells
+            continuous = lagrange_space(solver.problem.mesh, degree_of(space), enclosing_space(space).value_shape)
+            memory = replace(memory, modes=moved_modes(memory.modes, space, continuous))
+            space = continuous
+        prior = as_prior(solver.model, memory, self._seed, space)
         error = cast(Learned, prior.traits.learned).error_in_parameters
         fit = SnapshotFit(
             count=self._solves,
@@ -313,7 +348,7 @@ class SnapshotTrainer(Trainer):
         """Solve further designs on the modes' own mesh, since no higher degree on the user's could check the prior."""
         solver = cast(LearningSolver, self._solver)
         with warnings.catch_warnings(action="ignore"):
-            outcomes = solver.study(unseen_designs(self._problem.parameters, self._seed))
+            outcomes = solver.study(designs_to_measure(self._problem, self._seed))
             results = [own.result for _, own in outcomes if not isinstance(own, Exception)]
         if results:
             of_the_modes = max(np.ravel(own.bound.relative)[-1] if own.bound else 0.0 for own in results)

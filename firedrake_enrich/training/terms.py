@@ -114,6 +114,16 @@ class Singular:
         return sum((new_output() * function for function in self._functions), u)
 
 
+@dataclass(frozen=True)
+class Layer:
+    """Adds an output times the profile exp(-depth) of a boundary layer."""
+
+    depth: Node
+
+    def __call__(self, u: Node, component: int, new_output: Callable[[], Node]) -> Node:
+        return u + new_output() * apply("exp", -self.depth)
+
+
 def robin_facets(equations: Equations, psi: Node) -> np.ndarray:
     """Return the facets without Dirichlet data on which a level set vanishes."""
     free = np.setdiff1d(equations.domain.boundary, equations.dirichlet_facets(0))

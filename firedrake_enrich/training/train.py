@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
@@ -12,20 +11,16 @@ import torch
 from pyadjoint import no_annotations
 from ufl.core.expr import Expr
 
-from ..analyses.transient import analysis_of
 from ..core.choices import note, warn
 from ..core.parallel import is_shown, on_first_rank
 from ..enrichment.devices import choose_device, share_of_cores
+from ..enrichment.predictor import traits_of
 from ..enrichment.prior import Prior
-from ..mesh.fields import is_mixed
-from ..mesh.refinement import can_refine_locally
-from ..prior.records import segments_of
-from ..problem.boundary import lies_on_boundary, owned_nodes
+from ..prior.records import Gain
 from ..problem.equation import check_second_derivatives
-from ..problem.equations import Equations, has_several_materials
+from ..problem.equations import Equations, jumping_facets
 from ..problem.problem import Problem
 from ..problem.rough_data import rough_data
-from ..problem.sharp_edges import SharpEdges
 from .ansatz import MLP, inherited_hints
 from .checkpoint import Checkpoint, identify
 from .first_order import Adam
@@ -34,26 +29,27 @@ from .hints import Hints
 from .kink import stated_interfaces
 from .known import Data, within_mesh
 from .loop import Budget, Store, deferred_interrupt
-from .losses import cause_of_roughness
-from .pilot import Pilot, corners_of, solve_pilots, stand_out
+from .losses import hidden_from_the_residual
+from .pilot import Pilot, solve_pilots
 from .residual import network_trainer
-from .scales import Scales, fit_scales
 from .settings import Settings
-from .snapshots import SnapshotTrainer
+from .snapshots import FineSolutions, SnapshotTrainer
 
 # Measuring the gain gets a share of the seconds up to a cap, or what it needs up to another share.
 _SHARE_OF_MEASURING = 0.03
 _MOST_SECONDS_OF_MEASURING = 6.0
 _SHARE_OF_MEASURING_MODES = 0.1
 _MOST_SHARE_OF_MEASURING = 0.5
-_LEAST_SECONDS_FOR_BOTH = 30
-_UNRIVALLED_GAIN = 1e4  # a stalled network never reaches it, so it need not be measured
-# Snapshots are likely to beat a network that is above such a loss early in its run.
-_STALL_IN_A_SOLID = 1e-3  # where no affordable mesh is graded well
-_STALL_WITH_MANY_PARAMETERS = 1e-5  # which take many snapshots
-_STALL_WITH_CORNERS = 1e-10
-_STALL = 1e-8
-_MANY_PARAMETERS = 4
+
+# What a network has to gain in its trial, by the number of coordinates. Modes seldom do much better than it then will.
+_GAIN_TO_KEEP_A_NETWORK = {2: 1e4, 3: 300.0, 4: 300.0}
+_LEAST_SECONDS_FOR_BOTH = 30  # in less, modes are worth their kernels only where the network loses to plain P2
+_GROWTH_AFTER_THE_TRIAL = 30  # of a network's gain, at best
+
+
+def _gain_of(prior: Prior | None) -> float:
+    gain = traits_of(prior).gain
+    return gain.mean if gain else 0.0
 
 
 class Training:
@@ -83,7 +79,8 @@ class Training:
         self._data = settings.data.points(problem) if settings.data else None
         self._identity = {} if checkpoint is None else identify(self._equations, self._hints, self._data, settings)
         self._saved = Checkpoint.of_run(checkpoint, self._identity, self._comm, device, settings.module)
-        self._candidates: list[tuple[Prior, SnapshotTrainer | None]] = []
+        self._network: Prior | None = None
+        self._modes: Prior | None = None
         self._interrupted = False
 
     def _store(self, **more: Any) -> Store | None:
@@ -112,110 +109,94 @@ class Training:
     def _pilots(self) -> list[Pilot]:
         return solve_pilots(self._problem, self._equations.domain)
 
-    @functools.cached_property
-    def _scales(self) -> Scales:
-        return self._comm.bcast(fit_scales(self._pilots, self._equations))
-
     def _may_use_snapshots(self) -> bool:
         settings = self._settings
         if (self._saved and not self._saved.is_of_snapshots) or not self._pilots:
             return False
         if settings.snapshots is not None:
             return bool(settings.snapshots)
-        return self._problem.axes > 1 and not settings.own_choices and settings.start is None
+        return not settings.own_choices and settings.start is None
 
-    def _has_hard_edges(self) -> bool:
-        """Say whether a solid may be singular where no known function says how: if it is elastic, or edges meet."""
-        if self._equations.components > 1:
-            return True
-        records = [corner.record() for corner in corners_of(self._equations, self._scales, [])]
-        ends = segments_of(record for record in records if record.least_exponent < 1).reshape(-1, 3)
-        return len(self._equations.domain.coincident(ends)) > 0
-
-    def _reason_for_snapshots(self) -> str | None:
-        """Say why the residual is not worth a try, if it is not."""
+    def _jumps(self) -> str | None:
+        """Name coefficients that jump where a network has no kink, or where its kinks may meet."""
         equations = self._equations
-        if self._settings.snapshots:
-            return "that was asked for"
-        problem = self._problem
-        if cause := cause_of_roughness(equations, self._scales):
-            return cause
-        if has_several_materials(equations):
-            if not stated_interfaces(equations):
-                return "the part has several materials"
-        elif is_mixed(problem.space):
-            if len(SharpEdges(problem).touching):
-                return "a mixed problem has sharp corners or edges"
-        elif equations.components > 1 and equations.domain.dimension == 2:
-            near = SharpEdges(problem).touching
-            if len(near) and stand_out(problem, equations.domain, near):
-                return "a vector problem has singular corners"
-        is_solid = equations.domain.dimension == 3 and not is_mixed(problem.space)
-        if (
-            is_solid
-            and analysis_of(problem).has_energy_norm
-            and can_refine_locally(problem.mesh)
-            and self._has_hard_edges()
-        ):
-            return "the solid is elastic, or its singular edges meet"
-        return None
+        has_its_kinks = self._problem.axes == 1 and self._hints.interface
+        if has_its_kinks or not jumping_facets(equations).any() or stated_interfaces(equations):
+            return None
+        return "the coefficients jump between cells"
+
+    def _measured(self, prior: Prior, truth: FineSolutions | None = None) -> Gain | None:
+        """Return a prior's gain, and record it there."""
+        with deferred_interrupt():  # measuring is short, and the prior is not to be lost over it
+            gain = measure_gain(self._problem.without_time, prior, self._settings.seed, truth)
+        if gain:
+            prior.settings["gain"] = gain.as_dict()
+        return gain
 
     def _on_snapshots(self, reason: str) -> None:
-        """Add a prior that is fitted to snapshots, unless their solves fail."""
+        """Fit modes, unless their solves fail."""
         note("The prior is fitted to snapshots, since %s.", reason)
         settings = self._settings
         resumed = self._saved if self._saved and self._saved.has_solves else None
-        of_networks = len(self._candidates) * seconds_to_measure(self._problem)
-        budget = self._budget(
-            max(_SHARE_OF_MEASURING_MODES * (settings.seconds or 0), seconds_to_measure(self._problem)) + of_networks
-        )
+        measuring = seconds_to_measure(self._problem, is_compiled=self._network is not None)
+        budget = self._budget(max(_SHARE_OF_MEASURING_MODES * (settings.seconds or 0), measuring))
         planned = settings.seconds or settings.planned_seconds
         trainer = SnapshotTrainer(self._problem.without_time, budget, planned, settings.seed, self._device, resumed)
-        if (prior := trainer.run(self._store_of_snapshots(), self._progress)) is None:
-            note("There are no snapshots, since their solves fail.")
-        else:
-            self._candidates.append((prior, trainer))
+        self._modes = trainer.run(self._store_of_snapshots(), self._progress)
         self._interrupted = trainer.interrupted
+        if self._modes is None:
+            note("There are no snapshots, since their solves fail.")
+        elif settings.measure or self._network:
+            with deferred_interrupt():
+                self._measured(self._modes, trainer.truth())
 
-    def _stall(self, has_corners: bool) -> float:
+    def _passes_its_trial(self, network: Prior) -> bool:
+        """Say whether a network gains enough to keep the rest of the budget."""
         settings = self._settings
-        if settings.iterations is not None or (settings.seconds or 0) < _LEAST_SECONDS_FOR_BOTH:
-            return math.inf
-        if self._problem.mesh.geometric_dimension == 3:
-            return _STALL_IN_A_SOLID
-        if len(self._problem.parameters) >= _MANY_PARAMETERS:
-            return _STALL_WITH_MANY_PARAMETERS
-        return _STALL_WITH_CORNERS if has_corners else _STALL
+        needed = _GAIN_TO_KEEP_A_NETWORK[self._problem.axes]
+        if (gain := self._measured(network)) is None:  # the scaled residual then stands for the inverse of the gain
+            return network.traits.held_out_loss < needed**-2
+        note("In its trial the network gains %.3g, and plain P2 %.3g.", gain.mean, gain.plain_p2)
+        is_long = settings.iterations is None and (settings.seconds or 0) >= _LEAST_SECONDS_FOR_BOTH
+        return gain.mean > (needed if is_long else gain.plain_p2)
 
-    def _on_the_residual(self, may_stall: bool) -> bool:
-        """Add a network that is trained on the residual, and say whether it has stalled."""
+    def _rehearsed(self, network: Prior) -> bool:
+        """Measure early, so that compiling for it counts in the budget. Any network passes."""
+        self._measured(network)
+        return True
+
+    def _may_overtake(self) -> bool:
+        """Say whether the time that modes have left is worth giving back to the network."""
+        seconds = self._settings.seconds or 0
+        has_time = self._settings.iterations is None and self._budget(0).elapsed() < seconds / 2
+        is_near = _GROWTH_AFTER_THE_TRIAL * _gain_of(self._network) > _gain_of(self._modes)
+        return self._comm.bcast(has_time) and is_near and not self._interrupted
+
+    def _on_the_residual(self, is_on_trial: bool) -> None:
+        """Train a network. If it fails its trial, modes get the rest of the budget, or as much as they need."""
         saved = None if self._saved is None or self._saved.is_of_snapshots else self._saved
         pilots = [] if saved else self._pilots
-        budget = self._budget(seconds_to_measure(self._problem))
+        budget = self._budget(seconds_to_measure(self._problem, is_compiled=True))
         trainer = network_trainer(
             self._equations, self._hints, self._data, pilots, self._settings, saved, budget, self._device
         )
-        if may_stall:
-            trainer.stall = self._stall(trainer.has_corners)
-        self._candidates.append((cast(Prior, trainer.run(self._store(), self._progress)), None))
-        return trainer.stalled
-
-    def _best(self) -> Prior:
-        """Record each prior's gain, and return the one with the highest, or else the last."""
-        best, _ = self._candidates[-1]
-        highest = 0.0
-        is_wanted = self._settings.measure or len(self._candidates) > 1
-        for prior, trainer in reversed(self._candidates) if is_wanted else ():
-            if gain := measure_gain(
-                self._problem.without_time, prior, self._settings.seed, trainer.truth() if trainer else None
-            ):
-                prior.settings["gain"] = gain.as_dict()
-                if gain.mean > highest:
-                    best = prior
-                    highest = gain.mean
-            if highest > _UNRIVALLED_GAIN:
-                break
-        return best
+        if is_on_trial:
+            trainer.trial = self._passes_its_trial
+        elif self._settings.measure and self._settings.iterations is None:
+            trainer.trial = self._rehearsed
+        self._network = cast(Prior, trainer.run(self._store(), self._progress))
+        if trainer.has_failed:
+            try:
+                self._on_snapshots("the network has gained too little in its trial")
+            except KeyboardInterrupt:
+                if self._comm.size > 1:
+                    raise  # the other ranks are in the middle of a solve
+                warn("Training was interrupted; the best prior is kept.")
+                self._interrupted = True
+            if self._may_overtake():
+                self._network = cast(Prior, trainer.run(self._store(), self._progress))
+        if (self._settings.measure or self._modes) and not self._network.traits.gain:
+            self._measured(self._network)
 
     def run(self) -> Prior:
         """Return the prior."""
@@ -226,22 +207,18 @@ class Training:
             settings.snapshots = True
         self._data = self._data and within_mesh(self._data, self._problem, self._equations.domain)
         may_use_snapshots = self._may_use_snapshots()
+        hidden = hidden_from_the_residual(self._problem)
+        unstated = hidden or (may_use_snapshots and self._jumps())
         with share_of_cores(self._comm):
-            if may_use_snapshots and (reason := self._reason_for_snapshots()):
+            if may_use_snapshots and (reason := "that was asked for" if settings.snapshots else unstated):
                 self._on_snapshots(reason)
-            if not self._candidates and self._on_the_residual(may_use_snapshots):
-                try:
-                    self._on_snapshots("the residual has stalled")
-                except KeyboardInterrupt:
-                    if self._comm.size > 1:
-                        raise  # the other ranks are in the middle of a solve
-                    warn("Training was interrupted; the best prior is kept.")
-                    return self._candidates[0][0]
-        with deferred_interrupt():  # measuring is short, and the prior is not to be lost over it
-            prior = self._best()
-            store = self._store_of_snapshots()
-            if store and not self._interrupted and any(trainer for _, trainer in self._candidates):
-                store(Checkpoint(prior, {}))
+            if self._modes is None:
+                if hidden:
+                    warn(f"A network will gain little, since {hidden}. Leave the prior's form to train.")
+                self._on_the_residual(may_use_snapshots and not unstated and self._problem.axes > 1)
+        prior = max(filter(None, (self._modes, self._network)), key=_gain_of)
+        if self._modes and not self._interrupted and (store := self._store_of_snapshots()):
+            store(Checkpoint(prior, {}))
         report_gain(prior.traits, is_shown(self._comm, self._progress))
         return prior
 
@@ -367,9 +344,3 @@ def _warn_of_what_is_not_learnt(problem: Problem) -> None:
     check_second_derivatives(problem.jacobian, problem.unknown)
     if (limit := rough_data(problem)).size and "The initial state" in limit.warning:
         warn(f"The gain will be small. {limit.warning}")
-    for bc in problem.bcs:
-        if not lies_on_boundary(bc) and problem.comm.allreduce(len(owned_nodes(bc))) > 1:
-            warn(
-                f"A {type(bc).__name__} fixes nodes inside the domain, which the prior does not learn. The solution is "
-                "valid, but the gain will be small. Cut that part out of the mesh, so that it is a boundary."
-            )

@@ -12,11 +12,12 @@ import firedrake_enrich as fe
 from firedrake_enrich.mesh.refinement import refine
 
 
-def write_tube(path, dimension=3, order=2, version=4.1, binary=False, with_cells=True, quadrilaterals=False):
+def write_tube(path, dimension=3, order=2, version=4.1, binary=False, with_cells=True, boxes=False, more=()):
     """A ring between the radii 1 and 2, or a tube of length 1."""
     gmsh.initialize(interruptible=False)
     options = {"General.Terminal": 0, "Mesh.MshFileVersion": version, "Mesh.Binary": binary}
-    options |= {"Mesh.MeshSizeMin": 0.7, "Mesh.MeshSizeMax": 0.7, "Mesh.RecombineAll": quadrilaterals}
+    options |= {"Mesh.MeshSizeMin": 0.7, "Mesh.MeshSizeMax": 0.7, "Mesh.SubdivisionAlgorithm": boxes * (dimension - 1)}
+    options |= dict(more)
     for name, value in options.items():
         gmsh.option.setNumber(name, value)
     occ = gmsh.model.occ
@@ -53,9 +54,23 @@ def test_a_curved_file_keeps_its_shape_and_its_groups_under_refinement(folder, d
     assert sizes(fine) == pytest.approx(sizes(mesh), rel=2e-5)
 
 
+@pytest.mark.mpi
+@pytest.mark.long("3-2")
+@pytest.mark.parametrize(("dimension", "order"), [(2, 3), (3, 2)])
+def test_curved_quadrilaterals_and_hexahedra_keep_their_shape_and_their_groups(folder, dimension, order):
+    if COMM_WORLD.rank == 0:
+        write_tube(folder / "tube.msh", dimension, order, boxes=True)
+    mesh, _ = fe.read_gmsh(folder / "tube.msh")
+    assert not mesh.ufl_cell().is_simplex
+    assert sizes(mesh) == pytest.approx([2 * pi, 3 * pi, 3 * pi], rel=1e-4)
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
-    [({"with_cells": False}, "physical group"), ({"dimension": 2, "quadrilaterals": True}, "triangles or tetrahedra")],
+    [
+        ({"with_cells": False}, "physical group"),
+        ({"dimension": 2, "boxes": True, "more": {"Mesh.SecondOrderIncomplete": 1}}, "SecondOrderIncomplete"),
+    ],
 )
 def test_a_file_of_another_kind_is_explained(tmp_path, arguments, cause):
     with pytest.raises(ValueError, match=cause):

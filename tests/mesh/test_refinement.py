@@ -4,7 +4,7 @@ from cases import box
 from firedrake import *
 
 from firedrake_enrich.mesh.refinement import Bisection, carry, refine
-from firedrake_enrich.mesh.simplices import Simplices, volumes_of
+from firedrake_enrich.mesh.simplices import WholeMesh, volumes_of
 
 
 @pytest.mark.mpi
@@ -66,7 +66,7 @@ def test_bisected_tetrahedra_conform_keep_all_markers_and_nest():
 
 
 def test_bisection_keeps_tetrahedra_in_shape():
-    simplices = Simplices.of(box("tetrahedron", 2, COMM_SELF))
+    simplices = WholeMesh.of(box("tetrahedron", 2, COMM_SELF))
     points = simplices.points + 0.1 * np.random.default_rng(0).uniform(-1, 1, simplices.points.shape)
     bisection = Bisection(points, simplices.cells)
 

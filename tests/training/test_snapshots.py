@@ -13,7 +13,7 @@ from firedrake import *
 import firedrake_enrich as fe
 from firedrake_enrich.analyses.steady_basis import SteadyReducedModel
 from firedrake_enrich.prior.autograd import nested_autograd
-from firedrake_enrich.problem.equations import Equations, has_several_materials
+from firedrake_enrich.problem.equations import Equations, jumping_facets
 
 
 @pytest.fixture(scope="module")
@@ -102,7 +102,7 @@ def test_ctrl_c_gives_a_prior_and_the_same_call_goes_on(monkeypatch, folder):
 @pytest.mark.parametrize("kind", ["markers", "function", "conditional"])
 def test_materials_are_found_however_they_are_stated(kind):
     problem = checkerboard(4, kind)
-    assert has_several_materials(Equations(problem, problem.domain(whole=True)))
+    assert jumping_facets(Equations(problem, problem.domain(whole=True))).any()
 
 
 def insulated():
