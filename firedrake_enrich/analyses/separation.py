@@ -13,10 +13,10 @@ from typing import NamedTuple, cast
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from ufl.core.expr import Expr
 
+from ..core.internals import MatrixAssembly
 from ..core.numerics import products
 from ..core.watch import Watch, subexpressions
 from ..fem.linear import LinearSystem, is_symmetric
@@ -108,7 +108,7 @@ class MatrixInTime:
         self._parameters = problem.parameters
         self._system = system
         self._basis = basis
-        self._assembler = None if form.empty() else get_assembler(form, mat_type="aij")
+        self._assembler = None if form.empty() else MatrixAssembly(form, system.assembly)
         self.factors = TimeFactors(problem, domain, form.integrals())
         self._data = Watch([form], [problem.span.constant])
         self._is_steady = problem.span.constant not in set(subexpressions(form))

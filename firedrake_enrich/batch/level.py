@@ -21,6 +21,7 @@ from ..enrichment.trial import Trial
 from ..fem.dirichlet import Dirichlet
 from ..fem.sums import LinearTerms
 from ..mesh.domain import Domain, Points
+from ..mesh.fields import cell_nodes
 from ..mesh.rules import Rule
 from ..mesh.tables import tabulate
 from ..prior.autograd import value_requests
@@ -80,7 +81,7 @@ class SpaceTerms:
         space = problem.space
         domain = inputs.domain
         self.size = space.dim()
-        numbers = space.cell_node_map().values
+        numbers = cell_nodes(space)
         cells, local = np.divmod(np.unique(numbers, return_index=True)[1], numbers.shape[1])
         self.nodes = domain.at(cells, reference_nodes(space)[local])
         self._tests = [_test_matrix(space, domain, region) for region in load]

@@ -67,7 +67,7 @@ def _obstacle(problem: Problem, finer: Problem, method: Method) -> str | None:
         return "the mesh is distributed"
     if finer.space.dim() > _MOST_UNKNOWNS:
         return f"the estimate's space has more than {_MOST_UNKNOWNS:,} unknowns"
-    if not is_ordinary(problem.space) or form.integrals_by_type("interior_facet"):
+    if not is_ordinary(problem.space) or problem.has_inner_facet_terms:
         return "the space is mixed or not one of continuous Lagrange elements, or the equation has dS"
     if not problem.is_linear:
         return "the problem is nonlinear"

@@ -11,7 +11,7 @@ import torch
 import ufl
 from scipy import sparse
 
-from ..mesh.quadrature import STEP
+from ..mesh.quadrature import STEP, kind_of
 from ..mesh.rules import Rule, cell_rule, facet_rule
 from ..mesh.simplices import NO_SEGMENTS
 from ..prior.autograd import Request
@@ -123,7 +123,7 @@ def regions_of(
     everything = {"cell": np.arange(domain.cell_count), "exterior_facet": domain.boundary}
     middles = {"cell": domain.cell_centres, "exterior_facet": domain.facet_centres}
     for integral in form.integrals():
-        kind = integral.integral_type()
+        kind = kind_of(integral)
         region = inputs.region(integral)
         inputs.load([region])
         chosen = inputs.evaluate([region], middles[kind](everything[kind]))[:, 0]

@@ -18,7 +18,7 @@ from firedrake.cython.dmcommon import FACE_SETS_LABEL as FACET_LABEL
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import make_mesh_from_mesh_topology
 from firedrake.mg.utils import get_level, has_level, set_level
-from firedrake.petsc import DEFAULT_AMG_PC, DEFAULT_DIRECT_SOLVER
+from firedrake.petsc import DEFAULT_AMG_PC, DEFAULT_DIRECT_SOLVER, PETSc
 from pyop2 import op2
 from pyop2.compilation import LinuxGnuCompiler
 from pyop2.global_kernel import compile_global_kernel
@@ -45,22 +45,92 @@ def _without_wrong_vectorisation(stock: property) -> property:
 LinuxGnuCompiler.bugfix_cflags = _without_wrong_vectorisation(LinuxGnuCompiler.bugfix_cflags)
 
 
-def _joined(data: np.ndarray | tuple[np.ndarray, ...]) -> np.ndarray:
-    return np.concatenate([own.reshape(-1) for own in data]) if isinstance(data, tuple) else data.reshape(-1)
+def _flat(dat: Any, with_halo: bool) -> np.ndarray:
+    """A real number is on all ranks. The first owns it, and the others have it as their halo."""
+    if with_halo:
+        return dat.data_ro_with_halos.reshape(-1)
+    return dat.data_ro.reshape(-1)[: 0 if isinstance(dat, op2.Global) and dat.comm.rank else None]
 
 
 def unknowns_of(function: Any, with_halo: bool = False) -> np.ndarray:
     """Return this rank's, to read before the function is written again. Collective `with_halo`."""
-    return _joined(function.dat.data_ro_with_halos if with_halo else function.dat.data_ro)
+    parts = [_flat(dat, with_halo) for dat in function.dat]
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def set_unknowns(function: Any, values: np.ndarray, with_halo: bool = False) -> None:
-    """Write this rank's."""
-    data = function.dat.data_wo_with_halos if with_halo else function.dat.data_wo
+    """Write this rank's. Collective if one is a real number, and not `with_halo`."""
     first = 0
-    for own in data if isinstance(data, tuple) else (data,):
-        own.reshape(-1)[:] = values[first : first + own.size]
-        first += own.size
+    for dat in function.dat:
+        data = (dat.data_wo_with_halos if with_halo else dat.data_wo).reshape(-1)
+        own = values[first : first + data.size]
+        if isinstance(dat, op2.Global) and not with_halo:
+            own = dat.comm.bcast(own)
+            first -= data.size * bool(dat.comm.rank)
+        data[:] = own
+        first += data.size
+
+
+def sum_halos(function: Any) -> None:
+    """Add the halos' values to their owners'. Collective."""
+    for dat in function.dat:
+        if isinstance(dat, op2.Global):
+            dat.data[:] = dat.comm.allreduce(dat.data_ro)
+        else:
+            dat.local_to_global_begin(fd.INC)
+            dat.local_to_global_end(fd.INC)
+
+
+def _sparse_block(block: PETSc.Mat) -> PETSc.Mat:
+    """Return a block of a nested matrix as a sparse one. Firedrake keeps a real number's row or column as a vector."""
+    if block.getType() != "python":
+        return block
+    payload = block.getPythonContext()
+    values = _flat(payload.global_ if hasattr(payload, "global_") else payload.dat, False)
+    is_a_row = block.getSize()[1] > 1
+    sizes = block.getSizes()[is_a_row], block.getSizes()[not is_a_row]
+    starts = np.arange(len(values) + 1, dtype=PETSc.IntType)
+    column = PETSc.Mat().createAIJ(sizes, csr=(starts, 0 * starts[1:], values), comm=block.comm)
+    return column.transpose(PETSc.Mat()) if is_a_row else column
+
+
+def monolithic(nest: PETSc.Mat) -> PETSc.Mat:
+    """Return a nested matrix as one that can be factored. Collective."""
+    rows, columns = map(range, nest.getNestSize())
+    blocks = [[_sparse_block(nest.getNestSubMatrix(i, j)) for j in columns] for i in rows]
+    return PETSc.Mat().createNest(blocks, comm=nest.comm).convert("aij", PETSc.Mat())
+
+
+class MatrixAssembly:
+    """Assembles a bilinear form as one sparse matrix, also if a field is a real number. All methods are collective.
+
+    Attributes
+    ----------
+    matrix
+        That matrix. An assembly that was made `beside` another one writes into the other's.
+    """
+
+    def __init__(self, form: ufl.Form, beside: MatrixAssembly | None = None) -> None:
+        self._is_nested = any(own.ufl_element().family() == "Real" for own in form.arguments()[0].function_space())
+        kinds = {"mat_type": "nest", "sub_mat_type": "aij"} if self._is_nested else {"mat_type": "aij"}
+        self._assembler = get_assembler(form, **kinds)
+        self._tensor: Any = beside._tensor if beside else self._assembler.allocate()
+        self.matrix: PETSc.Mat = beside.matrix if beside else self._tensor.petscmat
+        if self._is_nested and not beside:
+            self.matrix = monolithic(self._tensor.petscmat)
+            self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+
+    def __call__(self) -> PETSc.Mat:
+        assembled = self._assembler.assemble(tensor=self._tensor).petscmat
+        if self._is_nested:
+            monolithic(assembled).copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        return self.matrix
+
+
+def _addresses(loop: Any) -> list[int]:
+    """Return the arguments of a loop's compiled kernel. A real number is summed in place, and not in a copy."""
+    originals = {copy._kernel_args_[0]: own.data._kernel_args_[0] for copy, own in loop.reduced_globals.items()}
+    return [originals.get(address, address) for address in loop.arglist]
 
 
 class RepeatedAssembly:
@@ -87,7 +157,7 @@ class RepeatedAssembly:
             if result.comm.size == 1:
                 loops = self._assembler.parloops(result)
                 self._calls = [
-                    (compile_global_kernel(p.global_kernel, p.comm), 0, p.iterset.size, *p.arglist) for p in loops
+                    (compile_global_kernel(p.global_kernel, p.comm), 0, p.iterset.size, *_addresses(p)) for p in loops
                 ]
         return unknowns_of(result)
 
@@ -112,8 +182,9 @@ class PartialAssembly:
         assembler.assemble(tensor=result)  # which also fills the halos of the coefficients
         generator = np.random.default_rng(0)
         dats = [list(function.dat) for function in (result, state) if function is not None]
-        field_of = {id(dat): number for own in dats for number, dat in enumerate(own)}
-        nodes = [[np.empty(0, dtype=int)] for _ in space]
+        field_of = {id(dat): number for own in dats for number, dat in enumerate(own) if isinstance(dat, op2.Dat)}
+        nodes = [[np.zeros(int(isinstance(dat, op2.Global)), dtype=int)] for dat in result.dat]
+        layers = np.arange(count_layers(space.mesh().unique()))
         self._calls = []
         self._kept = (result, assembler)
         self.share = 1.0
@@ -128,9 +199,11 @@ class PartialAssembly:
             entities = loop.iterset.indices[picks] if isinstance(loop.iterset, op2.Subset) else picks
             for argument in loop.arguments:
                 if (field := field_of.get(id(argument.data))) is not None:
-                    nodes[field].append(argument.map_.values_with_halo[entities].ravel())
+                    lowest = argument.map_.values_with_halo[entities, None]
+                    column = lowest + np.outer(layers, argument.map_.offset if len(layers) > 1 else 0)
+                    nodes[field].append(column[column < argument.data.dataset.total_size])
             kernel = compile_global_kernel(loop.global_kernel, loop.comm)
-            self._calls += [functools.partial(kernel, pick, pick + 1, *loop.arglist) for pick in picks.tolist()]
+            self._calls += [functools.partial(kernel, pick, pick + 1, *_addresses(loop)) for pick in picks.tolist()]
             self.share = min(self.share, share)
         self._touched = []
         for field, of_the_loops in zip(space, nodes):
@@ -180,13 +253,29 @@ def unbroken(element: ufl.AbstractFiniteElement) -> ufl.AbstractFiniteElement:
     return element._element if isinstance(element, fd.BrokenElement) else element
 
 
+def _nodes_of(element: Any) -> list[tuple[float, ...]]:
+    # Hexahedra have no FIAT element, so a product is put together from its factors.
+    if hasattr(product := getattr(element, "product", element), "factors"):
+        return [sum(parts, ()) for parts in itertools.product(*map(_nodes_of, product.factors))]
+    return [next(iter(node.get_point_dict())) for node in element.fiat_equivalent.dual_basis()]
+
+
 def reference_nodes(space: WithGeometry) -> np.ndarray:
     """Return the nodes of a Lagrange space in the reference cell, in the order of its cell-node map."""
-    element = getattr(space.finat_element, "base_element", space.finat_element)
-    # Hexahedra have no FIAT element, so boxes are put together from their intervals.
-    factors = element.product.factors if hasattr(element, "product") else [element]
-    nodes = [[next(iter(node.get_point_dict())) for node in f.fiat_equivalent.dual_basis()] for f in factors]
-    return np.array([sum(parts, ()) for parts in itertools.product(*nodes)])
+    if (element := space.finat_element) is None:  # the real space
+        return np.zeros((1, space.mesh().topological_dimension))
+    return np.array(_nodes_of(getattr(element, "base_element", element)))
+
+
+def count_layers(mesh: fd.MeshGeometry) -> int:
+    """Return the cells in each column of an extruded mesh, and 1 for any other."""
+    return mesh.layers - 1 if mesh.extruded else 1
+
+
+def in_all_layers(mesh: fd.MeshGeometry, columns: np.ndarray) -> np.ndarray:
+    """Return the cells of some columns. They are numbered column by column, from the bottom up, as in DG0."""
+    layers = count_layers(mesh)
+    return (layers * columns[:, None] + np.arange(layers)).ravel()
 
 
 def _in_owned_cells(mesh: fd.MeshGeometry, facets: Any, marker: int | None) -> np.ndarray:
@@ -198,11 +287,12 @@ def _in_owned_cells(mesh: fd.MeshGeometry, facets: Any, marker: int | None) -> n
     cells = facets.facet_cell
     pairs = np.stack([cells, facets.local_facet_dat.data_ro_with_halos.reshape(cells.shape)], axis=-1).astype(int)
     pairs = pairs[chosen].reshape(-1, 2)
-    return pairs[(pairs[:, 0] >= 0) & (pairs[:, 0] < mesh.cell_set.size)]
+    columns, local = pairs[(pairs[:, 0] >= 0) & (pairs[:, 0] < mesh.cell_set.size)].T
+    return np.column_stack([in_all_layers(mesh, columns), local.repeat(count_layers(mesh))])
 
 
 def exterior_facets(mesh: fd.MeshGeometry, marker: int | None = None) -> np.ndarray:
-    """Return ``(cell, facet of that cell)`` for the boundary facets of owned cells. Collective."""
+    """Return ``(cell, facet of that cell)`` for owned cells' boundary facets, but no top or bottom. Collective."""
     return _in_owned_cells(mesh, mesh.exterior_facets, marker)
 
 
@@ -233,8 +323,11 @@ def original_vertices(mesh: fd.MeshGeometry) -> fd.Function:
 
 
 def as_made(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
-    """Return a mesh with its `original_vertices`, which in a periodic one differ from cell to cell. Collective."""
-    return make_mesh_from_mesh_topology(mesh.topology, mesh.name)
+    """Return a mesh, or the base of an extruded one, with its `original_vertices`. Collective.
+
+    In a periodic one those differ from cell to cell.
+    """
+    return make_mesh_from_mesh_topology(mesh.topology._base_mesh if mesh.extruded else mesh.topology, mesh.name)
 
 
 @contextlib.contextmanager

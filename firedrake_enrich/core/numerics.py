@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -53,6 +54,26 @@ def slices(count: int, at_once: int) -> list[slice]:
     """Cut so many items into runs, to bound the memory that they take."""
     at_once = max(at_once, 1)
     return [slice(start, start + at_once) for start in range(0, count, at_once)]
+
+
+def reach(points: np.ndarray, simplex_axes: int) -> np.ndarray:
+    """Return the least scale of a reference cell that holds each of some ``[..., axis]`` points.
+
+    A reference cell is a simplex in its first `simplex_axes`, times the unit interval in each other axis. So a box has
+    one such axis, and a prism two. The reach of a monomial's powers is its degree as a Lagrange element counts it.
+    """
+    return np.maximum(points[..., :simplex_axes].sum(-1), points[..., simplex_axes:].max(-1, initial=0))
+
+
+def simplices_of(dimension: int, simplex_axes: int, count: int = 1) -> np.ndarray:
+    """Split a reference cell into ``[simplex, vertex, axis]``, with `count` along each edge (Freudenthal, 1942)."""
+    axes = np.eye(dimension)
+    walks = np.array([np.vstack([0 * axes[0], *order]).cumsum(0) for order in itertools.permutations(axes)])
+    origins = np.array(list(np.ndindex(*[count] * dimension)))
+    simplices = (walks[:, None] + origins[:, None]).reshape(-1, dimension + 1, dimension) / count
+    # This shear takes the part of the box in which x₁ ≥ x₂ ≥ ... to the reference simplex.
+    simplices[..., : simplex_axes - 1] -= simplices[..., 1:simplex_axes].copy()
+    return simplices[simplices.min((1, 2)) >= 0]
 
 
 def components_of(links: np.ndarray, count: int) -> np.ndarray:

@@ -16,7 +16,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from ..core.internals import extend_interpolation
-from ..mesh.fields import has_point_values, is_mixed
+from ..mesh.fields import has_point_values, is_mixed, nodes_on
 from ..mesh.spaces import scalar_element
 from ..prior.autograd import Request
 from ..prior.calculus import LAPLACIAN, collapse_laplacians
@@ -60,10 +60,7 @@ class PriorField:
         mesh = operator.function_space().mesh()
         space = fd.VectorFunctionSpace(mesh, element, dim=len(requests))
         self.function = fd.Function(space)
-        nodes = None
-        if boundary:
-            nodes = space.boundary_nodes("on_boundary")
-            nodes = nodes[nodes < space.node_set.size]
+        nodes = nodes_on(space) if boundary else None
         prior = operator.operator_data.prior
         constants = operator.constants
         self.sampler = NodeSampler(prior, constants, mesh, element, requests, nodes, to_integrate=tested)
@@ -139,8 +136,8 @@ def bind(
             if operators(i.integrand()):
                 key = number, i.integral_type(), i.subdomain_id(), id(i.subdomain_data()), str(i.metadata())
                 regions[key] = regions.get(key, 0) + i.integrand()
-    inside = [integrand for (_, kind, *_), integrand in regions.items() if kind != "exterior_facet"]
-    on_boundary = [integrand for (_, kind, *_), integrand in regions.items() if kind == "exterior_facet"]
+    inside = [integrand for (_, kind, *_), integrand in regions.items() if "exterior" not in kind]
+    on_boundary = [integrand for (_, kind, *_), integrand in regions.items() if "exterior" in kind]
     mapping, fields = _fields_for(inside, on_boundary, lagrange, tested)
     return [expand_derivatives(ufl.replace(form, mapping)) if mapping else form for form in forms], fields
 

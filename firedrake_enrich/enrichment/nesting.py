@@ -22,10 +22,11 @@ from finat.ufl import FiniteElement
 from scipy import sparse
 
 from ..core.internals import reference_nodes, unbroken
-from ..core.numerics import slices
+from ..core.numerics import reach, simplices_of, slices
 from ..core.parallel import anywhere
-from ..mesh.cells import CellPolynomials, exponents, monomials, own_cells
+from ..mesh.cells import CellPolynomials, exponents_on, monomials, own_cells, simplex_axes
 from ..mesh.domain import Domain
+from ..mesh.fields import cell_nodes
 from ..mesh.quadrature import gauss_degree
 from ..mesh.refinement import Bisection, bisected, can_refine_locally, refine
 from ..mesh.rules import Entities, Rule, reference_rule
@@ -154,7 +155,7 @@ class _Bisected(Nesting):
             is_large = np.append(were_split, are_new)
             is_large[is_large] = self._are_larger(np.flatnonzero(is_large), modes)
         self.count = len(bisection.cells)
-        self.is_exact = modes.geometry.is_simplex and self._lie_inside(modes)
+        self.is_exact = modes.geometry.simplex_axes == mesh.topological_dimension and self._lie_inside(modes)
         self.is_split = self.count > len(self._coarse.cells)
         first = own_cells(mesh).start
         own = np.flatnonzero((bisection.ancestors >= first) & (bisection.ancestors < first + mesh.cell_set.size))
@@ -219,20 +220,20 @@ class _Bisected(Nesting):
 
 
 def _uniform_parts(cell: Any, count: int) -> np.ndarray:
-    """Split a reference cell with `count` parts along each edge: a simplex as Freudenthal (1942) does."""
+    """Split a reference cell into affine images of itself, with `count` along each edge."""
     dimension = cell.topological_dimension
-    axes = np.eye(dimension)
-    origins = exponents(dimension, count - 1, simplex=False)[:, None]
-    if not cell.is_simplex:
-        return (origins + np.vstack([0 * axes[0], axes])) / count
-    walks = [np.vstack([0 * axes[0], *order]).cumsum(0) for order in itertools.permutations(axes)]
-    kuhn = np.concatenate([origins + walk for walk in walks]) / count
-    parts = -np.diff(kuhn, append=0)  # which takes Kuhn's first simplex to the reference one
-    return parts[parts.min((1, 2)) >= 0]
+    axes = simplex_axes(cell)
+    parts = []
+    for simplex, origin in itertools.product(
+        simplices_of(axes, axes, count), np.ndindex(*[count] * (dimension - axes))
+    ):
+        base = np.column_stack([simplex, np.tile(origin, (axes + 1, 1)) / count])
+        parts.append(np.vstack([base, base[0] + np.eye(dimension)[axes:] / count]))
+    return np.array(parts)
 
 
 class _Uniform(Nesting):
-    """The parts of boxes or of a periodic mesh, whose edges are all halved equally often."""
+    """The parts of boxes, of prisms or of a periodic mesh, whose edges are all halved equally often."""
 
     def __init__(self, modes: ElementModes, mesh: fd.MeshGeometry) -> None:
         super().__init__(modes, mesh)
@@ -242,7 +243,7 @@ class _Uniform(Nesting):
         parts = _uniform_parts(mesh.ufl_cell(), 2**self._levels)
         self.count = cells * len(parts)
         self.is_split = self._levels > 0
-        corners = exponents(dimension, 1, mesh.ufl_cell().is_simplex)
+        corners = exponents_on(mesh.ufl_cell(), 1)
         corners = corners + _JUST_INSIDE * (corners.mean(0) - corners)
         reference = (parts[:, :1] + corners @ (parts[:, 1:] - parts[:, :1])).reshape(-1, dimension)
         x = self._shape(np.arange(cells).repeat(len(reference)), np.tile(reference, (cells, 1)))
@@ -261,8 +262,8 @@ class _Uniform(Nesting):
 def _orthonormal(cell: Any, degree: int, places: np.ndarray) -> np.ndarray:
     """Tabulate an orthonormal basis of the polynomials on a reference cell, the lowest degrees first."""
     points, weights = reference_rule(cell, 2 * degree)
-    powers = exponents(points.shape[1], degree, cell.is_simplex)
-    powers = powers[np.argsort(powers.sum(1) if cell.is_simplex else powers.max(1), kind="stable")]
+    powers = exponents_on(cell, degree)
+    powers = powers[np.argsort(reach(powers, simplex_axes(cell)), kind="stable")]
     triangle = np.linalg.qr(np.sqrt(weights)[:, None] * monomials(points, powers), "r")
     signs = np.sign(np.diag(triangle))
     return monomials(places, powers) @ np.linalg.inv(triangle * signs[:, None])
@@ -279,7 +280,7 @@ def _integrated(
     """Return the ``[mode, entity, polynomial, request]`` moments."""
     rule = nesting.reference_rule(entities, degree - _lost_degrees(entities, requests))
     values = modes.values.cpu().numpy()
-    count = len(exponents(rule[1].shape[1], degree, entities.cell.is_simplex))
+    count = len(exponents_on(entities.cell, degree))
     by_component = [np.ascontiguousarray(values[:, k]) for k in range(modes.components)]
     table = np.zeros((values.shape[2], len(entities), count, len(requests)))
     for some in slices(len(rule[0]), 2**17):
@@ -327,7 +328,7 @@ class Moments:
         space = fd.FunctionSpace(mesh, element)
         places = reference_nodes(space) if element.family() == "DQ" else reference_rule(entities.cell, rule_degree)[0]
         self._count = len(x)
-        self._nodes = space.cell_node_map().values
+        self._nodes = cell_nodes(space)
         self._at_nodes = _orthonormal(entities.cell, degree, places)
         if on_facets:  # whose nodes are ordered by their orientation
             self._nodes = self._nodes.reshape(-1, len(places))[entities.numbers]

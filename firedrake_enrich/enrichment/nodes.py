@@ -12,9 +12,9 @@ from firedrake.functionspaceimpl import WithGeometry
 
 from ..core.internals import reference_nodes, set_unknowns, unknowns_of
 from ..core.parallel import agreed, anywhere, largest_size, whole
-from ..mesh.cells import cell_values, exponents
-from ..mesh.fields import entries_of, fields_of, global_numbers, is_ordinary
-from ..mesh.spaces import enclosing_space, interpolation, scalar_element
+from ..mesh.cells import cell_values, exponents_on
+from ..mesh.fields import cell_nodes, entries_of, fields_of, global_numbers, is_ordinary
+from ..mesh.spaces import degree_of, enclosing_space, interpolation, scalar_element
 from ..prior.element_modes import Element, ElementModes
 
 _POINTS: weakref.WeakKeyDictionary[fd.MeshGeometry, dict] = weakref.WeakKeyDictionary()
@@ -28,9 +28,9 @@ _CPU = torch.device("cpu")
 def _nudge(x: fd.Function) -> None:
     mesh = x.function_space().mesh()
     vertices = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
-    centres = vertices[mesh.coordinates.cell_node_map().values_with_halo].mean(1, keepdims=True)
+    centres = vertices[cell_nodes(mesh.coordinates.function_space(), with_halo=True)].mean(1, keepdims=True)
     step = _NUDGE * largest_size(mesh.comm, vertices - centres[:1, 0].sum(0))
-    nodes = x.cell_node_map().values_with_halo
+    nodes = cell_nodes(x.function_space(), with_halo=True)
     data = x.dat.data_with_halos.reshape(-1, mesh.geometric_dimension)
     inward = centres - data[nodes]
     shares = step / (np.linalg.norm(inward, axis=2, keepdims=True) + step)
@@ -45,6 +45,9 @@ def node_points(
 
     `nudged` nodes are moved a hair into one of their cells, which tells the two faces of a crack apart.
     """
+    if element.family() == "Real":  # whose one value is on the first rank, and may be taken anywhere
+        some = whole(mesh.comm, mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)[:1])
+        return torch.tensor(some[: int(mesh.comm.rank == 0)], device=device)
     known = _POINTS.setdefault(mesh, {})
     key = (element, device, nudged)
     coordinates = mesh.coordinates.dat.data_ro.tobytes()
@@ -59,8 +62,7 @@ def node_points(
 
 
 def _element(space: WithGeometry) -> Element:
-    mesh = space.mesh()
-    powers = exponents(mesh.topological_dimension, space.ufl_element().degree(), mesh.ufl_cell().is_simplex)
+    powers = exponents_on(space.mesh().ufl_cell(), degree_of(space))
     return Element(torch.from_numpy(reference_nodes(space).astype(float)), torch.from_numpy(powers))
 
 

@@ -22,7 +22,14 @@ from ..core.parallel import largest_size
 from ..core.watch import subexpressions
 from ..mesh.domain import Domain
 from ..mesh.fields import fields_of, is_mixed
-from ..mesh.quadrature import QUADRATURE_FAMILIES, quadrature_element, stated_degree, usual_degree, with_nodal_rule
+from ..mesh.quadrature import (
+    QUADRATURE_FAMILIES,
+    kind_of,
+    quadrature_element,
+    stated_degree,
+    usual_degree,
+    with_nodal_rule,
+)
 from ..mesh.spaces import fine_space, lagrange_space, scalar_element
 from ..prior.autograd import Request, value_requests
 from .predictor import Predictor
@@ -185,7 +192,7 @@ def at_nodes(expression: Expr, element: FiniteElement) -> Expr:
 
 
 def _expand_integral(integral: ufl.Integral, default_degree: int) -> ufl.Integral:
-    kind = integral.integral_type()
+    kind = kind_of(integral)
     degree = stated_degree(integral)
     if not operators(integral.integrand()):
         # Terms of one degree share their rule, so that their quadrature errors still cancel.

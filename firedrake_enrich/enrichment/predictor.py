@@ -54,7 +54,7 @@ class Prediction:
         space = function.function_space()
         self.function = function
         self.mesh = space.mesh().unique()
-        if not self.mesh.topological_dimension == self.mesh.geometric_dimension or self.mesh.extruded:
+        if self.mesh.topological_dimension != self.mesh.geometric_dimension:
             raise ValueError("A Function that is a prior needs an ordinary mesh. Interpolate it onto the problem's.")
         self._shape = (space.value_size,) if space.value_shape else ()
         self._degree = max(1, degree_of(space))

@@ -55,8 +55,10 @@ class Method:
             raise ValueError(
                 "The multiplicative method needs a scalar problem. Use AdditiveSolver for a vector or a mixed one."
             )
-        if self.rescale and is_mixed(problem.space):
-            raise ValueError("rescale=True needs a definite problem, on a space that is not mixed. Leave it out.")
+        if self.rescale and (is_mixed(problem.space) or problem.mesh.extruded):
+            raise ValueError(
+                "rescale=True needs a definite problem, on a space that is not mixed or extruded. Leave it out."
+            )
         if self.rescale and not problem.is_linear:
             raise ValueError("rescale=True needs a linear problem. Leave it out for a nonlinear one.")
 

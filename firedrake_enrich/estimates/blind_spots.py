@@ -19,7 +19,7 @@ import ufl
 from finat.element_factory import as_fiat_cell
 from finat.quadrature import make_quadrature
 
-from ..core.numerics import TINY, significant, slices
+from ..core.numerics import TINY, reach, significant, slices
 from ..core.parallel import agreed
 from ..enrichment.points import PriorAt
 from ..enrichment.predictor import traits_of
@@ -109,15 +109,13 @@ class Lattice:
         """Collective."""
         self._domain = domain
         dimension = domain.dimension
-        self._simplex = simplex = domain.mesh.ufl_cell().is_simplex
-        per_cell = _POINTS[dimension] / domain.mesh.comm.allreduce(domain.mesh.cell_set.size)
+        per_cell = _POINTS[dimension] / domain.mesh.comm.allreduce(domain.cell_count)
         side = round((per_cell * domain.cells_per_box) ** (1 / dimension))
         degree = min(_HIGHEST_DEGREE[dimension], max(least_degree, (2 * side) // 3 - 1))
         side = max(side, degree + 3)
-        grid = np.indices([side + 1] * dimension).reshape(dimension, -1).T
-        grid = (grid[grid.sum(1) <= side] if simplex else grid) / side
+        grid = exponents(dimension, side, domain.simplex_axes) / side
         self._points = grid + _MARGIN * (grid.mean(0) - grid)
-        self._powers = exponents(dimension, degree, simplex=True)
+        self._powers = exponents(dimension, degree, simplex_axes=dimension)
         self._table = monomials(self._points, self._powers)
         self._orthonormal, self._triangle = np.linalg.qr(self._table)
 
@@ -165,7 +163,7 @@ class Lattice:
         clouds: list[_Cloud] = []
         while radius > _MARGIN and not _is_seen(clouds, height):
             cloud = centre + radius * rng.uniform(-1, 1, (_CLOUD, dimension))
-            outermost = cloud.sum(1) if self._simplex else cloud.max(1)
+            outermost = reach(cloud, self._domain.simplex_axes)
             is_inside = (cloud.min(1) > _MARGIN / 4) & (outermost < 1 - _MARGIN / 4)
             cloud = np.vstack([centre, cloud[is_inside]])
             found = misfit(cloud)

@@ -17,11 +17,11 @@ from firedrake.dmhooks import get_function_space
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import DEFAULT_AMG_PC, DEFAULT_DIRECT_SOLVER, PETSc
 
-from ..core.internals import set_unknowns, unknowns_of
+from ..core.internals import monolithic, set_unknowns, unknowns_of
 from ..core.numerics import matvec, products
 from ..core.parallel import summed, value_range
 from ..mesh.cells import stored_cell_values
-from ..mesh.fields import fields_of, is_conforming, is_mixed
+from ..mesh.fields import fields_of, is_conforming, is_mixed, is_real
 from ..mesh.spaces import broken_space, degree_of, interpolation
 from .multigrid import (
     MOST_UNKNOWNS_TO_FACTOR,
@@ -158,7 +158,12 @@ class Blocks:
     def _norm_of(self, number: int) -> PETSc.Mat:
         field = self._fields[number]
         is_free = self._is_free[field.owned]
-        if number in self.primal and is_conforming(field.space) and not self._is_like_a_mass(number):
+        if (
+            number in self.primal
+            and is_conforming(field.space)
+            and not is_real(field.space)
+            and not self._is_like_a_mass(number)
+        ):
             return self._weighted_h1(number)
         norm = _positive_part(self._block(number, number), is_free)
         if number in self.primal:
@@ -196,6 +201,21 @@ class Blocks:
             options["fieldsplit_1"] = {"ksp_type": "preonly", "pc_type": "jacobi"}
         schur = {"type": "schur", "schur_fact_type": "upper", "schur_precondition": "selfp"}
         return options | {"pc_fieldsplit": schur}
+
+
+class MonolithicPC:
+    """Factors a nested matrix, as Firedrake makes where a field is a real number. PETSc calls its methods."""
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        """Take a new matrix."""
+        self._factors = PETSc.PC().create(comm=pc.comm)
+        self._factors.setOperators(monolithic(pc.getOperators()[1]))
+        options = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+        set_up_preconditioner(self._factors, options_manager(options))
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Solve."""
+        self._factors.apply(x, y)
 
 
 class BlockPC:

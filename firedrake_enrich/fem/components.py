@@ -17,7 +17,7 @@ from firedrake.petsc import PETSc
 
 from ..core.internals import unknowns_of
 from ..core.numerics import components_of, patternless, products
-from ..mesh.fields import components_at_unknowns, fields_of, has_point_values
+from ..mesh.fields import components_at_unknowns, fields_of, has_point_values, is_real
 from ..problem.rewriting import expanded
 
 _ALIKE = 1e4  # squares of sizes, or energies, within this ratio need no weights
@@ -164,8 +164,13 @@ def _evening_out(values: np.ndarray) -> np.ndarray:
 
 def lumped_mass(space: WithGeometry) -> np.ndarray:
     """Return this rank's diagonal of the mass matrix, whose norm is equivalent to that of L2."""
-    mass = ufl.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx(space.mesh().unique())
-    return unknowns_of(fd.assemble(mass, diagonal=True)).copy()
+    dx = fd.dx(space.mesh().unique())
+    parts = []
+    for field in (own.collapse() for own in space):
+        v = fd.TestFunction(field)
+        mass = v * dx if is_real(field) else ufl.inner(fd.TrialFunction(field), v) * dx
+        parts.append(unknowns_of(fd.assemble(mass, diagonal=not is_real(field))))
+    return np.concatenate(parts)
 
 
 def judged_by(sizes: np.ndarray) -> np.ndarray:

@@ -25,7 +25,8 @@ from ..core.parallel import agreed, anywhere, summed
 from ..core.watch import subexpressions
 from ..enrichment.points import Pointwise
 from ..enrichment.trial import State, Trial
-from ..mesh.fields import Halo, fields_of
+from ..mesh.fields import Halo, cell_nodes, fields_of
+from ..mesh.quadrature import kind_of
 from ..mesh.rules import Rule, reference_rule
 from ..mesh.tables import prepare_tables
 from ..prior.autograd import Request
@@ -180,7 +181,7 @@ class Defect:
         self._comm = problem.comm
         self._terms = list[_RoughIntegral]()
         self._blind_movers = set[int]()
-        in_cells_or_outside = [own for own in form.integrals() if own.integral_type() != "interior_facet"]
+        in_cells_or_outside = [own for own in form.integrals() if kind_of(own) != "interior_facet"]
         if not (integrals := [integral for integral in in_cells_or_outside if may_be_rough(integral.integrand())]):
             return
         prepare_tables(problem.space)
@@ -254,7 +255,7 @@ class Defect:
             values = with_halo[field.with_halo].reshape(-1, field.space.block_size)
             kink_errors = np.zeros_like(values)
             for own in (own for own in sums if own.normals is not None):
-                nodes = field.space.cell_node_map().values[np.unique(own.rule.points.cells)]
+                nodes = cell_nodes(field.space)[np.unique(own.rule.points.cells)]
                 np.maximum.at(kink_errors, nodes, _SHARE_OF_A_DROP * np.ptp(values[nodes], axis=1, keepdims=True))
             errors[field.owned] = kink_errors[: field.space.node_set.size].ravel()
         return errors

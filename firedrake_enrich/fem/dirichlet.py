@@ -12,7 +12,7 @@ import ufl
 from ..core.internals import boundary_datum
 from ..core.parallel import anywhere
 from ..core.watch import subexpressions
-from ..mesh.fields import Field, fields_of, has_point_values
+from ..mesh.fields import Field, fields_of, has_point_values, nodes_on
 from ..problem.boundary import held_by, owned_nodes
 from ..problem.problem import Problem
 from ..problem.rewriting import unmixed, varied
@@ -46,10 +46,7 @@ class Dirichlet:
         picked = [where.ravel() for _, _, where in picks]
         self.fixed = np.unique(np.concatenate([np.empty(0, dtype=int), *picked]))
         self._conditions = [(bc, nodes, np.searchsorted(self.fixed, where)) for bc, nodes, where in picks]
-        on_the_boundary = []
-        for field in fields_of(space):
-            nodes = field.space.boundary_nodes("on_boundary")
-            on_the_boundary.append(_layout(field)[nodes[nodes < field.space.node_set.size]].ravel())
+        on_the_boundary = [_layout(field)[nodes_on(field.space)].ravel() for field in fields_of(space)]
         free = np.setdiff1d(np.concatenate(on_the_boundary), self.fixed)
         self.everywhere = not anywhere(problem.comm, len(free))
         self._varied: dict[tuple, fd.DirichletBC | None] = {}

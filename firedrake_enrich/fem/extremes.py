@@ -15,7 +15,7 @@ from ..core.choices import warn
 from ..core.parallel import agreed, anywhere, whole
 from ..enrichment.nesting import Nesting
 from ..enrichment.trial import State, Trial
-from ..mesh.cells import exponents
+from ..mesh.cells import exponents, simplex_axes
 from ..mesh.rules import Rule
 from ..prior.graph import symbols
 from ..problem.outputs import Extreme
@@ -55,8 +55,8 @@ class ExtremeFunctional(Tabulated):
         self.may_have_a_pole = self._sharp_edges is not None and len(self._sharp_edges.touching) > 0
         entities = self._entities
         self._dimension = 0 if entities.are_points else entities.cell.topological_dimension
-        self._is_simplex = entities.are_points or entities.cell.is_simplex
-        self._middle = np.full(self._dimension, 1 / (self._dimension + 1) if self._is_simplex else 0.5)
+        self._simplex_axes = 0 if entities.are_points else simplex_axes(entities.cell)
+        self._middle = self._lattice(1).mean(0)
         per_entity = 60_000 / max(self.comm.allreduce(len(entities)), 1)
         sizes = [len(self._lattice(order)) for order in range(1, _FINEST_LATTICE + 1)]
         self._order = max(1, sum(size < per_entity for size in sizes))
@@ -72,7 +72,7 @@ class ExtremeFunctional(Tabulated):
         self._pole: list[float] | None = None
 
     def _lattice(self, order: int) -> np.ndarray:
-        return exponents(self._dimension, order, self._is_simplex) / order
+        return exponents(self._dimension, order, self._simplex_axes) / order
 
     def _piece(self, positions: np.ndarray, places: np.ndarray) -> RuleSum:
         points = self._entities.points(positions, places + _INWARD * (self._middle - places))
@@ -80,7 +80,9 @@ class ExtremeFunctional(Tabulated):
 
     def _inside(self, places: np.ndarray) -> np.ndarray:
         places = places.clip(0, 1)
-        return places / np.maximum(places.sum(-1, keepdims=True), 1) if self._is_simplex else places
+        in_the_simplex = places[..., : self._simplex_axes]
+        in_the_simplex /= np.maximum(in_the_simplex.sum(-1, keepdims=True), 1)
+        return places
 
     def _values(self, piece: RuleSum, state: State, correction: np.ndarray) -> np.ndarray:
         return self._sign * piece.shares(state, correction)[:, 0]
@@ -106,7 +108,7 @@ class ExtremeFunctional(Tabulated):
         positions = self._positions[chosen]
         places = self._places[chosen]
         best = values[chosen]
-        stencil = exponents(self._dimension, 2 * _STENCIL, False) / _STENCIL - 1
+        stencil = exponents(self._dimension, 2 * _STENCIL, 1) / _STENCIL - 1
         step = 1 / self._order
         for _ in range(40 if self._dimension else 0):
             tried = self._inside(places[:, None] + step * stencil)

@@ -15,7 +15,7 @@ import ufl
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
-from ..core.internals import boundary_datum, exterior_facets, marked_facets, set_unknowns, unknowns_of
+from ..core.internals import boundary_datum, exterior_facets, in_all_layers, marked_facets, set_unknowns, unknowns_of
 from ..core.watch import subexpressions
 from ..enrichment.binding import interpolate_exactly
 from ..mesh.cells import cell_values, stored_cell_values
@@ -157,8 +157,8 @@ class _Digests:
         markers = integral.subdomain_id()
         totals = []
         for marker in [] if markers == "everywhere" else np.ravel(markers).tolist():
-            if integral.integral_type() == "cell":
-                cells = self._mesh.cell_subset(marker).indices
+            if integral.integral_type().endswith(("cell", "bottom", "top")):
+                cells = in_all_layers(self._mesh, self._mesh.cell_subset(marker).indices)
                 cells = cells[cells < len(self._cells)]
                 totals.append(self._total(self._cells[cells]))
             elif self._is_first:

@@ -18,7 +18,7 @@ from ..core.watch import contains, functions_in, subexpressions
 from ..enrichment.binding import PriorField, bind
 from ..enrichment.operator import exactly, operators
 from ..enrichment.trial import State, Trial
-from ..mesh.fields import entries_of, fields_of, is_mixed
+from ..mesh.fields import count_cells, entries_of, fields_of, is_mixed
 from ..mesh.quadrature import FOR_ERRORS, count_points, quadrature_element
 from ..problem.deformation import Deformation
 from ..problem.parameters import Parameters
@@ -154,7 +154,7 @@ class Distance:
         for interpolator, function in self._updates:
             interpolator.assemble(tensor=function)
         (squares,) = self._integrals()
-        data = squares.dat.data_ro if squares else np.zeros((self.mesh.cell_set.size, 2 * self._count))
+        data = squares.dat.data_ro if squares else np.zeros((count_cells(self.mesh), 2 * self._count))
         errors, sizes = self.mesh.comm.allreduce(data.sum(0)).reshape(-1, 2).T
         if not np.isfinite(errors + sizes).all():
             raise ValueError("The exact solution is not finite at these parameter values.")

@@ -15,7 +15,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from ..core.parallel import anywhere, largest_size
-from ..mesh.quadrature import FOR_LAYERS, least_degree, with_quadrature
+from ..mesh.quadrature import FOR_LAYERS, boundary_measures, least_degree, with_quadrature
 from ..mesh.spaces import lagrange_space
 from ..problem.equation import is_gentle, movable_flux
 from ..problem.parameters import assigned, box_vertices, current
@@ -60,7 +60,7 @@ class Layers:
         flux = ufl.replace(sum(self._fluxes), linear)
         v = fd.TestFunction(lagrange_space(mesh, 1, unknown.ufl_shape))
         defect = (ufl.inner(flux, ufl.grad(v)) + ufl.inner(ufl.div(flux), v)) * fd.dx
-        defect -= ufl.inner(ufl.dot(flux, fd.FacetNormal(mesh)), v) * fd.ds
+        defect -= sum(ufl.inner(ufl.dot(flux, fd.FacetNormal(mesh)), v) * ds for ds in boundary_measures(mesh))
         h = abs(fd.JacobianDeterminant(mesh)) ** (1 / mesh.geometric_dimension)
         all_components = sum(v) if v.ufl_shape else v
         scale = ufl.sqrt(ufl.inner(flux, flux)) / h * all_components * fd.dx

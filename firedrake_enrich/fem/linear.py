@@ -7,17 +7,16 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from petsctools import OptionsManager
 
 from ..core.choices import note
+from ..core.internals import MatrixAssembly
 from ..core.numerics import matvec, patternless
 from ..core.parallel import anywhere, interruptible
 from ..core.watch import Watch
@@ -189,11 +188,11 @@ class LinearSystem:
         self._homogeneous = homogeneous
         self._space = form.arguments()[0].function_space()
         self._comm = self._space.comm
-        self._assembler = get_assembler(form, mat_type="aij")
-        self._matrix = self._assembler.allocate()
+        self.assembly = MatrixAssembly(form)
+        self._matrix = self.assembly.matrix
         self._watch = Watch([form])
         self.checks = Checks(self._space, fixed, options.nullspace)
-        self._x, self._b = self._matrix.petscmat.createVecs()
+        self._x, self._b = self._matrix.createVecs()
         first, last = self._x.owner_range
         self._rows = PETSc.IS().createStride(last - first, first, 1, comm=self._x.comm)
         self._columns = PETSc.IS().createGeneral((fixed + first).astype(PETSc.IntType), comm=self._x.comm)
@@ -207,19 +206,19 @@ class LinearSystem:
     @property
     def pattern(self) -> PETSc.Mat:
         """A matrix with this system's nonzeros, whatever their values."""
-        return self._matrix.petscmat
+        return self._matrix
 
-    def scratch(self, assembler: Any) -> PETSc.Mat:
-        """Assemble some of the form's integrals into this system's storage, which is valid until its next use."""
+    def scratch(self, assembly: MatrixAssembly) -> PETSc.Mat:
+        """Run an assembly that was made beside this system's. The matrix is valid until the system's next use."""
         self._watch.forget()
-        return assembler.assemble(tensor=self._matrix).petscmat
+        return assembly()
 
     @PETSc.Log.EventDecorator("EnrichMatrix")
     def _assemble(self) -> None:
         PETSc.garbage_cleanup(self._comm)  # in parallel, the work vectors of the last assembly wait for this
-        matrix = self._matrix.petscmat
+        matrix = self._matrix
         if self.shortcut is None or not self.shortcut(matrix):
-            self._assembler.assemble(tensor=self._matrix)
+            self.assembly()
         if self._any_fixed:
             if not self._homogeneous:  # these columns carry boundary values to the right-hand side
                 self._coupling = matrix.createSubMatrix(self._rows, self._columns, submat=self._coupling)
@@ -263,7 +262,7 @@ class LinearSystem:
                 self._watch.forget()
                 raise
             self._fresh = True
-        return self._matrix.petscmat
+        return self._matrix
 
     def times(self, values: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Multiply this rank's unknowns by the `matrix`."""
@@ -280,7 +279,7 @@ class LinearSystem:
             iterations = self._solve(load, boundary_values, transposed, rtol)
         except BaseException as error:
             self._watch.forget()
-            self._x, self._b = self._matrix.petscmat.createVecs()  # a solve that breaks off leaves them locked
+            self._x, self._b = self._matrix.createVecs()  # a solve that breaks off leaves them locked
             self._symmetric = None  # a new solver too: a failed factorisation breaks later ones
             failed = isinstance(error, fd.ConvergenceError | PETSc.Error)
             if failed and transposed and not (self._lacks_transpose or self.checks.symmetric):

@@ -13,7 +13,7 @@ from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 from petsctools import OptionsManager
 
 from ..mesh.cells import stored_cell_values
-from ..mesh.fields import is_conforming, is_mixed, is_ordinary
+from ..mesh.fields import cell_nodes, is_conforming, is_mixed, is_ordinary, is_real
 from ..mesh.quadrature import QUADRATURE_FAMILIES
 from ..mesh.spaces import degree_of, lagrange_space
 
@@ -25,7 +25,7 @@ _ZERO = 1e-12  # a basis function's value at a node of another, but for rounding
 
 def linear_space(space: WithGeometry) -> WithGeometry | None:
     """Return the space of degree 1 inside a Lagrange space of a higher degree, or else None. Collective."""
-    if not is_conforming(space) or degree_of(space) == 1:
+    if not is_conforming(space) or degree_of(space) == 1 or any(map(is_real, space)):
         return None
     fields = [lagrange_space(space.mesh().unique(), 1, field.value_shape) for field in space]
     return fd.MixedFunctionSpace(fields) if is_mixed(space) else fields[0]
@@ -41,6 +41,9 @@ def embedding(coarse: WithGeometry, fine: WithGeometry) -> PETSc.Mat:
     """Return the interpolation between two spaces on one mesh. Collective."""
     if is_mixed(fine):
         return block_diagonal([embedding(low.collapse(), high.collapse()) for low, high in zip(coarse, fine)])
+    if is_real(fine):
+        size = fine.node_set.size, 1
+        return PETSc.Mat().createConstantDiagonal((size, size), 1.0, comm=fine.comm).convert("aij")
     stored = fd.assemble(fd.interpolate(fd.TrialFunction(coarse), fine), mat_type="aij").petscmat
     starts, columns, values = stored.getValuesCSR()
     kept = abs(values) > _ZERO  # the stored zeros would triple the cost of each product
@@ -182,4 +185,6 @@ class PointValueTransfer(fd.TransferManager):
         filled = np.maximum((values != 0).sum(1), 1)
         means[0].dat.data_wo.reshape(-1, width)[:] = values.sum(1) / filled
         super().inject(*means)
-        coarse.dat.data_wo_with_halos.reshape(-1, width)[coarse.cell_node_map().values] = stored_cell_values(means[1])
+        coarse.dat.data_wo_with_halos.reshape(-1, width)[cell_nodes(coarse.function_space())] = stored_cell_values(
+            means[1]
+        )

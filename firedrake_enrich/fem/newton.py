@@ -147,6 +147,7 @@ class NewtonSystem:
             attempts.insert(0 if is_mixed(space) else len(attempts), attempts[0] | {_LINEARISED_DATA: True})
         if options.leave_the_choice:
             attempts.append(methods[-1] | options.for_petsc(space, symmetric=False, pivoted=True))
+        attempts = [options.for_firedrake(space, attempt) for attempt in attempts]
         self._attempts = [attempt for i, attempt in enumerate(attempts) if attempt not in attempts[:i]]
         self._solvers: dict[int, fd.NonlinearVariationalSolver] = {}
         self._first_residual: Any = None

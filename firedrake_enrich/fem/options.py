@@ -13,8 +13,8 @@ from firedrake.petsc import DEFAULT_AMG_PC, DEFAULT_DIRECT_SOLVER, PETSc
 from petsctools import flatten_parameters
 
 from ..core.numerics import TINY
-from ..mesh.fields import is_conforming, is_mixed, is_nodal, is_ordinary
-from .blocks import BlockPC
+from ..mesh.fields import is_conforming, is_mixed, is_nodal, is_ordinary, is_real
+from .blocks import BlockPC, MonolithicPC
 from .multigrid import MOST_UNKNOWNS_TO_FACTOR, STRONG_THRESHOLD_IN_3D, LinearCoarsePC, linear_space, rigid_body_modes
 from .nullspace import orthonormal
 
@@ -98,6 +98,16 @@ class Options:
             options |= {} if self.nullspace is None else {"mat_mumps_icntl_24": 1}
         return options
 
+    def for_firedrake(self, space: WithGeometry, parameters: dict[str, Any]) -> dict[str, Any]:
+        """Return some options as Firedrake's own solver needs them. It has no sparse matrix for a real number."""
+        if not any(map(is_real, space)):
+            return parameters
+        nested = {"mat_type": "nest", "sub_mat_type": "aij"}
+        if "pc_type" not in self.given or self.given["pc_type"] in ("lu", "cholesky"):
+            python = {"pc_type": "python", "pc_python_type": f"{MonolithicPC.__module__}.MonolithicPC"}
+            return parameters | nested | python | {"ksp_type": "preonly"}
+        return parameters | nested | self.given
+
     def for_stages(self, space: WithGeometry, stages: int, is_linear: bool) -> dict[str, Any]:
         """Add defaults for the coupled stages of a step in time."""
         given = self.given
@@ -117,7 +127,7 @@ class Options:
                 block = {f"fieldsplit_{key}": value for key, value in block.items()}
                 block |= {"pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}
             defaults |= block | {"ksp_type": "gmres", "ksp_max_it": _MOST_ITERATIONS}
-        return defaults | given
+        return self.for_firedrake(space, defaults | given)
 
     def for_petsc(self, space: WithGeometry, symmetric: bool, pivoted: bool = False) -> dict[str, Any]:
         """Add defaults for the keys that the user left out. `pivoted` asks for the safest one, pivoted LU."""
@@ -135,7 +145,7 @@ class Options:
         elif not pivoted and self._suits_p_multigrid(space):
             defaults |= {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": _MOST_ITERATIONS}
             defaults |= {"pc_type": "python", "pc_python_type": f"{LinearCoarsePC.__module__}.LinearCoarsePC"}
-        elif not pivoted and too_large and is_conforming(space) and not is_ordinary(space):
+        elif not pivoted and too_large and is_conforming(space) and is_mixed(space) and not any(map(is_real, space)):
             defaults |= {"ksp_type": "fgmres", "ksp_gmres_restart": _RESTART, "ksp_max_it": _MOST_ITERATIONS}
             defaults |= {"pc_type": "python", "pc_python_type": f"{BlockPC.__module__}.BlockPC"}
         elif not pivoted and is_nodal(space) and (too_large or self.nullspace is not None):

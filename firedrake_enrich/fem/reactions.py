@@ -18,7 +18,7 @@ import numpy as np
 
 from ..core.parallel import anywhere
 from ..mesh.domain import Points
-from ..mesh.fields import Halo
+from ..mesh.fields import Halo, cell_nodes
 from ..mesh.rules import Entities, Rule, facet_rule
 from ..mesh.spaces import lagrange_space
 from ..mesh.tables import tabulate
@@ -139,7 +139,7 @@ def reaction_terms(
         return []
     psi = weights.values
     space = fd.VectorFunctionSpace(domain.mesh, "CG", 1, dim=len(count))
-    cells = np.flatnonzero(psi[space.cell_node_map().values].any((1, 2)))
+    cells = np.flatnonzero(psi[cell_nodes(space)].any((1, 2)))
     facets = domain.boundary[np.isin(domain.boundary // domain.facets_per_cell, cells)]
     rules = rule_on(Entities(domain, cells)), rule_on(Entities(domain, facets, on_facets=True))
     requests = [(k, along) for k in count for along in [(), *((i,) for i in axes)]]

@@ -8,17 +8,31 @@ import math
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.functionspaceimpl import WithGeometry
 
 from ..core.internals import reference_nodes
+from ..core.numerics import reach
 from ..core.parallel import largest_size
-from .spaces import as_lagrange
+from .fields import cell_nodes, count_cells, count_with_halo
+from .spaces import as_lagrange, degree_of
 
 
-def exponents(dimension: int, degree: int, simplex: bool) -> np.ndarray:
+def simplex_axes(cell: ufl.AbstractCell) -> int:
+    """Return that of a cell, as `reach` takes it."""
+    base = cell.sub_cells[0] if isinstance(cell, ufl.TensorProductCell) else cell
+    return base.topological_dimension if base.is_simplex else 1
+
+
+def exponents(dimension: int, degree: int, simplex_axes: int) -> np.ndarray:
     """Return the powers of the monomials that span a Lagrange element."""
-    powers = itertools.product(range(degree + 1), repeat=dimension)
-    return np.array([power for power in powers if not simplex or sum(power) <= degree])
+    powers = np.array(list(itertools.product(range(degree + 1), repeat=dimension)), dtype=int)
+    return powers[reach(powers, simplex_axes) <= degree]
+
+
+def exponents_on(cell: ufl.AbstractCell, degree: int) -> np.ndarray:
+    """Return those on a cell."""
+    return exponents(cell.topological_dimension, degree, simplex_axes(cell))
 
 
 def monomials(points: np.ndarray, powers: np.ndarray, axis: int | None = None) -> np.ndarray:
@@ -34,29 +48,28 @@ def monomials(points: np.ndarray, powers: np.ndarray, axis: int | None = None) -
 
 def basis_at(space: WithGeometry, points: np.ndarray, axis: int | None = None) -> np.ndarray:
     """Tabulate a nodal space's basis at reference points, or its derivatives along a reference `axis`."""
-    mesh = space.mesh()
-    powers = exponents(mesh.topological_dimension, space.ufl_element().degree(), mesh.ufl_cell().is_simplex)
+    powers = exponents_on(space.mesh().ufl_cell(), degree_of(space))
     return monomials(points, powers, axis) @ np.linalg.inv(monomials(reference_nodes(space), powers))
 
 
 def own_cells(mesh: fd.MeshGeometry) -> slice:
     """Return where this rank's cells are among those of the `whole` mesh. Collective."""
-    first = mesh.comm.exscan(mesh.cell_set.size) or 0
-    return slice(first, first + mesh.cell_set.size)
+    first = mesh.comm.exscan(count_cells(mesh)) or 0
+    return slice(first, first + count_cells(mesh))
 
 
 def store_cell_values(function: fd.Function, values: np.ndarray) -> None:
     """Fill a function from its ``[owned cell, node, stored number]`` values. Each owned node lies in such a cell."""
     space = function.function_space()
-    with_halo = np.zeros((space.node_set.total_size, space.block_size))
-    with_halo[space.cell_node_map().values] = values
+    with_halo = np.zeros((count_with_halo(space), space.block_size))
+    with_halo[cell_nodes(space)] = values
     function.dat.data_wo.reshape(-1, space.block_size)[:] = with_halo[: space.node_set.size]
 
 
 def stored_cell_values(function: fd.Function) -> np.ndarray:
     """Return a function's ``[owned cell, node, stored number]`` values. Collective."""
     space = function.function_space()
-    return function.dat.data_ro_with_halos.reshape(-1, space.block_size)[space.cell_node_map().values]
+    return function.dat.data_ro_with_halos.reshape(-1, space.block_size)[cell_nodes(space)]
 
 
 def cell_values(function: fd.Function) -> np.ndarray:
@@ -78,8 +91,7 @@ class CellPolynomials:
         function = as_lagrange(function)
         space = function.function_space()
         mesh = space.mesh()
-        degree = space.ufl_element().degree()
-        self._powers = exponents(mesh.topological_dimension, degree, mesh.ufl_cell().is_simplex)
+        self._powers = exponents_on(mesh.ufl_cell(), degree_of(space))
         values = cell_values(function)
         if whole:
             values = np.concatenate(mesh.comm.allgather(values))
@@ -97,9 +109,7 @@ class CellPolynomials:
 def highest_part(function: fd.Function) -> np.ndarray:
     """Return the `cell_values` that a polynomial of one degree less leaves unexplained. Collective."""
     space = function.function_space()
-    mesh = space.mesh()
-    degree = space.ufl_element().degree()
-    powers = exponents(mesh.topological_dimension, degree - 1, mesh.ufl_cell().is_simplex)
+    powers = exponents_on(space.mesh().ufl_cell(), max(degree_of(space) - 1, 0))
     lower, _ = np.linalg.qr(monomials(reference_nodes(space), powers))
     values = cell_values(function)
     return values - lower @ (lower.T @ values)

@@ -16,7 +16,8 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 
-from ..core.numerics import TINY
+from ..core.numerics import TINY, simplices_of
+from .cells import simplex_axes
 from .domain import Points
 from .rules import Entities, Rule, reference_rule
 
@@ -162,12 +163,7 @@ class Cutter:
         self._degree = degree
         self._flatness = flatness
         self._dimension = dimension = entities.cell.topological_dimension
-        units = np.eye(dimension)
-        if entities.cell.is_simplex:
-            shapes = np.vstack([np.zeros(dimension), units])[None]
-        else:  # Kuhn's triangulation
-            paths = (np.cumsum(units[list(order)], axis=0) for order in itertools.permutations(range(dimension)))
-            shapes = np.array([np.vstack([np.zeros(dimension), path]) for path in paths])
+        shapes = simplices_of(dimension, simplex_axes(entities.cell))
         owners = np.arange(len(entities)).repeat(len(shapes))
         vertices = np.tile(shapes, (len(entities), 1, 1))
         self._whole = Fragments(owners, vertices, np.zeros(len(owners)), np.zeros(len(owners), bool))

@@ -13,8 +13,9 @@ from finat.element_factory import as_fiat_cell
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from ..core.internals import exterior_facets
-from .cells import CellPolynomials, own_cells
+from ..core.internals import count_layers, exterior_facets, in_all_layers
+from .cells import CellPolynomials, own_cells, simplex_axes
+from .fields import count_cells
 
 _DECADES = 4.0  # the ratio of a range's ends from which it is treated logarithmically
 _BY_COUNT = 0.2  # the share of random points that goes to all cells alike, whatever their volume
@@ -48,7 +49,8 @@ class Domain:
     """A mesh and a parameter box. Construction is collective; only methods that say so communicate.
 
     Every rank holds the `whole` mesh, or else its own cells alone.
-    Facet ``cell * facets_per_cell + i`` is the i-th facet of a cell, seen from that cell.
+    Facet ``cell * facets_per_cell + i`` is the i-th facet of a cell, seen from that cell. In an extruded mesh the
+    last two are the bottom and the top. A prism's triangles count as quadrilaterals whose last two vertices are one.
     """
 
     def __init__(self, mesh: fd.MeshGeometry, ranges: Iterable[tuple[float, float]] = (), whole: bool = True) -> None:
@@ -61,12 +63,13 @@ class Domain:
         self.coordinates = self.polynomials(mesh.coordinates)
         self.cell_count = len(self.coordinates.coefficients)
         self._first_cell = own_cells(mesh).start if whole else 0
-        self._simplex = mesh.ufl_cell().is_simplex
-        self.cells_per_box = math.factorial(dimension) if self._simplex else 1
+        self.simplex_axes = simplex_axes(mesh.ufl_cell())
+        self.cells_per_box = math.factorial(self.simplex_axes)
         cell = as_fiat_cell(mesh.ufl_cell())
         self.reference_vertices = np.array(cell.get_vertices())
-        facets = cell.get_topology()[dimension - 1]
-        numbers = np.array([facets[facet] for facet in sorted(facets)])
+        kinds = [own for key, own in sorted(cell.get_topology().items()) if np.sum(key) == dimension - 1]
+        facets = [own[number] for own in kinds for number in sorted(own)]
+        numbers = np.array([np.pad(own, (0, len(facets[0]) - len(own)), "edge") for own in facets])
         self._facet_vertices = self.reference_vertices[numbers]
         self.facets_per_cell, self.vertices_per_facet, _ = self._facet_vertices.shape
         self._reference_normals = np.array([self._outward(vertices) for vertices in self._facet_vertices])
@@ -78,7 +81,15 @@ class Domain:
         self.high = ends[:, 1].max(0)
         self.size = float(np.linalg.norm(self.high - self.low))
         self.boundary = self._gather_facets(None)
-        self.marked = {int(marker): self._gather_facets(marker) for marker in mesh.exterior_facets.unique_markers}
+        self.marked: dict[int | str, np.ndarray] = {
+            int(marker): self._gather_facets(marker) for marker in mesh.exterior_facets.unique_markers
+        }
+        if mesh.extruded:
+            layers = count_layers(mesh)
+            bottom = np.arange(1, self.cell_count + 1, layers) * self.facets_per_cell - 2
+            top = bottom + (layers - 1) * self.facets_per_cell + 1
+            self.marked |= {"on_boundary": self.boundary, "bottom": bottom, "top": top}
+            self.boundary = np.sort(np.concatenate([self.boundary, bottom, top]))
 
     @functools.cached_property
     def volumes(self) -> np.ndarray:
@@ -115,14 +126,14 @@ class Domain:
 
     def cells_marked(self, marker: int) -> np.ndarray:
         """Return a mask of the cells with a marker. Collective."""
-        inside = np.isin(np.arange(self.mesh.cell_set.size), self.mesh.cell_subset(marker).indices)
-        return self._gather(inside)
+        inside = in_all_layers(self.mesh, self.mesh.cell_subset(marker).indices)
+        return self._gather(np.isin(np.arange(count_cells(self.mesh)), inside))
 
     def facets_of(self, markers: tuple) -> np.ndarray:
         """Return the boundary facets that the ``sub_domain`` of a condition names."""
-        found = [self.boundary if marker == "on_boundary" else self.marked.get(marker) for marker in markers]
+        found = list(map(({"on_boundary": self.boundary} | self.marked).get, markers))
         if any(facets is None for facets in found):
-            raise ValueError(f"The mesh has no boundary {markers}. Its markers are {sorted(self.marked)}.")
+            raise ValueError(f"The mesh has no boundary {markers}. Its markers are {list(self.marked)}.")
         return functools.reduce(np.union1d, found)  # type: ignore[arg-type]
 
     def parameters(self, rng: np.random.Generator, n: int) -> np.ndarray:
@@ -175,21 +186,19 @@ class Domain:
         """Their ``[cell, vertex, axis]`` coordinates."""
         return self.vertices().x.reshape(self.cell_count, len(self.reference_vertices), self.dimension)
 
-    def _combinations(self, rng: np.random.Generator, n: int, count: int) -> np.ndarray:
-        """Draw weights of a simplex's or a box's count that give a uniform point in it."""
-        if self._simplex:
-            return rng.dirichlet(np.ones(count), n)
-        weights = np.ones((n, 1))
+    @staticmethod
+    def _combinations(rng: np.random.Generator, n: int, simplex_axes: int, count: int) -> np.ndarray:
+        """Draw weights of a reference cell's `count` vertices that give a uniform point in it."""
+        weights = rng.dirichlet(np.ones(simplex_axes + 1), n)
         while weights.shape[1] < count:
             t = rng.random((n, 1))
-            weights = np.hstack([weights * (1 - t), weights * t])
+            weights = np.stack([weights * (1 - t), weights * t], axis=2).reshape(n, 2 * weights.shape[1])
         return weights
 
     def in_cells(self, rng: np.random.Generator, cells: np.ndarray) -> Points:
         """Draw one point in each of the given cells."""
-        return self.at(
-            cells, self._combinations(rng, len(cells), len(self.reference_vertices)) @ self.reference_vertices, rng
-        )
+        weights = self._combinations(rng, len(cells), self.simplex_axes, len(self.reference_vertices))
+        return self.at(cells, weights @ self.reference_vertices, rng)
 
     def interior(self, rng: np.random.Generator, n: int) -> Points:
         """Draw points from the whole mesh."""
@@ -213,7 +222,8 @@ class Domain:
 
     def on_facets(self, rng: np.random.Generator, facets: np.ndarray) -> Points:
         """Draw one point on each of the given facets."""
-        return self.weighted_on_facets(facets, self._combinations(rng, len(facets), self.vertices_per_facet), rng)
+        axes = self.dimension - 1 if self.vertices_per_facet == self.dimension else 1
+        return self.weighted_on_facets(facets, self._combinations(rng, len(facets), axes, self.vertices_per_facet), rng)
 
     def along_facets(self, facets: np.ndarray, t: np.ndarray, rng: np.random.Generator | None = None) -> Points:
         """Return the points a share `t` of the way along the given facets of a plane mesh."""

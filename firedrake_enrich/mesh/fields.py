@@ -14,9 +14,9 @@ import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from ufl.core.expr import Expr
 
-from ..core.internals import set_unknowns, unbroken, unknowns_of
+from ..core.internals import count_layers, set_unknowns, sum_halos, unbroken, unknowns_of
 
-LAGRANGE_FAMILIES = "Lagrange", "Q", "Discontinuous Lagrange", "DQ"
+LAGRANGE_FAMILIES = "Lagrange", "Q", "Discontinuous Lagrange", "DQ", "Real"
 
 
 class Field(NamedTuple):
@@ -46,9 +46,17 @@ def _scalar_in_a_cell(space: WithGeometry) -> ufl.AbstractFiniteElement:
     return unbroken(element.sub_elements[0] if element.sub_elements else element)
 
 
+def is_real(space: WithGeometry) -> bool:
+    """Say whether a space is that of the constants."""
+    return space.ufl_element().family() == "Real"
+
+
 def is_lagrange(space: WithGeometry) -> bool:
-    """Say whether a space is one of Lagrange, continuous or not."""
-    return not is_mixed(space) and _scalar_in_a_cell(space).family() in LAGRANGE_FAMILIES
+    """Say whether a space is one of Lagrange, continuous or not. On an extruded mesh it is so in all directions."""
+    element = _scalar_in_a_cell(space)
+    factors = getattr(element, "factor_elements", [element])
+    are_alike = len({(own.degree(), own in ufl.H1) for own in factors}) == 1
+    return not is_mixed(space) and are_alike and all(own.family() in LAGRANGE_FAMILIES for own in factors)
 
 
 def is_nodal(space: WithGeometry) -> bool:
@@ -71,6 +79,37 @@ def is_ordinary(space: WithGeometry) -> bool:
     return not is_mixed(space) and is_conforming(space)
 
 
+def count_cells(mesh: fd.MeshGeometry) -> int:
+    """Return how many this rank owns."""
+    return mesh.cell_set.size * count_layers(mesh)
+
+
+def count_with_halo(space: WithGeometry) -> int:
+    """Return how many nodes of a field this rank sees."""
+    return 1 if is_real(space) else space.node_set.total_size
+
+
+def cell_nodes(space: WithGeometry, with_halo: bool = False) -> np.ndarray:
+    """Return the ``[cell, node]`` numbers of a field's nodes on this rank."""
+    mesh = space.mesh()
+    if is_real(space):
+        return np.zeros((count_cells(mesh), 1), dtype=int)
+    mapping = space.cell_node_map()
+    nodes = mapping.values_with_halo if with_halo else mapping.values
+    if not mesh.extruded:
+        return nodes
+    return (nodes[:, None] + np.outer(np.arange(count_layers(mesh)), mapping.offset)).reshape(-1, mapping.arity)
+
+
+def nodes_on(space: WithGeometry, markers: Sequence[int | str] | None = None) -> np.ndarray:
+    """Return this rank's own nodes of a field on the facets with some markers, or on the whole boundary. Collective."""
+    if markers is None:
+        markers = ["on_boundary", "bottom", "top"] if space.mesh().extruded else ["on_boundary"]
+    found = [] if is_real(space) else map(space.boundary_nodes, markers)
+    nodes = np.unique(np.concatenate([np.empty(0, dtype=int), *found]))
+    return nodes[nodes < space.node_set.size]
+
+
 def fields_of(space: WithGeometry) -> list[Field]:
     """List the fields of a space."""
     fields = []
@@ -78,7 +117,7 @@ def fields_of(space: WithGeometry) -> list[Field]:
     for own in space:
         components = range(component, component + own.value_size)
         unknowns = slice(owned, owned + own.block_size * own.node_set.size)
-        all_unknowns = slice(with_halo, with_halo + own.block_size * own.node_set.total_size)
+        all_unknowns = slice(with_halo, with_halo + own.block_size * count_with_halo(own))
         fields.append(Field(own, components, unknowns, all_unknowns))
         component = components.stop
         owned = unknowns.stop
@@ -130,8 +169,7 @@ class Halo:
         if self._function is None:
             return shares
         set_unknowns(self._function, shares, with_halo=True)
-        self._function.dat.local_to_global_begin(fd.INC)
-        self._function.dat.local_to_global_end(fd.INC)
+        sum_halos(self._function)
         return unknowns_of(self._function).copy()
 
 
@@ -139,7 +177,7 @@ def global_numbers(space: WithGeometry) -> np.ndarray:
     """Return the ``[owned cell, node]`` positions among the nodes of all ranks. Collective."""
     unknowns = Halo(space).filled(np.arange(*space.dof_dset.layout_vec.owner_range, dtype=float))
     nodes = unknowns[:: space.block_size].astype(np.int64) // space.block_size
-    return nodes[space.cell_node_map().values]
+    return nodes[cell_nodes(space)]
 
 
 def field_names(space: fd.FunctionSpace) -> list[str]:

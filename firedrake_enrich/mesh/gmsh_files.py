@@ -46,7 +46,7 @@ class _Contents(NamedTuple):
     reference: np.ndarray
     order: int
     names: Groups
-    is_simplex: bool
+    simplex_axes: int
 
 
 def _parsed(path: Path) -> dict[str, Any]:
@@ -139,8 +139,8 @@ def _joined(tags: np.ndarray, cells: np.ndarray, pairs: np.ndarray, dimension: i
 
 def _check_unfolded(contents: _Contents) -> None:
     dimension = contents.reference.shape[1]
-    powers = exponents(dimension, contents.order, contents.is_simplex)
-    lattice = exponents(dimension, 2 * contents.order, contents.is_simplex) / (2 * contents.order)
+    powers = exponents(dimension, contents.order, contents.simplex_axes)
+    lattice = exponents(dimension, 2 * contents.order, contents.simplex_axes) / (2 * contents.order)
     coefficients = np.linalg.inv(monomials(contents.reference, powers)) @ contents.nodes
     partials = np.stack([monomials(lattice, powers, axis) for axis in range(dimension)], axis=1)
     stretches = np.array([np.linalg.det(at_point @ coefficients) for at_point in partials])
@@ -159,8 +159,8 @@ def _read(found: dict[str, Any]) -> _Contents:
     if len(found["kinds"]) != 1:
         raise ValueError("it needs cells of one kind and order. Recombine all of them, or none")
     ((kind, _, order, count, reference, vertex_count),) = found["kinds"].values()
-    is_simplex = vertex_count == dimension + 1
-    if count != len(exponents(dimension, order, is_simplex)):
+    simplex_axes = dimension if vertex_count == dimension + 1 else 1
+    if count != len(exponents(dimension, order, simplex_axes)):
         raise ValueError(
             f"its cells are of the kind {kind!r}. Mesh with triangles, quadrilaterals, tetrahedra or hexahedra, "
             "and with Mesh.SecondOrderIncomplete = 0"
@@ -185,7 +185,7 @@ def _read(found: dict[str, Any]) -> _Contents:
     reference = reference.reshape(count, dimension)
     if vertex_count == 2**dimension:  # Gmsh's interval and its boxes run from -1 to 1
         reference = (reference + 1) / 2
-    return _Contents(whole, nodes, reference, order, _groups(found["names"]), is_simplex)
+    return _Contents(whole, nodes, reference, order, _groups(found["names"]), simplex_axes)
 
 
 def _curved(straight: fd.MeshGeometry, contents: _Contents) -> fd.MeshGeometry:
@@ -197,7 +197,7 @@ def _curved(straight: fd.MeshGeometry, contents: _Contents) -> fd.MeshGeometry:
     offsets = cell_values(straight.coordinates)[:, :, None] - whole.points[whole.cells[own]][:, None]
     vertices = contents.reference[np.linalg.norm(offsets, axis=3).argmin(2)]
     places = basis_at(straight.coordinates.function_space(), reference_nodes(space)) @ vertices
-    powers = exponents(dimension, contents.order, contents.is_simplex)
+    powers = exponents(dimension, contents.order, contents.simplex_axes)
     coefficients = np.linalg.inv(monomials(contents.reference, powers))
     basis = monomials(places.reshape(-1, dimension), powers) @ coefficients
     basis = basis.reshape(*places.shape[:2], len(powers))

@@ -21,6 +21,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from ..core.internals import unbroken
 from ..core.watch import contains, subexpressions
+from .fields import count_cells
 
 T = TypeVar("T")
 
@@ -39,13 +40,28 @@ FOR_A_GAIN_BY_MOMENTS = 6
 QUADRATURE_FAMILIES = ("Quadrature", "Boundary Quadrature")
 
 
+def kind_of(integral: ufl.Integral) -> str:
+    """Return "cell", "exterior_facet" or "interior_facet". An extruded mesh has several types of each facet."""
+    return "_".join(integral.integral_type().split("_")[:2])
+
+
+def integrals_of(form: ufl.Form, kind: str) -> list[ufl.Integral]:
+    """List those of one kind."""
+    return [integral for integral in form.integrals() if kind_of(integral) == kind]
+
+
+def boundary_measures(mesh: fd.MeshGeometry) -> list[ufl.Measure]:
+    """List those that cover the boundary together."""
+    return [fd.ds_v, fd.ds_b, fd.ds_t] if mesh.extruded else [fd.ds]
+
+
 def count_points(mesh: fd.MeshGeometry, degree: int) -> int:
     """Return about how many quadrature points the mesh has. Collective."""
     dimension = mesh.topological_dimension
     per_cell = (degree // 2 + 1) ** dimension
     if mesh.ufl_cell().is_simplex and dimension > 1:
         per_cell /= 2
-    return int(mesh.comm.allreduce(mesh.cell_set.size) * per_cell)
+    return int(mesh.comm.allreduce(count_cells(mesh)) * per_cell)
 
 
 def least_degree(element_degree: int) -> int:
@@ -141,6 +157,8 @@ def quadrature_element(mesh: fd.MeshGeometry, degree: int, kind: str = "cell", s
         return fd.BrokenElement(quadrature_element(mesh, degree, "exterior_facet", scheme))
     cell = mesh.ufl_cell()
     scheme = "default" if scheme in (None, "auto") else scheme
+    if mesh.extruded and kind != "cell":  # no element has those points, so the values there are interpolated
+        return FiniteElement("CG", cell, degree // 2 + 2)
     # Firedrake has no quadrature elements on hexahedra, nor usable ones on the facets of quadrilaterals.
     # The nodes of spectral elements are the points of the Gauss-Lobatto and the Gauss rule.
     if not cell.is_simplex and _is_lobatto(scheme):
@@ -173,7 +191,7 @@ def with_nodal_rule(integral: ufl.Integral, degree: int) -> ufl.Integral:
     cell = integral.ufl_domain().ufl_cell()
     metadata = integral.metadata()
     usable = cell.is_simplex or _is_lobatto(metadata.get("quadrature_rule")) or fixed_degree(integral)
-    if usable or not integral.integral_type().endswith("facet"):
+    if usable or integral.integral_type() not in ("exterior_facet", "interior_facet"):
         return with_degree(integral, degree)
     degree = degree // 2 + 1  # a Lobatto rule is named by the element that it suits
     rule = _lobatto_on_faces(degree) if cell.cellname == "hexahedron" else "KMV"

@@ -15,7 +15,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..core.internals import as_made, is_periodic, keeping_level, original_vertices, reference_nodes
+from ..core.internals import as_made, count_layers, is_periodic, keeping_level, original_vertices, reference_nodes
 from ..core.parallel import anywhere, whole
 from ..core.watch import Watch
 from .cells import basis_at, cell_values, own_cells, store_cell_values, stored_cell_values
@@ -249,8 +249,11 @@ def refine(mesh: fd.MeshGeometry, marks: np.ndarray | None = None) -> fd.MeshGeo
         counts = mesh.topological_dimension * whole(mesh.comm, marks.astype(int))
         return bisected(mesh, lambda bisection: bisection.split(counts))
     straight = as_made(mesh)
-    with keeping_level(mesh):
+    with keeping_level(straight):
         fine = fd.MeshHierarchy(straight, 1)[1]
+    if mesh.extruded:
+        straight = fd.ExtrudedMesh(straight, count_layers(mesh))
+        fine = fd.ExtrudedMesh(fine, 2 * count_layers(mesh))
     on_straight_cells = fd.Function(space_like(mesh.coordinates.function_space(), straight))
 
     def shape() -> fd.Function:

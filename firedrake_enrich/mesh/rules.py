@@ -19,8 +19,10 @@ from finat.element_factory import as_fiat_cell
 from finat.quadrature import make_quadrature
 from finat.ufl import FiniteElement
 
-from .cells import CellPolynomials, exponents, monomials
+from ..core.numerics import reach
+from .cells import CellPolynomials, exponents_on, monomials, simplex_axes
 from .domain import Domain, Points
+from .fields import cell_nodes
 from .simplices import NO_SEGMENTS, distances
 
 _LOCATED = 1e-9  # relative to the domain: Newton's method has found a point in a curved cell
@@ -53,8 +55,9 @@ def flags_of(cell: Any) -> np.ndarray:
     """Split a cell into simplices that each run from a vertex, over the middle of an edge, to the cell's middle."""
     reference = as_fiat_cell(cell)
     vertices = np.array(reference.get_vertices())
-    topology = reference.get_topology()
-    entities = [list(map(set, topology[dimension].values())) for dimension in sorted(topology)]
+    entities: list[list[set]] = [[] for _ in range(cell.topological_dimension + 1)]
+    for dimensions, own in sorted(reference.get_topology().items()):
+        entities[np.sum(dimensions)] += map(set, own.values())
     flags = []
     for chain in itertools.product(*entities):
         if all(part < whole for part, whole in itertools.pairwise(chain)):
@@ -62,12 +65,18 @@ def flags_of(cell: Any) -> np.ndarray:
     return np.array(flags)
 
 
+def _weights_of(rule: Any) -> np.ndarray:
+    if hasattr(rule, "factors"):
+        return functools.reduce(np.outer, map(_weights_of, rule.factors))
+    return np.array(rule.weights)
+
+
 @functools.cache
 def reference_rule(cell: Any, degree: int, singular: bytes = b"") -> tuple[np.ndarray, np.ndarray]:
     """Return points and weights. They close in on those vertices of the cell's flags that are `singular`, if any."""
     if not any(singular):
         rule = make_quadrature(as_fiat_cell(cell), degree)
-        weights = functools.reduce(np.outer, (np.array(factor.weights) for factor in getattr(rule, "factors", [rule])))
+        weights = _weights_of(rule)
         return np.reshape(rule.point_set.points, (weights.size, -1)), weights.ravel()
     flags = flags_of(cell)
     points = []
@@ -157,7 +166,10 @@ class Entities:
         """Return one point for each position."""
         if not self.on_facets:
             return self.domain.at(self.numbers[positions], places)
-        shares = [1 - places.sum(1), places, np.zeros((len(places), int(not self.cell.is_simplex)))]
+        shares = [1 - places.sum(1), places]
+        if not self.cell.is_simplex:
+            s, t = places.T
+            shares = [(1 - s) * (1 - t), s * (1 - t), (1 - s) * t, s * t]
         return self.domain.weighted_on_facets(self.numbers[positions], np.column_stack(shares))
 
     def centres_of_cells(self, positions: np.ndarray) -> Points:
@@ -197,8 +209,7 @@ def facet_rule(domain: Domain, facets: np.ndarray, degree: int, segments: np.nda
 
 def depths_in_cell(mesh: fd.MeshGeometry, reference: np.ndarray) -> np.ndarray:
     """Return how far ``[point, axis]`` reference points are inside their cell. That is negative outside."""
-    far = reference.sum(1) if mesh.ufl_cell().is_simplex else reference.max(1)
-    return np.minimum(reference.min(1), 1 - far)
+    return np.minimum(reference.min(1), 1 - reach(reference, simplex_axes(mesh.ufl_cell())))
 
 
 def point_rule(domain: Domain, x: np.ndarray, in_all_cells: bool = False) -> Rule | None:
@@ -231,7 +242,7 @@ def _projector(cell: Any, degree: int, singular: bytes) -> tuple[np.ndarray, np.
     """Return a graded rule's points, and the matrix from values there to values at the ordinary rule's."""
     points, weights = reference_rule(cell, 0, singular)
     ordinary, _ = reference_rule(cell, degree)
-    powers = exponents(points.shape[1], min(degree // 2, _HIGHEST_DEGREE), cell.is_simplex)
+    powers = exponents_on(cell, min(degree // 2, _HIGHEST_DEGREE))
     roots = np.sqrt(weights)
     least_squares = np.linalg.pinv(monomials(points, powers) * roots[:, None])
     return points, monomials(ordinary, powers) @ least_squares * roots
@@ -248,7 +259,7 @@ class Projection:
 
     def __init__(self, mesh: fd.MeshGeometry, element: FiniteElement, segments: np.ndarray) -> None:
         coordinates = CellPolynomials(mesh.coordinates, whole=False)
-        nodes = fd.FunctionSpace(mesh, element).cell_node_map().values
+        nodes = cell_nodes(fd.FunctionSpace(mesh, element))
         singular = singular_flags(mesh.ufl_cell(), len(nodes), coordinates, segments)
         self._blocks = []
         cells = [np.empty(0, dtype=int)]

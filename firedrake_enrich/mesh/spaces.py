@@ -11,7 +11,7 @@ from finat.ufl import FiniteElement
 from firedrake.functionspaceimpl import WithGeometry
 
 from ..core.arguments import HIGHEST_DEGREE, check_limit
-from .fields import entries_of, is_conforming, is_lagrange, is_mixed, is_nodal
+from .fields import entries_of, is_conforming, is_lagrange, is_mixed, is_nodal, is_real
 
 _FINE_DEGREE = {1: 14, 2: 10, 3: 7}
 DEGREES_FOR_A_MAP = 4
@@ -57,15 +57,15 @@ def degree_of(space: WithGeometry) -> int:
 
 def lowest_degree(space: WithGeometry) -> int:
     """Return the least `degree_of` a space like this one, such as 2 for Taylor and Hood's."""
-    return degree_of(space) - min(map(degree_of, space)) + 1
+    return degree_of(space) - min(degree_of(field) for field in space if not is_real(field)) + 1
 
 
 def _field_with(field: WithGeometry, mesh: fd.MeshGeometry, more: int) -> WithGeometry:
     degree = degree_of(field) + more
-    if is_conforming(field):
+    if is_conforming(field) and not is_real(field):
         return lagrange_space(mesh, degree, field.value_shape)
     element = field.ufl_element()
-    if not more:
+    if not more or is_real(field):
         return space_like(field, mesh)
     if more > 0 and element in ufl.H1 and not isinstance(scalar_element(field), FiniteElement):
         # Bubbles make a pair stable, and so does one more degree.
@@ -123,8 +123,11 @@ def as_lagrange(function: fd.Function) -> fd.Function:
 def interpolation(expression: ufl.core.expr.Expr, space: WithGeometry) -> Callable[[fd.Function], object]:
     """Return what puts an expression's present values into a Function of one field. Collective.
 
-    An element with no nodes to interpolate at, such as one with bubbles, gets the projection.
+    An element with no nodes to interpolate at, such as one with bubbles or the real one, gets the projection.
     """
+    if is_real(space):
+        dx = fd.dx(space.mesh())
+        return lambda result: result.assign(fd.assemble(expression * dx) / fd.assemble(1 * dx))
     if isinstance(scalar_element(space), fd.EnrichedElement) and space.ufl_element() in ufl.H1:
         exact = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14}
         return lambda result: result.project(expression, solver_parameters=exact)
@@ -134,8 +137,9 @@ def interpolation(expression: ufl.core.expr.Expr, space: WithGeometry) -> Callab
 
 def is_uniform(terminal: object) -> bool:
     """Say whether a terminal is a Constant, or a Function of the real space."""
-    is_real = isinstance(terminal, fd.Function) and terminal.ufl_element().family() == "Real"
-    return is_real or isinstance(terminal, fd.Constant)
+    return isinstance(terminal, fd.Constant) or (
+        isinstance(terminal, fd.Function) and is_real(terminal.function_space())
+    )
 
 
 def scalar_space(space: WithGeometry) -> WithGeometry:

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from .cells import basis_at
 from .domain import Domain, Points
-from .fields import Halo, fields_of, has_point_values, is_mixed
+from .fields import Halo, cell_nodes, count_with_halo, fields_of, has_point_values, is_mixed
 from .spaces import enclosing_space, flattened
 
 Requests = Sequence[tuple[int, tuple]]
@@ -57,7 +57,7 @@ def _nodal_table(space: WithGeometry, domain: Domain, points: Points, requests: 
         tables |= {(axis,): partials[..., axis] for axis in range(domain.dimension)}  # type: ignore[misc]
     width = space.value_size
     shape = (len(points.cells), len(requests), count)
-    nodes = width * space.cell_node_map().values[points.cells]
+    nodes = width * cell_nodes(space)[points.cells]
     values = np.empty(shape)
     columns = np.empty(shape, dtype=int)
     for number, (component, axes) in enumerate(requests):
@@ -65,7 +65,7 @@ def _nodal_table(space: WithGeometry, domain: Domain, points: Points, requests: 
         columns[:, number] = nodes + component
     starts = np.arange(0, values.size + 1, count)
     return sparse.csr_array(
-        (values.ravel(), columns.ravel(), starts), (len(starts) - 1, width * space.node_set.total_size)
+        (values.ravel(), columns.ravel(), starts), (len(starts) - 1, width * count_with_halo(space))
     )
 
 

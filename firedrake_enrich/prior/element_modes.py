@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import itertools
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -13,7 +12,7 @@ import torch
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from ..core.numerics import slices
+from ..core.numerics import reach, simplices_of, slices
 from .autograd import Request
 from .calculus import LAPLACIAN
 from .graph import Axes
@@ -114,8 +113,9 @@ class Element:
     powers: torch.Tensor
 
     @property
-    def is_simplex(self) -> bool:
-        return bool(self.powers.sum(1).max() == self.powers.max())
+    def simplex_axes(self) -> int:
+        """As for `reach`."""
+        return int((self.powers.cumsum(1).amax(0) == self.powers.max()).sum())
 
     def _monomials(self, points: torch.Tensor, axis: int | None = None) -> torch.Tensor:
         powers = self.powers.to(points.device)
@@ -173,16 +173,8 @@ class ElementModes:
 
     @functools.cached_property
     def cell_of(self) -> Regions:
-        """Each cell as a region: a straight simplex, or Kuhn's simplices of a box."""
-        axes = torch.eye(self.coordinates.shape[2], dtype=torch.float64, device="cpu")
-        if self.geometry.is_simplex:
-            simplices = torch.cat([0 * axes[:1], axes])[None]
-        else:
-            # Kuhn's triangulation: one simplex for each order in which to walk along the axes.
-            orders = itertools.permutations(range(len(axes)))
-            walks = [axes[list(order)].cumsum(0) for order in orders]
-            origin = 0 * axes[:1]
-            simplices = torch.stack([torch.cat([origin, walk]) for walk in walks])
+        """Each cell as a region of straight simplices."""
+        simplices = torch.from_numpy(simplices_of(self.coordinates.shape[2], self.geometry.simplex_axes))
         vertices = self.geometry(simplices.flatten(0, 1)) @ self.coordinates
         labels = np.arange(len(self.cells)).repeat(len(simplices))
         return Regions(vertices.reshape(-1, *simplices.shape[1:]).numpy(), labels)
@@ -221,9 +213,8 @@ class ElementModes:
             reference, inverse = self._located(points, coordinates)
             place = (self.geometry(reference)[:, None] @ coordinates)[:, 0]
             miss = (points - place)[:, None] @ inverse
-            far = reference.sum(1) if self.geometry.is_simplex else reference.amax(1)
-            depth = torch.minimum(reference.amin(1), 1 - far)
-            depths[some] = (depth - miss.abs().amax((1, 2))).numpy()
+            far = reach(reference.numpy(), self.geometry.simplex_axes)
+            depths[some] = np.minimum(reference.numpy().min(1), 1 - far) - miss.abs().amax((1, 2)).numpy()
         return np.nan_to_num(depths, nan=-np.inf)
 
     def cells_at(self, x: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from ufl.core.expr import Expr
 from ..core.internals import boundary_datum, unknowns_of
 from ..core.parallel import anywhere
 from ..mesh.domain import Domain
-from ..mesh.fields import Field, fields_of
+from ..mesh.fields import Field, fields_of, nodes_on
 from ..mesh.spaces import scalar_space
 
 _READ_AS_STOCK = ("apply", "function_arg", "node_set", "set", "zero")
@@ -71,12 +71,10 @@ def owned_nodes(bc: fd.DirichletBC) -> np.ndarray:
 def covers_markers(bc: fd.DirichletBC) -> bool:
     """Say whether a condition fixes just the facets that its ``sub_domain`` marks. Collective."""
     space = bc.function_space()
-    are_markers = all(isinstance(m, int | np.integer) or m == "on_boundary" for m in bc.sub_domain)
+    are_markers = all(isinstance(m, int | np.integer) or m in ("on_boundary", "bottom", "top") for m in bc.sub_domain)
     if isinstance(bc, NodalBC) or not are_markers:
         return False
-    marked = np.concatenate([np.empty(0, dtype=int), *(space.boundary_nodes(marker) for marker in bc.sub_domain)])
-    owned = np.unique(marked[marked < space.node_set.size])
-    differs = not np.array_equal(owned, owned_nodes(bc))
+    differs = not np.array_equal(nodes_on(space, bc.sub_domain), owned_nodes(bc))
     return not anywhere(space.comm, differs)
 
 
@@ -156,7 +154,7 @@ def facets_under(bc: fd.DirichletBC, domain: Domain) -> np.ndarray:
 def lies_on_boundary(bc: fd.DirichletBC) -> bool:
     """Say whether a condition fixes no node inside the domain. Collective."""
     space = bc.function_space()
-    return not anywhere(space.comm, len(np.setdiff1d(owned_nodes(bc), space.boundary_nodes("on_boundary"))))
+    return not anywhere(space.comm, len(np.setdiff1d(owned_nodes(bc), nodes_on(space))))
 
 
 def moved_freedom(bc: fd.DirichletBC, space: WithGeometry) -> fd.Function:
@@ -164,7 +162,7 @@ def moved_freedom(bc: fd.DirichletBC, space: WithGeometry) -> fd.Function:
     there = fd.Function(scalar_space(space)).interpolate(here := freedom(bc))
     nodes = np.flatnonzero(abs(there.dat.data_ro) < FIXED)
     if lies_on_boundary(bc):  # an edge across a corner has its ends on the boundary, but is no part of it
-        nodes = np.intersect1d(nodes, space.boundary_nodes("on_boundary"))
+        nodes = np.intersect1d(nodes, nodes_on(space))
     there = _zero_at(space, nodes)
     back = fd.Function(here.function_space()).interpolate(there)
     if anywhere(here.comm, (abs(back.dat.data_ro[owned_nodes(bc)]) >= FIXED).any()):

@@ -20,7 +20,8 @@ from ..core.internals import with_operands
 from ..core.parallel import anywhere, value_range
 from ..core.watch import Watch, contains, functions_in, subexpressions
 from ..mesh.domain import Domain
-from ..mesh.spaces import broken_space, lagrange_space
+from ..mesh.quadrature import kind_of
+from ..mesh.spaces import broken_space, degree_of, lagrange_space
 from .equation import is_gentle
 from .parameters import Parameters, assigned, bounds, box_vertices, current, in_box
 from .rewriting import expanded, size_power, unmixed
@@ -101,7 +102,7 @@ class Deformation:
         factors = {"cell": self.volume, "exterior_facet": self.area, "interior_facet": self.area("+")}
         integrals = []
         for integral in pulled.integrals():
-            factor = factors[integral.integral_type()]
+            factor = factors[kind_of(integral)]
             integrals.append(integral.reconstruct(integral.integrand() * factor))
         return expanded(ufl.Form(integrals))
 
@@ -206,8 +207,8 @@ class Deformation:
         """Return the mesh in the shape that the present parameter values give it. Collective."""
         bends = any(isinstance(e, classes.SpatialCoordinate) for e in _outside_conditions(self._gradient))
         functions = functions_in(self.points)
-        straight = not bends and all(f.ufl_element().degree() <= 1 for f in functions)
-        degree = max(self.mesh.coordinates.ufl_element().degree(), 1 if straight else _SHAPE_DEGREE)
+        straight = not bends and all(degree_of(f.function_space()) <= 1 for f in functions)
+        degree = max(degree_of(self.mesh.coordinates.function_space()), 1 if straight else _SHAPE_DEGREE)
         return fd.Mesh(fd.Function(lagrange_space(self.mesh, degree, self.points.ufl_shape)).interpolate(self.points))
 
 

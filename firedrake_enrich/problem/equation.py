@@ -21,7 +21,8 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from ..core.choices import warn
 from ..core.watch import contains, subexpressions
-from ..mesh.fields import is_conforming
+from ..mesh.fields import is_conforming, is_real
+from ..mesh.quadrature import boundary_measures, kind_of
 from .rewriting import cell_sizes, expanded, has_time_derivative
 from .stand_ins import outer_operators
 
@@ -40,15 +41,15 @@ _LINEAR = (
 
 
 def _check_space(space: WithGeometry) -> None:
-    if any(field.ufl_element().family() == "Real" for field in space):
-        raise ValueError("Unsupported element: the unknown is in the real space. For a free constant, pass nullspace=.")
+    if all(map(is_real, space)):
+        raise ValueError("Unsupported space: it has real numbers alone. Mix them with a field on the mesh.")
     if space.boundary_set:
         raise ValueError("Unsupported space: it is restricted. Use the whole one, with its DirichletBC.")
     if len({field.mesh() for field in space}) > 1:
         raise ValueError("Unsupported space: its fields are on different meshes. Put them on one.")
     mesh = space.mesh().unique()
-    if mesh.extruded:
-        raise ValueError("Unsupported mesh: it is extruded. Use triangles, quadrilaterals, tetrahedra or hexahedra.")
+    if mesh.extruded and (mesh.variable_layers or mesh.extruded_periodic):
+        raise ValueError("Unsupported mesh: its layers are periodic, or differ in number. Give each column the same.")
     if mesh.geometric_dimension != mesh.topological_dimension:
         raise ValueError("Unsupported mesh: it is a manifold, whose cells have a lower dimension than its points.")
 
@@ -60,7 +61,7 @@ def _check_form(form: object, arguments: int, name: str) -> None:
         wanted = "a trial and a test function" if arguments == 2 else "a test function and no trial function"
         raise ValueError(f"{name} must contain {wanted}. Write a == L, or F == 0 with the unknown as a Function.")
     for integral in form.integrals():
-        if (kind := integral.integral_type()) not in ("cell", "exterior_facet", "interior_facet"):
+        if (kind := kind_of(integral)) not in ("cell", "exterior_facet", "interior_facet"):
             raise ValueError(f"Unsupported integral type '{kind}'. Use dx, ds and dS integrals alone.")
 
 
@@ -235,7 +236,8 @@ def integrate_by_parts(residual: ufl.Form, unknown: fd.Function, with_boundary: 
         integrals.append(integral.reconstruct(ufl.inner(source - ufl.div(flux) if varies else source, test)))
         if with_boundary:
             outflow = ufl.inner(ufl.dot(flux, ufl.FacetNormal(integral.ufl_domain())), test)
-            integrals.append(integral.reconstruct(outflow, integral_type="exterior_facet"))
+            for ds in boundary_measures(integral.ufl_domain()):
+                integrals.append(integral.reconstruct(outflow, integral_type=ds.integral_type()))
     return expand_derivatives(ufl.Form(integrals))
 
 

@@ -21,6 +21,7 @@ from ufl.core.expr import Expr
 
 from ..core.internals import boundary_datum
 from ..mesh.domain import Domain
+from ..mesh.quadrature import kind_of
 from ..prior.calculus import PARAMETER_AXES, is_rate, partial, spatial
 from ..prior.graph import ZERO, Axes, Node, Symbol, apply, constant, leaf, ordered, substitute, symbols, total, without
 from .boundary import facets_under, held_by
@@ -131,7 +132,7 @@ class Equations(Inputs):
         on_boundary, penalty, nitsche = (np.full(components, ZERO) for _ in range(3))
         normal = np.array([leaf("n", i) for i in range(domain.dimension)])
         for integral in problem.trained.integrals():
-            if integral.integral_type() == "interior_facet":
+            if kind_of(integral) == "interior_facet":
                 continue
             region = self.region(integral)
             (source, growing_source), (flux, growing_flux) = self._factors(integral)

@@ -16,7 +16,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from ..mesh.domain import Domain, Points
-from ..mesh.fields import LAGRANGE_FAMILIES
+from ..mesh.fields import is_lagrange
 from ..mesh.spaces import DEGREES_FOR_A_MAP, broken_space, is_uniform
 from ..prior.calculus import PARAMETER_AXES
 from ..prior.graph import ONE, Axes, Node, Program, Symbol, apply, constant, leaf, symbols, total
@@ -40,12 +40,12 @@ class Inputs:
         markers = integral.subdomain_id()
         if integral.subdomain_data() is not None or markers == "otherwise":
             raise ValueError("train cannot use subdomain_data. Mark the mesh, or use a conditional coefficient.")
-        if markers == "everywhere":
-            return ONE
-        markers = tuple(map(int, np.ravel(markers)))
-        if integral.integral_type() == "cell":
-            return total(leaf("in", marker) for marker in markers)
-        return self.on(self.domain.facets_of(markers))
+        markers = () if markers == "everywhere" else tuple(map(int, np.ravel(markers)))
+        side = integral.integral_type().rpartition("_")[2]
+        if side in ("cell", "bottom", "top"):  # whose markers are those of cells
+            inside = total(leaf("in", marker) for marker in markers) if markers else ONE
+            return inside if side == "cell" else inside * self.on(self.domain.marked[side])
+        return self.on(self.domain.facets_of(markers or ("on_boundary",))) if markers or side == "vert" else ONE
 
     def on(self, facets: np.ndarray) -> Node:
         """Return the indicator of some boundary facets."""
@@ -104,7 +104,7 @@ class Inputs:
         if not isinstance(terminal, fd.Function):
             return 1
         element = terminal.ufl_element()
-        is_mapped = order > 1 or element.family() not in LAGRANGE_FAMILIES
+        is_mapped = order > 1 or not is_lagrange(terminal.function_space())
         is_affine = self.problem.mesh.is_piecewise_linear_simplex_domain()
         return element.embedded_superdegree + (DEGREES_FOR_A_MAP if is_mapped and not is_affine else 0)
 

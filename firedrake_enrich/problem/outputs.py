@@ -15,6 +15,7 @@ from ufl.domain import extract_domains
 
 from ..core.watch import contains, subexpressions
 from ..mesh.domain import Domain
+from ..mesh.quadrature import kind_of
 from ..mesh.rules import point_rule
 from .equation import has_second_derivative
 from .rewriting import expanded, unmixed
@@ -114,12 +115,12 @@ def shape_of(output: Output, unknown: fd.Function) -> tuple[int, ...]:
 
 def _check_regions(name: str, form: ufl.Form, mesh: fd.MeshGeometry) -> None:
     for integral in form.integrals():
-        kind = integral.integral_type()
+        kind = kind_of(integral)
         markers = integral.subdomain_id()
         if kind not in ("cell", "exterior_facet") or integral.ufl_domain() != mesh or integral.subdomain_data():
             raise ValueError(f"The output '{name}' must be made of dx and ds integrals over the problem's mesh.")
         for marker in () if markers == "everywhere" else np.ravel(markers).tolist():
-            if kind == "cell":
+            if integral.integral_type().endswith(("cell", "bottom", "top")):
                 known = mesh.comm.allreduce(len(mesh.cell_subset(marker).indices))
             else:
                 known = marker in mesh.exterior_facets.unique_markers

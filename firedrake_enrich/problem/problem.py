@@ -20,6 +20,7 @@ from ..core.internals import boundary_datum
 from ..core.watch import DataStamp, Watch, subexpressions
 from ..mesh.domain import Domain
 from ..mesh.fields import takes_a_prior
+from ..mesh.quadrature import integrals_of
 from ..mesh.refinement import refine
 from ..mesh.spaces import degree_of, space_of_degree
 from .boundary import Follower, check_subclass, following
@@ -205,7 +206,7 @@ class Problem:
     @property
     def has_inner_facet_terms(self) -> bool:
         """Whether the equation has a dS integral."""
-        return bool(self.residual.integrals_by_type("interior_facet"))
+        return bool(integrals_of(self.residual, "interior_facet"))
 
     def _is_ordinary(self) -> bool:
         at_points = any(f.ufl_element().family() == "Quadrature" for f in self.written.coefficients())
@@ -271,7 +272,7 @@ class Problem:
         # That residual is summed over cells and outer facets, from a state that holds no rate.
         if self.time or not self.bcs or self.has_inner_facet_terms:
             return False
-        outer = output.integrals_by_type("exterior_facet")
+        outer = integrals_of(output, "exterior_facet")
         return any(ufl.grad(self.unknown) in set(subexpressions(integral.integrand())) for integral in outer)
 
     @property

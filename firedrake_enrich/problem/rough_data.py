@@ -6,11 +6,14 @@ from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
+import ufl
 
 from ..core.internals import boundary_datum
 from ..core.parallel import summed
 from ..core.watch import functions_in
 from ..mesh.domain import Domain, Points
+from ..mesh.fields import is_lagrange, is_real
+from ..mesh.spaces import degree_of
 from .boundary import facets_under
 from .problem import Problem
 from .rewriting import unmixed
@@ -59,7 +62,7 @@ def roughness(function: fd.Function, domain: Domain, within: np.ndarray | None =
         misses = np.minimum(misses, abs(g(here.cells[keep], here.reference[keep]) - values))
     error, size = summed(domain.mesh.comm, np.square(misses).sum(), np.square(values).sum())
     # On a uniform line, the miss is this many times the interpolation error.
-    degree = function.ufl_element().degree()
+    degree = degree_of(function.function_space())
     magnification = _MAGNIFICATION_OF_P1 * _MAGNIFICATION_PER_DEGREE ** (degree - 1)
     return float(np.sqrt(error / size) / magnification) if size else 0.0
 
@@ -82,8 +85,13 @@ def rough_data(problem: Problem) -> DataLimit:
         candidates += [("The Dirichlet datum", function, bc) for function in functions_in(unmixed(boundary_datum(bc)))]
     domain = None
     for role, function, bc in candidates:
-        element = function.ufl_element()
-        if element.family() not in ("Lagrange", "Q") or function.function_space().mesh() is not root.mesh:
+        space = function.function_space()
+        if (
+            not is_lagrange(space)
+            or is_real(space)
+            or space.ufl_element() not in ufl.H1
+            or space.mesh() is not root.mesh
+        ):
             continue
         domain = domain or root.domain()
         size = roughness(function, domain, bc and facets_under(bc, domain))
@@ -92,7 +100,7 @@ def rough_data(problem: Problem) -> DataLimit:
             message = "A Cofunction says nothing of its load between the nodes. Write the load as an integral"
         else:
             message = (
-                f"{role} '{function.name()}' is a Function of degree {element.degree()}, and may be that far from the "
+                f"{role} '{function.name()}' is a Function of degree {degree_of(space)}, and may be that far from the "
                 "data it stands for. Give its expression, or interpolate into a higher degree"
             )
         found.append(DataLimit(size, f"The data limit the accuracy to about {size:.0e}. {message}."))

@@ -51,8 +51,9 @@ class Ridges(NamedTuple):
         own = facets.repeat(len(local))
         of_ends = np.tile(np.eye(domain.vertices_per_facet)[local], (len(facets), 1, 1))
         ends = np.stack([domain.weighted_on_facets(own, of_ends[:, end]).x for end in (0, 1)], axis=1)
-        weights = of_ends.mean(1)
-        return cls(own, domain.weighted_on_facets(own, weights), ends, weights)
+        kept = (ends[:, 0] != ends[:, 1]).any(1) | (domain.dimension < 3)  # a prism's triangle has a side of no length
+        weights = of_ends[kept].mean(1)
+        return cls(own[kept], domain.weighted_on_facets(own[kept], weights), ends[kept], weights)
 
 
 def _turns(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -23,9 +23,9 @@ from ..core.internals import reference_nodes, set_unknowns, unknowns_of
 from ..core.numerics import components_of
 from ..core.parallel import largest_size, whole
 from ..core.watch import Watch, subexpressions
-from ..mesh.cells import basis_at, cell_values, exponents, monomials
+from ..mesh.cells import basis_at, cell_values, exponents_on, monomials
 from ..mesh.domain import Domain
-from ..mesh.fields import Halo, entries_of, fields_of, global_numbers, is_conforming
+from ..mesh.fields import Halo, cell_nodes, entries_of, fields_of, global_numbers, is_conforming
 from ..mesh.refinement import carry
 from ..mesh.rules import point_rule
 from ..mesh.spaces import broken_space, degree_of, lagrange_space, scalar_space
@@ -43,7 +43,7 @@ PointLoads = list[tuple[np.ndarray, float]]
 def _exact_measure(space: WithGeometry) -> ufl.Measure:
     """Return one that integrates the products of two of a space's functions."""
     mesh = space.mesh().unique()
-    bent = mesh.topological_dimension * (mesh.coordinates.ufl_element().degree() - mesh.ufl_cell().is_simplex)
+    bent = mesh.topological_dimension * (degree_of(mesh.coordinates.function_space()) - mesh.ufl_cell().is_simplex)
     return fd.dx(mesh, degree=2 * degree_of(space) + bent)
 
 
@@ -62,7 +62,7 @@ def _assembled(loads: PointLoads, space: WithGeometry) -> np.ndarray | None:
         if (rule := point_rule(domain, place)) is None:
             return None
         for cell, reference in zip(rule.points.cells, rule.points.reference):
-            entries[space.cell_node_map().values[cell]] += strength * basis_at(space, reference[None])[0]
+            entries[cell_nodes(space)[cell]] += strength * basis_at(space, reference[None])[0]
     return Halo(space).summed(entries)
 
 
@@ -200,7 +200,7 @@ def _fit_to_points(given: fd.Function, fit: fd.Function) -> None:
     weights = np.ones(1)
     for factor in getattr(rule, "factors", [rule]):
         weights = np.outer(weights, factor.weights).ravel()
-    powers = exponents(mesh.topological_dimension, fit.ufl_element().degree(), mesh.ufl_cell().is_simplex)
+    powers = exponents_on(mesh.ufl_cell(), degree_of(fit.function_space()))
     table = monomials(np.reshape(rule.point_set.points, (len(weights), -1)), powers)
     values = cell_values(given)
     polynomials = np.linalg.solve(table.T * weights @ table, table.T * weights) @ values
@@ -213,7 +213,7 @@ def _fit_to_points(given: fd.Function, fit: fd.Function) -> None:
     overshoots = far_below | far_above
     mean = (weights @ values / weights.sum())[:, None]
     nodal = monomials(reference_nodes(fit.function_space()), powers) @ polynomials
-    cells = fit.cell_node_map().values
+    cells = cell_nodes(fit.function_space())
     by_node = fit.dat.data_wo.reshape(-1, values.shape[2])
     by_node[cells] = np.where(overshoots.any(1, keepdims=True), mean, nodal)
 

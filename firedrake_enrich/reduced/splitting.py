@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 
 from ..core.choices import note
+from ..core.internals import MatrixAssembly
 from ..fem.linear import LinearSystem
 from ..mesh.domain import Domain
 from ..prior.graph import ONE, Node
@@ -173,7 +173,7 @@ def matrix_terms(parts: Splitting, system: LinearSystem) -> list[PETSc.Mat]:
     for region in parts.regions or [parts.matrix]:
         is_whole = region is parts.matrix
         # The system's own form is compiled already.
-        assembler = get_assembler(system.form if is_whole and not parts.iterates else region.form, mat_type="aij")
+        assembler = MatrixAssembly(system.form if is_whole and not parts.iterates else region.form, system.assembly)
         if is_whole:
             shares = np.eye(len(terms))
         else:

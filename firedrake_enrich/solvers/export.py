@@ -26,8 +26,8 @@ from ..core.internals import set_unknowns, unknowns_of, with_any_name
 from ..core.parallel import agreed, on_first_rank
 from ..fem.results import Approximation
 from ..fem.trial_solves import rms_by_field, rough_errors
-from ..mesh.fields import named_fields
-from ..mesh.spaces import degree_of, space_of_degree
+from ..mesh.fields import is_real, named_fields
+from ..mesh.spaces import degree_of, lagrange_space, space_of_degree
 from ..problem.parameters import assigned
 
 _SIZE_OF_A_LENGTH = 4  # bytes, before each array of a .vtu file
@@ -67,7 +67,9 @@ def _with_xml_name(function: fd.Function) -> fd.Function:
     """Firedrake puts names into its XML as they are, and in ASCII."""
     printable = "".join(character if character.isprintable() else " " for character in function.name())
     name = escape(printable, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode()
-    return fd.Function(function.function_space(), val=function.dat, name=name)
+    if is_real(space := function.function_space()):  # which VTK does not know
+        return fd.Function(lagrange_space(space.mesh(), 1), name=name).assign(function)
+    return fd.Function(space, val=function.dat, name=name)
 
 
 def _folders_named_in(path: Path) -> set[str]:

@@ -21,6 +21,7 @@ from ..estimates.hierarchical import Comparison, Hierarchical, reference_of
 from ..fem.model import Model
 from ..fem.options import Options
 from ..fem.results import Result
+from ..mesh.fields import fields_of, is_real
 from ..prior.live import are_alike
 from ..problem.parameters import Design, assigned
 from ..problem.problem import Problem
@@ -44,6 +45,14 @@ def suited_method(problem: Problem, method: Method) -> Method:
         own = signature(problem, prior)
         if anywhere(comm, not are_alike(comm.bcast(own), own)):
             raise ValueError("The ranks hold different priors. Load one file on all, or seed their networks alike.")
+    for field in (field for field in fields_of(problem.space) if is_real(field.space)):
+        component = field.components.start
+        values = signature(problem, prior)
+        uniform = values.copy()
+        if values.size:
+            uniform[..., component] = values[:, :1, component]
+        if not are_alike(values, uniform):
+            raise ValueError(f"The prior's component {component} is a real number, but varies in space. Let it be 0.")
     if has_lag(problem.residual):  # integrating by parts would drop the lag
         method = replace(method, strong=False)
     if (nested := nested_prior(problem, prior)) is not prior:

@@ -36,7 +36,7 @@ from ..fem.results import Result
 from ..fem.states import ErrorBound, Goal, Label
 from ..mesh.cells import exponents, monomials
 from ..mesh.domain import Domain
-from ..mesh.fields import Halo, fields_of, is_conforming
+from ..mesh.fields import Halo, count_cells, fields_of, is_conforming
 from ..mesh.quadrature import least_degree, usual_degree
 from ..mesh.refinement import can_refine_locally, refine
 from ..mesh.rules import Entities
@@ -165,7 +165,7 @@ def mesh_of_modes(problem: Problem, prior: Prior) -> fd.MeshGeometry:
     if (nesting := Nesting.of(prior, problem.mesh)) is not None:
         return nesting.refined(problem.mesh)
     mesh = problem.mesh
-    while mesh.comm.allreduce(mesh.cell_set.size) < len(cast(ElementModes, prior.modes).cells):
+    while mesh.comm.allreduce(count_cells(mesh)) < len(cast(ElementModes, prior.modes).cells):
         mesh = refine(mesh)
     return mesh
 
@@ -211,7 +211,7 @@ class _Tables:
         at_samples = modes.matrices(samples.x, [()])[()] @ values.reshape(len(values), -1)
         self.at_samples = at_samples.reshape(-1, *values.shape[1:])
         nodes = modes.element.nodes.numpy()
-        lower = monomials(nodes, exponents(nodes.shape[1], modes.degree - 1, modes.element.is_simplex))
+        lower = monomials(nodes, exponents(nodes.shape[1], modes.degree - 1, modes.element.simplex_axes))
         highest = scipy.linalg.null_space(lower.T)
         weights = np.sqrt(Domain(space.mesh().unique()).volumes / len(nodes))
         self.grams = np.zeros((space.value_size, len(rows), len(rows)))

@@ -27,7 +27,7 @@ from ..fem.model import Model
 from ..fem.nullspace import null_space_of
 from ..fem.options import Options
 from ..mesh.cells import CellPolynomials
-from ..mesh.fields import fields_of, is_mixed
+from ..mesh.fields import count_cells, fields_of, is_mixed
 from ..mesh.quadrature import FOR_A_GAIN_BY_MOMENTS, FOR_A_STRONG_GAIN, FOR_A_WEAK_GAIN, STEP, usual_degree
 from ..mesh.spaces import lowest_degree
 from ..prior.autograd import value_requests
@@ -96,7 +96,7 @@ def _solved(problem: Problem, prior: Prior, designs: list[Design], has_truth: bo
 def _work(problem: Problem) -> int:
     """Return the size of a problem in scalar simplices, or zero if it is too large to measure."""
     mesh = problem.mesh
-    work = mesh.comm.allreduce(mesh.cell_set.size) * problem.space.value_size
+    work = mesh.comm.allreduce(count_cells(mesh)) * problem.space.value_size
     if not mesh.ufl_cell().is_simplex:
         work *= _SIMPLICES_PER_BOX
     return work if work <= _MOST_CELLS[mesh.topological_dimension] else 0

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..core.internals import is_periodic
 from ..mesh.domain import Points, pick
-from ..mesh.fields import is_conforming
+from ..mesh.fields import is_conforming, is_real
 from ..mesh.simplices import REACH
 from ..prior.calculus import spatial
 from ..prior.graph import ONE, Node, apply, leaf, substitute, total
@@ -238,6 +238,8 @@ def hidden_from_the_residual(problem: Problem) -> str | None:
     """Return in words a part of a problem that no loss has, if there is one. Collective."""
     if problem.has_inner_facet_terms and is_conforming(problem.space):
         return "the equation has terms on inner facets"
+    if any(map(is_real, problem.space)):
+        return "a field is a real number, whose equation holds in the mean alone"
     for bc in problem.bcs:
         if not lies_on_boundary(bc) and problem.comm.allreduce(len(owned_nodes(bc))) > 1:
             return f"a {type(bc).__name__} fixes nodes inside the domain"

@@ -13,6 +13,7 @@ from ..core.numerics import components_of
 from ..mesh.cells import CellPolynomials
 from ..mesh.domain import Domain, Points
 from ..mesh.simplices import distances
+from ..mesh.spaces import degree_of
 from ..prior.calculus import partial
 from ..prior.graph import Node, Symbol
 from ..problem.equations import Equations, with_arbitrary
@@ -186,7 +187,7 @@ class Outline:
 
         vertex_of = {end: vertex for vertex, end in enumerate(second)}
         next_vertices = [vertex_of.get(end, -1) for end in other_end[first]]
-        is_curved = domain.mesh.coordinates.ufl_element().degree() > 1
+        is_curved = degree_of(domain.mesh.coordinates.function_space()) > 1
         turns = _Turns(math.pi - self.angles, next_vertices, _STRAIGHT_IF_CURVED if is_curved else _STRAIGHT)
         self.is_corner = turns.are_corners()
         links = [(vertex, later) for vertex, later in enumerate(next_vertices) if later >= 0]

@@ -203,7 +203,7 @@ class SnapshotTrainer(Trainer):
         seconds = _END_OF_SNAPSHOTS * self._planned
         if self._budget.iterations is None and self._budget.seconds:
             seconds = (_END_OF_SNAPSHOTS - self._spent()) * self._budget.seconds
-            # A reduced basis gains digits about in step with its snapshots, and each of those costs more than a probe.
+        # A reduced basis gains digits about in step with its snapshots, and each of those costs more than a probe.
         digits = math.log(self._tolerance) / math.log(_TOLERANCE_OF_A_COUNT)
         solves = max(self._solves_to_learn, 1.5 * digits * self._counted) + len(level.errors)
         if isinstance(level, _DecayLevel) and level.error < _ERROR_OF_FEW_EXAMPLES and len(problem.parameters):

@@ -275,21 +275,20 @@ def train(
         Level sets along which the solution has a kink. Each adds ``w * abs(level set) / 2`` to the prior, and the
         jump of the flux to the loss. By default flat interfaces are found from the mesh; ``()`` means none.
     features
-        Further inputs for the network, as expressions of the coordinates and the parameters.
+        Further inputs for the network, as expressions of the coordinates and the parameters. By default those for
+        narrow sources and boundary layers are derived from the form.
     corners
         Whether to find the corners and straight edges, and give a network their singular functions. They
         are listed in ``prior.settings["corners"]``, and above the progress bar. A level set or your own module rules
         them out.
     snapshots
         Whether to fit the prior to finite element solves on a graded mesh, in place of the residual. By default that
-        is done for several materials, for vector problems with corners, for solids whose singular edges meet, in time
-        where the start is rough or the data switch, and where the residual stalls; but never if you choose the prior's
-        form, network, optimizer, losses or points. An iteration is then one solve. The prior keeps the graded
-        mesh, with modes on it.
+        is done where coefficients jump between cells or the problem has terms on inner facets, and where a network
+        gains too little in a trial; but never if you choose the prior's form, network, optimizer, losses or points.
+        An iteration is then one solve. The prior keeps the graded mesh, with modes on it.
     measure
-        Whether to measure the P1 gain, or that of a mixed space's lowest degrees, on new designs at the end.
-        It is kept in ``prior.settings["gain"]``, and a
-        warning says if plain P2 would do better.
+        Whether to measure the P1 gain, or that of a mixed space's lowest degrees, on new designs and at corners of
+        the box. It is kept in ``prior.settings["gain"]``, and a warning says if plain P2 would do better.
     scale
         The expected size of the solution's variation. By default a few coarse finite element solves estimate it.
     network

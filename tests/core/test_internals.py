@@ -1,4 +1,4 @@
-"""If one of these fails after an upgrade of Firedrake, mend firedrake_enrich/support/internals.py."""
+"""If one of these fails after an upgrade of Firedrake, mend firedrake_enrich/core/internals.py."""
 
 import numpy as np
 import pytest
@@ -88,3 +88,26 @@ def test_a_condition_that_is_projected_gives_back_its_ufl():
     x, _ = SpatialCoordinate(mesh)
     V = FunctionSpace(mesh, FiniteElement("CG", triangle, 1) + FiniteElement("B", triangle, 3))
     assert internals.boundary_datum(DirichletBC(V, x * x, 1)) == x * x
+
+
+def test_the_cells_of_an_extruded_mesh_are_numbered_by_column():
+    mesh = ExtrudedMesh(box("triangle", 2), 3)
+    centres = Function(VectorFunctionSpace(mesh, "DG", 0)).interpolate(SpatialCoordinate(mesh)).dat.data_ro
+    column = centres[internals.in_all_layers(mesh, np.array([5]))]
+    assert internals.count_layers(mesh) == 3
+    assert np.allclose(column[:, :2], column[0, :2]) and np.allclose(column[:, 2], [1 / 6, 1 / 2, 5 / 6])
+
+
+@pytest.mark.mpi
+def test_a_real_number_is_one_unknown_of_one_sparse_matrix():
+    mesh = box("interval", 4)
+    W = FunctionSpace(mesh, "CG", 1) * FunctionSpace(mesh, "R", 0)
+    (u, a), (v, b) = TrialFunctions(W), TestFunctions(W)
+    matrix = internals.MatrixAssembly((u * v + 2 * a * v + 3 * u * b + 5 * a * b) * dx)()
+    ones, product = matrix.createVecs()
+    ones.set(1)
+    matrix.mult(ones, product)
+    assert matrix.getType().endswith("aij") and matrix.getSize() == (6, 6) and np.isclose(product.sum(), 11)
+    w = Function(W)
+    internals.set_unknowns(w, product.array_r)
+    assert np.array_equal(internals.unknowns_of(w), product.array_r) and np.isclose(float(w.sub(1)), 8)

@@ -1,4 +1,4 @@
-"""Inner facets, periodic meshes, discontinuous elements and data by cell all take a prior."""
+"""Inner facets, periodic and extruded meshes, real numbers, discontinuous elements and data by cell take a prior."""
 
 import numpy as np
 import pytest
@@ -47,6 +47,13 @@ def periodic(n):
     return fe.Problem(F == 0, u, parameters=mu), wave
 
 
+def extruded(n):
+    V, u, v, x, y, mu = parts(ExtrudedMesh(UnitIntervalMesh(n), n))
+    exact = wave(x, y, mu.k, ufl)
+    F = (inner(grad(u), grad(v)) - 5 * pi**2 * exact * v) * dx + (u - exact) * v * ds_t
+    return fe.Problem(F == 0, u, [DirichletBC(V, exact, side) for side in (1, 2, "bottom")], mu), wave
+
+
 def growth(x, y, k, lib):
     return lib.exp(k * x) * lib.cos(x - 2 * y)
 
@@ -82,6 +89,7 @@ KINDS = {
     "film": lambda n: with_a_middle_line(n, "film"),
     "electrode": lambda n: with_a_middle_line(n, "electrode"),
     "periodic": periodic,
+    "extruded": extruded,
     "upwind": upwind,
     "upwind on quadrilaterals": lambda n: upwind(n, quadrilateral=True),
     "interior penalty": interior_penalty,
@@ -107,7 +115,7 @@ def test_a_prior_that_is_one_per_cent_off_leaves_one_per_cent_of_the_error(kind)
 
 
 @pytest.mark.mpi
-@pytest.mark.long("film", "electrode", "upwind", "interior penalty")
+@pytest.mark.long("film", "electrode", "extruded", "upwind", "interior penalty")
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if "quadrilaterals" not in kind])
 def test_a_trained_prior_gains_and_states_its_error(kind):
     problem, solution = KINDS[kind](6)
@@ -115,6 +123,41 @@ def test_a_trained_prior_gains_and_states_its_error(kind):
     error = error_of(solver, solution)
     assert error < error_of(fe.StandardSolver(problem), solution) / 50
     assert 0.5 < (solver.solve(k=2.5).estimate() + 1e-7) / (error + 1e-7) < 10
+
+
+def insulated(n):
+    """A multiplier in the real space fixes the mean, and takes up the source's own mean, which is k."""
+    mesh = UnitSquareMesh(n, n)
+    w = Function(FunctionSpace(mesh, "CG", 1) * FunctionSpace(mesh, "R", 0))
+    (u, multiplier), (v, r) = split(w), TestFunctions(w.function_space())
+    (x, y), mu = SpatialCoordinate(mesh), fe.Parameters(k=(1, 3))
+    exact = cos(pi * x) * cos(pi * y) / (1 + mu.k)
+    source = pi**2 * (1 + mu.k) * exact + mu.k
+    F = (mu.k * u.dx(0) * v.dx(0) + u.dx(1) * v.dx(1) + (multiplier - source) * v + u * r) * dx
+    outputs = {"error": lambda w: (w[0] - exact) ** 2 * dx, "multiplier": lambda w: w[1] * dx}
+    return fe.Problem(F == 0, w, parameters=mu, outputs=outputs)
+
+
+@pytest.mark.mpi
+def test_a_multiplier_in_the_real_space_takes_a_prior():
+    def off(x, mu):
+        return 0.99 * torch.stack([torch.cos(pi * x).prod(1) / (1 + mu[:, 0]), mu[:, 0] + 0 * x[:, 0]], 1)
+
+    coarse, fine = (fe.AdditiveSolver(insulated(n), fe.Prior(off)).solve(k=2.5) for n in (8, 16))
+    plain = fe.StandardSolver(insulated(16)).solve(k=2.5)
+    assert np.log2(coarse.output("error") / fine.output("error")) / 2 == pytest.approx(2, abs=0.2)
+    assert (fine.output("error") / plain.output("error")) ** 0.5 == pytest.approx(0.01, rel=0.05)
+    assert fine.output("multiplier") == pytest.approx(2.5)
+
+
+@pytest.mark.mpi
+@pytest.mark.long
+@pytest.mark.parametrize("snapshots", [False, True])
+def test_a_multiplier_in_the_real_space_is_trained_for(snapshots):
+    problem = insulated(6)
+    solution = fe.AdditiveSolver(problem, fe.train(problem, iterations=25, snapshots=snapshots)).solve(k=2.5)
+    assert solution.output("error") < fe.StandardSolver(problem).solve(k=2.5).output("error") / 50**2
+    assert solution.output("multiplier") == pytest.approx(2.5)
 
 
 @pytest.mark.mpi

@@ -38,14 +38,12 @@ def test_bad_parameters_are_refused_by_name(ranges):
 def test_unsupported_problems_name_the_cause():
     mesh = box("triangle", 2)
     V, u, v = arguments(mesh)
-    W = V * FunctionSpace(mesh, "R", 0)
-    with pytest.raises(ValueError, match="real space.*nullspace"):
-        fe.Problem(inner(TrialFunction(W), TestFunction(W)) * dx == 0)
-    with pytest.raises(ValueError, match="extruded"):
-        _, p, q = arguments(ExtrudedMesh(box("interval", 2), 2))
+    R = FunctionSpace(mesh, "R", 0)
+    with pytest.raises(ValueError, match="real numbers alone"):
+        fe.Problem(TrialFunction(R) * TestFunction(R) * dx == 0)
+    with pytest.raises(ValueError, match="layers are periodic"):
+        _, p, q = arguments(ExtrudedMesh(box("interval", 2), 3, periodic=True))
         fe.Problem(p * q * dx == q * dx)
-    with pytest.raises(ValueError, match="dS.*LearningSolver"):
-        fe.train(fe.Problem(u * v * dx + avg(u) * avg(v) * dS == v * dx))
     with pytest.raises(ValueError, match="unknown Function"):
         fe.Problem(Function(V) * v * dx == 0)
     with pytest.raises(ValueError, match="does not depend"):
