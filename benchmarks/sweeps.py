@@ -75,9 +75,12 @@ def inclusion():
 
 def fin_design():
     case = demo("fin_design")
-    meshes = [(case.mesh_of(case.MESHED_LENGTH, size), size) for size in (3e-3, 1.5e-3, 0.8e-3)]
+
+    def family(size):
+        return (case.mesh_of(case.MESHED_LENGTH, size, size / 3**depth) for depth in range(8))
+
     fine = case.problem.on(case.mesh_of(case.MESHED_LENGTH, 0.5e-3, 1e-7), 6)
-    return case.problem, fine, graded_families(meshes, case.problem), (0.02, 0)
+    return case.problem, fine, map(family, (3e-3, 1.5e-3, 0.8e-3)), (0.02, 0)
 
 
 def best_plain(problem, families, judge, mu, tolerances):

@@ -55,6 +55,12 @@ def test_fin_design(folder, monkeypatch):
     assert [float(optimum[key]) for key in ("chip", "fine plain chip")] == pytest.approx([40, 40], abs=2e-5)
 
 
+@pytest.mark.long
+def test_the_ring_gains(folder, monkeypatch):
+    row = run("ring", folder, monkeypatch, "field")
+    assert float(row["stated error of enriched P1"]) < float(row["error of plain P1"]) / 300
+
+
 def test_thermal_bridge_passes_the_standard(folder, monkeypatch):
     run("thermal_bridge", folder, monkeypatch, "designs")
     with open(folder / "standard.csv", newline="") as file:

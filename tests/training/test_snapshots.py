@@ -14,6 +14,7 @@ import firedrake_enrich as fe
 from firedrake_enrich.analyses.steady_basis import SteadyReducedModel
 from firedrake_enrich.prior.autograd import nested_autograd
 from firedrake_enrich.problem.equations import Equations, jumping_facets
+from firedrake_enrich.training.snapshots import SnapshotTrainer
 
 
 @pytest.fixture(scope="module")
@@ -89,6 +90,7 @@ def press_ctrl_c_in(monkeypatch, owner, name, call):
 @pytest.mark.mpi
 def test_ctrl_c_gives_a_prior_and_the_same_call_goes_on(monkeypatch, folder):
     problem, exact = two_materials(4)
+    monkeypatch.setattr(SnapshotTrainer, "_count_snapshots", lambda *_: None)  # its solves are not the prior's
     press_ctrl_c_in(monkeypatch, SteadyReducedModel, "enrich", 2)
     with pytest.warns(UserWarning, match="interrupted after 2 solves"):
         early = train(problem, iterations=6, checkpoint=folder / "run")
