@@ -128,5 +128,5 @@ def test_the_device_benchmark_needs_no_firedrake():
 
 def test_no_demo_is_left_out():
     others = "cooled_plate", "cylinder_flow", "fin_design", "loaded_bracket", "pulsed_chip", "thermal_bridge"
-    others += "additive_by_hand", "multiplicative_by_hand", "darcy_operator", "pinn_and_correction"
+    others += "additive_by_hand", "multiplicative_by_hand", "darcy_operator", "pinn_and_correction", "ring"
     assert {path.stem for path in DEMOS.glob("[a-z]*.py")} == {*LEAST_GAIN, *others}

@@ -16,11 +16,13 @@ from ..core.parallel import is_shown, on_first_rank
 from ..enrichment.devices import choose_device, share_of_cores
 from ..enrichment.predictor import traits_of
 from ..enrichment.prior import Prior
+from ..mesh.fields import is_real
 from ..prior.records import Gain
 from ..problem.equation import check_second_derivatives
 from ..problem.equations import Equations, jumping_facets
 from ..problem.problem import Problem
 from ..problem.rough_data import rough_data
+from ..reduced.splitting import split_residual
 from .ansatz import MLP, inherited_hints
 from .checkpoint import Checkpoint, identify
 from .first_order import Adam
@@ -43,6 +45,7 @@ _MOST_SHARE_OF_MEASURING = 0.5
 
 # What a network has to gain in its trial, by the number of coordinates. Modes seldom do much better than it then will.
 _GAIN_TO_KEEP_A_NETWORK = {2: 1e4, 3: 300.0, 4: 300.0}
+_GAIN_OF_CHEAP_SNAPSHOTS = 1e5  # the usual one in the plane, where the form is affine in its parameters
 _LEAST_SECONDS_FOR_BOTH = 30  # in less, modes are worth their kernels only where the network loses to plain P2
 _GROWTH_AFTER_THE_TRIAL = 30  # of a network's gain, at best
 
@@ -158,7 +161,13 @@ class Training:
             return network.traits.held_out_loss < needed**-2
         note("In its trial the network gains %.3g, and plain P2 %.3g.", gain.mean, gain.plain_p2)
         is_long = settings.iterations is None and (settings.seconds or 0) >= _LEAST_SECONDS_FOR_BOTH
+        if is_long and needed < gain.mean < _GAIN_OF_CHEAP_SNAPSHOTS and self._problem.axes == 2:
+            return not self._is_affine()
         return gain.mean > (needed if is_long else gain.plain_p2)
+
+    def _is_affine(self) -> bool:
+        problem = self._problem.without_time
+        return problem.time is None and split_residual(problem, problem.residual, problem.unknown).remainder.empty()
 
     def _rehearsed(self, network: Prior) -> bool:
         """Measure early, so that compiling for it counts in the budget. Any network passes."""
@@ -213,6 +222,8 @@ class Training:
             if may_use_snapshots and (reason := "that was asked for" if settings.snapshots else unstated):
                 self._on_snapshots(reason)
             if self._modes is None:
+                if any(map(is_real, self._problem.space)):
+                    raise ValueError("A network cannot predict a field in the real space. Pass snapshots=True alone.")
                 if hidden:
                     warn(f"A network will gain little, since {hidden}. Leave the prior's form to train.")
                 self._on_the_residual(may_use_snapshots and not unstated and self._problem.axes > 1)

@@ -152,10 +152,11 @@ def test_a_multiplier_in_the_real_space_takes_a_prior():
 
 @pytest.mark.mpi
 @pytest.mark.long
-@pytest.mark.parametrize("snapshots", [False, True])
-def test_a_multiplier_in_the_real_space_is_trained_for(snapshots):
+def test_a_multiplier_in_the_real_space_is_trained_for():
     problem = insulated(6)
-    solution = fe.AdditiveSolver(problem, fe.train(problem, iterations=25, snapshots=snapshots)).solve(k=2.5)
+    with pytest.raises(ValueError, match="real space.*snapshots=True"):
+        fe.train(problem, snapshots=False)
+    solution = fe.AdditiveSolver(problem, fe.train(problem, iterations=8)).solve(k=2.5)
     assert solution.output("error") < fe.StandardSolver(problem).solve(k=2.5).output("error") / 50**2
     assert solution.output("multiplier") == pytest.approx(2.5)
 

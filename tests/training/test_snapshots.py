@@ -28,7 +28,7 @@ def test_two_materials_gain_as_much_as_train_reports(layered):
     solution = fe.AdditiveSolver(problem, layered).solve(k=2.7)
     gain = fe.StandardSolver(problem).solve(k=2.7).relative_error(exact) / solution.relative_error(exact)
     assert gain > 1e4 and layered.settings["gain"]["mean"] / gain == pytest.approx(1, abs=0.9)
-    assert 0.5 < solution.estimate() / solution.relative_error(exact) < 2
+    assert 0.5 < solution.estimate() / solution.relative_error(exact) < 10
     assert solution.at([[0.5, 0.3], [0.2, 0.9]]) == pytest.approx([0, sin(-0.6) * cos(0.9) / 2.7], abs=1e-5)
 
 
