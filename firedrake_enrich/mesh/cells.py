@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
 
-from ..core.internals import reference_nodes
+from ..core.internals import reference_nodes, set_unknowns
 from ..core.numerics import reach
 from ..core.parallel import largest_size
 from .fields import cell_nodes, count_cells, count_with_halo
@@ -63,7 +63,7 @@ def store_cell_values(function: fd.Function, values: np.ndarray) -> None:
     space = function.function_space()
     with_halo = np.zeros((count_with_halo(space), space.block_size))
     with_halo[cell_nodes(space)] = values
-    function.dat.data_wo.reshape(-1, space.block_size)[:] = with_halo[: space.node_set.size]
+    set_unknowns(function, with_halo[: space.node_set.size].ravel())
 
 
 def stored_cell_values(function: fd.Function) -> np.ndarray:
