@@ -20,7 +20,7 @@ from ..enrichment.points import PriorAt
 from ..enrichment.prior import Prior
 from ..enrichment.sampling import check_nodal
 from ..enrichment.trial import State, Trial
-from ..mesh.fields import entries_of, fields_of, is_mixed, is_ordinary
+from ..mesh.fields import entries_of, fields_of, is_mixed, is_ordinary, is_real
 from ..mesh.quadrature import STEP
 from ..mesh.rules import STILL_INSIDE, depths_in_cell
 from ..mesh.spaces import interpolation
@@ -288,7 +288,9 @@ class Approximation:
             return np.empty(shape)
         self.trial.load(self.state)
         read = self.model.cached(x.tobytes(), lambda: _point_evaluator(mesh, x)).evaluate
-        values = np.hstack([read(part).reshape(len(x), -1) for part in self.trial.correction.subfunctions])
+        parts = self.trial.correction.subfunctions
+        columns = [np.full(len(x), float(part)) if is_real(part.function_space()) else read(part) for part in parts]
+        values = np.hstack([column.reshape(len(x), -1) for column in columns])
         if self.trial.prior is not None:
             values = self._combined(self.prior_at(x, value_requests(self.space.value_size)), values)
         return values.reshape(shape)[()]

@@ -147,7 +147,7 @@ def test_a_multiplier_in_the_real_space_takes_a_prior():
     plain = fe.StandardSolver(insulated(16)).solve(k=2.5)
     assert np.log2(coarse.output("error") / fine.output("error")) / 2 == pytest.approx(2, abs=0.2)
     assert (fine.output("error") / plain.output("error")) ** 0.5 == pytest.approx(0.01, rel=0.05)
-    assert fine.output("multiplier") == pytest.approx(2.5)
+    assert fine.at([[0, 0], [1, 0]]) == pytest.approx(np.array([[1 / 3.5, 2.5], [-1 / 3.5, 2.5]]), rel=1e-3)
 
 
 @pytest.mark.mpi
