@@ -80,8 +80,8 @@ def _share_of_cores(comm: MPI.Comm) -> int:
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
     everyone = comm.allgather((MPI.Get_processor_name(), cores))
     ranks = _ranks_on_this_node(comm)
-    if "FIREDRAKE_ENRICH_THREADS" in os.environ:
-        return max(1, int(os.environ["FIREDRAKE_ENRICH_THREADS"]))
+    if chosen := os.environ.get("FIREDRAKE_ENRICH_THREADS"):
+        return max(1, int(chosen))
     here = [theirs for host, theirs in everyone if host == MPI.Get_processor_name()]
     neighbours = sum(bool(cores & theirs) for theirs in here)
     strangers = ranks - len(here)

@@ -3,6 +3,7 @@
 import itertools
 import signal
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from firedrake_enrich.analyses.steady_basis import SteadyReducedModel
 from firedrake_enrich.prior.autograd import nested_autograd
 from firedrake_enrich.problem.equations import Equations, jumping_facets
 from firedrake_enrich.training.snapshots import SnapshotTrainer
+from firedrake_enrich.training.train import Training
 
 
 @pytest.fixture(scope="module")
@@ -66,6 +68,21 @@ def test_train_warns_when_plain_p2_would_do_better():
     with pytest.warns(UserWarning, match="Plain P2 would do better"):
         prior = fe.train(two_materials(4)[0], iterations=0, snapshots=False)
     assert prior.settings["gain"]["mean"] < 3 < prior.settings["gain"]["plain_p2"]
+
+
+@pytest.mark.parametrize(
+    ("is_affine", "gain", "is_kept"), [(True, 3e4, False), (True, 3e5, True), (False, 3e4, True), (False, 3e3, False)]
+)
+def test_a_network_has_to_gain_more_where_snapshots_are_cheap(monkeypatch, is_affine, gain, is_kept):
+    V = FunctionSpace(UnitSquareMesh(4, 4), "CG", 1)
+    u, v, (x, _) = TrialFunction(V), TestFunction(V), SpatialCoordinate(V.mesh())
+    mu = fe.Parameters(k=(1, 2))
+    conductivity = 1 + mu.k * x if is_affine else exp(mu.k * x)
+    equation = conductivity * inner(grad(u), grad(v)) * dx == v * dx
+    problem = fe.Problem(equation, bcs=DirichletBC(V, 0, "on_boundary"), parameters=mu)
+    monkeypatch.setattr(Training, "_measured", lambda *_: SimpleNamespace(mean=gain, plain_p2=20))
+    monkeypatch.setattr(Training, "run", lambda training: training._passes_its_trial(None))
+    assert fe.train(problem) == is_kept
 
 
 def test_a_conditional_that_cuts_cells_gives_a_kink():
