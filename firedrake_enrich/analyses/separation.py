@@ -120,7 +120,7 @@ class MatrixInTime:
         self._own = self._matrices([])
 
     def _assembled(self) -> PETSc.Mat:
-        return self._system.scratch(self._assembler).copy()
+        return self._system.scratch(cast(MatrixAssembly, self._assembler)).copy()
 
     def _matrices(self, matrices: list[PETSc.Mat]) -> Matrices:
         return Matrices(matrices, all(map(is_symmetric, matrices)), self._basis)

@@ -279,7 +279,7 @@ class _OnTheModes:
         spaces = first.model.problem.space, self._other.space
         higher = max(spaces, key=degree_of)
         sizes = FieldSizes(higher)
-        ratios = defaultdict(list)
+        ratios: dict[str | None, list] = defaultdict(list)
         for result in dict.fromkeys([*results[: _PROBES - 1], first]):
             values = result.state().values[None]
             try:
