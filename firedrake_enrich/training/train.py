@@ -161,13 +161,15 @@ class Training:
             return network.traits.held_out_loss < needed**-2
         note("In its trial the network gains %.3g, and plain P2 %.3g.", gain.mean, gain.plain_p2)
         is_long = settings.iterations is None and (settings.seconds or 0) >= _LEAST_SECONDS_FOR_BOTH
-        if is_long and needed < gain.mean < _GAIN_OF_CHEAP_SNAPSHOTS and self._problem.axes == 2:
-            return not self._is_affine()
+        if is_long and needed < gain.mean < _GAIN_OF_CHEAP_SNAPSHOTS:
+            return not self._has_cheap_snapshots()
         return gain.mean > (needed if is_long else gain.plain_p2)
 
-    def _is_affine(self) -> bool:
-        problem = self._problem.without_time
-        return problem.time is None and split_residual(problem, problem.residual, problem.unknown).remainder.empty()
+    def _has_cheap_snapshots(self) -> bool:
+        """Say whether the solution is a function on the plane, of a form that is affine in its parameters."""
+        problem = self._problem
+        is_plane = problem.axes == problem.mesh.geometric_dimension == 2
+        return is_plane and split_residual(problem, problem.residual, problem.unknown).remainder.empty()
 
     def _rehearsed(self, network: Prior) -> bool:
         """Measure early, so that compiling for it counts in the budget. Any network passes."""
