@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -24,6 +25,7 @@ from .pilot import Pilot
 from .scales import Scales, fit_logarithm
 
 _NARROW = 4  # the squared reach, in squared widths
+_ANISOTROPIC = 2  # tr A tr A⁻¹ over that of the identity; in the plane, a ratio of 6
 _THIN = 15  # widths of a layer across the domain
 _LEAST_REST = 0.1  # of the solution's size is left to the network, even where the lifting happens to be exact
 
@@ -117,6 +119,50 @@ def bell_exponents(equations: Equations) -> list[Node]:
     return found if len(found) <= 4 else []
 
 
+def _coefficient(equations: Equations, *derivative: int) -> Node:
+    """Return that of one derivative of the unknown in a scalar equation."""
+    return with_arbitrary([partial(equations.residual[0], Symbol("u", 0, derivative))], "u")[0]
+
+
+def _stretching(equations: Equations, place: list[Node]) -> list[list[Node]] | None:
+    """Return L⁻¹, where L Lᵀ is the diffusion tensor at a `place` over its trace, if that tensor is far from isotropic.
+
+    In the coordinates L⁻¹ x the operator is the Laplacian.
+    """
+    axes = range(len(place))
+    pairs = list(itertools.combinations_with_replacement(axes, 2))
+    entries = [_coefficient(equations, i, j) * (1 if i == j else 0.5) for i, j in pairs]
+    if equations.components > 1 or not is_closed(entries):
+        return None
+    tensor = dict(zip(pairs, substitute(entries, {Symbol("x", i): x for i, x in enumerate(place)}.get)))
+    trace = total(tensor[i, i] for i in axes)
+    cholesky: list[list[Node]] = []
+    inverse: list[list[Node]] = []
+    for i in axes:
+        row: list[Node] = []
+        for j in range(i):
+            row.append((tensor[j, i] / trace - total(a * b for a, b in zip(row, cholesky[j]))) / cholesky[j][j])
+        pivot = apply("sqrt", tensor[i, i] / trace - total(a * a for a in row))
+        inverse.append([(float(i == k) - total(a * b[k] for a, b in zip(row, inverse))) / pivot for k in axes])
+        cholesky.append([*row, pivot])
+    squares = equations.evaluate([total(a * a for row in inverse for a in row)], equations.domain.probes())
+    return inverse if np.isfinite(squares).all() and squares.max() > _ANISOTROPIC * len(axes) ** 2 else None
+
+
+def _from_a_source(equations: Equations, q: Node, reach: Node) -> list[Node]:
+    """Return ln(w + r²) and (x - x₀) / √(w + r²) for exp(-q), in the metric of the diffusion halfway to its centre."""
+    axes = range(equations.domain.dimension)
+    slopes = [spatial(q, (axis,)) for axis in axes]
+    bend = total(spatial(q, (axis, axis)) for axis in axes) / len(axes)
+    spread = apply("log", 1 + q)
+    if stretching := _stretching(equations, [leaf("x", axis) - 0.5 * slopes[axis] / bend for axis in axes]):
+        slopes = [total(a * slope for a, slope in zip(row, slopes)) for row in stretching]
+        width = total(a * a for row in stretching for a in row) / len(axes)
+        spread = apply("log", width + total(slope * slope for slope in slopes) / (2 * bend))
+    shrink = apply("exp", -0.5 * (spread + apply("log", reach)))
+    return [spread - apply("log", reach), *(slope * shrink for slope in slopes if slope is not ZERO)]
+
+
 def source_features(equations: Equations, has_corners: bool) -> list[Node]:
     """Return coordinates in which the potential of each narrow source exp(-r² / w) is simple, wherever that moves.
 
@@ -128,12 +174,8 @@ def source_features(equations: Equations, has_corners: bool) -> list[Node]:
         if has_corners:
             features.append(apply("log", 1 + q))
         elif (reach := squared_reach(equations, q)) is not None:
-            spread = apply("log", 1 + q)
-            features += [spread, spread - apply("log", reach), apply("exp", -q)]
-            slopes = [spatial(q, (axis,)) for axis in range(equations.domain.dimension)]
-            features += [
-                slope * apply("exp", -0.5 * (spread + apply("log", reach))) for slope in slopes if slope is not ZERO
-            ]
+            distance, *directions = _from_a_source(equations, q, reach)
+            features += [apply("log", 1 + q), distance, apply("exp", -q), *directions]
     return features
 
 
@@ -157,13 +199,9 @@ def layer_depths(equations: Equations) -> list[Node]:
     """
     domain = equations.domain
     axes = range(domain.dimension)
-    residual = equations.residual[0]
+    coefficient = functools.partial(_coefficient, equations)
     depths = []
     facets = equations.dirichlet_facets(0)
-
-    def coefficient(*derivative: int) -> Node:
-        return with_arbitrary([partial(residual, Symbol("u", 0, derivative))], "u")[0]
-
     for normal, distance in planes(domain, facets, 8) if equations.components == 1 else ():
         n = normal.tolist()
         pairs = itertools.combinations_with_replacement(axes, 2)
