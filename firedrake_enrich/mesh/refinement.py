@@ -19,7 +19,7 @@ from ..core.internals import as_made, count_layers, is_periodic, keeping_level, 
 from ..core.parallel import anywhere, whole
 from ..core.watch import Watch
 from .cells import basis_at, cell_values, own_cells, store_cell_values, stored_cell_values
-from .fields import is_nodal
+from .fields import is_nodal, is_real
 from .simplices import WholeMesh, barycentric
 from .spaces import interpolation, space_like
 
@@ -280,7 +280,9 @@ def carry(source: fd.Function, target: fd.Function) -> None:
     """Interpolate a Function onto another mesh. One that was bisected from its own needs no search for points."""
     descent = descent_of(target.function_space().mesh().unique(), source.function_space().mesh().unique())
     for given, wanted in zip(source.subfunctions, target.subfunctions):
-        if descent is not None and is_nodal(given.function_space()) and is_nodal(wanted.function_space()):
+        if is_real(given.function_space()) and is_real(wanted.function_space()):
+            wanted.dat.data[:] = given.dat.data_ro
+        elif descent is not None and is_nodal(given.function_space()) and is_nodal(wanted.function_space()):
             _evaluate(given, wanted, descent)
         else:
             interpolation(given, wanted.function_space())(wanted)

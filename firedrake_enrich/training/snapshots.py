@@ -49,7 +49,7 @@ MOST_VERTICES = 8
 
 _PROBES = 4
 _TOLERANCE_OF_A_PROBE = 1e-5  # well below the error of the mesh that it measures
-_GOOD_ENOUGH = 1e-6  # an error of the mesh that the probes could not tell from their own
+_GOOD_ENOUGH = 1e-7  # an error of the mesh that neither the modes nor their network would keep
 _LARGEST_GROWTH = 2.2  # of the cells in one step, beyond which the old indicators no longer hold
 _TOLERANCES = 1e-7, 3e-3  # of the modes, which follow the mesh's error between these
 # The latest ends of the stages, as shares of the budget. The rest is for the network.

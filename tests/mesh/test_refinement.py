@@ -80,3 +80,15 @@ def test_bisection_keeps_tetrahedra_in_shape():
     for _ in range(30):
         bisection.split((bisection.cells == 0).any(1))
     assert bisection.depths.max() >= 30 and least_roundness() > before / 4
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("is_bisected", [False, True])
+def test_a_real_number_is_carried_with_its_field(is_bisected):
+    coarse = UnitSquareMesh(2, 2)
+    fine = refine(coarse, np.ones(coarse.cell_set.size, bool) if is_bisected else None)
+    source, target = (Function(FunctionSpace(m, "CG", 1) * FunctionSpace(m, "R", 0)) for m in (coarse, fine))
+    source.sub(0).interpolate(SpatialCoordinate(coarse)[0])
+    source.sub(1).assign(3)
+    carry(source, target)
+    assert assemble(target[0] * target[1] * dx) == pytest.approx(1.5)
