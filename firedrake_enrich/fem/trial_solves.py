@@ -30,6 +30,7 @@ from ..mesh.spaces import as_lagrange, degree_of
 from ..problem.parameters import Design, assigned, box_vertices, current
 from ..problem.problem import Problem
 from ..problem.stand_ins import outer_operators
+from .components import judged_by
 from .discretisation import Discretisation
 from .options import Options
 
@@ -78,7 +79,7 @@ def _attempt(discretisation: Discretisation, design: dict[str, float], lift: flo
 
 def _rounding(trial: Trial, at_nodes: NodeSampler | MixedSampler | None, state: State, tolerance: float) -> np.ndarray:
     """Return the change in each field that rounding could explain, or the tolerances of a solver and a prior."""
-    of_correction = max(_ROUNDING, _SOLVER_MARGIN * tolerance) * rms_by_field(trial.space, state.values)
+    of_correction = max(_ROUNDING, _SOLVER_MARGIN * tolerance) * judged_by(rms_by_field(trial.space, state.values))
     if at_nodes is None:
         return of_correction
     with assigned(trial.parameters, state.parameters):

@@ -102,9 +102,14 @@ def _work(problem: Problem) -> int:
     return work if work <= _MOST_CELLS[mesh.topological_dimension] else 0
 
 
+def needs_kernels(problem: Problem) -> bool:
+    """Say whether no batch can measure a gain, so that each space's solver has to be compiled."""
+    return bool(analysis_of(problem).rough_steps) or is_mixed(problem.space)
+
+
 def seconds_to_measure(problem: Problem, is_compiled: bool) -> float:
     """Guess how long `measure_gain` takes on a solid, or where no batch solves. Otherwise it is next to nothing."""
-    compiling = _SECONDS_FOR_TRAJECTORIES if analysis_of(problem).rough_steps or is_mixed(problem.space) else 0.0
+    compiling = _SECONDS_FOR_TRAJECTORIES if needs_kernels(problem) else 0.0
     is_solid = problem.mesh.topological_dimension == 3
     compiling /= 3 if is_compiled else 1
     return compiling + is_solid * _SECONDS_PER_CELL_OF_A_NETWORK * _work(problem) / problem.comm.size

@@ -12,6 +12,7 @@ from pyadjoint import no_annotations
 from ufl.core.expr import Expr
 
 from ..core.choices import note, warn
+from ..core.numerics import TINY
 from ..core.parallel import is_shown, on_first_rank
 from ..enrichment.devices import choose_device, share_of_cores
 from ..enrichment.predictor import traits_of
@@ -26,7 +27,7 @@ from ..reduced.splitting import split_residual
 from .ansatz import MLP, inherited_hints
 from .checkpoint import Checkpoint, identify
 from .first_order import Adam
-from .gain import measure_gain, report_gain, seconds_to_measure
+from .gain import measure_gain, needs_kernels, report_gain, seconds_to_measure
 from .hints import Hints
 from .kink import stated_interfaces
 from .known import Data, within_mesh
@@ -43,8 +44,9 @@ _MOST_SECONDS_OF_MEASURING = 6.0
 _SHARE_OF_MEASURING_MODES = 0.1
 _MOST_SHARE_OF_MEASURING = 0.5
 
-# What a network has to gain in its trial, by the number of coordinates. Modes seldom do much better than it then will.
-_GAIN_TO_KEEP_A_NETWORK = {2: 1e4, 3: 300.0, 4: 300.0}
+# What a network has to gain in its trial. Modes seldom do much better than it then will.
+_GAIN_TO_KEEP_A_NETWORK = 300.0
+_GAIN_IN_TWO_COORDINATES = 1e4
 _GAIN_OF_CHEAP_SNAPSHOTS = 1e5  # the usual one in the plane, where the form is affine in its parameters
 _LEAST_SECONDS_FOR_BOTH = 30  # in less, modes are worth their kernels only where the network loses to plain P2
 _GROWTH_AFTER_THE_TRIAL = 30  # of a network's gain, at best
@@ -53,6 +55,11 @@ _GROWTH_AFTER_THE_TRIAL = 30  # of a network's gain, at best
 def _gain_of(prior: Prior | None) -> float:
     gain = traits_of(prior).gain
     return gain.mean if gain else 0.0
+
+
+def _expected_gain(network: Prior) -> float:
+    """Return the measured gain or, failing that, the inverse of the scaled residual."""
+    return _gain_of(network) or max(network.traits.held_out_loss, TINY) ** -0.5
 
 
 class Training:
@@ -156,11 +163,13 @@ class Training:
     def _passes_its_trial(self, network: Prior) -> bool:
         """Say whether a network gains enough to keep the rest of the budget."""
         settings = self._settings
-        needed = _GAIN_TO_KEEP_A_NETWORK[self._problem.axes]
-        if (gain := self._measured(network)) is None:  # the scaled residual then stands for the inverse of the gain
-            return network.traits.held_out_loss < needed**-2
-        note("In its trial the network gains %.3g, and plain P2 %.3g.", gain.mean, gain.plain_p2)
         is_long = settings.iterations is None and (settings.seconds or 0) >= _LEAST_SECONDS_FOR_BOTH
+        if is_long and needs_kernels(self._problem):  # compiling for a network that fails would leave modes no time
+            return _expected_gain(network) > _GAIN_TO_KEEP_A_NETWORK and self._rehearsed(network)
+        needed = _GAIN_IN_TWO_COORDINATES if self._problem.axes == 2 else _GAIN_TO_KEEP_A_NETWORK
+        if (gain := self._measured(network)) is None:
+            return _expected_gain(network) > needed
+        note("In its trial the network gains %.3g, and plain P2 %.3g.", gain.mean, gain.plain_p2)
         if is_long and needed < gain.mean < _GAIN_OF_CHEAP_SNAPSHOTS:
             return not self._has_cheap_snapshots()
         return gain.mean > (needed if is_long else gain.plain_p2)
@@ -173,14 +182,15 @@ class Training:
 
     def _rehearsed(self, network: Prior) -> bool:
         """Measure early, so that compiling for it counts in the budget. Any network passes."""
-        self._measured(network)
+        if self._settings.measure:
+            self._measured(network)
         return True
 
     def _may_overtake(self) -> bool:
         """Say whether the time that modes have left is worth giving back to the network."""
         seconds = self._settings.seconds or 0
         has_time = self._settings.iterations is None and self._budget(0).elapsed() < seconds / 2
-        is_near = _GROWTH_AFTER_THE_TRIAL * _gain_of(self._network) > _gain_of(self._modes)
+        is_near = _GROWTH_AFTER_THE_TRIAL * _expected_gain(cast(Prior, self._network)) > _gain_of(self._modes)
         return self._comm.bcast(has_time) and is_near and not self._interrupted
 
     def _on_the_residual(self, is_on_trial: bool) -> None:
@@ -193,7 +203,7 @@ class Training:
         )
         if is_on_trial:
             trainer.trial = self._passes_its_trial
-        elif self._settings.measure and self._settings.iterations is None:
+        elif self._settings.iterations is None:
             trainer.trial = self._rehearsed
         self._network = cast(Prior, trainer.run(self._store(), self._progress))
         if trainer.has_failed:
@@ -206,7 +216,8 @@ class Training:
                 self._interrupted = True
             if self._may_overtake():
                 self._network = cast(Prior, trainer.run(self._store(), self._progress))
-        if (self._settings.measure or self._modes) and not self._network.traits.gain:
+        may_win = _expected_gain(self._network) > _gain_of(self._modes)
+        if (self._settings.measure or self._modes) and may_win and not self._network.traits.gain:
             self._measured(self._network)
 
     def run(self) -> Prior:

@@ -85,6 +85,17 @@ def test_a_network_has_to_gain_more_where_snapshots_are_cheap(monkeypatch, is_af
     assert fe.train(problem) == is_kept
 
 
+@pytest.mark.parametrize(("loss", "is_kept"), [(1e-2, False), (1e-8, True)])
+def test_a_network_that_fails_on_a_mixed_problem_costs_no_kernels(monkeypatch, loss, is_kept):
+    V = FunctionSpace(UnitSquareMesh(2, 2), "CG", 1)
+    w, z = Function(V * V), TestFunction(V * V)
+    problem = fe.Problem((inner(grad(w), grad(z)) + inner(w, z) - z[0]) * dx == 0, w)
+    network, measured = SimpleNamespace(traits=SimpleNamespace(held_out_loss=loss, gain=None)), []
+    monkeypatch.setattr(Training, "_measured", lambda _, prior: measured.append(prior))
+    monkeypatch.setattr(Training, "run", lambda training: training._passes_its_trial(network))
+    assert fe.train(problem) == is_kept == bool(measured)
+
+
 def test_a_conditional_that_cuts_cells_gives_a_kink():
     V, u, v = arguments(UnitSquareMesh(5, 5))
     x, y = SpatialCoordinate(V.mesh())
