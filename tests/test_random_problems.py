@@ -11,6 +11,7 @@ from _verdicts import Trial
         pytest.param(45, "learning", True, id="a penalty among the modes"),
         pytest.param(48, "standard", True, id="a penalty in a batch"),
         pytest.param(264, "standard", True, id="an energy in a batch"),
+        pytest.param(185, "adaptive", False, id="an output that the mesh is not made for"),
         pytest.param(93, "standard", False, id="materials that meet inside cells"),
     ],
 )

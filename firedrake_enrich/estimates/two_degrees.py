@@ -35,6 +35,7 @@ from ..problem.problem import Problem
 from .hierarchical import ENERGY, SHRINK, Saturation
 
 _UNMEASURED_FACTOR = 2.0  # error over gap, until two meshes have shown it
+_FACTOR_ELSEWHERE = 0.3
 _LARGEST_FACTOR = 10.0  # so that one gap that hardly shrank cannot ask for an endless mesh
 _MARGIN = 1.3  # over the measured factor, which other designs need not share
 _MARGIN_WHERE_SMOOTH = 3
@@ -285,7 +286,9 @@ class MeshEstimate:
         # An output converges as the energy does, or only as its root, or is seen to do worse.
         change = max((probe.changes.get(target, 1.0) for probe in self._probes.values()), default=1.0)
         where_smooth = min(1.0, _MARGIN_WHERE_SMOOTH * max(math.sqrt(self.squared_ratio), change))
-        return min(max(where_smooth, _MARGIN * self.squared_ratio), _LARGEST_FACTOR)
+        # The steps have refined only what the mesh's own output feels, so they say little of the rate elsewhere.
+        least = _FACTOR_ELSEWHERE if self._target not in (None, target) else 0.0
+        return min(max(where_smooth, _MARGIN * self.squared_ratio, least), _LARGEST_FACTOR)
 
     def _floor(self, name: str) -> float:
         is_integral = isinstance(self.degrees.high.outputs[name], ufl.Form)
