@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -21,6 +20,7 @@ from ..problem.equations import Equations, is_closed, with_arbitrary
 from ..problem.inputs import normalised_parameters
 from .kink import flat_interfaces
 from .level_set import check_level_set, distance_to, find_lifting, unit_level_set
+from .outline import principal_tensor
 from .pilot import Pilot
 from .scales import Scales, fit_logarithm
 
@@ -119,9 +119,18 @@ def bell_exponents(equations: Equations) -> list[Node]:
     return found if len(found) <= 4 else []
 
 
-def _coefficient(equations: Equations, *derivative: int) -> Node:
-    """Return that of one derivative of the unknown in a scalar equation."""
-    return with_arbitrary([partial(equations.residual[0], Symbol("u", 0, derivative))], "u")[0]
+def _inverse_cholesky(matrix: np.ndarray) -> list[list[Node]]:
+    """Return the rows of L⁻¹, where L Lᵀ is a symmetric matrix of graphs and L is lower triangular."""
+    lower = np.full(matrix.shape, ZERO, dtype=object)
+    inverse = np.full(matrix.shape, ZERO, dtype=object)
+    for i in range(len(matrix)):
+        for j in range(i):
+            lower[i, j] = (matrix[i, j] - total(lower[i, :j] * lower[j, :j])) / lower[j, j]
+        lower[i, i] = apply("sqrt", matrix[i, i] - total(lower[i, :i] * lower[i, :i]))
+        for j in range(i):
+            inverse[i, j] = -total(lower[i, :i] * inverse[:i, j]) / lower[i, i]
+        inverse[i, i] = ONE / lower[i, i]
+    return inverse.tolist()
 
 
 def _stretching(equations: Equations, place: list[Node]) -> list[list[Node]] | None:
@@ -129,24 +138,16 @@ def _stretching(equations: Equations, place: list[Node]) -> list[list[Node]] | N
 
     In the coordinates L⁻¹ x the operator is the Laplacian.
     """
-    axes = range(len(place))
-    pairs = list(itertools.combinations_with_replacement(axes, 2))
-    entries = [_coefficient(equations, i, j) * (1 if i == j else 0.5) for i, j in pairs]
+    entries = principal_tensor(equations)
     if equations.components > 1 or not is_closed(entries):
         return None
-    tensor = dict(zip(pairs, substitute(entries, {Symbol("x", i): x for i, x in enumerate(place)}.get)))
-    trace = total(tensor[i, i] for i in axes)
-    cholesky: list[list[Node]] = []
-    inverse: list[list[Node]] = []
-    for i in axes:
-        row: list[Node] = []
-        for j in range(i):
-            row.append((tensor[j, i] / trace - total(a * b for a, b in zip(row, cholesky[j]))) / cholesky[j][j])
-        pivot = apply("sqrt", tensor[i, i] / trace - total(a * a for a in row))
-        inverse.append([(float(i == k) - total(a * b[k] for a, b in zip(row, inverse))) / pivot for k in axes])
-        cholesky.append([*row, pivot])
+    moved = {Symbol("x", axis): x for axis, x in enumerate(place)}
+    tensor = np.array(substitute(entries, moved.get)).reshape(len(place), -1)
+    symmetric = tensor + tensor.T
+    with np.errstate(all="ignore"):  # a problem of first order has no diffusion
+        inverse = _inverse_cholesky(symmetric / total(symmetric.diagonal()))
     squares = equations.evaluate([total(a * a for row in inverse for a in row)], equations.domain.probes())
-    return inverse if np.isfinite(squares).all() and squares.max() > _ANISOTROPIC * len(axes) ** 2 else None
+    return inverse if np.isfinite(squares).all() and squares.max() > _ANISOTROPIC * len(place) ** 2 else None
 
 
 def _from_a_source(equations: Equations, q: Node, reach: Node) -> list[Node]:
@@ -199,9 +200,13 @@ def layer_depths(equations: Equations) -> list[Node]:
     """
     domain = equations.domain
     axes = range(domain.dimension)
-    coefficient = functools.partial(_coefficient, equations)
+    residual = equations.residual[0]
     depths = []
     facets = equations.dirichlet_facets(0)
+
+    def coefficient(*derivative: int) -> Node:
+        return with_arbitrary([partial(residual, Symbol("u", 0, derivative))], "u")[0]
+
     for normal, distance in planes(domain, facets, 8) if equations.components == 1 else ():
         n = normal.tolist()
         pairs = itertools.combinations_with_replacement(axes, 2)
