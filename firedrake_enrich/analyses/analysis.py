@@ -43,6 +43,10 @@ class Analysis(abc.ABC):
         The factor on the number of steps that it takes by default.
     shortfall
         Why the last solve misses the goal on any space, if it does.
+    error_of_the_space
+        A relative error that the next solve has in any case. It takes the place of a smaller tolerance.
+    error_of_choices
+        The relative error that the last solve has from what was chosen for the goal.
     """
 
     readings: ClassVar[dict[str, Label]] = {"": None}
@@ -50,6 +54,8 @@ class Analysis(abc.ABC):
     rough_steps: int | None = None
     resolution = 1
     shortfall = ""
+    error_of_the_space = 0.0
+    error_of_choices = 0.0
 
     def __init__(self, goal: Goal | None = None) -> None:
         self.goal = goal

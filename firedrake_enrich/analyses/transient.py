@@ -156,7 +156,8 @@ class Transient(Analysis):
         schedule = schedule_of(model)
         are_given = model.options.steps is not None
         coarse = Result(model, model.solve(usual_grid(model) if are_given else schedule.own(_FIRST_STEPS)))
-        halvings = 0 if are_given else self._halvings
+        tolerance = goal.tolerance if are_given else max(goal.tolerance, self.error_of_the_space)
+        halvings = 0 if are_given or tolerance == math.inf else self._halvings
         self._halvings = 0
         previous = math.inf
         while True:
@@ -165,7 +166,9 @@ class Transient(Analysis):
                 grid = grid.halved()
                 self._halvings += 1
             coarse = coarse if grid is coarse.states.labels else Result(model, model.solve(grid))
-            error_ratio = _distance(coarse, Result(model, model.solve(schedule.finer(grid))), goal) / goal.tolerance
+            distance = _distance(coarse, Result(model, model.solve(schedule.finer(grid))), goal)
+            error_ratio = distance / tolerance
+            self.error_of_choices = 0.0 if are_given else distance
             self.shortfall = ""
             if error_ratio > 0.4:
                 self.shortfall = (

@@ -140,11 +140,30 @@ def after_each_residual(
     solver._ctx._post_function_callback = callback
 
 
-def keep_boundary_kernels(solver: fd.NonlinearVariationalSolver) -> None:
-    """Spare a solver's conditions the search for their kernels, which is most of a small solve. Collective."""
-    for bc in solver._problem.dirichlet_bcs():
-        if isinstance(update := getattr(bc, "_function_arg_update", None), functools.partial):
-            bc._function_arg_update = update.func.__self__._get_callable(**update.keywords)  # type: ignore[attr-defined]
+def repeated_interpolation(interpolator: Any, result: fd.Function) -> Callable[[], object]:
+    """Return what interpolates into `result` again. To look the kernel up would be most of each call. Collective."""
+    if "assemble" in vars(interpolator):  # see extend_interpolation
+        return functools.partial(interpolator.assemble, tensor=result)
+    run = interpolator._get_callable(tensor=result)
+    return lambda: (values := run()) is result or result.assign(values)
+
+
+def keep_boundary_kernels(owner: fd.NonlinearVariationalSolver | Sequence[fd.DirichletBC]) -> None:
+    """Let some conditions, or a solver's, update their data by `repeated_interpolation`."""
+    for bc in owner if isinstance(owner, Sequence) else owner._problem.dirichlet_bcs():
+        if type(update := getattr(bc, "_function_arg_update", None)) is functools.partial:
+            bc._function_arg_update = _BoundaryUpdate(update.func, **update.keywords)
+
+
+class _BoundaryUpdate(functools.partial):
+    """Firedrake's own update of a condition, which goes with the datum when that is set anew."""
+
+    @functools.cached_property
+    def _again(self) -> Callable[[], object]:
+        return repeated_interpolation(self.func.__self__, self.keywords["tensor"])  # type: ignore[attr-defined]
+
+    def __call__(self) -> object:  # type: ignore[override]
+        return self._again()
 
 
 class RepeatedAssembly:

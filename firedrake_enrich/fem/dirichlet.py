@@ -9,7 +9,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..core.internals import boundary_datum
+from ..core.internals import boundary_datum, keep_boundary_kernels
 from ..core.parallel import anywhere
 from ..core.watch import subexpressions
 from ..mesh.fields import Field, fields_of, has_point_values, nodes_on
@@ -37,6 +37,7 @@ class Dirichlet:
     def __init__(self, problem: Problem) -> None:
         space = problem.space
         self._width = space.value_size
+        keep_boundary_kernels(problem.bcs)
         picks = []
         for bc in problem.bcs:
             nodes = owned_nodes(bc)

@@ -31,6 +31,7 @@ ROOM_FOR_CONFORMITY = 0.95
 """Of the cap, since the neighbours of marked cells are bisected too."""
 
 _FASTEST_RATE = 4
+_SHARE_OF_CHOICES = 0.2  # of a probe's error, that its steps may make
 
 
 class Level(abc.ABC):
@@ -245,6 +246,21 @@ class SolverLevel(Level):
             return self._make(self.problem)
         return self._make(self.problem.restated(self.mesh, self.degree, max(SHRINK**self.steps, 1e-7)))
 
+    def _probed(self, design: Design) -> Solution:
+        """Solve with steps that are only as fine as it takes to see the error of the space."""
+        analysis = self.solver.analysis
+        analysis.error_of_the_space = math.inf
+        try:
+            while True:
+                (solution,) = in_order(self.solver.study([design]))
+                error = relative_error(solution.result, self._goal)
+                is_clear = analysis.error_of_choices <= _SHARE_OF_CHOICES * max(error, self._goal.tolerance / 2)
+                if is_clear or analysis.error_of_the_space <= self._goal.tolerance:
+                    return solution
+                analysis.error_of_the_space = min(error, analysis.error_of_the_space) / 3
+        finally:
+            analysis.error_of_the_space = 0.0
+
     def _estimate(self, known: list[Solution]) -> list[DesignError]:
         self.solutions = {key_of(own.parameters): own for own in known}
         errors = []
@@ -252,7 +268,7 @@ class SolverLevel(Level):
             key = key_of(design)
             try:
                 if key not in self.solutions:
-                    (self.solutions[key],) = in_order(self.solver.study([design]))
+                    self.solutions[key] = self._probed(design)
                 errors.append(DesignError(design, relative_error(self.solutions[key].result, self._goal)))
             except FAILURES as failure:
                 note("The mesh is not adapted to %s, which fails: %s", design, failure)
