@@ -139,10 +139,14 @@ class Cuts:
     def cutter(self) -> Cutter:
         """What splits the entities. Its rules vary with the space, so that two degrees share no error of a rule."""
         own = self._inputs.problem.degree
-        if self.entities.cell.topological_dimension == 3:
-            return Cutter(self.entities, max(8, 6 + own), 6 + own, self._flatness)
         degree = max(self.degree, 4) + 4
-        return Cutter(self.entities, degree, min(degree, 8 + 2 * own), self._flatness)
+        small = min(degree, 8 + 2 * own)
+        if self.entities.cell.topological_dimension == 3:
+            degree, small = max(8, 6 + own), 6 + own
+        # Beside a jump, a part of width s errs by s^(degree + 1). A smooth feature is as wide as its parts.
+        are_sharp = all(level.feature in SHARP for level in self.level_sets)
+        smaller = [max(small // divisor, 2 + own) if are_sharp else small for divisor in (2, 3)]
+        return Cutter(self.entities, [degree, small, *smaller], self._flatness)
 
     def moving(self, *features: str) -> list[LevelSet]:
         """List the level sets of some features that may differ between designs."""

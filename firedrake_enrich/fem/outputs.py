@@ -90,6 +90,7 @@ class PlainOutputs:
         self._trial = Trial.of(problem, Method())
         self._functionals: dict[str, Functional] = {}
         self._data: dict[str, Watch] = {}
+        self._last = State({}, np.empty(0), 0)
         ignored = [problem.unknown, *constants_of(problem.parameters)]
         for name, output in problem.outputs.items():
             if not isinstance(output, ufl.Form):
@@ -111,8 +112,11 @@ class PlainOutputs:
         return self._problem.comm.allreduce(self._problem.domain().volumes.sum())
 
     def state(self, values: np.ndarray) -> State:
-        """Return the state with these unknowns. Not collective."""
-        return State(current(self._problem.parameters), values, 0)
+        """Return the state with these unknowns: the last one if it is equal, whose cuts are known. Not collective."""
+        design = current(self._problem.parameters)
+        if design != self._last.parameters or not np.array_equal(values, self._last.values):
+            self._last = State(design, values.copy(), 0)
+        return self._last
 
     def rows(self, name: str, values: np.ndarray) -> np.ndarray:
         """Return one output."""

@@ -175,8 +175,8 @@ class Tabulated(Functional):
         """The derivatives leave out that a jump moves with the solution, so all of its change counts."""
         if not any(own.feature == "jump" for own in self._of_the_state):
             return super().remainder(state, change)
-        before, after = (self(replace(state, values=state.values + sense * change)) for sense in (-1, 1))
-        return abs(np.subtract([before, after], self(state))).max(0)
+        rows = [self(replace(state, values=state.values + sense * change) if sense else state) for sense in (0, -1, 1)]
+        return abs(np.subtract(rows[1:], rows[0])).max(0)
 
     def at_its_point(self, state: State) -> tuple[RuleSum, np.ndarray]:
         """Return the one sum of a value at a point or of an extreme, with its partials."""

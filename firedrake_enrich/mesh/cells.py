@@ -41,9 +41,11 @@ def monomials(points: np.ndarray, powers: np.ndarray, axis: int | None = None) -
     if axis is not None:
         factor = 2 * powers[:, axis]
         powers = np.maximum(powers - np.eye(powers.shape[1], dtype=int)[axis], 0)
-    tables = (np.vander(2 * column - 1, powers.max() + 1, increasing=True) for column in points.T)
-    by_axis = (table[:, power] for table, power in zip(tables, powers.T))
-    return functools.reduce(np.multiply, by_axis) * factor
+    table = np.ones((powers.max() + 1, *points.T.shape))  # [power, axis, point]: rows of points are quick to gather
+    for power in range(1, len(table)):
+        table[power] = table[power - 1] * (2 * points.T - 1)
+    by_axis = (table[power, axis] for axis, power in enumerate(powers.T))
+    return functools.reduce(np.multiply, by_axis).T * factor
 
 
 def basis_at(space: WithGeometry, points: np.ndarray, axis: int | None = None) -> np.ndarray:

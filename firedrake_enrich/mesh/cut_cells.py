@@ -25,7 +25,7 @@ _ON_THE_EDGE = 1e-7  # of the way across a simplex
 _MOST_POINTS = 300_000
 _MOST_POINTS_OF_A_SMOOTH_FEATURE = 1_000_000  # whose parts cannot be long and thin
 _MOST_HALVINGS = 30
-_SMALL = 0.25  # of an entity's width: on such a part, all that is smooth in the entity needs a lower degree
+_SMALL = 0.25 ** np.arange(1, 4)  # of an entity's width: there, all that is smooth in it needs ever lower degrees
 _NEAR_AN_EDGE = 0.05  # wider where a simplex was clipped, since its facet only approximates a curved edge
 _SIMPLICES = {1: ufl.interval, 2: ufl.triangle, 3: ufl.tetrahedron}
 
@@ -134,8 +134,9 @@ def _inward(weights: np.ndarray) -> np.ndarray:
 
 
 class Cutter:
-    """Finds the features in some `entities`, and gives rules of a `degree`, or that `of_small_parts`. Not collective.
+    """Finds the features in some `entities`, and gives rules for their parts. Not collective.
 
+    The four `degrees` are for parts of more than 1/4, 1/16 and 1/64 of an entity's width, and for smaller ones.
     A curved jump is followed until it leaves a straight one by the share `flatness` of a simplex, or until the rule
     would be too large.
 
@@ -145,7 +146,7 @@ class Cutter:
         The simplices that make up the entities.
     """
 
-    def __init__(self, entities: Entities, degree: int, of_small_parts: int, flatness: float) -> None:
+    def __init__(self, entities: Entities, degrees: Sequence[int], flatness: float) -> None:
         self._entities = entities
         self._flatness = flatness
         self._dimension = dimension = entities.cell.topological_dimension
@@ -153,7 +154,7 @@ class Cutter:
         owners = np.arange(len(entities)).repeat(len(shapes))
         vertices = np.tile(shapes, (len(entities), 1, 1))
         self.whole = Fragments(owners, vertices, np.zeros(len(owners)), np.zeros(len(owners), bool))
-        self._rules = [reference_rule(_SIMPLICES[dimension], own) for own in (degree, of_small_parts)]
+        self._rules = [reference_rule(_SIMPLICES[dimension], own) for own in degrees]
 
     def points(self, simplices: Fragments, weights: np.ndarray) -> Points:
         """Return those with some barycentric coordinates, simplex by simplex."""
@@ -205,9 +206,10 @@ class Cutter:
         """Return a rule for some parts, and the uncertainty at each of its points."""
         origins = simplices.vertices[:, :1]
         spans = simplices.vertices[:, 1:] - origins
-        is_small = abs(spans).max((1, 2)) <= _SMALL
+        smallness = (abs(spans).max((1, 2))[:, None] <= _SMALL).sum(1)
         parts = []
-        for chosen, (points, weights) in zip((~is_small, is_small), self._rules):
+        for number, (points, weights) in enumerate(self._rules):
+            chosen = smallness == number
             places = (origins[chosen] + points @ spans[chosen]).reshape(-1, self._dimension)
             scaled = np.outer(abs(np.linalg.det(spans[chosen])), weights).ravel()
             parts.append((np.flatnonzero(chosen).repeat(len(weights)), places, scaled))

@@ -163,9 +163,13 @@ class Domain:
         mu[::4] = np.where(is_moved, nearest_end, some)
         return mu
 
+    @functools.cached_property
+    def _some_designs(self) -> np.ndarray:
+        return self.parameters(np.random.default_rng(0), 4093)  # a prime, so that no point of a rule keeps its design
+
     def at(self, cells: np.ndarray, reference: np.ndarray, rng: np.random.Generator | None = None) -> Points:
         """Return the points with given reference coordinates, and random parameter values."""
-        mu = self.parameters(rng or np.random.default_rng(0), len(cells))
+        mu = self.parameters(rng, len(cells)) if rng else np.resize(self._some_designs, (len(cells), len(self.box)))
         return Points(self.coordinates(cells, reference), mu, cells, reference)
 
     def cell_centres(self, cells: np.ndarray) -> Points:
