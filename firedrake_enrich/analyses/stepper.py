@@ -23,7 +23,7 @@ from firedrake.petsc import PETSc
 from ufl.core.expr import Expr
 
 from ..core.choices import note
-from ..core.internals import after_each_residual, keep_boundary_kernels, set_unknowns, unknowns_of
+from ..core.internals import after_each_residual, keep_boundary_kernels, keep_kernels, set_unknowns, unknowns_of
 from ..core.parallel import anywhere, interruptible, value_range
 from ..core.watch import Watch, subexpressions
 from ..enrichment.binding import PriorField
@@ -340,6 +340,7 @@ class Stepper:
         if self._keeps_its_matrix and self._matrix_data.changed(self._comm):
             stepper.invalidate_jacobian()
         self._solve(stepper)
+        keep_kernels(stepper.solver)
         if anywhere(self._comm, not np.isfinite(unknowns_of(correction)).all()):
             raise fd.ConvergenceError("The step's result is not finite.")
         snes = stepper.solver.snes

@@ -22,6 +22,7 @@ from firedrake.petsc import DEFAULT_AMG_PC, DEFAULT_DIRECT_SOLVER, PETSc
 from pyop2 import op2
 from pyop2.compilation import LinuxGnuCompiler
 from pyop2.global_kernel import compile_global_kernel
+from pyop2.parloop import Parloop
 from ufl.core.expr import Expr
 
 __all__ = ["CELL_LABEL", "DEFAULT_AMG_PC", "DEFAULT_DIRECT_SOLVER", "FACET_LABEL", "get_assembler"]
@@ -164,6 +165,32 @@ class _BoundaryUpdate(functools.partial):
 
     def __call__(self) -> object:  # type: ignore[override]
         return self._again()
+
+
+class _RepeatedLoop(Parloop):
+    """A loop that looks its kernel and its arguments up once. On a coarse mesh that is most of a call."""
+
+    zipped_arguments = functools.cached_property(Parloop.zipped_arguments.fget)
+
+    @functools.cached_property
+    def _kernel(self) -> Callable:
+        return compile_global_kernel(self.global_kernel, self.comm)
+
+    def _compute(self, part: Any) -> None:
+        kernel = self._kernel  # on every rank
+        if part.size:
+            kernel(part.offset, part.offset + part.size, *self.arglist)
+
+    def increment_dat_version(self) -> None:
+        self.arguments[0].data.increment_dat_version()  # an assembly writes nothing else
+
+
+def keep_kernels(solver: fd.NonlinearVariationalSolver) -> None:
+    """Spare the next solves PyOP2's search for the kernels that a solver has used so far."""
+    for assemble in (solver._ctx._assemble_residual, solver._ctx._assemble_jac):
+        for loop in getattr(assemble.__self__, "_parloops", ()):
+            if not loop.reduced_globals:
+                loop.__class__ = _RepeatedLoop
 
 
 class RepeatedAssembly:

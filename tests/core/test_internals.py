@@ -125,3 +125,8 @@ def test_a_solver_takes_a_further_load_and_follows_its_conditions_with_kept_kern
     datum.assign(3)
     solver.solve()
     assert bc._function_arg_update is not before and residuals and assemble(u * dx) == pytest.approx(6)
+    internals.keep_kernels(solver)
+    datum.assign(4)
+    solver.solve()
+    assert assemble(u * dx) == pytest.approx(8)
+    assert all("_kernel" in vars(loop) for loop in solver._ctx._assemble_residual.__self__._parloops)
