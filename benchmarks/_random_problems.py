@@ -201,7 +201,8 @@ def fitted_mesh(recipe, design):
     if recipe.dimension == 3:
         return mesh_on(recipe, [_graded(8, features, singular, 1), np.linspace(0, 1, 5), np.linspace(0, 1, 5)])
     along = _graded(16 if recipe.dimension == 2 else 64, features, [*singular, 1, *notch], 3)
-    across = [SPOT + recipe.spot_width * side * t for side in (-1, 1) for t in (0, 0.3, 1, 1.6, 2.4, 3.4, 5)]
+    taper = 1 + 0.5 * (design.get("length", 1) - 1) * (recipe.spot != "value")  # at the side that has the spot
+    across = [(SPOT + recipe.spot_width * side * t) / taper for side in (-1, 1) for t in (0, 0.3, 1, 1.6, 2.4, 3.4, 5)]
     return mesh_on(recipe, [along, _graded(6, across * bool(recipe.spot), [0, 1, *notch], 3)])
 
 

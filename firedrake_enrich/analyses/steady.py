@@ -153,7 +153,9 @@ class Steady(Analysis):
             between = _corrected(reference_of(model, 1))
             factor = tail_factor([result, between, finer], discretisation.energy)
             note("The error beyond the reference is taken as %.2g times its step from the degree below.", factor)
-            finer.errors = Hierarchical(finer, Comparison(between, Saturation(factor, {ENERGY: factor**0.5})))
+            # An output that converges slowly may agree with the reference by luck, so it keeps the whole step.
+            saturation = Saturation(max(factor, 1.0), {None: factor, ENERGY: factor**0.5})
+            finer.errors = Hierarchical(finer, Comparison(between, saturation))
         shared = model.for_present_data("shared", lambda: SharedErrors(model))
         rounding = discretisation.rounding(finer.state().values) if model.method.prior is None else 0.0
         return Comparison(finer, Saturation(), model.data_limit, hidden=shared, rounding=rounding)

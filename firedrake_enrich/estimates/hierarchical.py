@@ -20,7 +20,6 @@ from mpi4py import MPI
 from ..core.choices import warn
 from ..core.parallel import anywhere, whole
 from ..enrichment.predictor import traits_of
-from ..fem.extremes import ExtremeFunctional
 from ..fem.layers import Layers
 from ..fem.model import Model
 from ..fem.results import Approximation, Result
@@ -284,10 +283,10 @@ class Hierarchical:
                 abs(np.nan_to_num(other.outputs[name].jacobian(other.state()))) @ other.kink_errors
             )
         is_the_first_reference = other.model.method.is_reference and not result.model.method.is_reference
-        if is_the_first_reference and isinstance(extreme := other.outputs[name], ExtremeFunctional):
+        if is_the_first_reference:
             state = other.state(label)
-            samples = other.model.missed_boundary_data.samples(state.parameters)
-            errors += extreme.excess_on(state, samples) if anywhere(comm, samples) else 0.0
+            layers = other.model.missed_boundary_data.layers(state)
+            errors += other.outputs[name].excess_in(state, layers) if anywhere(comm, layers) else 0.0
         if (functional := result.outputs[name]).has_quadrature_error:
             errors += functional.quadrature_error(result.state(label))
         return errors

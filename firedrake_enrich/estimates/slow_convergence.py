@@ -19,11 +19,11 @@ _RATES = np.geomspace(0.1, 30, 200)  # slower ones cannot be told from none
 
 
 def may_converge_slowly(model: Model) -> bool:
-    """Say whether materials meet at a corner, or a load or a Dirichlet datum of this design is nearly a point."""
-    if model.problem.mesh.topological_dimension == 1:
-        return False
-    has_point_loads = any(load.point_loads for load in model.problem.stand_ins.loads.values())
-    if has_point_loads or model.for_present_data("junctions", lambda: has_junctions(model.problem)):
+    """Say whether materials meet at a corner, or a load or a Dirichlet datum of this design is finer than the cells."""
+    problem = model.problem
+    if any(load.point_loads for load in problem.stand_ins.loads.values()):
+        return True
+    if problem.mesh.topological_dimension > 1 and model.for_present_data("junctions", lambda: has_junctions(problem)):
         return True
     return model.missed_loads.is_rough() or model.missed_boundary_data.is_rough()
 

@@ -17,15 +17,13 @@ from ..core.parallel import agreed, anywhere, value_range, whole
 from ..enrichment.nesting import Nesting
 from ..enrichment.trial import State, Trial
 from ..mesh.cells import exponents, simplex_axes
-from ..mesh.domain import Points
 from ..mesh.rules import Rule
-from ..prior.autograd import Request
 from ..prior.graph import ZERO, substitute, symbols
 from ..problem.outputs import Extreme
 from ..problem.problem import Problem
 from ..problem.sharp_edges import SharpEdges
 from .cuts import entities_of
-from .sums import RuleSum
+from .sums import BoundaryLayer, RuleSum
 from .tabulated import Tabulated
 
 _FINEST_LATTICE = 12
@@ -181,15 +179,15 @@ class ExtremeFunctional(Tabulated):
             best = self._values(self._lattice_sum, state, correction).max(initial=-np.inf)
         return self._sign * np.max(self.comm.allgather([best]), axis=0)
 
-    def excess_on(self, state: State, samples: list[tuple[Points, dict[Request, np.ndarray]]]) -> float:
-        """Return by how much it would be passed at some points, where the solution is known to have other values."""
+    def excess_in(self, state: State, layers: list[BoundaryLayer]) -> float:
+        """Return by how much it would be passed there."""
         own = self._sign * self(state).item()
         correction = self._halo.filled(state.values)
         highest = own
         with agreed(self.comm):
-            for points, known in samples:
+            for (points, _), _, changes in layers:
                 piece = RuleSum(self._inputs, self._trial, Rule(points, np.ones(len(points.x))), self._rows)
-                values = self._sign * piece.shares(state, correction, known)[:, 0]
+                values = self._sign * piece.shares(state, correction, changes)[:, 0]
                 is_inside = self._entities.hold(np.arange(len(self._entities)), points)
                 highest = np.fmax.reduce(values[is_inside], initial=highest)
         return max(self.comm.allgather(highest)) - own

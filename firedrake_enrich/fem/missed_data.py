@@ -22,12 +22,10 @@ from ..core.watch import Watch, subexpressions
 from ..enrichment.points import Pointwise
 from ..enrichment.predictor import traits_of
 from ..enrichment.trial import State, Trial
-from ..mesh.domain import Points
 from ..mesh.fields import Halo, count_unknowns, has_point_values
 from ..mesh.quadrature import kind_of, stated_degree, with_quadrature
 from ..mesh.rules import Entities, facet_rule
 from ..mesh.tables import prepare_tables, tabulate
-from ..prior.autograd import Request
 from ..prior.calculus import partial
 from ..prior.graph import ZERO, Axes, Node, Symbol, constant, leaf, substitute, symbols
 from ..prior.level_sets import summands_apart
@@ -38,8 +36,9 @@ from ..problem.problem import Problem
 from ..problem.rewriting import unmixed
 from ..problem.translation import Index, flat_index, translate
 from .cuts import Cuts, entities_of, features_in_space, may_be_rough, rough_operators
-from .sums import LinearTerms, RuleSum
+from .sums import BoundaryLayer, LinearTerms, RuleSum
 
+_POINTS_ACROSS_A_FEATURE = 8  # of the rule that resolves it
 _USES_THAT_REPAY_TERMS = 3
 
 
@@ -307,11 +306,20 @@ class MissedBoundaryData(_Missed):
                 moments += (missed * rule.weights.repeat(data.shape[1])) @ at.basis
         return self._projection(moments)
 
-    def samples(self, design: Design) -> list[tuple[Points, dict[Request, np.ndarray]]]:
-        """Return this rank's points on the features of a design's data, and the data there by component."""
-        state, found = self._found(design)
+    def layers(self, solution: State) -> list[BoundaryLayer]:
+        """Return this rank's parts of what a solution lacks at the features of its data."""
+        state, found = self._found(solution.parameters)
+        correction = self._halo.filled(solution.values) if found is not None else solution.values
+        layers = []
         with agreed(self._problem.comm):
-            data = [
-                term.cuts.evaluate(term.cuts.rows, state, state.values, rule.points) for term, (rule, _) in found or ()
-            ]
-        return [(rule.points, dict(zip(at.requests, own.T))) for (_, (rule, at)), own in zip(found or (), data)]
+            for term, (rule, at) in found or ():
+                data = term.cuts.evaluate(term.cuts.rows, state, state.values, rule.points)
+                missed = data - at(solution, at.of_prior(solution), correction)
+                thickness = _POINTS_ACROSS_A_FEATURE * rule.weights ** (1 / (self._domain.dimension - 1))
+                changes = {}
+                for (component, _), own in zip(at.requests, missed.T):
+                    slopes = (2**0.5 * own / thickness) * rule.points.normals.T
+                    changes[component, ()] = own
+                    changes |= {(component, (axis,)): slope for axis, slope in enumerate(slopes)}
+                layers.append(BoundaryLayer(rule, thickness, changes))
+        return layers

@@ -25,6 +25,18 @@ from ..problem.inputs import Inputs
 _CPU = torch.device("cpu")
 
 
+class BoundaryLayer(NamedTuple):
+    """What a solution lacks where Dirichlet data are finer than the mesh, at the points of a `rule` on facets.
+
+    A misfit r of width δ decays inwards as exp(-n / δ), and so has a gradient of about √2 r / δ. The `thickness` is δ,
+    and the `changes` are those of the solution and its gradient.
+    """
+
+    rule: Rule
+    thickness: np.ndarray
+    changes: dict[Request, np.ndarray]
+
+
 class Functional(abc.ABC):
     """One output, for the data as they are now. All methods are collective, and give one value for each row.
 
@@ -135,13 +147,11 @@ class RuleSum:
         values = torch.stack(program.finish(prepared, read, columns), 1)
         return values.numpy() * self.rule.weights[:, None]
 
-    def shares(
-        self, state: State, correction: np.ndarray, known: dict[Request, np.ndarray] | None = None
-    ) -> np.ndarray:
-        """Return what each point adds to each row. Some values of the solution may be `known` better."""
+    def shares(self, state: State, correction: np.ndarray, changes: dict[Request, Any] | None = None) -> np.ndarray:
+        """Return what each point adds to each row, with any `changes` of the solution there."""
         u = self.at(state, self.at.of_prior(state), correction)
-        for request in (known or {}).keys() & self.at.requests:
-            u[:, self.at.requests.index(request)] = known[request]  # type: ignore[index]
+        if changes:
+            u += np.column_stack([changes.get(request, 0 * u[:, 0]) for request in self.at.requests])
         return self._evaluate(self.rows, state, u)
 
     def partials(self, state: State, correction: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ The rule is a generous one, which is graded at the prior's corners and follows t
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, cast
@@ -33,7 +34,7 @@ from ..problem.problem import Problem
 from ..problem.sharp_edges import SharpEdges
 from .cuts import Cuts, entities_of, may_be_rough
 from .reactions import reaction_terms
-from .sums import Functional, LinearTerms, RuleSum
+from .sums import BoundaryLayer, Functional, LinearTerms, RuleSum
 
 _FLATNESS = 1e-3  # which gives the area of a disc to about 1e-5
 _AT_AN_EDGE = 1e-9  # of the domain's size
@@ -59,6 +60,7 @@ class Tabulated(Functional):
         domain = problem.domain()
         self._inputs = Inputs(problem, domain)
         self._pieces: list[RuleSum] = []
+        self._integrands: list[tuple[Entities, Sequence[Node]]] = []
         self._moving: dict[RuleSum, Cuts] = {}
         self._last: tuple[State, list[RuleSum]] | None = None
         self.holds_residual = False
@@ -118,6 +120,7 @@ class Tabulated(Functional):
             entities, region = entities_of(inputs, integral)
             cuts = _cuts(inputs, trial, entities, integral, degree)
             piece = RuleSum(inputs, trial, rule_on(entities), cuts.rows)
+            self._integrands.append((entities, cuts.rows))
             if cuts.moving(*SHARP, *SMOOTH):
                 self._moving[piece] = cuts
                 self._pieces.append(piece)
@@ -177,6 +180,23 @@ class Tabulated(Functional):
             return super().remainder(state, change)
         rows = [self(replace(state, values=state.values + sense * change) if sense else state) for sense in (0, -1, 1)]
         return abs(np.subtract(rows[1:], rows[0])).max(0)
+
+    def excess_in(self, state: State, layers: list[BoundaryLayer]) -> float:
+        """Return what some layers would add to an integral. The part that is linear in them has a mean of zero."""
+        correction = self._halo.filled(state.values)
+        own = 0.0
+        with agreed(self.comm):
+            for (rule, thickness, changes), (entities, rows) in itertools.product(layers, self._integrands):
+                depth = entities.hold(np.arange(len(entities)), rule.points) * (
+                    1 if entities.on_facets else thickness / 2
+                )
+                piece = RuleSum(self._inputs, self._trial, rule, rows)
+                before, at, after = (
+                    piece.shares(state, correction, {key: sense * change for key, change in changes.items()})
+                    for sense in (-1, 0, 1)
+                )
+                own += depth @ np.nan_to_num(abs(before + after - 2 * at))[:, 0] / 2
+        return self.comm.allreduce(own)
 
     def at_its_point(self, state: State) -> tuple[RuleSum, np.ndarray]:
         """Return the one sum of a value at a point or of an extreme, with its partials."""

@@ -26,6 +26,7 @@ _MOST_POINTS = 300_000
 _MOST_POINTS_OF_A_SMOOTH_FEATURE = 1_000_000  # whose parts cannot be long and thin
 _MOST_HALVINGS = 30
 _SMALL = 0.25 ** np.arange(1, 4)  # of an entity's width: there, all that is smooth in it needs ever lower degrees
+_MISPLACED_PER_BEND = 4  # a chord misses a root by up to 2 bends of a simplex, half of which has any integrand
 _NEAR_AN_EDGE = 0.05  # wider where a simplex was clipped, since its facet only approximates a curved edge
 _SIMPLICES = {1: ufl.interval, 2: ufl.triangle, 3: ufl.tetrahedron}
 
@@ -177,7 +178,7 @@ class Cutter:
                 simplices = simplices._replace(changed=simplices.changed | is_open)
                 finished.append(simplices.some(~go_on))
             else:
-                unsure = bend * (is_open & ~go_on & (level.feature == "jump"))
+                unsure = _MISPLACED_PER_BEND * bend * (is_open & ~go_on & (level.feature == "jump"))
                 simplices = simplices._replace(uncertainty=simplices.uncertainty + unsure)
                 finished.append(_clipped(simplices.some(~go_on), (at_vertices * is_open[:, None])[~go_on]))
             if not go_on.any():

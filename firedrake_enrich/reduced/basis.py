@@ -8,9 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 
+from ..core.numerics import slices
 from ..fem.blocks import Stability
 from ..mesh.fields import fields_of
 
+_VECTORS_AT_ONCE = 256  # since their Gram matrix grows as the square of that
 _SPARSE = 0.1  # up to this share of the unknowns, picking them out is quicker than reading all
 
 
@@ -122,7 +124,8 @@ class Basis:
         for lift, (field, own) in itertools.product(lifts, enumerate(self._fields)):
             is_taken = np.zeros_like(is_fixed)
             is_taken[own] = is_fixed[own] == lift
-            self._add(np.where(is_taken, vectors, 0.0), noise, lift, field, passes)
+            for some in slices(len(vectors), _VECTORS_AT_ONCE):
+                self._add(np.where(is_taken, vectors[some], 0.0), noise[some], lift, field, passes)
         if stability is not None:
             self.stabilise(stability, first)
 

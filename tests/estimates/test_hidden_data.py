@@ -77,6 +77,16 @@ def test_the_peak_of_dirichlet_data_is_in_the_error_of_a_maximum():
     assert solution.output_error("hottest") == pytest.approx(100, rel=0.05) and solution.output_error("on top") < 0.1
 
 
+@pytest.mark.parametrize("width", [on_two_ranks_too(1e-2), 1e-5])
+def test_the_energy_of_a_spot_in_dirichlet_data_is_in_the_error_of_an_energy(width):
+    """Over a half plane, that of exp(-x² / w²) is 1 for any w."""
+    V, T, v, (x, _) = square()
+    bc = DirichletBC(V, exp(-(((x - 0.41) / width) ** 2)), 3)
+    outputs = {"energy": lambda T: inner(grad(T), grad(T)) * dx}
+    solution = fe.StandardSolver(fe.Problem(inner(grad(T), grad(v)) * dx == 0, T, bc, outputs=outputs)).solve()
+    assert solution.output("energy") < 1e-3 and 0.6 < solution.output_error("energy") < 3
+
+
 def test_dirichlet_data_that_vanish_at_every_node_are_not_taken_for_zero():
     V, T, v, (x, _) = square()
     bc = DirichletBC(V, 1 + sin(12 * pi * x) ** 2, 3)

@@ -31,6 +31,16 @@ def test_the_rate_at_a_junction_of_materials_is_measured(degree):
         assert 0.6 < solution.output_error("heat") / abs(solution.output("heat") - np.sqrt(k)) < 1.3
 
 
+def test_the_area_under_a_threshold_states_the_error_of_its_chords():
+    V, u, v, (x, _) = unknowns(box("triangle", 4), 2)
+    mu = fe.Parameters(level=(0.05, 0.9))
+    outputs = {"area": lambda u: conditional(u < mu.level, 1, 0) * dx}
+    solver = fe.StandardSolver(fe.Problem((u - x**2) * v * dx == 0, u, parameters=mu, outputs=outputs))
+    for solution in solver.solve_many({"level": [0.07, 0.21, 0.33, 0.6, 0.83]}):
+        error = abs(solution.output("area") - np.sqrt(solution.parameters["level"]))
+        assert error < 2 * solution.output_error("area") < 1e-4
+
+
 def test_a_first_mesh_with_a_junction_is_not_trusted():
     solution = fe.AdaptiveSolver(checkerboard(1), None, 0.5).solve(k=10000)
     assert solution.output_error("heat") > 0.6 * abs(solution.output("heat") - 100)
