@@ -24,6 +24,7 @@ from ..fem.layers import Layers
 from ..fem.model import Model
 from ..fem.results import Approximation, Result
 from ..fem.states import PEAK, Label
+from ..fem.sums import FineScale
 from ..mesh.cells import own_cells
 from ..mesh.quadrature import reference_degree
 from ..mesh.refinement import descent_of
@@ -31,6 +32,7 @@ from ..mesh.spaces import broken_space
 from ..problem.equation import check_second_derivatives
 from ..problem.parameters import assigned
 from ..problem.rough_data import DataLimit
+from .fine_scales import FineScales
 
 SHRINK = 1 / 9
 """Each step towards more accuracy scales stabilisation and penalties as for cells this much smaller.
@@ -161,6 +163,7 @@ class Hierarchical:
         self._compare = compare
         self._inner = inner
         self._has_stale_outputs = False
+        self._scales: dict[Label, list[FineScale]] = {}
         self._gaps: dict[tuple[str, Label], Gap] = {}
         self._errors: dict[tuple[str, Label], _FieldError] = {}
 
@@ -260,6 +263,16 @@ class Hierarchical:
         at_its_point = hidden.at_points(name) if hidden.at_points else 0.0
         return (share * min(math.hypot(*gap.of_fields), 1) + hidden.size + 1e-14) * size + at_its_point
 
+    def _fine_scales(self, label: Label) -> list[FineScale]:
+        """Return what the other answer lacks, if that is the first reference."""
+        other = self.comparison.other
+        model = other.model
+        if not model.method.is_reference or self._result.model.method.is_reference:
+            return []
+        if label not in self._scales:
+            self._scales[label] = model.for_present_data("fine scales", lambda: FineScales(model))(other.state(label))
+        return self._scales[label]
+
     def of_output(self, name: str, label: Label = None) -> np.ndarray:
         """Return the error in each of an output's rows."""
         result = self._result
@@ -282,11 +295,8 @@ class Hierarchical:
             errors += comm.allreduce(
                 abs(np.nan_to_num(other.outputs[name].jacobian(other.state()))) @ other.kink_errors
             )
-        is_the_first_reference = other.model.method.is_reference and not result.model.method.is_reference
-        if is_the_first_reference:
-            state = other.state(label)
-            layers = other.model.missed_boundary_data.layers(state)
-            errors += other.outputs[name].excess_in(state, layers) if anywhere(comm, layers) else 0.0
+        if anywhere(comm, scales := self._fine_scales(label)):
+            errors += other.outputs[name].excess_in(other.state(label), scales)
         if (functional := result.outputs[name]).has_quadrature_error:
             errors += functional.quadrature_error(result.state(label))
         return errors

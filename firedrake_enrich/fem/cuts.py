@@ -119,7 +119,7 @@ class Cuts:
         flatness: float = 0.0,
         narrow_only: bool = False,
     ) -> None:
-        self._inputs = inputs
+        self.inputs = inputs
         self._trial = trial
         self.entities = entities
         self.rows = rows
@@ -138,7 +138,7 @@ class Cuts:
     @functools.cached_property
     def cutter(self) -> Cutter:
         """What splits the entities. Its rules vary with the space, so that two degrees share no error of a rule."""
-        own = self._inputs.problem.degree
+        own = self.inputs.problem.degree
         degree = max(self.degree, 4) + 4
         small = min(degree, 8 + 2 * own)
         if self.entities.cell.topological_dimension == 3:
@@ -154,14 +154,14 @@ class Cuts:
 
     def pointwise(self, roots: Sequence[Node], points: Points) -> Pointwise:
         """Return the trial function as some graphs need it."""
-        return Pointwise(self._trial, self._inputs.domain, points, [(s.entry, s.axes) for s in symbols(roots, "u")])
+        return Pointwise(self._trial, self.inputs.domain, points, [(s.entry, s.axes) for s in symbols(roots, "u")])
 
     def evaluate(
         self, roots: Sequence[Node], state: State, correction: np.ndarray, points: Points, at: Pointwise | None = None
     ) -> np.ndarray:
         """Return ``[point, root]`` values. `at` spares tabulating the trial function again."""
         program = self._programs.get(tuple(roots)) or self._programs.setdefault(tuple(roots), Program(roots))
-        fixed = self._inputs.reader(points, _CPU)
+        fixed = self.inputs.reader(points, _CPU)
         mu = torch.from_numpy(state.mu[0])
 
         @functools.cache
@@ -207,7 +207,7 @@ class Cuts:
             at_vertices = coefficients[:, : weights.shape[1]]
             bounds = Interval(coefficients.min(1), coefficients.max(1))
             deviation = abs(coefficients - at_vertices @ weights.T).max(1)
-            rounding = _OF_VALUES * bounds.largest + (symbol.kind == "x") * _OF_COORDINATES * self._inputs.domain.size
+            rounding = _OF_VALUES * bounds.largest + (symbol.kind == "x") * _OF_COORDINATES * self.inputs.domain.size
             found[symbol] = Enclosure(at_vertices, bounds, deviation, rounding)
             if is_whole and symbol.kind != "u":
                 self._on_the_whole[symbol] = found[symbol]
@@ -244,7 +244,7 @@ class Cuts:
         moving = [own for own in level.inputs if own.kind == "mu"]
         if level.feature in SHARP or level.follows("u") or not moving:
             return False
-        low, high = self._inputs.domain.box[[own.entry for own in moving]].T
+        low, high = self.inputs.domain.box[[own.entry for own in moving]].T
         shares = (state.mu[0, [own.entry for own in moving]] - low) / (high - low)
         count = 1
         while count ** len(moving) <= _MOST_PARTS_OF_THE_BOX and (abs(shares - 0.5) <= 0.5).all():
@@ -282,7 +282,7 @@ class Cuts:
         if not (moving := self.moving("jump")) or not len(self.entities):
             return found
         sharp = [own for own in self.level_sets if own.feature in SHARP]
-        widths = np.ptp(self._inputs.domain.box, axis=1)
+        widths = np.ptp(self.inputs.domain.box, axis=1)
         for jump, places in zip(sharp, self.cutter.on_edges(self._levels(sharp, state, correction))):
             if places is None or jump not in moving:
                 continue

@@ -36,9 +36,8 @@ from ..problem.problem import Problem
 from ..problem.rewriting import unmixed
 from ..problem.translation import Index, flat_index, translate
 from .cuts import Cuts, entities_of, features_in_space, may_be_rough, rough_operators
-from .sums import BoundaryLayer, LinearTerms, RuleSum
+from .sums import LinearTerms, RuleSum
 
-_POINTS_ACROSS_A_FEATURE = 8  # of the rule that resolves it
 _USES_THAT_REPAY_TERMS = 3
 
 
@@ -109,7 +108,7 @@ class _Rough:
 
     def __call__(self, state: State) -> Any:
         if (key := state.mu[0, self.moved_by].tolist()) != self._key:
-            simplices = self.cuts.split(state, state.values)
+            self.parts = simplices = self.cuts.split(state, state.values)
             self._made = None if simplices is None else self._make(*self.cuts.rules(simplices))
             self._key = key
         return self._made
@@ -166,6 +165,11 @@ class _Missed:
         with agreed(problem.comm):
             found = [(term, made) for term in self._terms if (made := term(state))]
         return state, found if anywhere(problem.comm, found) else None
+
+    def features(self, design: Design) -> list[tuple[Cuts, Any, Any]] | None:
+        """Return this rank's cuts at a design, each with its parts and what was made of them, if any rank has some."""
+        _, found = self._found(design)
+        return found and [(term.cuts, term.parts, made) for term, made in found]
 
     def is_rough(self, design: Design | None = None) -> bool:
         """Say whether there is a feature at a design, or at the present one."""
@@ -305,21 +309,3 @@ class MissedBoundaryData(_Missed):
                 missed = np.nan_to_num(data.ravel(), posinf=0, neginf=0) - at.basis @ values
                 moments += (missed * rule.weights.repeat(data.shape[1])) @ at.basis
         return self._projection(moments)
-
-    def layers(self, solution: State) -> list[BoundaryLayer]:
-        """Return this rank's parts of what a solution lacks at the features of its data."""
-        state, found = self._found(solution.parameters)
-        correction = self._halo.filled(solution.values) if found is not None else solution.values
-        layers = []
-        with agreed(self._problem.comm):
-            for term, (rule, at) in found or ():
-                data = term.cuts.evaluate(term.cuts.rows, state, state.values, rule.points)
-                missed = data - at(solution, at.of_prior(solution), correction)
-                thickness = _POINTS_ACROSS_A_FEATURE * rule.weights ** (1 / (self._domain.dimension - 1))
-                changes = {}
-                for (component, _), own in zip(at.requests, missed.T):
-                    slopes = (2**0.5 * own / thickness) * rule.points.normals.T
-                    changes[component, ()] = own
-                    changes |= {(component, (axis,)): slope for axis, slope in enumerate(slopes)}
-                layers.append(BoundaryLayer(rule, thickness, changes))
-        return layers

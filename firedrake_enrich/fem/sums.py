@@ -25,15 +25,11 @@ from ..problem.inputs import Inputs
 _CPU = torch.device("cpu")
 
 
-class BoundaryLayer(NamedTuple):
-    """What a solution lacks where Dirichlet data are finer than the mesh, at the points of a `rule` on facets.
-
-    A misfit r of width δ decays inwards as exp(-n / δ), and so has a gradient of about √2 r / δ. The `thickness` is δ,
-    and the `changes` are those of the solution and its gradient.
-    """
+class FineScale(NamedTuple):
+    """The `changes` that a solution and its gradient lack at the points of a `rule`, where data have some `widths`."""
 
     rule: Rule
-    thickness: np.ndarray
+    widths: np.ndarray
     changes: dict[Request, np.ndarray]
 
 

@@ -204,7 +204,7 @@ class Cutter:
         return simplices.some(np.isin(simplices.owners, simplices.owners[simplices.changed]))
 
     def rule(self, simplices: Fragments) -> tuple[Rule, np.ndarray]:
-        """Return a rule for some parts, and the uncertainty at each of its points."""
+        """Return a rule for some parts, and the number of the part that each of its points is in."""
         origins = simplices.vertices[:, :1]
         spans = simplices.vertices[:, 1:] - origins
         smallness = (abs(spans).max((1, 2))[:, None] <= _SMALL).sum(1)
@@ -215,7 +215,14 @@ class Cutter:
             scaled = np.outer(abs(np.linalg.det(spans[chosen])), weights).ravel()
             parts.append((np.flatnonzero(chosen).repeat(len(weights)), places, scaled))
         numbers, places, scaled = map(np.concatenate, zip(*parts))
-        return self._entities.rule(simplices.owners[numbers], places, scaled), simplices.uncertainty[numbers]
+        return self._entities.rule(simplices.owners[numbers], places, scaled), numbers
+
+    def widths(self, simplices: Fragments) -> tuple[np.ndarray, np.ndarray]:
+        """Return the least extent of each of some parts: as a share of its entity's, and as a length."""
+        reference = simplices.vertices
+        x = self.points(simplices, np.eye(self._dimension + 1)).x.reshape(*reference.shape[:2], -1)
+        shares, lengths = (np.linalg.svd(own[:, 1:] - own[:, :1], compute_uv=False)[:, -1] for own in (reference, x))
+        return shares, lengths
 
     def on_edges(self, levels: Sequence[LevelFunction]) -> list[tuple[Points, Points] | None]:
         """Return for each jump some points on it, also where it follows the facets, and a point beside each."""

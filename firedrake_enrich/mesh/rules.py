@@ -160,6 +160,8 @@ class Entities:
 
     def hold(self, positions: np.ndarray, points: Points) -> np.ndarray:
         """Say which points lie in some of these entities."""
+        if self.on_facets and not len(points.facets):
+            return np.zeros(len(points.cells), dtype=bool)
         return np.isin(points.facets if self.on_facets else points.cells, self.numbers[positions])
 
     def points(self, positions: np.ndarray, places: np.ndarray) -> Points:

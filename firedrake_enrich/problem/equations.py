@@ -115,6 +115,8 @@ class Equations(Inputs):
         Per component: the equation in the cells, and the condition where the boundary is not Dirichlet.
     evolution
         The residual with its time derivatives, which `source`, `flux` and `residual` leave out.
+    penalty
+        Per component, the terms on the boundary that grow as the cells shrink.
     constraints
         Rows that vanish where Dirichlet data are imposed weakly, by a penalty or by Nitsche's method.
     conditions
@@ -156,6 +158,7 @@ class Equations(Inputs):
             normal_flux = total(row[i] * leaf("n", i) for i in axes)
             self.residual.append(source - divergence)
             natural.append(load + normal_flux)
+        self.penalty = penalty
         self.natural = _where_free(natural, penalty)
         self.constraints = [row for row in (*penalty, *nitsche) if symbols([row], "u")]
         self.conditions: list[Condition] = []

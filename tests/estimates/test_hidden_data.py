@@ -77,14 +77,30 @@ def test_the_peak_of_dirichlet_data_is_in_the_error_of_a_maximum():
     assert solution.output_error("hottest") == pytest.approx(100, rel=0.05) and solution.output_error("on top") < 0.1
 
 
-@pytest.mark.parametrize("width", [on_two_ranks_too(1e-2), 1e-5])
-def test_the_energy_of_a_spot_in_dirichlet_data_is_in_the_error_of_an_energy(width):
-    """Over a half plane, that of exp(-x² / w²) is 1 for any w."""
-    V, T, v, (x, _) = square()
-    bc = DirichletBC(V, exp(-(((x - 0.41) / width) ** 2)), 3)
-    outputs = {"energy": lambda T: inner(grad(T), grad(T)) * dx}
-    solution = fe.StandardSolver(fe.Problem(inner(grad(T), grad(v)) * dx == 0, T, bc, outputs=outputs)).solve()
-    assert solution.output("energy") < 1e-3 and 0.6 < solution.output_error("energy") < 3
+@pytest.mark.parametrize("width", [1e-3, on_two_ranks_too(1e-5)])
+@pytest.mark.parametrize(
+    "kind",
+    ["value", "film", pytest.param("flux", marks=pytest.mark.long), pytest.param("source", marks=pytest.mark.long)],
+)
+def test_a_spot_that_no_degree_resolves_is_in_the_errors_of_its_peak_and_its_energy(kind, width):
+    """The right values are those of a Gaussian on a half plane, on a half space and in all space."""
+    V = FunctionSpace(box("triangle" if kind in ("value", "film") else "tetrahedron", 3), "CG", 1)
+    T, v, x = Function(V), TestFunction(V), SpatialCoordinate(V.mesh())
+    centre = (0.47 * (kind == "source"), 0.41, 0.56)[: len(x)]
+    r = (x - as_vector(centre)) / Constant(width)
+    spot = exp(-dot(r, r))
+    F, bcs = inner(grad(T), grad(v)) * dx, [DirichletBC(V, 0, 2), *[DirichletBC(V, spot, 1)] * (kind == "value")]
+    terms = {
+        "film": 1e9 * (T - spot) * v * ds(1),
+        "flux": -spot / Constant(width) * v * ds(1),
+        "source": -spot / Constant(width**2) * v * dx,
+    }
+    outputs = {"peak": fe.Maximum(lambda T: T), "probe": centre, "energy": lambda T: inner(grad(T), grad(T)) * dx}
+    solution = fe.StandardSolver(fe.Problem(F + terms.get(kind, 0) == 0, T, bcs, outputs=outputs)).solve()
+    peak = {"flux": np.sqrt(np.pi) / 2, "source": 0.5}.get(kind, 1)
+    energy = 1 if len(x) == 2 else (np.pi / 2) ** 1.5 * width
+    for name, right in {"peak": peak, "probe": peak, "energy": energy}.items():
+        assert 1 / 4 < solution.output_error(name) / abs(solution.output(name) - right) < 4, name
 
 
 def test_dirichlet_data_that_vanish_at_every_node_are_not_taken_for_zero():

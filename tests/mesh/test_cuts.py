@@ -33,7 +33,7 @@ def integral(inputs, graph):
     rules, uncertainty = [entities.graded_rule(8, [])], np.zeros(1)
     if (parts := cuts.split(State({}, np.empty(0), 0), np.empty(0))) is not None:
         rules += cuts.rules(parts)
-        _, uncertainty = cuts.cutter.rule(parts)
+        uncertainty = parts.uncertainty[cuts.cutter.rule(parts)[1]]
     return sum(weights @ inputs.evaluate([graph], points)[:, 0] for points, weights in rules), uncertainty.max()
 
 
