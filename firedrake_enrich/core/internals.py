@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import functools
 import itertools
 import urllib.parse
@@ -11,6 +12,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import petsctools
 import ufl
 from firedrake.assemble import get_assembler
 from firedrake.cython.dmcommon import CELL_SETS_LABEL as CELL_LABEL
@@ -20,7 +22,7 @@ from firedrake.mesh import make_mesh_from_mesh_topology
 from firedrake.mg.utils import get_level, has_level, set_level
 from firedrake.petsc import DEFAULT_AMG_PC, DEFAULT_DIRECT_SOLVER, PETSc
 from pyop2 import op2
-from pyop2.compilation import LinuxGnuCompiler
+from pyop2.compilation import LinuxGnuCompiler, load
 from pyop2.global_kernel import compile_global_kernel
 from pyop2.parloop import Parloop
 from ufl.core.expr import Expr
@@ -126,6 +128,13 @@ class MatrixAssembly:
         if self._is_nested:
             monolithic(assembled).copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         return self.matrix
+
+
+def compiled_with_petsc(source: str, comm: Any) -> ctypes.CDLL:
+    """Compile and cache some C that calls PETSc, as Firedrake does its kernels. Collective."""
+    folders = functools.partial(petsctools.get_petsc_dirs, subdir="lib")
+    headers = petsctools.get_petsc_dirs(prefix="-I", subdir="include")
+    return load(source, "c", headers, (*folders(prefix="-L"), *folders(prefix="-Wl,-rpath,"), "-lpetsc"), comm)
 
 
 def _addresses(loop: Any) -> list[int]:

@@ -56,7 +56,7 @@ class FineScales:
         self._halo = Halo(self._problem.space)
         self._loads = model.missed_loads
         if model.method.prior is not None:  # with which a model may leave some loads to its rules
-            plain = Trial.of(model.problem, Method(is_reference=True))
+            plain = Trial.of(model.problem, Method(quadrature_degree=model.quadrature_degree, is_reference=True))
             self._loads = MissedLoads.of(model.problem, plain, model.quadrature_degree)
 
     @functools.cached_property

@@ -16,6 +16,7 @@ from ..mesh.cells import stored_cell_values
 from ..mesh.fields import cell_nodes, is_conforming, is_mixed, is_ordinary, is_real
 from ..mesh.quadrature import QUADRATURE_FAMILIES
 from ..mesh.spaces import degree_of, lagrange_space
+from .gauss_seidel import GaussSeidel
 
 MOST_UNKNOWNS_TO_FACTOR = {1: float("inf"), 2: 1_000_000, 3: 50_000}
 STRONG_THRESHOLD_IN_3D = 0.7  # hypre's default of 0.25 suits the plane, and makes the coarse levels of a solid dense
@@ -118,7 +119,7 @@ class LinearCoarsePC:
     """
 
     def __init__(self) -> None:
-        self._cycle: Any = None
+        self._coarse: Any = None
         self._transposed: LinearCoarsePC | None = None
 
     def setUp(self, pc: PETSc.PC) -> None:
@@ -130,40 +131,39 @@ class LinearCoarsePC:
         self._matrix = matrix
         self._space = space
         self._transposed = None
-        if self._cycle is None:
+        is_symmetric = matrix.isSymmetricKnown() == (True, True)
+        if self._coarse is None:
             coarse = lagrange_space(space.mesh().unique(), 1, space.value_shape)
+            self._smoother = GaussSeidel(matrix)
             self._embedding = _embedding(coarse, space, matrix)
             self._coarse_matrix = matrix.ptap(self._embedding)
-            if (modes := rigid_body_modes(coarse)) is not None:
-                self._coarse_matrix.setNearNullSpace(modes.nullspace())
-            self._cycle = cycle = PETSc.PC().create(comm=matrix.comm)
-            manager = options_manager(self._parameters(coarse.dim(), matrix.isSymmetricKnown() == (True, True)))
-            cycle.setOptionsPrefix(manager.options_prefix)  # the levels copy it when they are made
-            cycle.setOperators(matrix)
-            cycle.setType("mg")
-            cycle.setMGLevels(2)
-            cycle.setMGInterpolation(1, self._embedding)
-            cycle.getMGSmoother(1).setOperators(matrix)
-            cycle.getMGCoarseSolve().setOperators(self._coarse_matrix)
-            set_up_preconditioner(cycle, manager)
+            self._vectors = self._coarse_matrix.createVecs()
+            parameters = {"pc_type": "cholesky" if is_symmetric else "lu"}
+            parameters["pc_factor_mat_solver_type"] = DEFAULT_DIRECT_SOLVER
+            if coarse.dim() > _MOST_COARSE_UNKNOWNS_TO_FACTOR:
+                parameters = {"pc_type": "gamg"}
+                if (modes := rigid_body_modes(coarse)) is not None:
+                    self._coarse_matrix.setNearNullSpace(modes.nullspace())
+            self._coarse = PETSc.PC().create(comm=matrix.comm)
+            self._coarse.setOperators(self._coarse_matrix)
+            set_up_preconditioner(self._coarse, options_manager(parameters))
         else:
             matrix.ptap(self._embedding, result=self._coarse_matrix)
+        with np.errstate(all="ignore"):  # the solver reports what is not finite
+            self._smoother.take(matrix, is_symmetric)
 
-    @staticmethod
-    def _parameters(coarse_unknowns: int, symmetric: bool) -> dict[str, Any]:
-        smoother = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
-        coarse: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "gamg"}
-        if coarse_unknowns <= _MOST_COARSE_UNKNOWNS_TO_FACTOR:
-            coarse["pc_type"] = "cholesky" if symmetric else "lu"
-            coarse["pc_factor_mat_solver_type"] = DEFAULT_DIRECT_SOLVER
-        return {"mg_levels": smoother, "mg_coarse": coarse}
-
+    @np.errstate(all="ignore")
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Apply one cycle."""
-        self._cycle.apply(x, y)
+        correction, load = self._vectors
+        values, y.array_w[:] = self._smoother.forward(x.array_r)
+        self._embedding.multTranspose(y, load)
+        self._coarse.apply(load, correction)
+        self._embedding.mult(correction, y)
+        y.array_w[:] = self._smoother.backward(x.array_r, values + y.array_r)
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Apply one cycle for the transposed matrix, which is the transposed cycle since the sweeps are symmetric."""
+        """Apply one cycle for the transposed matrix. That is the transposed cycle: the sweeps are mirrored."""
         if self._transposed is None:
             self._transposed = LinearCoarsePC()
             self._transposed._take(self._matrix.transpose(PETSc.Mat()), self._space)
