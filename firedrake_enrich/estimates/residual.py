@@ -39,6 +39,11 @@ class Effectivity:
         self._factors: dict[str | None, float] = {}
         self._is_provisional = False
 
+    @staticmethod
+    def margin(count: int) -> float:
+        """Return the factor on the largest of so many ratios."""
+        return 1.15 + 6 / count
+
     def observe(
         self,
         indicators: dict[str | None, Indicator],
@@ -60,7 +65,7 @@ class Effectivity:
             count = len(recent)
             if count >= self._least:
                 minimum = 0.0 if key is None else max(0.01, 2 / count**2)
-                self._factors[key] = (1.15 + 6 / count) * max(*recent, minimum)
+                self._factors[key] = self.margin(count) * max(*recent, minimum)
 
     def errors(self, indicators: dict[str | None, Indicator]) -> dict[Any, np.ndarray] | None:
         """Return the absolute errors, or None if nothing has been checked that they could rest on."""

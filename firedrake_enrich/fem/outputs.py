@@ -13,8 +13,8 @@ from ..core.internals import RepeatedAssembly
 from ..core.parallel import anywhere
 from ..core.watch import Watch
 from ..enrichment.trial import Method, State, Trial
-from ..mesh.quadrature import FOR_OUTPUTS, with_quadrature
-from ..problem.equation import linearisation
+from ..mesh.quadrature import FOR_OUTPUTS, exact_degree, stated_degree, with_degree, with_quadrature
+from ..problem.equation import is_linear, linearisation
 from ..problem.outputs import Extreme, Output, ufl_of
 from ..problem.parameters import Design, constants_of, current
 from ..problem.problem import Problem
@@ -40,6 +40,16 @@ class Assembled(Functional):
     def jacobian(self, state: State) -> np.ndarray:
         self._trial.load(state)
         return self._by_unknowns()[None].copy()
+
+    @functools.cached_property
+    def hessian(self) -> ufl.Form | None:
+        """The form of its second derivatives, if it is quadratic in the solution."""
+        unknown = self._trial.correction
+        slope = linearisation(self._form, unknown)
+        hessian = linearisation(slope, unknown)
+        if hessian.empty() or not is_linear(slope, hessian, unknown):
+            return None
+        return ufl.Form([with_degree(own, min(exact_degree(own), stated_degree(own))) for own in hessian.integrals()])
 
     @functools.cached_property
     def _derivatives(self) -> Derivatives:

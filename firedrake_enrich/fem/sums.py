@@ -47,6 +47,7 @@ class Functional(abc.ABC):
     may_have_a_pole = False
     is_smooth = True
     has_quadrature_error: Any = False
+    hessian: Any = None
 
     @abc.abstractmethod
     def __call__(self, state: State) -> np.ndarray:

@@ -14,6 +14,7 @@ from typing import NamedTuple, Self
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from scipy import sparse
 
 from ..core.internals import as_made, count_layers, is_periodic, keeping_level, original_vertices, reference_nodes
 from ..core.parallel import anywhere, whole
@@ -28,7 +29,10 @@ _TIE_BREAK = 1e-8  # of a squared length: far above rounding, and far below any 
 _IRRATIONAL = np.sqrt([2.0, 3.0, 5.0]) * 1e3  # a direction along which no two edges' middles tie
 # A cell's error over that of each half: 5 for P2 where the solution is smooth, and 1.6 along a singular edge.
 _GAIN = 3.0
-_DEEPEST = 9  # so far, that guess can be trusted
+_GAIN_AT_A_CORNER = 1.6  # for the half that still has it, at the corner of an L
+_GAIN_BESIDE_A_CORNER = 20.0  # for the other half
+_MOST_GAIN = 1e4  # so far, those guesses can be trusted
+_AT_A_CORNER = 0.9  # of the error in two rings of cells around it, that lies in the first
 _CELLS_PER_MARK = 10  # about what one bisection adds, with those of its neighbours
 _ALIKE = 0.999  # errors in this ratio are taken as equal
 
@@ -54,6 +58,8 @@ class Bisection:
         count, width = cells.shape
         self.ancestors = np.arange(count)
         self.depths = np.zeros(count, dtype=int)
+        self._gains = np.ones(count)  # by which each cell's error is expected to be less than its ancestor's
+        self._singular = np.empty(0, dtype=int)
         self.supports = np.tile(1 << np.arange(width), (count, 1))
         self._edges = np.array(list(itertools.combinations(range(width), 2)))
         self._extent = np.ptp(points, axis=0).max()
@@ -96,6 +102,7 @@ class Bisection:
         support = np.bitwise_or.reduce(self.supports[chosen[:, None], local], axis=1)
         other_cells = self.cells[chosen]
         other_supports = self.supports[chosen]
+        had_a_corner = np.isin(other_cells, self._singular).any(1)
         first, second = local.T
         self.cells[chosen, first] = middles
         self.supports[chosen, first] = support
@@ -106,6 +113,10 @@ class Bisection:
         self.ancestors = np.append(self.ancestors, self.ancestors[chosen])
         self.depths[chosen] += 1
         self.depths = np.append(self.depths, self.depths[chosen])
+        have_a_corner = np.isin([self.cells[chosen], other_cells], self._singular).any(2)
+        gains = np.where(have_a_corner, _GAIN_AT_A_CORNER, np.where(had_a_corner, _GAIN_BESIDE_A_CORNER, _GAIN))
+        self._gains[chosen], of_the_others = gains * self._gains[chosen]
+        self._gains = np.append(self._gains, of_the_others)
         return ends
 
     def _hanging(self, ends: np.ndarray) -> np.ndarray:
@@ -127,13 +138,24 @@ class Bisection:
             chosen = np.union1d(self._hanging(ends), np.flatnonzero(counts > 0))
         return self
 
+    def _corners(self, errors: np.ndarray) -> np.ndarray:
+        """Say at which vertices some errors of the cells are singular."""
+        count, width = self.cells.shape
+        patches = sparse.csc_array((np.ones(count * width), self.cells.ravel(), width * np.arange(count + 1)))
+        neighbours = (patches @ patches.T).sign()
+        in_one_ring = patches @ errors
+        in_two_rings = (neighbours @ patches).sign() @ errors
+        is_highest = in_one_ring >= _ALIKE * neighbours.multiply(in_one_ring).max(1).toarray().ravel()
+        return is_highest & (in_one_ring > _AT_A_CORNER * in_two_rings)
+
     def equidistribute(self, errors: np.ndarray, count: float) -> Self:
         """Bisect where the error is expected to be largest, until there are `count` cells.
 
-        `errors` are the shares of the first mesh's cells in an energy.
+        `errors` are the shares of the first mesh's cells in an energy. At a corner the cells are graded towards it.
         """
+        self._singular = np.flatnonzero(self._corners(errors))
         while len(self.cells) < count:
-            expected = np.where(self.depths < _DEEPEST, errors[self.ancestors] / _GAIN**self.depths, 0)
+            expected = np.where(self._gains < _MOST_GAIN, errors[self.ancestors] / self._gains, 0)
             at_once = 1 + int((count - len(self.cells)) / _CELLS_PER_MARK)
             least = np.sort(expected)[-min(at_once, len(expected))]
             # Cells that only rounding tells apart are treated alike, so that a symmetric part stays so.

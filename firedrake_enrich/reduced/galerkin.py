@@ -405,7 +405,7 @@ class Galerkin:
                 # The dual's own residual is not known, but it has had the same snapshots as the solution.
                 share = relative_errors.clip(_LEAST_DUAL_RESIDUAL, 1)
                 adjoint = adjoint._replace(residuals=share * coercivity * adjoint.sizes)
-            of_second_order, of_switches = self._outputs.remainders(name, values, relative_errors[0, 0])
+            of_second_order, of_switches = self._outputs.remainders(name, values, relative_errors)
             floor = adjoint.sizes * solved.error_bound + rounding + of_switches
             bounds[name] = Indicator(errors * adjoint.residuals + of_second_order, floor)
             rows[name] = magnitudes[name] = output.rows

@@ -13,6 +13,7 @@ import ufl
 from firedrake.petsc import PETSc
 
 from ..core.choices import note
+from ..core.internals import MatrixAssembly
 from ..core.numerics import TINY, products
 from ..core.watch import subexpressions
 from ..estimates.residual import Effectivity
@@ -173,9 +174,12 @@ class Linearised(NamedTuple):
 
 
 class _AffineOutput(NamedTuple):
+    """The terms of J(u) = constant + jacobian · u + u · hessian u / 2."""
+
     weights: Interpolation
     constants: np.ndarray
     jacobian: Loads
+    hessian: Matrices | None
 
 
 def _as_forms(problem: Problem, output: Output) -> list[ufl.Form]:
@@ -196,7 +200,7 @@ def _is_linear_output(problem: Problem, output: Output) -> bool:
 def _output_weights(
     problem: Problem, output: Output, decomposition: Decomposition, domain: Domain
 ) -> Interpolation | None:
-    """Return those of a linear output, if it is affine in the parameters."""
+    """Return those of an output, if it is affine in the parameters."""
     integrals = [integral for form in _as_forms(problem, output) for integral in form.integrals()]
     if isinstance(output, ufl.Form) and problem.has_flux(output):  # it is taken from the residual
         if not problem.is_linear:
@@ -207,6 +211,15 @@ def _output_weights(
         return None
     weights = Interpolation(factors or [ONE], problem, domain)
     return weights if len(weights) <= MOST_TERMS else None
+
+
+def _terms_of(form: ufl.Form, weights: Interpolation, decomposition: Decomposition) -> list[PETSc.Mat]:
+    assemble = MatrixAssembly(form)
+    terms = []
+    for design in weights.designs:
+        decomposition.move_to(design)
+        terms.append(assemble().copy())
+    return terms
 
 
 class ReducedOutputs:
@@ -234,13 +247,11 @@ class ReducedOutputs:
             if any(slope in set(subexpressions(own)) for own in ufl_of(problem.outputs[name]))
         ]
         for name in self._names:
-            weights = (
-                None
-                if name in self.nonlinear
-                else _output_weights(problem, problem.outputs[name], decomposition, domain)
-            )
+            hessian = self._outputs[name].hessian if name in self.nonlinear else None
+            is_polynomial = name not in self.nonlinear or hessian is not None
+            weights = _output_weights(problem, problem.outputs[name], decomposition, domain) if is_polynomial else None
             if weights is None:
-                note("The output '%s' is not linear or not affine, so each design assembles it.", name)
+                note("The output '%s' is more than quadratic or not affine, so each design assembles it.", name)
                 continue
             at_zero = functools.partial(self._outputs.rows, name, zero)
             rows = len(at_zero())
@@ -248,13 +259,17 @@ class ReducedOutputs:
             partials = decomposition.at_designs(
                 weights, functools.partial(self._outputs.jacobian, name, zero), rows, len(zero)
             )
-            self._affine[name] = _AffineOutput(weights, constants, Loads(partials, basis, sketch))
+            if hessian is not None:
+                hessian = Matrices(_terms_of(hessian, weights, decomposition), True, basis, sketch)
+            self._affine[name] = _AffineOutput(weights, constants, Loads(partials, basis, sketch), hessian)
         self.are_affine = len(self._affine) == len(self._names)
 
     def extend(self) -> None:
         """Take the basis's new modes in."""
         for output in self._affine.values():
             output.jacobian.extend()
+            if output.hessian is not None:
+                output.hessian.extend()
 
     def _largest(self, values: np.ndarray) -> np.ndarray:
         """Return the largest size of each component's unknowns."""
@@ -264,8 +279,8 @@ class ReducedOutputs:
 
     def _remainder(self, name: str, values: np.ndarray, residual: float) -> np.ndarray:
         """Evaluate one for a shift by the largest error that a residual may stand for. A stretch moves gradients."""
-        count = len(self._largest_errors)
-        shifts = (1.15 + 6 / count) * residual * np.max(self._largest_errors, axis=0) * self._largest(values).max()
+        margin = Effectivity.margin(len(self._largest_errors))
+        shifts = margin * residual * np.max(self._largest_errors, axis=0) * self._largest(values).max()
         change = shifts[self._components.labels] + (name in self._of_gradients) * 3 * residual * values
         return np.nan_to_num(self._outputs[name].remainder(self._outputs.state(values), change), nan=np.inf)
 
@@ -278,17 +293,17 @@ class ReducedOutputs:
                 remainder = self._outputs[name].remainder(self._outputs.state(values), change)
                 self._curvatures[name].append(np.nan_to_num(remainder, posinf=0) / (8 * _NUDGE**2))
 
-    def remainders(self, name: str, values: np.ndarray, residual: float) -> tuple[Any, Any]:
-        """Return what an output's error has beyond its linear part, at an answer with some relative `residual`.
+    def remainders(self, name: str, values: np.ndarray, residuals: np.ndarray) -> tuple[Any, Any]:
+        """Return what an output's error has beyond its linear part, at answers with some relative `residuals`.
 
         A smooth one has a term of second order, whose factor is only a guess. Any other is evaluated.
         """
         if name not in self.nonlinear:
             return 0.0, 0.0
-        residual = min(residual, 1)
+        residuals = residuals.clip(max=1)
         if self._outputs[name].is_smooth:
-            return np.max(self._curvatures[name] or [0.0], axis=0) * residual**2, 0.0
-        return 0.0, self._remainder(name, values, residual) if self._largest_errors else 0.0
+            return np.max(self._curvatures[name] or [0.0], axis=0) * residuals**2, 0.0
+        return 0.0, self._remainder(name, values, residuals.item()) if self._largest_errors else 0.0
 
     def __call__(self, mu: np.ndarray, coordinates: np.ndarray, values: np.ndarray) -> dict[str, Linearised]:
         """Evaluate at ``[design, mode]`` coordinates.
@@ -303,6 +318,11 @@ class ReducedOutputs:
                 weights = output.weights(mu)
                 partials = output.jacobian.combined(weights, size)
                 rows = weights @ output.constants + (partials.tested @ coordinates[..., None])[..., 0]
+                if (hessian := output.hessian) is not None:
+                    images = coordinates[:, None] @ hessian.projected(weights, size)
+                    rows += (images @ coordinates[..., None])[..., 0] / 2
+                    sketches = hessian.sketched(weights, coordinates[:, None])
+                    partials = Projected(partials.tested + images, partials.sketch + sketches)
             else:
                 entries = self._outputs.jacobian(name, values)
                 partials = Projected(self._basis.tested_sparsely(entries)[None, :, :size], self._sketch(entries)[None])

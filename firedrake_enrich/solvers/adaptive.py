@@ -202,9 +202,9 @@ class AdaptiveSolver(Solver):
             suffices = worst <= _AIM * self._allowed and (steps > 0 or not misses)
             if not hopeful or suffices or level.steps >= 40:
                 return None
-            wanted = (
-                1.1 * self._needed(worst, _AIM * self._allowed) / level.size
-            )  # so that one that should suffice does
+            wanted = 1.1 * self._needed(worst, _AIM * self._allowed) / level.size  # so that it does suffice
+            if level is start and start.steps:  # errors fall far faster where no step has yet looked
+                wanted **= 0.5
             return Refinement([own.design for own in hopeful], float(np.clip(wanted, *_GROWTH)), self.max_unknowns)
 
         with tqdm(disable=not self._is_shown, bar_format="Adapting the mesh: {desc} [{elapsed}]", leave=False) as bar:

@@ -108,6 +108,8 @@ class Level(abc.ABC):
             return 1.0
         size, errors, rate = self._below
         before = max((errors.get(key_of(design), 0.0) for design in self.designs), default=0.0)
+        if not before:  # the designs are new
+            return rate
         gained = before * self.factor / self.error if 0 < self.error < math.inf else 1.0
         measured = math.log(max(gained, 1.0)) / math.log(self.size / size)
         return max((rate + min(measured, _FASTEST_RATE)) / 2, 0.5)
