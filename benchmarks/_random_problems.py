@@ -391,6 +391,7 @@ class Stock:
             )
             # A step that is smoothed over the gap between quadrature points is integrated to second order.
             rule = {1: 40 * degree, 2: 12 * degree, 3: 5 * degree}[recipe.dimension]
+            rule = rule * 2 // 3 if steps < 6 else rule  # across cells of unlike size the order is only one
             slope = dot(grad(value(u)), Jacobian(body))
             width = sqrt(dot(slope, slope)) * 2 / rule + Constant(1e-12 * abs(self.threshold))
             self.outputs["above"] = assemble(

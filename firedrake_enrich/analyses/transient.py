@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -17,15 +16,14 @@ from ..core.internals import unknowns_of
 from ..enrichment.trial import Method, State
 from ..estimates.hierarchical import ENERGY, Comparison, Saturation
 from ..fem.defect import Defect
-from ..fem.dirichlet import Dirichlet
-from ..fem.linear import SLIDES, LinearSystem
+from ..fem.linear import SLIDES
 from ..fem.model import Model
 from ..fem.nullspace import null_space_of
 from ..fem.options import Options
 from ..fem.results import Approximation, Result
 from ..fem.states import PEAK, Goal, Label, States, relative_to_peak
 from ..fem.trial_solves import rms_by_field
-from ..mesh.quadrature import FOR_STEPS, with_quadrature
+from ..mesh.quadrature import FOR_STEPS
 from ..prior.graph import Node, apply, leaf
 from ..prior.separation import Factors
 from ..problem.parameters import TIME, Design, assigned
@@ -34,6 +32,7 @@ from ..problem.time_span import has_lag, irksome
 from ..reduced.memory import Memory
 from ..reduced.model import ReducedModel
 from .analysis import Analysis
+from .defect_in_time import corrected
 from .gradient import gradient
 from .grid import HALVING_SAFETY, Grid, given_times, reference_tableau, schedule_of, tableau_of, usual_grid
 from .histories import history_of
@@ -79,42 +78,6 @@ def _distance(coarse: Result, fine: Result, goal: Goal) -> float:
     own, finer = (unknowns_of(Approximation(result).interpolate(space)) for result in (coarse, fine))
     peaks = np.max([rms_by_field(space, row) for row in coarse.states.rows], axis=0)
     return max(map(relative_to_peak, rms_by_field(space, own - finer), rms_by_field(space, finer), peaks))
-
-
-def _corrected(result: Result) -> Result:
-    """Add what the quadrature has missed of jumps and peaks, as (K + M / T)⁻¹ of its defect at a few times."""
-    model = result.model
-    problem = model.problem
-    if not (defect := model.defect()):
-        return result
-    state = model.cached("state", lambda: fd.Function(problem.space))
-
-    def make() -> LinearSystem:
-        stiffness, storage = (ufl.replace(form, {problem.unknown: state}) for form in problem.matrices)
-        matrix = with_quadrature(stiffness + fd.Constant(1 / problem.span.length) * storage, model.quadrature_degree)
-        return LinearSystem(matrix, Dirichlet(problem).fixed, Options(nullspace=model.options.nullspace), True)
-
-    def solve(label: Label, load: np.ndarray) -> np.ndarray:
-        system = model.cached("one step", make)
-        own = result.state(label)
-        state.assign(Approximation(result, label).interpolate(problem.space))
-        with assigned(problem.instant.parameters, own.parameters):
-            weight = 1.0
-            if model.method.weighted and model.trial.prior is not None:
-                weight = model.trial.prior.values_in(problem.space)().ravel() + own.lift
-            return system.solve(load / weight, np.zeros(len(Dirichlet(problem).fixed)))[0] / weight
-
-    grid = result.states.labels
-    times = np.unique([grid.time_of(label) for label in grid.telling()])
-    found = [defect.correction(result.state(time), functools.partial(solve, time)) for time in times.tolist()]
-    if not any(found):
-        return result
-    states = result.states.on_mesh()
-    steps = [own.step if own else 0 * states.rows[0] for own in found]
-    hats = np.array([np.interp(grid.times, [grid.times[0], *times], [0, *unit]) for unit in np.eye(len(times))])
-    corrected = Result(model, replace(states, rows=states.rows + hats.T @ steps))
-    corrected.kink_errors = np.max([own.kink_errors for own in found if own], axis=0)
-    return corrected
 
 
 class Transient(Analysis):
@@ -241,7 +204,7 @@ class Transient(Analysis):
     def refined(self, result: Result, reference: Any) -> Comparison:
         """The reference has half the steps' size, and further steps wherever the start or the data need them."""
         states = reference.solve(schedule_of(result.model).finer(result.states.labels))
-        finer = _corrected(Result(getattr(reference, "model", reference), states))
+        finer = corrected(Result(getattr(reference, "model", reference), states))
         return Comparison(finer, Saturation(HALVING_SAFETY, {None: 1.0, ENERGY: 1.0}), result.model.data_limit)
 
     def examples(self, solved: Sequence[States], count: int, seed: int = 0) -> list[tuple[Design, np.ndarray]]:

@@ -292,9 +292,10 @@ class Hierarchical:
             errors += self._in_case_of_cancellation(name, label, rows)
         comm = result.model.problem.comm
         if other.kink_errors is not None and anywhere(comm, other.kink_errors.any()):
-            errors += comm.allreduce(
-                abs(np.nan_to_num(other.outputs[name].jacobian(other.state()))) @ other.kink_errors
-            )
+            functional = other.outputs[name]
+            errors += comm.allreduce(abs(np.nan_to_num(functional.jacobian(other.state()))) @ other.kink_errors)
+            if isinstance(result.model.problem.outputs[name], ufl.Form) and not functional.is_smooth:
+                errors += functional.remainder(other.state(), other.kink_errors)
         if anywhere(comm, scales := self._fine_scales(label)):
             errors += other.outputs[name].excess_in(other.state(label), scales)
         if (functional := result.outputs[name]).has_quadrature_error:

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -229,8 +229,13 @@ class Defect:
             found = set().union(*(term.cuts.movers(state, correction) for term in self._terms))
         return self._blind_movers.union(*self._comm.allgather(found))
 
-    def correction(self, state: State, solve: Callable[[np.ndarray], np.ndarray]) -> Correction | None:
-        """Return what a state's unknowns lack, or None if no cell has a feature. `solve` inverts the Jacobian."""
+    def correction(
+        self, state: State, solve: Callable[[np.ndarray], np.ndarray], earlier: Any = 0.0
+    ) -> Correction | None:
+        """Return what a state's unknowns lack, or None if no cell has a feature. `solve` inverts the Jacobian.
+
+        What they lack from `earlier` times is added.
+        """
         sums = [own for term in self._terms for own in self._sums(term, state)]
         if not self._terms or not anywhere(self._comm, sums):
             return None
@@ -241,7 +246,7 @@ class Defect:
         known, lacking = self._comm.allreduce(np.array([-step @ defect, step @ change]))
         if known * lacking > 0:
             step = step * known / (known + lacking)
-        return Correction(step, self._kink_errors(sums, step))
+        return Correction(step + earlier, self._kink_errors(sums, step + earlier))
 
     def _kink_errors(self, sums: Sequence[_Sum], step: np.ndarray) -> np.ndarray:
         """The step spreads over a whole laminate's cell what belongs to its soft layer alone."""

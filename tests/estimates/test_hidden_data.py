@@ -177,6 +177,21 @@ def test_materials_that_meet_inside_a_cell_are_stated_in_time():
 
 
 @pytest.mark.long
+@pytest.mark.long
+def test_what_a_cut_cell_has_lost_during_a_pulse_is_still_stated_later():
+    def solved(cells):
+        V = FunctionSpace(UnitIntervalMesh(cells), "CG", 2)
+        T, v, t, (x,) = Function(V), TestFunction(V), Constant(0), SpatialCoordinate(V.mesh())
+        k, heat = conditional(x < 0.34, 0.004, 1), conditional(And(t > 0.3, t < 0.301), 1000, 0) * x
+        F = (Dt(T) * v + k * T.dx(0) * v.dx(0) - heat * v) * dx + 2 * T * v * ds(2)
+        outputs = {"mean": lambda T: T * dx, "warm": lambda T: conditional(T > 0.12, 1, 0) * dx, "probe": (0.83,)}
+        return fe.StandardSolver(fe.Problem(F == 0, T, time=(t, 0, 1), outputs=outputs)).solve()
+
+    cut, fitted = solved(8), solved(200)
+    for name in ("mean", "warm", "probe"):
+        assert abs(cut.output(name) - fitted.output(name)) < 2 * cut.output_error(name), name
+
+
 def test_the_load_of_a_steep_front_is_integrated_as_its_weak_form():
     """Mitchell's (2013) wave front. Its source cancels to a hundredth within each cell."""
     V, T, v, (x, y) = square()
