@@ -27,6 +27,7 @@ class Verdict:
     ratios: dict = field(default_factory=dict)
     gradient_error: float = 0.0
     out_of_reach: bool = False
+    unknowns: int = 0
 
     @property
     def is_wrong(self):
@@ -61,7 +62,7 @@ class Trial:
                 prior = fe.train(problem, iterations=8, network=fe.MLP([10, 10]), measure=False)
             return fe.AdditiveSolver(problem, prior)
         if route == "adaptive":
-            most = 700 if recipe.dimension == 3 else 1500
+            most = 1500 if recipe.signal else 8000 if recipe.dimension == 3 else 20_000  # the default would take hours
             return fe.AdaptiveSolver(problem, None, recipe.tolerance, output=recipe.goal, max_unknowns=most)
         solver = fe.LearningSolver(problem, recipe.tolerance, recipe.goal)
         solver.solve_many(problem.parameters.sample(8 if recipe.signal else 30, seed=1000, log=["k"]))
@@ -78,6 +79,7 @@ class Trial:
                 solution = solver.solve(**self.design)
             except fe.ToleranceError as miss:
                 solution, verdict.out_of_reach = miss.solution, True
+            verdict.unknowns = solution.space.dim()
             self._judge_errors(route, solution, verdict)
             verdict.warnings = [str(one.message) for one in seen if one.category is UserWarning]
             if not self.recipe.signal and not verdict.out_of_reach:  # in time, a gradient is itself a difference

@@ -62,7 +62,8 @@ def main():
                     wrong.add(seed)
                     print(f"{label} WRONG {verdict.faults}, gradient {verdict.gradient_error:.1e}", flush=True)
                 elif verdict.out_of_reach:
-                    print(f"{label} is refused: {recipe.tolerance:.0e} in {recipe.goal or 'L2'}", flush=True)
+                    goal = f"{recipe.tolerance:.0e} in {recipe.goal or 'L2'}"
+                    print(f"{label} is refused: {goal}, with {verdict.unknowns} unknowns", flush=True)
     ratios = [ratio for verdict in verdicts for ratio in verdict.ratios.values()]
     print(f"{len(seeds)} problems and {len(verdicts)} solver runs. Wrong: {sorted(wrong)}. Raised: {sorted(raised)}.")
     print(f"Runs with a warning: {sum(bool(verdict.warnings) for verdict in verdicts)}.")

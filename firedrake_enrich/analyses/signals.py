@@ -130,19 +130,23 @@ class Signals:
         zeros = [np.empty(0)]
         while len(cells):
             check_limit("The number of the data's switches", len(cells), MOST_STEPS)
-            inputs = {own: Enclosure(low[cells, None], Interval(*[low[cells]] * 2)) for own, (low, _) in ranges.items()}
+            values = {own: bounds.low[cells] for own, bounds in ranges.items()}
+            inputs = {own: Enclosure(value[:, None], hull(value)) for own, value in values.items()}
             found = level.enclosure(inputs | {self._time: Enclosure(ends, Interval(*ends.T))})
             first, last = found.at_vertices.T
-            lengths = ends[:, 1] - ends[:, 0]
+            low, high = found.bounds
+            begins, stops = ends.T
+            lengths = stops - begins
             rounding = 2 * np.spacing(abs(ends).max(1) + SHORTEST_STEP * self._span.length)
-            is_open = (found.bounds.low <= 0) & (found.bounds.high >= 0) & (found.bounds.width > 0)
+            is_open = (low <= 0) & (high >= 0) & (high > low)
             is_straight = (lengths <= rounding) | (found.deviation * lengths <= rounding * abs(last - first))
             is_found = is_open & is_straight & (first != last)
             shares = first[is_found] / (first - last)[is_found]
-            zeros.append(ends[is_found, 0] + shares.clip(0, 1) * lengths[is_found])
-            cells = cells[go_on := is_open & ~is_straight].repeat(2)
-            begins, stops = ends[go_on].T
-            ends = np.column_stack([begins, (begins + stops) / 2, (begins + stops) / 2, stops]).reshape(-1, 2)
+            zeros.append(begins[is_found] + shares.clip(0, 1) * lengths[is_found])
+            is_halved = is_open & ~is_straight
+            middles = (begins + stops) / 2
+            cells = cells[is_halved].repeat(2)
+            ends = np.column_stack([begins, middles, middles, stops])[is_halved].reshape(-1, 2)
         return np.concatenate(zeros)
 
     def switches(self, design: Design) -> np.ndarray:
@@ -158,8 +162,9 @@ class Signals:
             zeros = np.unique(whole(self._comm, zeros))
             gaps = 10 * SHORTEST_STEP * (abs(zeros) + SHORTEST_STEP * span.length)
             after = np.searchsorted(times, zeros).clip(1, len(times) - 1)
-            is_new = np.minimum(zeros - times[after - 1], times[after] - zeros) > gaps
-            times = np.union1d(times, zeros[is_new & (np.diff(zeros, prepend=-np.inf) > gaps)])
+            from_the_known = np.minimum(zeros - times[after - 1], times[after] - zeros)
+            from_the_last = np.diff(zeros, prepend=-np.inf)
+            times = np.union1d(times, zeros[(from_the_known > gaps) & (from_the_last > gaps)])
         self._last = design, times[1:-1]
         return times[1:-1]
 
@@ -171,7 +176,7 @@ class Signals:
             cells = np.flatnonzero(~is_uniform | (level.feature not in SHARP))
             for some in slices(len(cells), _BOXES_AT_ONCE // len(begins)):
                 own = {symbol: Interval(low[cells[some]], high[cells[some]]) for symbol, (low, high) in ranges.items()}
-                first, last = (own | {self._time: Interval(*[times[:, None]] * 2)} for times in (begins, ends))
+                first, last = (own | {self._time: hull(times[:, None])} for times in (begins, ends))
                 found |= _passes_over(level, first, last).any(1)
         return self._comm.allreduce(1 * found) > 0
 

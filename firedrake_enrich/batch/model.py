@@ -18,8 +18,6 @@ from ..estimates.blind_spots import SharedErrors
 from ..estimates.hierarchical import Comparison, Gap, Hierarchical, Saturation, reference_of
 from ..estimates.slow_convergence import may_converge_slowly
 from ..fem.defect import Defect
-from ..fem.dirichlet import Dirichlet
-from ..fem.missed_data import MissedBoundaryData
 from ..fem.model import Model
 from ..fem.results import Result
 from ..fem.sensitivity import directions
@@ -135,7 +133,7 @@ class BatchedModel:
         reference = reference_of(model)
         reference.follow_changes()
         check_suited(problem, reference.problem, model.method)
-        self._boundary = MissedBoundaryData(problem, model.trial, Dirichlet(problem).fixed)
+        self._boundary = model.missed_boundary_data
         linear = []
         for side, own in enumerate((model, reference)):
             functionals = own.outputs.functionals

@@ -65,13 +65,17 @@ def _power(a: Interval, b: Interval) -> Interval:
 
 
 def _passes(a: Interval, phase: float, period: float) -> Any:
-    return np.floor((a.high - phase) / period) >= np.ceil((a.low - phase) / period)
+    """Say whether an interval holds phase + n period for some whole n."""
+    first = np.ceil((a.low - phase) / period)
+    last = np.floor((a.high - phase) / period)
+    return first <= last
 
 
 def _wave(function: Callable, crest: float, a: Interval) -> Interval:
     ends = hull(function(a.low), function(a.high))
-    low = np.where(_passes(a, crest + np.pi, 2 * np.pi), -1, ends.low)
-    return Interval(low, np.where(_passes(a, crest, 2 * np.pi), 1, ends.high))
+    has_a_trough = _passes(a, crest + np.pi, 2 * np.pi)
+    has_a_crest = _passes(a, crest, 2 * np.pi)
+    return Interval(np.where(has_a_trough, -1, ends.low), np.where(has_a_crest, 1, ends.high))
 
 
 def _choice(test: Interval, a: Interval, b: Interval) -> Interval:
@@ -85,20 +89,45 @@ def _monotonic(op: str, low: float = -np.inf, high: float = np.inf) -> Callable[
     return lambda a: hull(*(OPERATIONS[op].numpy(np.minimum(np.maximum(end, low), high)) for end in a))
 
 
+def _product(a: Interval, b: Interval) -> Interval:
+    if a is b:  # a square is not negative
+        a = b = _size(a)
+    return _at_corners(np.multiply, a, b)
+
+
+def _quotient(a: Interval, b: Interval) -> Interval:
+    divisor = Interval(b.low + 0.0, b.high)  # with no negative zero
+    return _unless(_has_a_pole(b), _at_corners(np.divide, a, divisor))
+
+
+def _angle(y: Interval, x: Interval) -> Interval:
+    meets_the_cut = (x.low <= 0) & (y.least == 0)
+    return _unless(meets_the_cut, _at_corners(np.arctan2, y, x), np.pi)
+
+
+def _truth(is_certain: Any, is_possible: Any) -> Interval:
+    return Interval(1.0 * is_certain, 1.0 * is_possible)
+
+
+def _equality(a: Interval, b: Interval) -> Interval:
+    overlap = (a.low <= b.high) & (b.low <= a.high)
+    return _truth(hull(*a, *b).width == 0, overlap)
+
+
 _RULES: dict[str, Callable[..., Interval]] = {
     "add": lambda a, b: Interval(a.low + b.low, a.high + b.high),
-    "mul": lambda a, b: _at_corners(np.multiply, *((_size(a),) * 2 if a is b else (a, b))),
-    "div": lambda a, b: _unless(_has_a_pole(b), _at_corners(np.divide, a, Interval(b.low + 0.0, b.high))),
+    "mul": _product,
+    "div": _quotient,
     "pow": _power,
     "abs": _size,
     "cosh": lambda a: Interval(np.cosh(a.least), np.cosh(a.largest)),
     "sin": functools.partial(_wave, np.sin, np.pi / 2),
     "cos": functools.partial(_wave, np.cos, 0.0),
     "tan": lambda a: _unless(_passes(a, np.pi / 2, np.pi), Interval(np.tan(a.low), np.tan(a.high))),
-    "atan2": lambda y, x: _unless((x.low <= 0) & (y.least == 0), _at_corners(np.arctan2, y, x), np.pi),
-    "lt": lambda a, b: Interval(1.0 * (a.high < b.low), 1.0 * (a.low < b.high)),
-    "le": lambda a, b: Interval(1.0 * (a.high <= b.low), 1.0 * (a.low <= b.high)),
-    "eq": lambda a, b: Interval(1.0 * (hull(*a, *b).width == 0), 1.0 * ((a.low <= b.high) & (b.low <= a.high))),
+    "atan2": _angle,
+    "lt": lambda a, b: _truth(a.high < b.low, a.low < b.high),
+    "le": lambda a, b: _truth(a.high <= b.low, a.low <= b.high),
+    "eq": _equality,
     "where": _choice,
     **{op: _monotonic(op) for op in ("exp", "sinh", "tanh", "atan", "erf", "sign")},
     **{op: _monotonic(op, 0) for op in ("log", "sqrt")},
