@@ -179,7 +179,7 @@ class Galerkin:
             loads = decomposition.at_designs(parts.load.weights, lambda: load() + missed(), len(state))
             self._loads = Loads(loads, basis, sketch)
             self._lifts = Lifts(full_order, decomposition, parts.boundary, basis)
-            self._outputs = ReducedOutputs(full_order, domain, basis, sketch)
+            self._outputs = ReducedOutputs(full_order, domain, basis, sketch, state)
             if not parts.remainder.empty():
                 # A saddle point magnifies the error of a sample too much.
                 is_sampled = parts.remainder_is_smooth and (full_order.is_coercive or not self.iterates)
@@ -399,7 +399,7 @@ class Galerkin:
         for name, output in self._outputs(weights.mu, coordinates, values).items():
             adjoint = self._adjoint(weights, solved, output, energy)
             gross = abs(output.jacobian.tested) @ abs(coordinates)[..., None]
-            rounding = _ROUNDING * gross[..., 0]
+            rounding = _ROUNDING * gross[..., 0] + output.rounding
             rounding += np.linalg.norm(adjoint.coordinates[..., energy.free] * noise[:, None], axis=-1)
             if self.iterates and self.takes_duals and name == self._full_order.goal.output:
                 # The dual's own residual is not known, but it has had the same snapshots as the solution.

@@ -28,7 +28,8 @@ from .affine import MOST_TERMS, Decomposition, Interpolation
 from .basis import Basis
 from .norms import Sketch
 
-_SHARE_OF_TOLERANCE = 1e-3  # for what the lifts miss of the data
+_SHARE_OF_TOLERANCE = 1e-3  # for what the lifts miss of the data, and for the rounding of a square
+_ROUNDING_OF_A_TERM = 2e-16
 _NUDGE = 1e-3
 _ROUNDING = 1e-10  # no lift is added for a smaller miss
 
@@ -167,10 +168,18 @@ class Lifts:
 
 
 class Linearised(NamedTuple):
-    """An output's ``[design, row]`` values, and their derivatives by the unknowns."""
+    """An output's ``[design, row]`` values, their derivatives by the unknowns, and what `rounding` a square adds."""
 
     rows: np.ndarray
     jacobian: Projected
+    rounding: Any = 0.0
+
+
+class _Square(NamedTuple):
+    """The terms of an output's `hessian`, and the `rounding` of each for a solution of unit norm."""
+
+    hessian: Matrices
+    rounding: np.ndarray
 
 
 class _AffineOutput(NamedTuple):
@@ -179,7 +188,7 @@ class _AffineOutput(NamedTuple):
     weights: Interpolation
     constants: np.ndarray
     jacobian: Loads
-    hessian: Matrices | None
+    square: _Square | None
 
 
 def _as_forms(problem: Problem, output: Output) -> list[ufl.Form]:
@@ -213,19 +222,16 @@ def _output_weights(
     return weights if len(weights) <= MOST_TERMS else None
 
 
-def _terms_of(form: ufl.Form, weights: Interpolation, decomposition: Decomposition) -> list[PETSc.Mat]:
-    assemble = MatrixAssembly(form)
-    terms = []
-    for design in weights.designs:
-        decomposition.move_to(design)
-        terms.append(assemble().copy())
-    return terms
-
-
 class ReducedOutputs:
-    """Those of a full-order solver's problem, for a basis that is still empty. All methods are collective."""
+    """Those of a full-order solver's problem, for a basis that is still empty. All methods are collective.
 
-    def __init__(self, full_order: FullOrderSolver, domain: Domain, basis: Basis, sketch: Sketch) -> None:
+    `state` is any solution.
+    """
+
+    def __init__(
+        self, full_order: FullOrderSolver, domain: Domain, basis: Basis, sketch: Sketch, state: np.ndarray
+    ) -> None:
+        self._full_order = full_order
         self._outputs = full_order.outputs
         self._names = list(full_order.problem.outputs)
         self._basis = basis
@@ -247,11 +253,16 @@ class ReducedOutputs:
             if any(slope in set(subexpressions(own)) for own in ufl_of(problem.outputs[name]))
         ]
         for name in self._names:
-            hessian = self._outputs[name].hessian if name in self.nonlinear else None
-            is_polynomial = name not in self.nonlinear or hessian is not None
-            weights = _output_weights(problem, problem.outputs[name], decomposition, domain) if is_polynomial else None
-            if weights is None:
-                note("The output '%s' is more than quadratic or not affine, so each design assembles it.", name)
+            is_linear_output = name not in self.nonlinear
+            weights = square = None
+            if is_linear_output or self._outputs[name].hessian is not None:
+                weights = _output_weights(problem, problem.outputs[name], decomposition, domain)
+            if weights and not is_linear_output:
+                square = self._square(name, weights, decomposition, state)
+            if weights is None or not (is_linear_output or square):
+                note(
+                    "The output '%s' is not affine, or neither linear nor quadratic, so each design assembles it.", name
+                )
                 continue
             at_zero = functools.partial(self._outputs.rows, name, zero)
             rows = len(at_zero())
@@ -259,17 +270,31 @@ class ReducedOutputs:
             partials = decomposition.at_designs(
                 weights, functools.partial(self._outputs.jacobian, name, zero), rows, len(zero)
             )
-            if hessian is not None:
-                hessian = Matrices(_terms_of(hessian, weights, decomposition), True, basis, sketch)
-            self._affine[name] = _AffineOutput(weights, constants, Loads(partials, basis, sketch), hessian)
+            self._affine[name] = _AffineOutput(weights, constants, Loads(partials, basis, sketch), square)
         self.are_affine = len(self._affine) == len(self._names)
+
+    def _square(
+        self, name: str, weights: Interpolation, decomposition: Decomposition, state: np.ndarray
+    ) -> _Square | None:
+        """Return that of a quadratic output, unless a large offset in the solution would cancel its digits."""
+        assemble = MatrixAssembly(self._outputs[name].hessian)
+        terms = []
+        for design in weights.designs:
+            decomposition.move_to(design)
+            terms.append(assemble().copy())
+        diagonals = abs(np.array([term.getDiagonal().array_r for term in terms]))
+        rounding = _ROUNDING_OF_A_TERM * self._basis.comm.allreduce(diagonals @ state**2)
+        if rounding[-1] > _SHARE_OF_TOLERANCE * self._full_order.goal.tolerance * abs(self._outputs.rows(name, state)):
+            return None
+        squared_norm = self._full_order.sizes.norm(state) ** 2 + TINY
+        return _Square(Matrices(terms, True, self._basis, self._sketch), rounding / squared_norm)
 
     def extend(self) -> None:
         """Take the basis's new modes in."""
         for output in self._affine.values():
             output.jacobian.extend()
-            if output.hessian is not None:
-                output.hessian.extend()
+            if output.square is not None:
+                output.square.hessian.extend()
 
     def _largest(self, values: np.ndarray) -> np.ndarray:
         """Return the largest size of each component's unknowns."""
@@ -313,12 +338,15 @@ class ReducedOutputs:
         found = {}
         size = coordinates.shape[1]
         for name in self._names:
+            rounding = 0.0
             if name in self._affine:
                 output = self._affine[name]
                 weights = output.weights(mu)
                 partials = output.jacobian.combined(weights, size)
                 rows = weights @ output.constants + (partials.tested @ coordinates[..., None])[..., 0]
-                if (hessian := output.hessian) is not None:
+                if output.square is not None:
+                    hessian, of_terms = output.square
+                    rounding = (abs(weights) @ of_terms * np.square(coordinates).sum(1))[:, None]
                     images = coordinates[:, None] @ hessian.projected(weights, size)
                     rows += (images @ coordinates[..., None])[..., 0] / 2
                     sketches = hessian.sketched(weights, coordinates[:, None])
@@ -327,5 +355,5 @@ class ReducedOutputs:
                 entries = self._outputs.jacobian(name, values)
                 partials = Projected(self._basis.tested_sparsely(entries)[None, :, :size], self._sketch(entries)[None])
                 rows = self._outputs.rows(name, values)[None]
-            found[name] = Linearised(rows, partials)
+            found[name] = Linearised(rows, partials, rounding)
         return found

@@ -125,6 +125,24 @@ def test_a_learned_threshold_meets_its_tolerance():
     assert learned == pytest.approx(plain, rel=1e-4) and solver.mesh_solves < 20
 
 
+@pytest.mark.parametrize("offset, is_reduced", [on_two_ranks_too(0, True), (1e5, False)])
+def test_a_quadratic_output_needs_no_mesh_unless_an_offset_cancels_its_digits(offset, is_reduced):
+    V, T, v, (x,) = unknowns(UnitIntervalMesh(100), 2)
+    mu = fe.Parameters(k=(0.1, 1), m=(1, 5))
+    rise = T - Constant(offset)
+    F = (mu.k * T.dx(0) * v.dx(0) + mu.m * rise * v - x * v) * dx
+    outputs = {"cost": lambda T: (mu.k * T.dx(0) ** 2 + (T - Constant(offset) - mu.m * x / 10) ** 2) * dx}
+    problem = fe.Problem(F == 0, T, DirichletBC(V, offset + mu.k, 1), mu, outputs=outputs)
+    designs = mu.sample(60)
+    solver = fe.LearningSolver(problem, 1e-5, "cost")
+    learned, plain = (
+        fe.studies.sweep(own, designs, errors=False)["cost"] for own in (solver, fe.StandardSolver(problem))
+    )
+    assert learned == pytest.approx(plain, rel=1e-5)
+    assert ("each design assembles it" not in solver.explain()) == is_reduced
+    assert solver.mesh_solves < 20 or not is_reduced
+
+
 @pytest.mark.mpi
 def test_a_learned_maximum_finds_the_hotter_of_two_spots():
     _, T, v, (x,) = unknowns(UnitIntervalMesh(200))

@@ -5,7 +5,9 @@ from cases import *
 from firedrake import *
 
 import firedrake_enrich as fe
+from firedrake_enrich.core.numerics import matvec, patternless
 from firedrake_enrich.fem import multigrid, options, trial_solves
+from firedrake_enrich.fem.gauss_seidel import GaussSeidel
 from firedrake_enrich.reduced import splitting
 
 
@@ -80,3 +82,21 @@ def test_the_default_for_a_solid_has_a_transpose():
     problem = fe.Problem(a == (6 * x - 2) * v * dx, bcs=DirichletBC(V, x**2, (1, 2)))
     solution = fe.StandardSolver(problem, {"ksp_type": "bicg"}, quadrature_degree=4).solve()
     assert solution.at([0.3, 0.5, 0.5]) == pytest.approx(0.09, rel=1e-8) and solution.iterations < 20
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("wind, unit", [(0, 1e60), (5, -1)])
+def test_the_sweeps_give_their_residual_and_converge(wind, unit):
+    V = FunctionSpace(box("triangle", 4), "CG", 2)
+    u, v = TrialFunction(V), TestFunction(V)
+    form = Constant(unit) * (inner(grad(u), grad(v)) + Constant(wind) * u.dx(0) * v + 200 * u * v) * dx
+    matrix = assemble(form, mat_type="aij").petscmat
+    smoother = GaussSeidel(matrix)
+    smoother.take(matrix, is_symmetric=not wind)
+    exact = patternless(np.arange(*matrix.owner_range))
+    load = matvec(matrix, exact)
+    values, residual = smoother.forward(load)
+    assert (load - matvec(matrix, values) - residual) / unit == pytest.approx(0, abs=1e-5)
+    for _ in range(40):
+        values = smoother.backward(load, values)
+    assert values == pytest.approx(exact, abs=1e-5)

@@ -92,3 +92,10 @@ def test_a_real_number_is_carried_with_its_field(is_bisected):
     source.sub(1).assign(3)
     carry(source, target)
     assert assemble(target[0] * target[1] * dx) == pytest.approx(1.5)
+
+
+def test_errors_that_crowd_around_a_vertex_grade_the_cells_towards_it():
+    simplices = WholeMesh.of(box("triangle", 6))
+    at_the_middle = np.isclose(simplices.points[simplices.cells], 0.5).all(2).any(1)
+    bisection = Bisection(simplices.points, simplices.cells).equidistribute(1e-6 + at_the_middle, 3 * 72)
+    assert bisection.depths.max() >= 8 and len(bisection.cells) < 4 * 72  # evenly, 5 would use them up
