@@ -171,7 +171,7 @@ class AdaptiveSolver(Solver):
         self._level = self._first
         self._pair: Pair | None = None
         self._made_for: list[Design] = []
-        self._needs_probes = self._is_learning
+        self._needs_probes = True
         if self._is_learning:
             self._first.mesh_estimate = None
 
@@ -324,7 +324,8 @@ class AdaptiveSolver(Solver):
         missed: dict[int, _Verdict] = {}
         at_the_last_restart = math.inf
         while pending:
-            if self._needs_probes:
+            # A probe takes the fewest steps in time that show its error, and is the answer to a single design.
+            if self._needs_probes and (self._is_learning or len(pending) == 1):
                 self._adapt(list(pending.values()), [], members)
             positions = list(pending)
             latest = {}
