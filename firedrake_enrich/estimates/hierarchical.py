@@ -24,7 +24,6 @@ from ..fem.layers import Layers
 from ..fem.model import Model
 from ..fem.results import Approximation, Result
 from ..fem.states import PEAK, Label
-from ..fem.sums import FineScale
 from ..mesh.cells import own_cells
 from ..mesh.quadrature import reference_degree
 from ..mesh.refinement import descent_of
@@ -163,7 +162,7 @@ class Hierarchical:
         self._compare = compare
         self._inner = inner
         self._has_stale_outputs = False
-        self._scales: dict[Label, list[FineScale]] = {}
+        self._fine_scales: dict[Label, Callable] = {}
         self._gaps: dict[tuple[str, Label], Gap] = {}
         self._errors: dict[tuple[str, Label], _FieldError] = {}
 
@@ -263,15 +262,17 @@ class Hierarchical:
         at_its_point = hidden.at_points(name) if hidden.at_points else 0.0
         return (share * min(math.hypot(*gap.of_fields), 1) + hidden.size + 1e-14) * size + at_its_point
 
-    def _fine_scales(self, label: Label) -> list[FineScale]:
-        """Return what the other answer lacks, if that is the first reference."""
-        other = self.comparison.other
-        model = other.model
-        if not model.method.is_reference or self._result.model.method.is_reference:
-            return []
-        if label not in self._scales:
-            self._scales[label] = model.for_present_data("fine scales", lambda: FineScales(model))(other.state(label))
-        return self._scales[label]
+    def _in_fine_scales(self, name: str, label: Label) -> Any:
+        """Return what the better of two answers in different spaces still lacks of an output."""
+        answers = self._result, self.comparison.other
+        coarse, fine = sorted(answers, key=lambda own: own.model.problem.space.dim())
+        model = fine.model
+        if self._inner is not None or coarse.model.method.is_reference or coarse.model is model:
+            return 0.0
+        if label not in self._fine_scales:
+            scales = model.for_present_data("fine scales", lambda: FineScales(model.problem, model.trial))
+            self._fine_scales[label] = scales(fine.state(label))
+        return self._fine_scales[label](name, fine.rows(name, label))
 
     def of_output(self, name: str, label: Label = None) -> np.ndarray:
         """Return the error in each of an output's rows."""
@@ -296,8 +297,7 @@ class Hierarchical:
             errors += comm.allreduce(abs(np.nan_to_num(functional.jacobian(other.state()))) @ other.kink_errors)
             if isinstance(result.model.problem.outputs[name], ufl.Form) and not functional.is_smooth:
                 errors += functional.remainder(other.state(), other.kink_errors)
-        if anywhere(comm, scales := self._fine_scales(label)):
-            errors += other.outputs[name].excess_in(other.state(label), scales)
+        errors += self._in_fine_scales(name, label)
         if (functional := result.outputs[name]).has_quadrature_error:
             errors += functional.quadrature_error(result.state(label))
         return errors

@@ -33,6 +33,7 @@ from ..mesh.refinement import carry
 from ..problem.parameters import Design, assigned, key_of
 from ..problem.problem import Problem
 from ..problem.sharp_edges import has_junctions
+from .fine_scales import FineScales
 from .hierarchical import ENERGY, SHRINK, Saturation
 
 _FACTOR_ELSEWHERE = 0.3
@@ -91,6 +92,8 @@ class _Probe(NamedTuple):
         Its outputs.
     gaps
         Relative ones, by target.
+    unresolved
+        The relative errors of its outputs from data that are far finer than the mesh.
     changes
         How far the solution has moved since an earlier probe, in the gaps of that one.
     bound
@@ -107,6 +110,7 @@ class _Probe(NamedTuple):
     squared_gap: float
     rows: dict[str, np.ndarray]
     gaps: dict[str | None, float]
+    unresolved: dict[str, float]
     changes: dict[str | None, float]
     bound: float
     shares: np.ndarray
@@ -138,6 +142,7 @@ class _Prober:
         self._comm = degrees.mesh.comm
         self._low = mesh_solves(degrees.low, tolerance, options)
         self._high = mesh_solves(degrees.high, tolerance, options)
+        self._fine_scales = FineScales(degrees.high, Trial.of(degrees.high, Method()))
 
     def _free(self, values: np.ndarray) -> np.ndarray:
         free = values.copy()
@@ -200,6 +205,8 @@ class _Prober:
         lower_rows = self._low.full_order.outputs(low)
         sizes: dict[str | None, float] = {name: math.hypot(*own) for name, own in rows.items()}
         gaps: dict[str | None, float] = {name: math.dist(own, lower_rows[name]) for name, own in rows.items()}
+        excess = self._fine_scales(full_order.outputs.state(high))
+        unresolved = {name: ratio(float(np.linalg.norm(excess(name, own))), sizes[name]) for name, own in rows.items()}
         sizes |= {None: full_order.sizes.norm(high), ENERGY: math.sqrt(self._variation(full_order, high))}
         gaps |= {None: full_order.sizes.norm(gap), ENERGY: math.sqrt(squared_gap)}
 
@@ -231,7 +238,16 @@ class _Prober:
         if self._target in rows and full_order.outputs[self._target].pole(full_order.outputs.state(high)):
             relative[self._target] = math.inf
         return _Probe(
-            carried, squared_gap, rows, relative, changes, bound, shares / (total or 1.0), squared_ratio, seconds
+            carried,
+            squared_gap,
+            rows,
+            relative,
+            unresolved,
+            changes,
+            bound,
+            shares / (total or 1.0),
+            squared_ratio,
+            seconds,
         )
 
 
@@ -304,7 +320,9 @@ class MeshEstimate:
             own = max(_OF_THE_GAPS * probe.gaps[name], of_the_bound * probe.bound * (name == self._target))
             # The output may vanish at a probe, which says nothing of other designs.
             floors.append(max(min(own, probe.gaps[ENERGY]), of_l2 * probe.gaps[None]))
-        return float(np.median(floors))
+        factor = self._unmeasured if math.isnan(self.squared_ratio) else self._factor(name)
+        unresolved = np.median([min(probe.unresolved[name], 1.0) for probe in self._probes.values()])
+        return float(np.median(floors) + unresolved / (factor or 1.0))
 
     def _error(self, probe: _Probe) -> float:
         least_gap = self.saturation.floors.get(self._target, 0.0)

@@ -23,7 +23,7 @@ from ..problem.outputs import Extreme
 from ..problem.problem import Problem
 from ..problem.sharp_edges import SharpEdges
 from .cuts import entities_of
-from .sums import FineScale, RuleSum
+from .sums import RuleSum
 from .tabulated import Tabulated
 
 _FINEST_LATTICE = 12
@@ -178,19 +178,6 @@ class ExtremeFunctional(Tabulated):
         with agreed(self.comm):
             best = self._values(self._lattice_sum, state, correction).max(initial=-np.inf)
         return self._sign * np.max(self.comm.allgather([best]), axis=0)
-
-    def excess_in(self, state: State, scales: list[FineScale]) -> float:
-        """Return by how much it would be passed there."""
-        own = self._sign * self(state).item()
-        correction = self._halo.filled(state.values)
-        highest = own
-        with agreed(self.comm):
-            for (points, _), _, changes in scales:
-                piece = RuleSum(self._inputs, self._trial, Rule(points, np.ones(len(points.x))), self._rows)
-                values = self._sign * piece.shares(state, correction, changes)[:, 0]
-                is_inside = self._entities.hold(np.arange(len(self._entities)), points)
-                highest = np.fmax.reduce(values[is_inside], initial=highest)
-        return max(self.comm.allgather(highest)) - own
 
     def remainder(self, state: State, change: np.ndarray) -> np.ndarray:
         """Another peak may overtake the highest. Near that one, errors differ only in proportion to the distance."""

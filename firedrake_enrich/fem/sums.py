@@ -25,14 +25,6 @@ from ..problem.inputs import Inputs
 _CPU = torch.device("cpu")
 
 
-class FineScale(NamedTuple):
-    """The `changes` that a solution and its gradient lack at the points of a `rule`, where data have some `widths`."""
-
-    rule: Rule
-    widths: np.ndarray
-    changes: dict[Request, np.ndarray]
-
-
 class Functional(abc.ABC):
     """One output, for the data as they are now. All methods are collective, and give one value for each row.
 

@@ -6,7 +6,6 @@ The rule is a generous one, which is graded at the prior's corners and follows t
 from __future__ import annotations
 
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, cast
@@ -34,7 +33,7 @@ from ..problem.problem import Problem
 from ..problem.sharp_edges import SharpEdges
 from .cuts import Cuts, entities_of, may_be_rough
 from .reactions import reaction_terms
-from .sums import FineScale, Functional, LinearTerms, RuleSum
+from .sums import Functional, LinearTerms, RuleSum
 
 _FLATNESS = 1e-3  # which gives the area of a disc to about 1e-5
 _AT_AN_EDGE = 1e-9  # of the domain's size
@@ -60,11 +59,9 @@ class Tabulated(Functional):
         domain = problem.domain()
         self._inputs = Inputs(problem, domain)
         self._pieces: list[RuleSum] = []
-        self._integrands: list[tuple[Entities, Sequence[Node]]] = []
         self._moving: dict[RuleSum, Cuts] = {}
         self._last: tuple[State, list[RuleSum]] | None = None
         self.holds_residual = False
-        self._point: np.ndarray | None = None
         self._pole: list[float] | None = None
         if isinstance(output, ufl.Form):
             segments = traits_of(trial.method.prior).rough_segments
@@ -89,7 +86,6 @@ class Tabulated(Functional):
     def _add_point(self, x: np.ndarray, rows: list[Node], in_all_cells: bool) -> None:
         if (rule := point_rule(self._inputs.domain, x, in_all_cells)) is None:
             raise ValueError(f"The output at {x.tolist()} is outside this mesh.")
-        self._point = x
         self._pieces = [RuleSum(self._inputs, self._trial, rule, rows)]
         if any(own.axes for own in symbols(rows, "u")):
             gaps = distances(x, SharpEdges(self._inputs.problem).segments)
@@ -122,7 +118,6 @@ class Tabulated(Functional):
             entities, region = entities_of(inputs, integral)
             cuts = _cuts(inputs, trial, entities, integral, degree)
             piece = RuleSum(inputs, trial, rule_on(entities), cuts.rows)
-            self._integrands.append((entities, cuts.rows))
             if cuts.moving(*SHARP, *SMOOTH):
                 self._moving[piece] = cuts
                 self._pieces.append(piece)
@@ -183,30 +178,6 @@ class Tabulated(Functional):
             return super().remainder(state, change)
         rows = [self(replace(state, values=state.values + sense * change) if sense else state) for sense in (0, -1, 1)]
         return abs(np.subtract(rows[1:], rows[0])).max(0)
-
-    def _with(self, scale: FineScale, rows: Sequence[Node], state: State, correction: np.ndarray) -> np.ndarray:
-        """Return the ``[sense, point, row]`` values of some rows less a fine scale, without it, and with it."""
-        piece = RuleSum(self._inputs, self._trial, Rule(scale.rule.points, np.ones(len(scale.widths))), rows)
-        changes = ({key: sense * own for key, own in scale.changes.items()} for sense in (-1, 0, 1))
-        return np.nan_to_num([piece.shares(state, correction, own) for own in changes])
-
-    def excess_in(self, state: State, scales: list[FineScale]) -> Any:
-        """Return what some fine scales would add. In an integral, the part that is linear in them has no mean."""
-        correction = self._halo.filled(state.values)
-        own = np.zeros(len(self._pieces[0].rows))
-        with agreed(self.comm):
-            for scale, (entities, rows) in itertools.product(scales, self._integrands if self.linear is None else ()):
-                (points, weights), widths, _ = scale
-                depths = widths / 2 if len(points.facets) and not entities.on_facets else 1
-                before, at, after = self._with(scale, rows, state, correction)
-                weights = weights * depths * entities.hold(np.arange(len(entities)), points)
-                own += weights @ abs(before + after - 2 * at) / 2
-            for scale in scales if self._point is not None else ():
-                is_near = np.linalg.norm(scale.rule.points.x - self._point, axis=1) < scale.widths
-                if is_near.any():
-                    _, at, after = self._with(scale, self._pieces[0].rows, state, correction)
-                    own = np.maximum(own, abs(after - at)[is_near].max(0))
-        return self._summed(own)
 
     def at_its_point(self, state: State) -> tuple[RuleSum, np.ndarray]:
         """Return the one sum of a value at a point or of an extreme, with its partials."""
