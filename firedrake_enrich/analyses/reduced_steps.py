@@ -19,7 +19,7 @@ from firedrake.petsc import PETSc
 
 from ..core.choices import note
 from ..core.internals import RepeatedAssembly, set_unknowns
-from ..core.numerics import products
+from ..core.numerics import products, ratio
 from ..core.parallel import anywhere
 from ..fem.components import Units
 from ..fem.dirichlet import Dirichlet
@@ -32,7 +32,7 @@ from ..mesh.quadrature import with_quadrature
 from ..problem.equation import linearisation
 from ..problem.parameters import TIME, assigned
 from ..reduced.affine import boundary_data
-from ..reduced.basis import Basis
+from ..reduced.basis import Basis, rounding_of_loads
 from ..reduced.splitting import combine
 from .grid import Grid
 from .separation import MatrixInTime, TimeFactors, VaryingMatrix
@@ -139,6 +139,7 @@ class ReducedTimeStepper(abc.ABC):
 
     def _factored(self, storages: np.ndarray, stiffnesses: np.ndarray, size: float) -> Callable:
         """Return what solves for the ``[stage, mode]`` rates, given each stage's projected matrices."""
+        self._slowest = stiffnesses[-1] + storages[-1] / self._grid.length
         is_lift = self._basis.is_lift[:, None]
         count = len(is_lift)
         stiffnesses = np.where(is_lift, np.eye(count), stiffnesses)
@@ -147,6 +148,16 @@ class ReducedTimeStepper(abc.ABC):
             blocks[stage, :, stage] += np.where(is_lift, 0, storage)
         factors = scipy.linalg.lu_factor(blocks.reshape(len(storages) * count, -1), check_finite=False)
         return lambda loads: scipy.linalg.lu_solve(factors, loads.ravel(), check_finite=False).reshape(loads.shape)
+
+    def rounding(self, states: np.ndarray) -> float:
+        """Return the relative error that rounding has left in the last trajectory's states."""
+        free = ~self._basis.is_lift
+        matrix = self._slowest[np.ix_(free, free)]
+        noise = rounding_of_loads(matrix, states[:, free]).max(0)
+        try:
+            return ratio(np.linalg.norm(np.linalg.solve(matrix, np.diag(noise))), np.linalg.norm(states, axis=1).max())
+        except np.linalg.LinAlgError:
+            return np.inf
 
     @abc.abstractmethod
     def step(self, start: np.ndarray, probes: np.ndarray) -> Trajectory:

@@ -51,6 +51,7 @@ _UNSEEN = 0.2  # the share of the residuals that the directions may leave out
 _LEAST_REST = 1.5  # of a round's change is taken to be left, as if the next would contract by 0.6
 _DROPPED = 0.1  # in tolerances: what the POD of a snapshot leaves out, so that its neighbours pass too
 _ACCURACY_OF_A_STEP = 3e-3  # in tolerances, since its errors add up
+_SHARE_OF_ROUNDING = 0.1  # of the tolerance, for a bound that is mostly ten times too high
 _MOST_UNCHECKED = 16
 
 Errors = dict[Any, np.ndarray]
@@ -236,6 +237,8 @@ class TransientReducedModel(ReducedModel):
         trajectory = stepper.step(np.zeros(len(self.basis)) if is_zero else self.basis.coordinates(initial), probes)
         if not (abs(trajectory.states) < 1e100).all():  # so that squares of residuals are finite too
             raise fd.ConvergenceError("The steps on the modes grow without bound.")
+        if stepper.rounding(trajectory.states) > _SHARE_OF_ROUNDING * self.goal.tolerance:
+            raise fd.ConvergenceError("A penalty or a contrast leaves the modes' matrix too few digits.")
         return trajectory
 
     def _probes(self, grid: Grid, seed: int) -> np.ndarray:

@@ -14,6 +14,17 @@ from ..mesh.fields import fields_of
 
 _VECTORS_AT_ONCE = 256  # since their Gram matrix grows as the square of that
 _SPARSE = 0.1  # up to this share of the unknowns, picking them out is quicker than reading all
+_ROUNDING_OF_AN_ENTRY = 5e-16  # of a matrix: about two units in the last place
+
+
+def rounding_of_loads(matrices: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+    """Return the ``[..., mode]`` size of the loads that rounding adds to some matrices times some coordinates.
+
+    Each mode touches the stiffest rows. A penalty there leaves the reduced matrix few digits of all the others.
+    """
+    roots = np.sqrt(abs(np.diagonal(matrices, axis1=-2, axis2=-1)))
+    sizes = np.linalg.norm(roots * coordinates, axis=-1, keepdims=True)
+    return _ROUNDING_OF_AN_ENTRY * roots * sizes
 
 
 class Basis:

@@ -27,7 +27,7 @@ from ..fem.full_order import FullOrderSolver
 from ..fem.linear import is_symmetric
 from ..mesh.domain import Domain
 from ..problem.parameters import Design, as_rows, assigned
-from .basis import Basis
+from .basis import Basis, rounding_of_loads
 from .iteration import Jacobians, Neighbours, broyden, in_lockstep
 from .model import Answer
 from .norms import Energy, Sketch
@@ -43,7 +43,6 @@ _CONTRACTIONS_KEPT = 24
 _LEAST_DUAL_RESIDUAL = 0.03  # the duals are solved with an earlier iterate's Jacobian
 _MOST_JACOBIANS = 12  # each takes the memory of a matrix, and two products for each mode
 _ROUNDING = 1e-13  # of an output's sum, relative to its terms
-_ROUNDING_OF_AN_ENTRY = 5e-16  # of a matrix: about two units in the last place
 _NEGLIGIBLE_ROUNDING = 1e-3  # of the tolerance; below it a crude bound will do
 
 
@@ -103,16 +102,6 @@ class _Adjoint(NamedTuple):
     coordinates: np.ndarray
     sizes: np.ndarray
     residuals: np.ndarray
-
-
-def _rounding_of_loads(solved: _Solutions, energy: Energy) -> np.ndarray:
-    """Return the ``[design, free mode]`` size of the loads that rounding adds.
-
-    Each mode touches the stiffest rows. A penalty there leaves the reduced matrix few digits of all the others.
-    """
-    roots = np.sqrt(abs(np.diagonal(solved.jacobians, axis1=1, axis2=2)))
-    sizes = np.linalg.norm(roots * solved.coordinates[:, energy.free], axis=1, keepdims=True)
-    return _ROUNDING_OF_AN_ENTRY * roots * sizes
 
 
 class Galerkin:
@@ -388,7 +377,7 @@ class Galerkin:
             None: (self._remainder is not None) * energy.poincare / coercivity
         }
         magnitudes: dict[str | None, np.ndarray] = {None: coordinates}
-        noise = _rounding_of_loads(solved, energy)
+        noise = rounding_of_loads(solved.jacobians, coordinates[:, energy.free])
         rounding_error = self._rounding_error(solved, energy, noise)
         bounds: dict[str | None, Indicator] = {
             None: Indicator(errors, sensitivities[None] * solved.error_bound + rounding_error)

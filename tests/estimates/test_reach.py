@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from cases import *
 from firedrake import *
+from irksome import Dt
 
 import firedrake_enrich as fe
 from firedrake_enrich.solvers import probes
@@ -141,6 +142,17 @@ def test_a_quadratic_output_needs_no_mesh_unless_an_offset_cancels_its_digits(of
     assert learned == pytest.approx(plain, rel=1e-5)
     assert ("each design assembles it" not in solver.explain()) == is_reduced
     assert solver.mesh_solves < 20 or not is_reduced
+
+
+@pytest.mark.long
+def test_a_penalty_does_not_round_a_learned_trajectory_beyond_its_tolerance():
+    _, T, v, _ = unknowns(UnitIntervalMesh(12))
+    t, mu = Constant(0), fe.Parameters(k=(0.5, 2))
+    F = (Dt(T) * v + mu.k * T.dx(0) * v.dx(0)) * dx + 1e14 * (T - 5 - sin(2 * t)) * v * ds(1)
+    problem = fe.Problem(F == 0, T, parameters=mu, time=(t, 0, 1), initial=5, outputs={"rise": lambda T: (T - 5) * dx})
+    solvers = fe.LearningSolver(problem, 1e-5, "rise", steps=20), fe.StandardSolver(problem, steps=20)
+    learned, plain = (fe.studies.sweep(own, mu.sample(8), errors=False)["rise"] for own in solvers)
+    assert learned == pytest.approx(plain, rel=1e-5)
 
 
 @pytest.mark.mpi
