@@ -207,6 +207,10 @@ class TransientReducedModel(ReducedModel):
 
         return self._units.after(np.max(list(map(components.sizes, some)), axis=0), matrix, self._dirichlet.fixed)
 
+    def _stabilise(self) -> None:
+        self.basis.stabilise(cast(Stability, self._stability))
+        self.basis.keep(np.eye(len(self.basis) - self.basis.kept))
+
     def _stepper(self, grid: Grid, tableau: Any, tolerance: float) -> tuple[ReducedTimeStepper, np.ndarray]:
         """Return that of the present design with its initial state, once the basis holds its data."""
         forms = self._forms
@@ -221,8 +225,7 @@ class TransientReducedModel(ReducedModel):
             stepper = NonlinearTimeStepper(forms, grid, tableau, _ACCURACY_OF_A_STEP * tolerance)
         if self._stability is None:
             self._stability = Stability(stepper.matrix(), self.problem.space, self._dirichlet.fixed)
-            self.basis.stabilise(self._stability)  # Irksome or a prior may have given modes already
-            self.basis.keep(np.eye(len(self.basis) - self.basis.kept))
+            self._stabilise()  # Irksome or a prior may have given modes already
         self._hold(np.vstack([initial, stepper.boundary_terms]))
         if not len(self.basis):
             self._hold(np.ones_like(initial)[None])
@@ -364,6 +367,10 @@ class TransientReducedModel(ReducedModel):
                 self._failures = 0
             except (fd.ConvergenceError, PETSc.Error) as cause:
                 note("Irksome steps a design on the mesh, since the modes fail on it: %s", cause)
+                if self._stability is not None and not self._stability.shares_modes:
+                    self._stability.shares_modes = True
+                    self.basis.drop()
+                    self._stabilise()
                 # Tries that keep failing become rare, so that a study is never much slower than a loop.
                 self._failures += 1
                 self._pause = 2 ** (self._failures // 2) - 1

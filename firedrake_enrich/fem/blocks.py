@@ -276,8 +276,13 @@ class Stability:
     constant instead. Velocities with no divergence do not see the modes of a pressure, so each such mode q brings its
     supremizer, N⁻¹ Bᵀ q in the norm N (Rozza and Veroy, 2007).
 
+    A wave whose displacement and velocity are components of one field keeps its energy only if both have the same
+    scalar modes. That is the cotangent lift (Peng and Mohseni, 2016).
+
     Attributes
     ----------
+    shares_modes
+        If set, each component of a single field's mode brings its copies in the other components.
     norm, diagonal
         A definite matrix, and the `Blocks.diagonal`.
     """
@@ -286,6 +291,8 @@ class Stability:
         self.is_coercive = not is_mixed(space)
         self.norm = matrix
         self.diagonal = abs(matrix.getDiagonal().array_r)
+        self.shares_modes = False
+        self._space = space
         self._constraints: dict[int, slice] = {}
         if not self.is_coercive:
             blocks = Blocks(matrix, space, fixed)
@@ -293,7 +300,6 @@ class Stability:
             self.diagonal = blocks.diagonal
             self._constraints = {number: fields_of(space)[number].owned for number in blocks.constraints}
             self._matrix = matrix.copy()
-            self._space = space
 
     @functools.cached_property
     def _solve(self) -> Callable[[np.ndarray], np.ndarray]:
@@ -301,6 +307,9 @@ class Stability:
 
     def supremizers(self, modes: np.ndarray, field: int) -> list[np.ndarray]:
         """Return those of some modes of one field, if that is a constraint."""
+        if self.shares_modes and self.is_coercive and (width := self._space.block_size) > 1:
+            components = (mode[k::width] for mode in modes for k in range(width))
+            return [np.kron(own, unit) for own in components for unit in np.eye(width)]
         if field not in self._constraints or not len(modes):
             return []
         loads = products(self._matrix, modes)

@@ -80,7 +80,7 @@ def test_learned_waves_keep_their_amplitudes_and_share_their_steps():
     speeds = [12, 10, 8, 6, 11]
     table = fe.studies.sweep(solver, {"c": speeds})
     assert table["middle"] == pytest.approx(np.cos(np.pi * np.array(speeds)), abs=2e-3)
-    assert max(table["middle error"]) < 0.02 and solver.mesh_solves < len(speeds)
+    assert max(table["middle error"]) < 0.02 and solver.mesh_solves <= 3
     assert "since it needs shorter steps.\n" in solver.explain()  # once, with no count of such choices
 
 
