@@ -59,6 +59,11 @@ def _without_overflow(e: Expr) -> Expr:
     return e
 
 
+def without_overflow(form: ufl.Form) -> ufl.Form:
+    """Write the steep steps of a form so that their derivatives stay finite."""
+    return map_integrand_dags(lambda e, *operands: _without_overflow(with_operands(e, operands)), form)
+
+
 def unmixed(item: Any, *apart_from: fd.Function) -> Any:
     """Write each mixed Function in a form or an expression through its parts, which share its values."""
 

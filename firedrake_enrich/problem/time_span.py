@@ -19,7 +19,7 @@ from ..core.watch import contains, subexpressions
 from ..mesh.fields import is_conforming
 from ..mesh.spaces import is_uniform
 from .equation import is_linear, linearisation
-from .rewriting import expanded, has_time_derivative, is_time_derivative, unmixed, varied
+from .rewriting import expanded, has_time_derivative, is_time_derivative, unmixed, varied, without_overflow
 from .stand_ins import outer_operators, with_formulas
 
 
@@ -177,7 +177,7 @@ def with_rate(residual: ufl.Form, unknown: fd.Function, time: TimeSpan) -> ufl.F
 
     if not has_time_derivative(residual):
         raise ValueError("time= needs an equation with Dt(u). If it has none, make the time one of the parameters.")
-    chained = irksome().expand_time_derivatives(residual, t=time.given, timedep_coeffs=(unknown,))
+    chained = irksome().expand_time_derivatives(without_overflow(residual), t=time.given, timedep_coeffs=(unknown,))
     form = time.in_own_time(map_integrand_dags(with_its_rate, chained))
     if time.rate not in form.coefficients():
         raise ValueError("Dt is not applied to the unknown. Pass the Function that the equation is written in as u.")

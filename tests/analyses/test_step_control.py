@@ -99,3 +99,14 @@ def test_a_derivative_that_is_zero_is_known():
     F = (Dt(T) * v + mu.k * T.dx(0) * v.dx(0) - cos(pi * t) * v) * dx
     problem = fe.Problem(F == 0, T, parameters=mu, time=(t, 0, 1), outputs={"mean": lambda T: T * dx})
     assert fe.StandardSolver(problem).solve(k=1).gradient("mean")["k"] == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.parametrize("step", [tanh, lambda y: 1 / (1 + exp(-y))], ids=["tanh", "logistic"])
+def test_the_capacity_of_a_steep_enthalpy_is_finite_far_from_its_step(step):
+    V = FunctionSpace(UnitIntervalMesh(2), "CG", 1)
+    T, v = Function(V), TestFunction(V)
+    F = (Dt(T + step(T / Constant(0.01))) * v + T.dx(0) * v.dx(0)) * dx(degree=2)
+    problem = fe.Problem(F == 0, T, time=(Constant(0), 0, 1))
+    for far in (-50, 50):
+        problem.unknown.assign(far)
+        assert assemble(problem.matrices[1]).M.values.sum() == pytest.approx(1)
