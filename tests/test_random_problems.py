@@ -19,3 +19,15 @@ from _verdicts import Trial
 def test_errors_and_gradients_are_those_that_stock_firedrake_shows(seed, route, batched):
     verdict = Trial(seed, draw_body).judge(route, batched)
     assert not verdict.is_wrong and not verdict.warnings
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "seed, route",
+    [
+        pytest.param(257, "adaptive", id="a spot that the mesh is not made for"),
+        pytest.param(398, "trained", id="a network with a peak that no rule resolves"),
+    ],
+)
+def test_errors_hold_with_data_far_narrower_than_a_cell(seed, route):
+    assert not Trial(seed).judge(route).is_wrong

@@ -28,8 +28,9 @@ from ..mesh.cells import own_cells
 from ..mesh.quadrature import reference_degree
 from ..mesh.refinement import descent_of
 from ..mesh.spaces import broken_space
+from ..prior.level_sets import SMOOTH
 from ..problem.equation import check_second_derivatives
-from ..problem.parameters import assigned
+from ..problem.parameters import assigned, current
 from ..problem.rough_data import DataLimit
 from .fine_scales import FineScales
 
@@ -67,6 +68,8 @@ def reference_of(model: Model, more: int = 2) -> Model:
         strong = method.strong and prior is not None and prior.is_smooth()
         # No ordinary rule integrates the weak source at a corner, so there the finer model's own test has to decide.
         strong = strong and (bool(traits_of(prior).corners) or not Layers(problem.instant).possible)
+        if strong and not model.has_settled:  # only the weak form's defect shows what a rule misses of a narrow load
+            strong = not model.defect().has(current(problem.instant.parameters), *SMOOTH)
         degree = reference_degree(problem.mesh, finer.degree, model.quadrature_degree, method.strong and not strong)
         method = replace(method, strong=strong, source_stated=False, quadrature_degree=degree)
         method = replace(method, interpolated=False, interpolation_degree=None, is_reference=True)

@@ -58,7 +58,11 @@ class Discretisation:
         What gives the prior at some nodes, and the positions of the Dirichlet unknowns among those values.
     takes_boundary_values
         Whether the Dirichlet data fix unknowns.
+    has_settled
+        False if trial solves still differ at its degree.
     """
+
+    has_settled = True
 
     def __init__(
         self, problem: Problem, trial: Trial, options: Options, degree: int, neighbour: Discretisation | None = None

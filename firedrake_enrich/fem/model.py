@@ -88,6 +88,11 @@ class Model:
         return self._discretisation.degree
 
     @property
+    def has_settled(self) -> bool:
+        """False if trial solves have found no quadrature that suffices."""
+        return self._discretisation is None or self._discretisation.has_settled
+
+    @property
     def discretisation(self) -> Discretisation:
         """The compiled forms."""
         if self._discretisation is None:

@@ -178,7 +178,8 @@ def discretise(problem: Problem, trial: Trial, options: Options) -> Discretisati
     found, is_confirmed = lowest_confirmed(attempts, solves.confirm)
     assert found is not None
     note("Trial solves chose quadrature of degree %d.", found.degree)
-    if not is_confirmed and solves.worst > _WORTH_A_WARNING:
+    found.has_settled = is_confirmed or solves.worst <= _WORTH_A_WARNING
+    if not found.has_settled:
         warn(
             f"Quadrature of degree {found.degree} may still limit the accuracy. The data or the prior jump "
             "or vary fast inside cells: align or refine the mesh, or set quadrature_degree."
