@@ -70,4 +70,5 @@ def mesh_error_of(model: Model, tolerance: float) -> MeshError:
     if is_small or not is_conforming(problem.space):
         return MeshError(problem, by_a_higher_degree, 6 if model.analysis.has_energy_norm else 3)
     compare = NextDegree(model, min(tolerance, 1e-4))
-    return MeshError(problem, compare, 1 if compare.goes_lower else 2)  # the degree below has a wide margin
+    is_dear = problem.space.dim() > _AFFORDABLE[dimension]
+    return MeshError(problem, compare, 1 if compare.goes_lower or is_dear else 2)  # both degrees have a wide margin
