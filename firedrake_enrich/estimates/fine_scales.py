@@ -85,7 +85,7 @@ class FineScales:
 
     def _newton_steps(self, equations: Equations, on_facets: bool) -> dict[int, Node]:
         """Return e for each component that has a stiffness."""
-        steps = {}
+        steps: dict[int, Node] = {}
         for k in range(equations.components):
             graphs = (_on_sides if on_facets else _in_cells)(equations, k)
             residual, stiffness = substitute(graphs, lambda own: ZERO if is_rate(own) or len(own.axes) > 1 else None)
@@ -105,7 +105,7 @@ class FineScales:
         # It falls off inwards from a side, and in any direction in a cell.
         dimension = inputs.domain.dimension
         directions = 2**0.5 * rule.points.normals.T if cuts.entities.on_facets else np.eye(dimension, 1)
-        changes = {}
+        changes: dict[Request, np.ndarray] = {}
         for component, own in zip(steps, np.nan_to_num(values, posinf=0, neginf=0).T):
             changes[component, ()] = own
             changes |= {(component, (axis,)): own / widths * directions[axis] for axis in range(dimension)}

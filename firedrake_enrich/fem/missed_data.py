@@ -169,7 +169,7 @@ class _Missed:
     def features(self, design: Design) -> list[tuple[Cuts, Any, Any]] | None:
         """Return this rank's cuts at a design, each with its parts and what was made of them, if any rank has some."""
         _, found = self._found(design)
-        return found and [(term.cuts, term.parts, made) for term, made in found]
+        return None if found is None else [(term.cuts, term.parts, made) for term, made in found]
 
     def is_rough(self, design: Design | None = None) -> bool:
         """Say whether there is a feature at a design, or at the present one."""

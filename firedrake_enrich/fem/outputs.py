@@ -13,7 +13,7 @@ from ..core.internals import RepeatedAssembly
 from ..core.parallel import anywhere
 from ..core.watch import Watch
 from ..enrichment.trial import Method, State, Trial
-from ..mesh.quadrature import FOR_OUTPUTS, exact_degree, stated_degree, with_degree, with_quadrature
+from ..mesh.quadrature import FOR_OUTPUTS, with_quadrature
 from ..problem.equation import is_linear, linearisation
 from ..problem.outputs import Extreme, Output, ufl_of
 from ..problem.parameters import Design, constants_of, current
@@ -29,6 +29,7 @@ class Assembled(Functional):
 
     def __init__(self, problem: Problem, trial: Trial, form: ufl.Form, degree: int) -> None:
         self._trial = trial
+        self._degree = degree
         self._form = with_quadrature(ufl.replace(form, {problem.unknown: trial.correction}), degree)
         self._value = None if self._form.empty() else get_assembler(self._form)
         self._by_unknowns = RepeatedAssembly(linearisation(self._form, trial.correction), problem.space)
@@ -49,7 +50,7 @@ class Assembled(Functional):
         hessian = linearisation(slope, unknown)
         if hessian.empty() or not is_linear(slope, hessian, unknown):
             return None
-        return ufl.Form([with_degree(own, min(exact_degree(own), stated_degree(own))) for own in hessian.integrals()])
+        return with_quadrature(hessian, self._degree)
 
     @functools.cached_property
     def _derivatives(self) -> Derivatives:
