@@ -72,9 +72,10 @@ class TimeFactors:
 
     def separated(self, times: np.ndarray, evaluate: Callable[[], object]) -> tuple[list, np.ndarray]:
         """Return the terms at the present design, and their ``[time, term]`` weights. At worst each time is a term."""
-        picks = np.arange(len(times))
-        weights = np.eye(len(times))
-        if self._factors is not None:
+        if self._factors is None:
+            picks = np.arange(len(times))
+            weights = np.eye(len(times))
+        else:
             rows = np.tile(as_rows([current(self._parameters)]), (len(times), 1))
             rows[:, -1] = times
             values = np.nan_to_num(self._factors(rows), posinf=0, neginf=0)
