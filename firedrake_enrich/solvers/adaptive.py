@@ -353,7 +353,7 @@ class AdaptiveSolver(Solver):
             # Other designs may have used the unknowns up.
             has_helped = len(pending) < at_the_last_restart
             is_crowded = has_helped and any(design not in pending.values() for design in self._made_for)
-            again = [own for own in hopeful if is_crowded and (len(hopeful) == 1 or pending[own] not in self._made_for)]
+            again = hopeful if is_crowded else []
             yield from ((position, self._outcome(missed[position])) for position in pending if position not in again)
             pending = {position: pending[position] for position in again}
             at_the_last_restart = len(pending)
