@@ -51,7 +51,7 @@ _UNSEEN = 0.2  # the share of the residuals that the directions may leave out
 _LEAST_REST = 1.5  # of a round's change is taken to be left, as if the next would contract by 0.6
 _DROPPED = 0.1  # in tolerances: what the POD of a snapshot leaves out, so that its neighbours pass too
 _ACCURACY_OF_A_STEP = 3e-3  # in tolerances, since its errors add up
-_SHARE_OF_ROUNDING = 0.1  # of the tolerance, for a bound that is mostly ten times too high
+_SHARE_OF_ROUNDING = 0.1  # of the tolerance, since an output may feel it more than the field does
 _MOST_UNCHECKED = 16
 
 Errors = dict[Any, np.ndarray]

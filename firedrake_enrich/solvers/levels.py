@@ -256,8 +256,8 @@ class SolverLevel(Level):
             while True:
                 (solution,) = in_order(self.solver.study([design]))
                 error = relative_error(solution.result, self._goal)
-                is_clear = analysis.error_of_choices <= _SHARE_OF_CHOICES * max(error, self._goal.tolerance / 2)
-                if is_clear or analysis.error_of_the_space <= self._goal.tolerance:
+                steps_matter = analysis.error_of_choices > _SHARE_OF_CHOICES * max(error, self._goal.tolerance / 2)
+                if not steps_matter or analysis.error_of_the_space <= self._goal.tolerance:
                     return solution
                 analysis.error_of_the_space = min(error, analysis.error_of_the_space) / 3
         finally:
